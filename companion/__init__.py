@@ -1,0 +1,1 @@
+"""Visual-inertial navigation for PX4 and ArduPilot aircraft."""

@@ -1,0 +1,111 @@
+"""Between pixels and normalised image coordinates (x/z, y/z), for the supported lens models."""
+
+import math
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from companion.geometry.rotations import exp_so3
+from drivers.samples import Array, CameraCalibration
+
+# Normalised coordinates run off to infinity at 90 degrees.
+MAX_OFF_AXIS_RAD = math.radians(80)
+_NEWTON_STEPS = 20
+_TOLERANCE_PX = 1e-4
+_DIFFERENCE_STEP = 1e-6
+
+
+class Lens:
+    def __init__(self, calibration: CameraCalibration) -> None:
+        self.width, self.height = calibration.width, calibration.height
+        fx, fy, cx, cy = calibration.intrinsics
+        self.focal_px = (fx + fy) / 2
+        self._focal = np.array([fx, fy])
+        self._centre = np.array([cx, cy])
+        self._matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]], dtype=float)
+        self._equidistant = calibration.distortion_model == "equidistant"
+        self._terms = np.zeros(14)
+        self._terms[: len(calibration.distortion)] = calibration.distortion
+        self._tilt = _sensor_tilt(*self._terms[12:]) if self._terms[12:].any() else None
+
+    def to_pixels(self, normalised: Array) -> Array:
+        distorted = self._fisheye(normalised) if self._equidistant else self._radial_tangential(normalised)
+        return distorted * self._focal + self._centre
+
+    def linearise(self, normalised: Array) -> tuple[Array, Array]:
+        """For (N, 2) points: their pixels, and the (N, 2, 2) derivatives of those."""
+        steps = np.array([[[0.0, 0.0]], [[_DIFFERENCE_STEP, 0.0]], [[0.0, _DIFFERENCE_STEP]]])
+        pixels = self.to_pixels(normalised + steps)
+        return pixels[0], (pixels[1:] - pixels[0]).transpose(1, 2, 0) / _DIFFERENCE_STEP
+
+    def to_normalised(self, pixels: Array) -> Array:
+        """For (N, 2) pixels. NaN where the model has no ray, as in the corners of a fisheye image."""
+        return self.unproject(pixels)[0]
+
+    def unproject(self, pixels: Array) -> tuple[Array, Array]:
+        """`to_normalised`, and the derivatives of pixels by normalised coordinates there."""
+        if not len(pixels):
+            return np.empty((0, 2)), np.empty((0, 2, 2))
+        normalised = self._first_guess(pixels.astype(float))
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_STEPS):
+                reached, slope = self.linearise(normalised)
+                miss = pixels - reached
+                determinant = slope[:, 0, 0] * slope[:, 1, 1] - slope[:, 0, 1] * slope[:, 1, 0]
+                unsettled = np.abs(miss).max(1) > _TOLERANCE_PX
+                if not unsettled.any():
+                    break
+                normalised[:, 0] += (slope[:, 1, 1] * miss[:, 0] - slope[:, 0, 1] * miss[:, 1]) / determinant
+                normalised[:, 1] += (slope[:, 0, 0] * miss[:, 1] - slope[:, 1, 0] * miss[:, 0]) / determinant
+            # A polynomial folds back outside the calibrated field: a root there is not a ray.
+            folded = ~(determinant > 0) | ~(slope[:, 0, 0] > 0)
+            too_wide = np.hypot(normalised[:, 0], normalised[:, 1]) > math.tan(MAX_OFF_AXIS_RAD)
+        normalised[unsettled | folded | too_wide] = np.nan
+        return normalised, slope
+
+    def contains(self, pixels: Array, margin_px: float = 0.0) -> NDArray[np.bool_]:
+        x, y = pixels[..., 0], pixels[..., 1]
+        return (
+            (x >= margin_px) & (y >= margin_px) & (x <= self.width - 1 - margin_px) & (y <= self.height - 1 - margin_px)
+        )
+
+    def _first_guess(self, pixels: Array) -> Array:
+        if self._equidistant:
+            distorted = (pixels - self._centre) / self._focal
+            angle = np.maximum(np.hypot(distorted[:, 0], distorted[:, 1]), 1e-9)[:, None]
+            guess: Array = distorted * np.tan(np.minimum(angle, MAX_OFF_AXIS_RAD)) / angle
+            return guess
+        return np.asarray(cv2.undistortPoints(pixels[:, None], self._matrix, self._terms), dtype=float).reshape(-1, 2)
+
+    def _fisheye(self, normalised: Array) -> Array:
+        k1, k2, k3, k4 = self._terms[:4]
+        radius = np.maximum(np.hypot(normalised[..., 0], normalised[..., 1]), 1e-12)
+        angle = np.arctan(radius)
+        a2 = angle * angle
+        distorted: Array = normalised * (angle * (1 + a2 * (k1 + a2 * (k2 + a2 * (k3 + a2 * k4)))) / radius)[..., None]
+        return distorted
+
+    def _radial_tangential(self, normalised: Array) -> Array:
+        k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4 = self._terms[:12].tolist()
+        x, y = normalised[..., 0], normalised[..., 1]
+        r2 = x * x + y * y
+        radial = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
+        if k4 or k5 or k6:
+            radial /= 1 + r2 * (k4 + r2 * (k5 + r2 * k6))
+        gain = radial + 2 * (p1 * y + p2 * x)
+        distorted = np.empty(normalised.shape)
+        distorted[..., 0] = x * gain + r2 * (p2 + s1 + s2 * r2)
+        distorted[..., 1] = y * gain + r2 * (p1 + s3 + s4 * r2)
+        if self._tilt is None:
+            return distorted
+        tilted = distorted @ self._tilt[:, :2].T + self._tilt[:, 2]
+        return tilted[..., :2] / tilted[..., 2:]
+
+
+def _sensor_tilt(about_x: float, about_y: float) -> Array:
+    """The homography of a sensor that is not square to the optical axis (OpenCV's last two terms)."""
+    turn = exp_so3(np.array([0.0, -about_y, 0.0])) @ exp_so3(np.array([-about_x, 0.0, 0.0]))
+    along_axis = np.array([[turn[2, 2], 0, -turn[0, 2]], [0, turn[2, 2], -turn[1, 2]], [0, 0, 1]])
+    homography: Array = along_axis @ turn
+    return homography

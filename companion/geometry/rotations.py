@@ -1,0 +1,109 @@
+"""Rotation matrices and their conversions. Functions take one value or a stack, unless they say otherwise."""
+
+import math
+
+import numpy as np
+
+from drivers.samples import Array
+
+_IDENTITY = np.eye(3)
+# Row i is the cross-product matrix of axis i, so that one product builds a whole stack of them.
+_GENERATORS = np.array(
+    [[0, 0, 0, 0, 0, -1, 0, 1, 0], [0, 0, 1, 0, 0, 0, -1, 0, 0], [0, -1, 0, 1, 0, 0, 0, 0, 0]], dtype=float
+)
+_TINY_ANGLE = 1e-30
+
+
+def skew(vector: Array) -> Array:
+    """The matrix for which `skew(a) @ b` is the cross product of a and b."""
+    return (vector @ _GENERATORS).reshape(*vector.shape[:-1], 3, 3)
+
+
+def transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Matrix times vector, broadcast over the leading axes."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def exp_so3(rotation_vector: Array) -> Array:
+    angle = np.sqrt((rotation_vector * rotation_vector).sum(-1) + _TINY_ANGLE)[..., None, None]
+    axis = skew(rotation_vector) / angle
+    rotation: Array = _IDENTITY + np.sin(angle) * axis + (2 * np.sin(angle / 2) ** 2) * (axis @ axis)
+    return rotation
+
+
+def left_jacobian(rotation_vector: Array) -> Array:
+    """Turns the translation of a twist into that of its rigid transform."""
+    angle = np.sqrt((rotation_vector * rotation_vector).sum(-1) + _TINY_ANGLE)[..., None, None]
+    axis = skew(rotation_vector) / angle
+    jacobian: Array = (
+        _IDENTITY + (2 * np.sin(angle / 2) ** 2 / angle) * axis + (1 - np.sin(angle) / angle) * (axis @ axis)
+    )
+    return jacobian
+
+
+def log_so3(rotation: Array) -> Array:
+    quaternion = quaternion_from_matrix(rotation)
+    sine = np.sqrt((quaternion[..., 1:] ** 2).sum(-1, keepdims=True) + _TINY_ANGLE)
+    rotation_vector: Array = quaternion[..., 1:] * (2 * np.arctan2(sine, quaternion[..., :1]) / sine)
+    return rotation_vector
+
+
+def quaternion_from_matrix(rotation: Array) -> Array:
+    """Hamilton, as w, x, y, z, with w >= 0."""
+    trace = np.trace(rotation, axis1=-2, axis2=-1)
+    # Four times the quaternion's outer product: its largest row is the best conditioned multiple of it.
+    outer = np.empty((*rotation.shape[:-2], 4, 4))
+    outer[..., 0, 0] = 1 + trace
+    outer[..., 0, 1:] = outer[..., 1:, 0] = rotation.reshape(*rotation.shape[:-2], 9) @ _GENERATORS.T
+    outer[..., 1:, 1:] = rotation + transposed(rotation) + (1 - trace)[..., None, None] * _IDENTITY
+    largest = np.diagonal(outer, axis1=-2, axis2=-1).argmax(-1)
+    row = np.take_along_axis(outer, largest[..., None, None], axis=-2)[..., 0, :]
+    quaternion: Array = row / np.copysign(np.linalg.norm(row, axis=-1, keepdims=True), row[..., :1])
+    return quaternion
+
+
+def matrix_from_quaternion(quaternion: Array) -> Array:
+    """From w, x, y, z of any non-zero length."""
+    unit = quaternion / np.linalg.norm(quaternion, axis=-1, keepdims=True)
+    axis = skew(unit[..., 1:])
+    rotation: Array = _IDENTITY + 2 * unit[..., :1, None] * axis + 2 * (axis @ axis)
+    return rotation
+
+
+def about_z(angle: float) -> Array:
+    cosine, sine = math.cos(angle), math.sin(angle)
+    return np.array([[cosine, -sine, 0.0], [sine, cosine, 0.0], [0.0, 0.0, 1.0]])
+
+
+def matrix_from_euler(roll: float, pitch: float, yaw: float) -> Array:
+    """World from body, for one attitude: yaw, then pitch, then roll."""
+    return about_z(yaw) @ exp_so3(np.array([0.0, pitch, 0.0])) @ exp_so3(np.array([roll, 0.0, 0.0]))
+
+
+def euler_from_matrix(rotation: Array) -> tuple[float, float, float]:
+    """Roll, pitch and yaw of one attitude. With the nose straight up or down, roll is zero."""
+    level = math.hypot(rotation[2, 1], rotation[2, 2])
+    pitch = math.atan2(-rotation[2, 0], level)
+    if level < 1e-9:
+        return 0.0, pitch, math.atan2(-rotation[0, 1], rotation[1, 1])
+    return math.atan2(rotation[2, 1], rotation[2, 2]), pitch, math.atan2(rotation[1, 0], rotation[0, 0])
+
+
+def yaw_between(a_from_body: Array, b_from_body: Array) -> float:
+    """The turn about z that best takes frame b to frame a. Unlike Euler yaw, it holds at any attitude."""
+    a_from_b = a_from_body @ b_from_body.T
+    return math.atan2(a_from_b[1, 0] - a_from_b[0, 1], a_from_b[0, 0] + a_from_b[1, 1])
+
+
+def level_from_down(down_in_body: Array) -> Array:
+    """The attitude of zero yaw in which this direction of the body points down."""
+    x, y, z = down_in_body
+    return matrix_from_euler(math.atan2(y, z), math.atan2(-x, math.hypot(y, z)), 0.0)
+
+
+def wrap_angle(angle: float) -> float:
+    return math.remainder(angle, math.tau)

@@ -1,0 +1,1 @@
+"""IMU integration, shared by both tiers."""

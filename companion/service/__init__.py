@@ -1,0 +1,1 @@
+"""The daemon: processes, link loop and publisher."""

@@ -1,0 +1,1 @@
+"""Simulated flights, sensors and autopilot."""

@@ -1,0 +1,1 @@
+"""Recordings and calibrations on disk."""

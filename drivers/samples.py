@@ -1,0 +1,162 @@
+"""The typed records that cross every boundary.
+
+World NED, body FRD, SI units. Times are integer nanoseconds on the IMU's clock. A matrix named `a_from_b`
+takes coordinates in frame b to frame a.
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.floating[Any]]
+Image = NDArray[np.uint8]
+
+NS_PER_S = 1_000_000_000
+STANDARD_GRAVITY = 9.80665
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ImuSample:
+    time_ns: int
+    gyro: Array  # rad/s
+    accel: Array  # specific force in m/s^2: points up at rest
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Frame:
+    """Grey images taken together, in the calibration's camera order. A stereo frame may lack its second image."""
+
+    time_ns: int
+    images: tuple[Image, ...]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class GpsSample:
+    """A fix, stamped when the autopilot got it: the receiver's latency is not taken off. NaN means unknown."""
+
+    time_ns: int
+    latitude_deg: float
+    longitude_deg: float
+    altitude_m: float  # above mean sea level
+    velocity_ned: Array
+    horizontal_accuracy_m: float
+    vertical_accuracy_m: float
+    fix_type: int  # as in MAVLink: 3 and up is a 3D fix
+    satellites: int  # 0 if unknown
+
+
+@dataclass(frozen=True, slots=True)
+class BaroSample:
+    time_ns: int
+    pressure_pa: float
+    temperature_c: float
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class AttitudeSample:
+    """The autopilot's own attitude estimate, with its compass error."""
+
+    time_ns: int
+    ned_from_imu: Array  # 3x3
+
+
+class LandedState(Enum):
+    UNKNOWN = 0
+    ON_GROUND = 1
+    IN_AIR = 2
+    TAKING_OFF = 3
+    LANDING = 4
+
+
+@dataclass(frozen=True, slots=True)
+class LandedSample:
+    time_ns: int
+    state: LandedState
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class OdometryPose:
+    """The IMU's pose in the odometry's own frame, whose z axis points down. The frame changes with `epoch`."""
+
+    time_ns: int
+    epoch: int
+    position: Array
+    odom_from_imu: Array  # 3x3
+    velocity: Array
+    covariance: Array  # 9x9 of attitude, velocity and position errors, all on the odometry frame's axes
+    gyro_bias: Array
+    accel_bias: Array
+    features: int
+
+
+@dataclass(frozen=True, slots=True)
+class OdometryLost:
+    """A frame that gave no pose. A new `epoch` means that the odometry has restarted."""
+
+    time_ns: int
+    epoch: int
+    reason: str
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class NavigationPose:
+    """The IMU's pose in local NED, fit to be sent."""
+
+    time_ns: int
+    position: Array
+    ned_from_imu: Array  # 3x3
+    velocity: Array
+    angular_velocity: Array  # on the IMU's axes
+    covariance: Array  # 9x9 of attitude, velocity and position errors, all on NED axes
+    reset_counter: int  # 0 to 255
+    north_aligned: bool  # False while there is no heading, and x is merely where the IMU first pointed
+
+
+@dataclass(frozen=True, slots=True)
+class Event:
+    """Something that the pilot should hear of."""
+
+    time_ns: int
+    severity: Literal["info", "warning", "error"]
+    text: str
+
+
+AutopilotSample = ImuSample | GpsSample | BaroSample | AttitudeSample | LandedSample
+OdometryResult = OdometryPose | OdometryLost
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Trajectory:
+    times_ns: NDArray[np.int64]  # (N,), rising
+    positions: Array  # (N, 3)
+    quaternions: Array  # (N, 4) as w, x, y, z: world from body
+
+
+@dataclass(frozen=True, slots=True)
+class ImuNoise:
+    """Continuous-time densities, as Kalibr states them. The defaults suit a Pixhawk on a frame."""
+
+    gyroscope_noise_density: float = 3e-4
+    gyroscope_random_walk: float = 5e-5
+    accelerometer_noise_density: float = 4e-3
+    accelerometer_random_walk: float = 3e-3
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class CameraCalibration:
+    width: int
+    height: int
+    intrinsics: tuple[float, float, float, float]  # fx, fy, cx, cy
+    distortion_model: Literal["radtan", "equidistant"]
+    distortion: tuple[float, ...]  # in OpenCV's order: 4 to 14 terms for radtan, 4 for equidistant
+    imu_from_camera: Array  # 4x4; the camera's z axis looks out, x to the right of the image
+    time_offset_s: float = 0.0  # IMU time = image stamp + this
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Calibration:
+    cameras: tuple[CameraCalibration, ...]
+    imu_noise: ImuNoise | None = None

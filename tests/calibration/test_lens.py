@@ -1,0 +1,40 @@
+import cv2
+import numpy as np
+import pytest
+
+from companion.calibration.lens import Lens
+from drivers.samples import CameraCalibration
+
+MATRIX = np.array([[400.0, 0, 322], [0, 405, 238], [0, 0, 1]])
+TERMS = (-0.25, 0.06, 1e-3, -5e-4, 0.01, 0.03, 0.01, 0.002, 1e-3, -2e-4, 5e-4, 1e-4, 0.01, -0.02)
+POINTS = np.random.default_rng(0).uniform(-0.8, 0.8, (200, 2))
+RAYS = np.c_[POINTS, np.ones(200)][:, None]
+
+
+def lens(model, terms):
+    return Lens(CameraCalibration(640, 480, (400, 405, 322, 238), model, terms, np.eye(4)))
+
+
+@pytest.mark.parametrize("count", [4, 5, 8, 12, 14])
+def test_radial_tangential_agrees_with_opencv(count):
+    pixels, slopes = cv2.projectPoints(RAYS, np.zeros(3), np.zeros(3), MATRIX, np.array(TERMS[:count]))
+    ours = lens("radtan", TERMS[:count])
+    np.testing.assert_allclose(ours.to_pixels(POINTS), pixels[:, 0], atol=1e-8)
+    normalised, slope = ours.unproject(pixels[:, 0])
+    np.testing.assert_allclose(normalised, POINTS, atol=1e-6)
+    np.testing.assert_allclose(slope, slopes[:, 3:5].reshape(-1, 2, 2), atol=1e-2)
+
+
+def test_equidistant_agrees_with_opencv():
+    terms = (-0.02, 0.03, -0.01, 0.002)
+    wide = RAYS * [4, 4, 1]
+    pixels = cv2.fisheye.projectPoints(wide, np.zeros(3), np.zeros(3), MATRIX, np.array(terms))[0][:, 0]
+    np.testing.assert_allclose(lens("equidistant", terms).to_pixels(4 * POINTS), pixels, atol=1e-8)
+    np.testing.assert_allclose(lens("equidistant", terms).to_normalised(pixels), 4 * POINTS, atol=1e-4)
+
+
+@pytest.mark.parametrize(("model", "terms"), [("equidistant", (0, 0, 0, 0)), ("radtan", (-0.5, 0, 0, 0))])
+def test_pixels_without_a_ray_are_nan(model, terms):
+    normalised = lens(model, terms).to_normalised(np.array([[1000.0, 238], [322, 238]]))
+    assert np.isnan(normalised[0]).all()
+    np.testing.assert_allclose(normalised[1], 0, atol=1e-9)
