@@ -31,7 +31,8 @@ class Lens:
 
     def to_pixels(self, normalised: Array) -> Array:
         distorted = self._fisheye(normalised) if self._equidistant else self._radial_tangential(normalised)
-        return distorted * self._focal + self._centre
+        pixels: Array = distorted * self._focal + self._centre
+        return pixels
 
     def linearise(self, normalised: Array) -> tuple[Array, Array]:
         """For (N, 2) points: their pixels, and the (N, 2, 2) derivatives of those."""

@@ -16,7 +16,8 @@ _TINY_ANGLE = 1e-30
 
 def skew(vector: Array) -> Array:
     """The matrix for which `skew(a) @ b` is the cross product of a and b."""
-    return (vector @ _GENERATORS).reshape(*vector.shape[:-1], 3, 3)
+    matrix: Array = (vector @ _GENERATORS).reshape(*vector.shape[:-1], 3, 3)
+    return matrix
 
 
 def transposed(matrices: Array) -> Array:
