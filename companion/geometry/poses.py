@@ -1,0 +1,40 @@
+"""Stacks of rigid poses. A pose's error is a turn about the parent frame's origin, then a shift."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from companion.geometry.rotations import apply, exp_so3, left_jacobian, skew
+from drivers.samples import Array
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Poses:
+    rotation: Array  # (..., 3, 3), parent from child
+    position: Array  # (..., 3)
+
+    @staticmethod
+    def from_matrices(matrices: Array) -> "Poses":
+        return Poses(matrices[..., :3, :3].copy(), matrices[..., :3, 3].copy())
+
+    def __getitem__(self, index: Any) -> "Poses":
+        return Poses(self.rotation[index], self.position[index])
+
+    def __matmul__(self, child: "Poses") -> "Poses":
+        return Poses(self.rotation @ child.rotation, self.position + apply(self.rotation, child.position))
+
+    def flat(self) -> "Poses":
+        return Poses(self.rotation.reshape(-1, 3, 3), self.position.reshape(-1, 3))
+
+    def corrected(self, error: Array) -> "Poses":
+        turn = exp_so3(error[..., :3])
+        shift = apply(left_jacobian(error[..., :3]), error[..., 3:])
+        return Poses(turn @ self.rotation, apply(turn, self.position) + shift)
+
+    def adjoint(self) -> Array:
+        """(..., 6, 6): takes an error stated in the child frame to the parent frame."""
+        adjoint = np.zeros((*self.rotation.shape[:-2], 6, 6))
+        adjoint[..., :3, :3] = adjoint[..., 3:, 3:] = self.rotation
+        adjoint[..., 3:, :3] = skew(self.position) @ self.rotation
+        return adjoint

@@ -1,0 +1,101 @@
+"""The latest seconds of IMU samples, cut into spans on request."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from companion.config.schema import ImuConfig
+from companion.inertial.quality import SPECTRUM_SAMPLES, ImuQuality
+from drivers.samples import NS_PER_S, Array, ImuNoise, ImuSample
+
+# Five seconds at 1 kHz.
+_KEPT_SAMPLES = 5000
+_SAMPLES_PER_SPECTRUM = 16
+# Beyond any flight IMU's full scale, in rad/s and m/s^2: such a reading is corrupt.
+_IMPOSSIBLE = np.repeat([100.0, 1000.0], 3)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ImuSpan:
+    """N steps, each with its mean reading and squared noise density: gyro first, then accelerometer."""
+
+    end_ns: int
+    steps_s: Array  # (N,)
+    readings: Array  # (N, 6)
+    densities: Array  # (N, 6)
+    bias_walk: Array  # (6,), squared
+
+    def mean(self) -> Array:
+        mean: Array = self.steps_s @ self.readings / self.steps_s.sum()
+        return mean
+
+
+class ImuBuffer:
+    def __init__(self, noise: ImuNoise, config: ImuConfig) -> None:
+        self.quality = ImuQuality(noise, config)
+        self._bias_walk = np.repeat([noise.gyroscope_random_walk, noise.accelerometer_random_walk], 3) ** 2
+        self._times_ns = np.zeros(2 * _KEPT_SAMPLES, dtype=np.int64)
+        self._readings = np.zeros((2 * _KEPT_SAMPLES, 6))
+        self._densities = np.zeros((2 * _KEPT_SAMPLES, 6))
+        self._count = 0
+        self._since_spectrum = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def oldest_ns(self) -> int:
+        return int(self._times_ns[0])
+
+    @property
+    def newest_ns(self) -> int:
+        return int(self._times_ns[max(self._count - 1, 0)])
+
+    def add(self, sample: ImuSample) -> bool:
+        """False for a sample that is corrupt or out of order: it then counts as a gap."""
+        reading = np.concatenate([sample.gyro, sample.accel])
+        interval_s = (sample.time_ns - self.newest_ns) / NS_PER_S if self._count else 0.0
+        if (self._count and interval_s <= 0) or not (np.abs(reading) < _IMPOSSIBLE).all():
+            return False
+        if self._count == len(self._times_ns):
+            for column in (self._times_ns, self._readings, self._densities):
+                column[:_KEPT_SAMPLES] = column[_KEPT_SAMPLES:]
+            self._count = _KEPT_SAMPLES
+        self._times_ns[self._count] = sample.time_ns
+        self._readings[self._count] = reading
+        self._densities[self._count] = self.quality.density(reading, interval_s)
+        self._count += 1
+        self._since_spectrum += 1
+        if self._count >= SPECTRUM_SAMPLES and self._since_spectrum >= _SAMPLES_PER_SPECTRUM:
+            latest = slice(self._count - SPECTRUM_SAMPLES, self._count)
+            self.quality.measure((self._times_ns[latest] - sample.time_ns) / NS_PER_S, self._readings[latest])
+            self._since_spectrum = 0
+        return True
+
+    def longest_gap_s(self, start_ns: int, end_ns: int) -> float:
+        """The longest interval between samples that overlaps this time, counting what lies outside the buffer."""
+        times = self._times_ns[self._around(start_ns, end_ns)]
+        inside = int(np.diff(times).max(initial=0))
+        return max(inside, self.oldest_ns - start_ns, end_ns - self.newest_ns) / NS_PER_S
+
+    def span(self, start_ns: int, end_ns: int) -> ImuSpan:
+        """Readings are interpolated between samples, and held beyond the first and the last."""
+        around = self._around(start_ns, end_ns)
+        times = (self._times_ns[around] - start_ns) / NS_PER_S
+        duration = (end_ns - start_ns) / NS_PER_S
+        edges = np.concatenate([[0.0], times[(times > 0) & (times < duration)], [duration]])
+        place = np.interp((edges[1:] + edges[:-1]) / 2, times, np.arange(len(times)))
+        before = place.astype(int)
+        after = np.minimum(before + 1, len(times) - 1)
+        readings = self._readings[around]
+        means = readings[before] + (place - before)[:, None] * (readings[after] - readings[before])
+        return ImuSpan(end_ns, edges[1:] - edges[:-1], means, self._densities[around][after], self._bias_walk)
+
+    def gyro_at(self, time_ns: int) -> Array:
+        """Averaged over 20 ms, to keep vibration out of it."""
+        return self.span(time_ns - 10_000_000, time_ns + 10_000_000).mean()[:3]
+
+    def _around(self, start_ns: int, end_ns: int) -> slice:
+        times = self._times_ns[: self._count]
+        first = max(int(times.searchsorted(start_ns, "right")) - 1, 0)
+        return slice(first, min(max(int(times.searchsorted(end_ns)), first) + 1, self._count))

@@ -1,0 +1,69 @@
+"""How far each IMU sample can be trusted: gaps, clipping and vibration become noise."""
+
+import math
+
+import numpy as np
+
+from companion.config.schema import ImuConfig
+from drivers.samples import STANDARD_GRAVITY, Array, ImuNoise
+
+SPECTRUM_SAMPLES = 64
+# Below this the spectrum holds the aircraft's real motion.
+_LOWEST_VIBRATION_HZ = 15.0
+# Rotor tones integrate to nearly nothing, but a decimated stream folds some of them down to zero frequency.
+_TONE_SHARE = 0.02
+# What a multirotor may do unseen in a gap: angular acceleration in rad/s^2, then jerk in m/s^3.
+_UNSEEN_CHANGE = np.repeat([1.5, 5.0], 3)
+_GAP_INTERVALS = 1.6
+# The smallest full scales on the market: a repeated extreme beyond these is a rail.
+_SMALLEST_RANGE = np.repeat([math.radians(240), 1.9 * STANDARD_GRAVITY], 3)
+_RAIL_TOLERANCE = 2e-3
+_WINDOW = np.hanning(SPECTRUM_SAMPLES)
+
+
+class ImuQuality:
+    """Gives squared noise densities, for the gyro's three axes and then the accelerometer's."""
+
+    def __init__(self, noise: ImuNoise, config: ImuConfig) -> None:
+        self._nominal = np.repeat([noise.gyroscope_noise_density, noise.accelerometer_noise_density], 3) ** 2
+        self._range = np.repeat(
+            [math.radians(config.gyroscope_range_deg_s), config.accelerometer_range_g * STANDARD_GRAVITY], 3
+        )
+        self._extreme = _SMALLEST_RANGE.copy()
+        self._density = self._nominal
+        self._interval_s = 0.02
+        self._vibration_variance: Array = np.zeros(6)
+        self.clipped_samples = 0
+
+    @property
+    def vibration(self) -> float:
+        """RMS acceleration above the band of real motion, in m/s^2."""
+        return math.sqrt(self._vibration_variance[3:].sum())
+
+    def measure(self, times_s: Array, readings: Array) -> None:
+        """Takes the noise floor from the spectrum of the latest SPECTRUM_SAMPLES readings."""
+        self._interval_s = float(np.median(np.diff(times_s)))
+        spectrum = np.fft.rfft((readings - readings.mean(0)) * _WINDOW[:, None], axis=0)
+        lowest = min(math.ceil(_LOWEST_VIBRATION_HZ * SPECTRUM_SAMPLES * self._interval_s), SPECTRUM_SAMPLES // 4)
+        power = np.abs(spectrum[max(lowest, 2) :]) ** 2 * (self._interval_s / (_WINDOW @ _WINDOW))
+        # The median passes over the tones; for white noise it is ln 2 of the mean.
+        floor = np.median(power, axis=0) / math.log(2)
+        mean = power.mean(0)
+        per_sensor = (floor + _TONE_SHARE * mean).reshape(2, 3).mean(1)
+        self._density = np.maximum(self._nominal, np.repeat(per_sensor, 3))
+        self._vibration_variance = mean / self._interval_s
+
+    def density(self, reading: Array, interval_s: float) -> Array:
+        """For the interval that ends with this reading."""
+        density: Array = self._density
+        if interval_s > _GAP_INTERVALS * self._interval_s:
+            unseen = self._vibration_variance / 2 + (_UNSEEN_CHANGE * interval_s) ** 2
+            density = density + unseen * interval_s
+        size = np.abs(reading)
+        if (size > np.minimum(_SMALLEST_RANGE, 0.98 * self._range)).any():
+            clipped = (size > 0.98 * self._range) | (np.abs(size - self._extreme) < _RAIL_TOLERANCE)
+            self._extreme = np.maximum(self._extreme, size)
+            self.clipped_samples += bool(clipped.any())
+            # What was cut off may be as large as what was read, and always has the same sign.
+            density = density + clipped * size**2 * interval_s
+        return density

@@ -1,0 +1,65 @@
+"""The IMU's state, and the right-invariant error that both filters use for it.
+
+An error (a, dv, dp) turns attitude, velocity and position together by `a` about the world's origin, then shifts
+them. The directions that a camera cannot see, yaw and translation, are then the same at every estimate, so a filter
+cannot gain false information about them by linearising in different places.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from companion.geometry.rotations import exp_so3, left_jacobian, skew
+from drivers.samples import STANDARD_GRAVITY, Array
+
+GRAVITY = np.array([0.0, 0.0, STANDARD_GRAVITY])
+
+ATTITUDE = slice(0, 3)
+VELOCITY = slice(3, 6)
+POSITION = slice(6, 9)
+GYRO_BIAS = slice(9, 12)
+ACCEL_BIAS = slice(12, 15)
+MOTION = slice(0, 9)
+INERTIAL = slice(0, 15)
+INERTIAL_SIZE = 15
+POSE = np.array([0, 1, 2, 6, 7, 8])
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class InertialState:
+    time_ns: int
+    world_from_imu: Array
+    velocity: Array
+    position: Array
+    gyro_bias: Array
+    accel_bias: Array
+
+    def corrected(self, error: Array) -> "InertialState":
+        turn, carry = exp_so3(error[ATTITUDE]), left_jacobian(error[ATTITUDE])
+        return InertialState(
+            self.time_ns,
+            turn @ self.world_from_imu,
+            turn @ self.velocity + carry @ error[VELOCITY],
+            turn @ self.position + carry @ error[POSITION],
+            self.gyro_bias + error[GYRO_BIAS],
+            self.accel_bias + error[ACCEL_BIAS],
+        )
+
+    def plain_from_invariant(self) -> Array:
+        """The 9x9 map from this error to plain differences of attitude, velocity and position on world axes."""
+        jacobian = np.eye(9)
+        jacobian[VELOCITY, ATTITUDE] = -skew(self.velocity)
+        jacobian[POSITION, ATTITUDE] = -skew(self.position)
+        return jacobian
+
+    def invariant_from_plain(self) -> Array:
+        return 2 * np.eye(9) - self.plain_from_invariant()
+
+    def plain_covariance(self, covariance: Array) -> Array:
+        jacobian = self.plain_from_invariant()
+        return jacobian @ covariance[MOTION, MOTION] @ jacobian.T
+
+    def pose_rate(self, gyro: Array) -> Array:
+        """The attitude and position error that one second of delay would amount to."""
+        turn_rate = self.world_from_imu @ (gyro - self.gyro_bias)
+        return np.concatenate([turn_rate, self.velocity + skew(self.position) @ turn_rate])

@@ -1,0 +1,123 @@
+"""The vision tier as the rest of the product sees it: samples in, results out."""
+
+from collections import deque
+
+import cv2
+import numpy as np
+
+from companion.config.schema import Config
+from companion.inertial.buffer import ImuBuffer
+from companion.odometry.vio.odometry import VisualInertialOdometry
+from companion.vision.tracker import Tracker
+from companion.vision.tracks import TrackSource
+from drivers.samples import (
+    NS_PER_S,
+    Calibration,
+    Event,
+    Frame,
+    ImuSample,
+    OdometryLost,
+    OdometryPose,
+    OdometryResult,
+)
+
+_WAITING_FRAMES = 8
+# A real sensor's noise never repeats, but a rendered scene at rest may: a repeat is a fault only in motion.
+_MOVING_SPEED = 0.1
+_MOVING_TURN_RATE = 0.2
+_LARGE_TIME_OFFSET_S = 0.03
+_HIGH_VIBRATION = 15.0
+_WARN_AGAIN_AFTER_S = 30.0
+
+
+class VisionTier:
+    def __init__(
+        self, calibration: Calibration, config: Config, first_epoch: int = 0, tracker: TrackSource | None = None
+    ) -> None:
+        self._calibration = calibration
+        self._imu = ImuBuffer(config.imu.noise(calibration.imu_noise), config.imu)
+        tracker = tracker or Tracker(calibration, config.odometry.features)
+        self._odometry = VisualInertialOdometry(calibration, config.odometry, self._imu, tracker, first_epoch)
+        self._waiting: deque[Frame] = deque(maxlen=_WAITING_FRAMES)
+        self._previous: Frame | None = None
+        self._moving = False
+        self._events: list[Event] = []
+        self._warned_ns: dict[str, int] = {}
+        self._clipped_samples = 0
+
+    @property
+    def time_offset_s(self) -> float:
+        return self._odometry.time_offset_s
+
+    def on_imu(self, sample: ImuSample) -> list[OdometryResult]:
+        self._imu.add(sample)
+        return self._process_ready()
+
+    def on_frame(self, frame: Frame) -> list[OdometryResult]:
+        """A frame waits until the IMU has passed its time, so its result may come from a later call."""
+        # A frame stamped in the future must not hold up those after it.
+        while self._waiting and self._waiting[-1].time_ns >= frame.time_ns:
+            self._waiting.pop()
+        if self._previous is None or frame.time_ns > self._previous.time_ns:
+            self._waiting.append(frame)
+        return self._process_ready()
+
+    def take_events(self) -> list[Event]:
+        events, self._events = self._events, []
+        return events
+
+    def _process_ready(self) -> list[OdometryResult]:
+        results = []
+        while self._waiting and len(self._imu):
+            time_ns = self._odometry.imu_time_ns(self._waiting[0].time_ns)
+            if time_ns > self._imu.newest_ns:
+                break
+            results.append(self._process(self._waiting.popleft(), time_ns))
+            self._warn_of_sensors(time_ns)
+        return results
+
+    def _process(self, frame: Frame, time_ns: int) -> OdometryResult:
+        previous, self._previous = self._previous, frame
+        if not self._fits_calibration(frame):
+            self._warn(time_ns, "size", "Image size differs from the calibration")
+            return OdometryLost(time_ns, self._odometry.epoch, "wrong image size")
+        if previous and _same_picture(previous, frame):
+            turn_rate = np.linalg.norm(self._imu.gyro_at(time_ns) - self._odometry.gyro_bias)
+            self._moving |= bool(turn_rate > _MOVING_TURN_RATE)
+            if self._moving:
+                return OdometryLost(time_ns, self._odometry.epoch, "camera frozen")
+        result = self._odometry.on_frame(frame)
+        if isinstance(result, OdometryPose):
+            self._moving = bool(np.linalg.norm(result.velocity) > _MOVING_SPEED)
+        return result
+
+    def _fits_calibration(self, frame: Frame) -> bool:
+        pairs = zip(frame.images, self._calibration.cameras, strict=False)
+        return all(image.shape == (camera.height, camera.width) for image, camera in pairs)
+
+    def _warn_of_sensors(self, time_ns: int) -> None:
+        quality = self._imu.quality
+        if quality.clipped_samples > self._clipped_samples:
+            self._clipped_samples = quality.clipped_samples
+            self._warn(time_ns, "clipping", "IMU is clipping: soften its mount")
+        if quality.vibration > _HIGH_VIBRATION:
+            self._warn(time_ns, "vibration", f"High vibration, {quality.vibration:.0f} m/s2: soften the mount")
+        unforeseen_s = self.time_offset_s - self._calibration.cameras[0].time_offset_s
+        if abs(unforeseen_s) > _LARGE_TIME_OFFSET_S and "offset" not in self._warned_ns:
+            self._warn(time_ns, "offset", f"Camera time offset is {1000 * self.time_offset_s:+.0f} ms: recalibrate")
+
+    def _warn(self, time_ns: int, kind: str, text: str) -> None:
+        if kind not in self._warned_ns or time_ns - self._warned_ns[kind] > _WARN_AGAIN_AFTER_S * NS_PER_S:
+            self._warned_ns[kind] = time_ns
+            self._events.append(Event(time_ns, "warning", text))
+
+
+def _same_picture(one: Frame, other: Frame) -> bool:
+    if not one.images or not other.images or one.images[0].shape != other.images[0].shape:
+        return False
+    first, second = one.images[0], other.images[0]
+    middle = len(first) // 2
+    if not np.array_equal(first[middle], second[middle]) or cv2.norm(first, second, cv2.NORM_INF):
+        return False
+    # A black or white image repeats too, but is no freeze.
+    return bool(first.min() < first.max())

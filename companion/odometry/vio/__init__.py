@@ -1,0 +1,1 @@
+"""Tightly coupled visual-inertial odometry: a window of pose clones plus long-lived landmarks."""

@@ -1,0 +1,193 @@
+"""Bundle adjustment over a few frames whose poses all follow from the first state and the IMU.
+
+The unknowns are that state, the time offset and the points. Over a second or two, IMU noise is small beside pixel
+noise, so the IMU is taken as exact.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from companion.geometry.poses import Poses
+from companion.geometry.rotations import apply, level_from_down, transposed
+from companion.inertial.buffer import ImuBuffer
+from companion.inertial.propagation import propagate
+from companion.inertial.state import (
+    ACCEL_BIAS,
+    GRAVITY,
+    GYRO_BIAS,
+    INERTIAL,
+    MOTION,
+    POSE,
+    InertialState,
+)
+from companion.odometry.projection import Sightings, reproject
+from companion.odometry.vio.filter import TIME_OFFSET, Rig
+from companion.odometry.vio.history import TrackHistory
+from companion.vision.tracks import Tracks
+from drivers.samples import NS_PER_S, Array
+
+ACCEL_BIAS_DEVIATION = 0.15
+_GYRO_BIAS_DEVIATION = 0.1
+_MOST_FEATURES = 80
+_FEWEST_FEATURES = 12
+_FEWEST_FRAMES = 3
+_ITERATIONS = 25
+_INVERSE_DEPTH_GUESS = 0.25
+# Only keeps points without parallax from wandering: it is too weak to suggest a scale.
+_INVERSE_DEPTH_DEVIATION = 5.0
+# In standard deviations: the scale of the Cauchy loss, and the limit for an inlier.
+_ROBUST_SCALE = 2.0
+_UNKNOWNS = 16
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Solution:
+    state: InertialState
+    time_offset_s: float
+    covariance: Array  # 15x15, of plain errors
+    scale_deviation: float  # as a share
+    inlier_share: float
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Guess:
+    state: InertialState
+    time_offset_s: float
+    points: Array
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Fit:
+    cost: float
+    errors: Array  # (F, V), in standard deviations
+    residuals: Array  # (F, M), with the robust weights, as are the Jacobians
+    by_state: Array  # (F, M, 16)
+    by_point: Array  # (F, M, 3)
+
+
+class Adjustment:
+    def __init__(self, imu: ImuBuffer, rig: Rig, frames: list[tuple[int, Tracks]]) -> None:
+        self._imu, self._rig = imu, rig
+        self._stamps_ns = [stamp for stamp, _ in frames]
+        self._cameras = len(rig.imu_from_cameras.position)
+        history = TrackHistory(len(frames), self._cameras)
+        for slot, (_, tracks) in enumerate(frames):
+            history.record(slot, tracks, np.empty(0, int))
+        lengths = history.seen[:, :, 0].sum(1)
+        rows = np.argsort(-lengths, kind="stable")[: min(_MOST_FEATURES, int((lengths >= _FEWEST_FRAMES).sum()))]
+        self._sightings: Sightings | None = None
+        if len(rows) >= _FEWEST_FEATURES:
+            self._sightings = history.sightings(rows, np.arange(len(frames)))
+        self._anchors = history.seen[rows, :, 0].argmax(1)
+        # Yaw and position are pinned, since nothing here can tell them.
+        deviations = [1, 1, 1e-6, *[100] * 3, *[1e-6] * 3, *[_GYRO_BIAS_DEVIATION] * 3, *[ACCEL_BIAS_DEVIATION] * 3]
+        self._prior = 1 / np.append(np.square(deviations), max(rig.covariance[0, 0], 1e-14))
+
+    def solve(self, gyro_bias: Array) -> Solution | None:
+        if self._sightings is None:
+            return None
+        guess = self.first_guess(gyro_bias)
+        fit, damping = self.fit(guess), 1e-3
+        for _ in range(_ITERATIONS):
+            trial = self._step(guess, fit, damping)
+            trial_fit = self.fit(trial)
+            if not trial_fit.cost < fit.cost:
+                damping *= 10
+                continue
+            gain, guess, fit, damping = fit.cost - trial_fit.cost, trial, trial_fit, damping / 30
+            if gain < 0.05 and damping < 1e-6:
+                break
+        return self._solution(guess, fit, self._sightings)
+
+    def first_guess(self, gyro_bias: Array) -> Guess:
+        """No speed at the start, and no change of speed by the end."""
+        assert self._sightings is not None
+        first_ns, last_ns = (self._stamps_ns[end] + round(self._rig.time_offset_s * NS_PER_S) for end in (0, -1))
+        state = InertialState(first_ns, np.eye(3), np.zeros(3), np.zeros(3), gyro_bias, np.zeros(3))
+        gained = propagate(state, self._imu.span(first_ns, last_ns)).state.velocity
+        force = gained * NS_PER_S / (last_ns - first_ns) - GRAVITY
+        bearings = self._sightings.points[np.arange(len(self._anchors)), self._anchors * self._cameras]
+        points = np.column_stack([bearings, np.full(len(bearings), _INVERSE_DEPTH_GUESS)])
+        return Guess(replace(state, world_from_imu=level_from_down(-force)), self._rig.time_offset_s, points)
+
+    def fit(self, guess: Guess) -> Fit:
+        assert self._sightings is not None
+        poses, pose_by_state = self._poses(guess)
+        views = poses[:, None] @ self._rig.imu_from_cameras
+        seen = reproject(guess.points, views[self._anchors, 0], views.flat(), self._sightings)
+        errors = np.linalg.norm(seen.residuals, axis=2)
+        loss = 1 + (errors / _ROBUST_SCALE) ** 2
+        weights = np.repeat(loss**-0.5, 2, axis=1)
+        count, frames = len(errors), len(pose_by_state)
+        by_pose = seen.by_pose().reshape(count, frames, -1, 6)
+        by_state = (by_pose @ (pose_by_state - pose_by_state[self._anchors, None])).reshape(count, -1, _UNKNOWNS)
+        residuals, by_point = seen.stacked()
+        cost = _ROBUST_SCALE**2 * np.log(loss).sum() + self._prior @ self._offsets(guess) ** 2
+        cost += (((guess.points[:, 2] - _INVERSE_DEPTH_GUESS) / _INVERSE_DEPTH_DEVIATION) ** 2).sum()
+        errors[~seen.in_front] = np.inf
+        return Fit(cost, errors, residuals * weights, by_state * weights[..., None], by_point * weights[..., None])
+
+    def _poses(self, guess: Guess) -> tuple[Poses, Array]:
+        """Each frame's pose, and the Jacobian of its error by the unknowns."""
+        state, transition = guess.state, np.eye(15)
+        states, jacobians = [], []
+        for stamp_ns in self._stamps_ns:
+            time_ns = stamp_ns + round(guess.time_offset_s * NS_PER_S)
+            step = propagate(state, self._imu.span(state.time_ns, time_ns))
+            state, transition = step.state, step.transition @ transition
+            states.append(state)
+            jacobians.append(np.column_stack([transition[POSE], state.pose_rate(self._imu.gyro_at(time_ns))]))
+        poses = Poses(np.array([s.world_from_imu for s in states]), np.array([s.position for s in states]))
+        return poses, np.array(jacobians)
+
+    def _offsets(self, guess: Guess) -> Array:
+        """From the priors' means."""
+        offsets = np.zeros(_UNKNOWNS)
+        offsets[GYRO_BIAS], offsets[ACCEL_BIAS] = guess.state.gyro_bias, guess.state.accel_bias
+        offsets[TIME_OFFSET] = guess.time_offset_s - self._rig.time_offset_s
+        return offsets
+
+    def _reduce(self, guess: Guess, fit: Fit, damping: float) -> tuple[Array, Array, Array, Array, Array]:
+        """Eliminates the points: the state's normal equations, then each point's covariance, step and dependence."""
+        point_normal = transposed(fit.by_point) @ fit.by_point
+        point_normal[:, 2, 2] += _INVERSE_DEPTH_DEVIATION**-2
+        point_gradient = apply(transposed(fit.by_point), fit.residuals)
+        point_gradient[:, 2] -= (guess.points[:, 2] - _INVERSE_DEPTH_GUESS) / _INVERSE_DEPTH_DEVIATION**2
+        point_covariance = np.linalg.inv(point_normal * (1 + damping * np.eye(3)) + 1e-9 * np.eye(3))
+        shared = transposed(fit.by_point) @ fit.by_state
+        dependence, point_step = point_covariance @ shared, apply(point_covariance, point_gradient)
+
+        rows, shared_rows = fit.by_state.reshape(-1, _UNKNOWNS), shared.reshape(-1, _UNKNOWNS)
+        normal = (rows.T @ rows + np.diag(self._prior)) * (1 + damping * np.eye(_UNKNOWNS))
+        normal -= shared_rows.T @ dependence.reshape(-1, _UNKNOWNS)
+        gradient = rows.T @ fit.residuals.ravel() - self._prior * self._offsets(guess)
+        return normal, gradient - shared_rows.T @ point_step.ravel(), point_covariance, point_step, dependence
+
+    def _step(self, guess: Guess, fit: Fit, damping: float) -> Guess:
+        normal, gradient, _, point_step, dependence = self._reduce(guess, fit, damping)
+        step = np.linalg.solve(normal, gradient)
+        points = guess.points + point_step - dependence @ step
+        # The mirror image, with every point behind the camera and the motion reversed, would fit as well.
+        points[:, 2] = np.maximum(points[:, 2], 0.0)
+        return Guess(guess.state.corrected(step[INERTIAL]), guess.time_offset_s + float(step[TIME_OFFSET]), points)
+
+    def _solution(self, guess: Guess, fit: Fit, sightings: Sightings) -> Solution:
+        normal, _, point_covariance, _, dependence = self._reduce(guess, fit, 0.0)
+        covariance = np.linalg.inv(normal)
+        # The scale is as uncertain as the mean inverse depth, with each point counted by how well it is known.
+        shares = 1 / point_covariance[:, 2, 2]
+        by_state = shares @ dependence[:, 2]
+        scale_deviation = np.sqrt(by_state @ covariance @ by_state + shares.sum()) / max(
+            shares @ guess.points[:, 2], 1e-9
+        )
+        plain = covariance[INERTIAL, INERTIAL].copy()
+        plain[MOTION, MOTION] = guess.state.plain_covariance(covariance)
+        first_ns = self._stamps_ns[0] + round(guess.time_offset_s * NS_PER_S)
+        state = propagate(guess.state, self._imu.span(guess.state.time_ns, first_ns)).state
+        # The worst frame counts, as a window that the IMU does not explain goes wrong at one end.
+        frames = len(self._stamps_ns)
+        seen = sightings.seen.reshape(len(fit.errors), frames, -1).sum((0, 2))
+        inliers = (sightings.seen & (fit.errors < _ROBUST_SCALE)).reshape(len(fit.errors), frames, -1).sum((0, 2))
+        inlier_share = (inliers / np.maximum(seen, _FEWEST_FEATURES / 2)).min()
+        return Solution(state, guess.time_offset_s, plain, float(scale_deviation), float(inlier_share))

@@ -1,0 +1,136 @@
+"""The `vio` odometry: starts a filter, runs it, and starts another when it is lost."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from companion.config.schema import OdometryConfig
+from companion.geometry.poses import Poses
+from companion.inertial.buffer import ImuBuffer
+from companion.inertial.propagation import rotation_over
+from companion.odometry.vio.estimator import Estimator, Support
+from companion.odometry.vio.filter import Rig, WindowFilter
+from companion.odometry.vio.health import Health
+from companion.odometry.vio.start import Start, Starter
+from companion.vision.tracks import Tracks, TrackSource
+from drivers.samples import NS_PER_S, Array, Calibration, Frame, OdometryLost, OdometryPose, OdometryResult
+
+_MAX_IMU_GAP_S = 0.5
+_MAX_FRAME_GAP_S = 3.0
+_TIME_OFFSET_DEVIATION_S = 0.02
+# Radians and metres: of the cameras together on the IMU, and of one camera against the other.
+_MOUNTING_DEVIATION = (0.015, 0.01)
+_STEREO_DEVIATION = (0.001, 0.0002)
+# What a run has learnt of the rig is handed on only from a stretch that stayed healthy this long afterwards.
+_PROVEN_AFTER_S = 5.0
+
+
+def calibrated_rig(calibration: Calibration, config: OdometryConfig) -> Rig:
+    cameras = calibration.cameras[:2]
+    mountings = Poses.from_matrices(np.array([camera.imu_from_camera for camera in cameras]))
+    covariance = np.zeros((1 + 6 * len(cameras),) * 2)
+    if config.estimate_time_offset:
+        covariance[0, 0] = _TIME_OFFSET_DEVIATION_S**2
+    if config.estimate_extrinsics:
+        first, last = mountings[0].adjoint(), mountings[-1].adjoint()
+        together = first @ np.diag(np.repeat(_MOUNTING_DEVIATION, 3) ** 2) @ first.T
+        covariance[1:, 1:] = np.tile(together, (len(cameras), len(cameras)))
+        covariance[-6:, -6:] += last @ np.diag(np.repeat(_STEREO_DEVIATION, 3) ** 2) @ last.T
+    return Rig(cameras[0].time_offset_s, mountings, covariance)
+
+
+class VisualInertialOdometry:
+    def __init__(
+        self, calibration: Calibration, config: OdometryConfig, imu: ImuBuffer, tracker: TrackSource, first_epoch: int
+    ) -> None:
+        self.epoch = first_epoch
+        self._imu, self._tracker = imu, tracker
+        self._focal_px = calibration.cameras[0].intrinsics[0]
+        self._adaptive = config.outliers == "adaptive"
+        self._rig = calibrated_rig(calibration, config)
+        self._gyro_bias: Array = np.zeros(3)
+        self._candidate: tuple[int, Rig, Array] | None = None
+        self._starter = Starter(imu, self._rig, self._gyro_bias)
+        self._estimator: Estimator | None = None
+        self._health = Health(0)
+        self._previous_stamp_ns: int | None = None
+
+    @property
+    def time_offset_s(self) -> float:
+        return self._estimator.window.time_offset_s if self._estimator else self._rig.time_offset_s
+
+    @property
+    def gyro_bias(self) -> Array:
+        return self._estimator.window.state.gyro_bias if self._estimator else self._gyro_bias
+
+    def imu_time_ns(self, stamp_ns: int) -> int:
+        return stamp_ns + round(self.time_offset_s * NS_PER_S)
+
+    def on_frame(self, frame: Frame) -> OdometryResult:
+        time_ns = self.imu_time_ns(frame.time_ns)
+        try:
+            with np.errstate(all="ignore"):
+                tracks = self._tracker.track(frame, self._rotation_since_last_frame(frame.time_ns))
+                if self._estimator:
+                    return self._run(self._estimator, time_ns, tracks)
+                start = self._starter.offer(frame.time_ns, tracks)
+                return self._begin(start) if start else OdometryLost(time_ns, self.epoch, "starting")
+        except (np.linalg.LinAlgError, ArithmeticError, ValueError):
+            return self.restart(time_ns, "numerical fault")
+
+    def restart(self, time_ns: int, reason: str) -> OdometryLost:
+        self.epoch += self._estimator is not None
+        self._estimator = self._candidate = None
+        self._starter = Starter(self._imu, self._rig, self._gyro_bias)
+        return OdometryLost(time_ns, self.epoch, reason)
+
+    def _rotation_since_last_frame(self, stamp_ns: int) -> Array:
+        previous_ns, self._previous_stamp_ns = self._previous_stamp_ns or stamp_ns, stamp_ns
+        return rotation_over(self._imu.span(self.imu_time_ns(previous_ns), self.imu_time_ns(stamp_ns)), self.gyro_bias)
+
+    def _begin(self, start: Start) -> OdometryResult:
+        window = WindowFilter(start.state, start.covariance, replace(self._rig, time_offset_s=start.time_offset_s))
+        self._estimator = estimator = Estimator(window, self._imu, self._focal_px, self._adaptive)
+        # Catching up leaves the filter with a full window and landmarks from its first pose on.
+        for stamp_ns, tracks in start.frames:
+            support = estimator.step(self.imu_time_ns(stamp_ns), tracks)
+        self._health = Health(window.state.time_ns)
+        return self._judge(window, support)
+
+    def _run(self, estimator: Estimator, time_ns: int, tracks: Tracks) -> OdometryResult:
+        since_ns = estimator.window.state.time_ns
+        if time_ns - since_ns > _MAX_FRAME_GAP_S * NS_PER_S:
+            return self.restart(time_ns, "no frames")
+        if self._imu.longest_gap_s(since_ns, time_ns) > _MAX_IMU_GAP_S:
+            return self.restart(time_ns, "no IMU")
+        return self._judge(estimator.window, estimator.step(time_ns, tracks))
+
+    def _judge(self, window: WindowFilter, support: Support) -> OdometryResult:
+        state = window.state
+        covariance = state.plain_covariance(window.covariance)
+        if complaint := self._health.judge(state, covariance, support):
+            self._candidate = None
+            if complaint.fatal:
+                return self.restart(state.time_ns, complaint.reason)
+            return OdometryLost(state.time_ns, self.epoch, complaint.reason)
+        self._remember_rig(window)
+        return OdometryPose(
+            state.time_ns,
+            self.epoch,
+            window.origin + state.position,
+            state.world_from_imu,
+            state.velocity,
+            covariance,
+            state.gyro_bias,
+            state.accel_bias,
+            support.tracked,
+        )
+
+    def _remember_rig(self, window: WindowFilter) -> None:
+        if self._candidate:
+            since_ns, rig, gyro_bias = self._candidate
+            if window.state.time_ns - since_ns < _PROVEN_AFTER_S * NS_PER_S:
+                return
+            # The covariance stays the calibration's, so that a next run can still undo a wrong lesson.
+            self._rig, self._gyro_bias = replace(rig, covariance=self._rig.covariance), gyro_bias
+        self._candidate = (window.state.time_ns, window.rig(), window.state.gyro_bias)

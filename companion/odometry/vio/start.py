@@ -1,0 +1,125 @@
+"""Finds a first state: from gravity at rest, or from a small visual-inertial adjustment in motion."""
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from companion.geometry.rotations import level_from_down, skew
+from companion.inertial.buffer import ImuBuffer
+from companion.inertial.state import ACCEL_BIAS, ATTITUDE, GRAVITY, MOTION, VELOCITY, InertialState
+from companion.odometry.vio.adjustment import ACCEL_BIAS_DEVIATION, Adjustment, Solution
+from companion.odometry.vio.filter import Rig
+from companion.odometry.vio.stillness import STILL_AFTER_S, StillnessWatch
+from companion.vision.tracks import Tracks
+from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array
+
+_LONGEST_S = 2.5
+_SHORTEST_S = 0.3
+_RETRY_AFTER_S = 0.14
+_FRAMES_ADJUSTED = 9
+_FEWEST_FEATURES = 15
+_MAX_IMU_GAP_S = 0.1
+
+_MAX_GYRO_BIAS = 0.2
+_MAX_GRAVITY_MISMATCH = 1.0
+_MAX_ACCEL_CHANGE = 0.5
+_REST_SPEED_DEVIATION = 0.03
+
+_MAX_SPEED_DEVIATION = 0.05
+_MAX_SCALE_DEVIATION = 0.12
+_MAX_TILT_DEVIATION = 0.04
+_MIN_INLIER_SHARE = 0.6
+# The filter goes over the same frames again, so it must not be told all that they gave.
+_INFLATION = 3.0
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Start:
+    """The state at the first of these frames, which are (image stamp, tracks)."""
+
+    state: InertialState
+    covariance: Array
+    time_offset_s: float
+    frames: list[tuple[int, Tracks]]
+
+
+class Starter:
+    def __init__(self, imu: ImuBuffer, rig: Rig, gyro_bias: Array) -> None:
+        self._imu = imu
+        self._rig = rig
+        self._gyro_bias = gyro_bias
+        self._offset_ns = round(rig.time_offset_s * NS_PER_S)
+        self._frames: deque[tuple[int, Tracks]] = deque()
+        self._stillness = StillnessWatch()
+        self._tried_ns: int | None = None
+
+    def offer(self, stamp_ns: int, tracks: Tracks) -> Start | None:
+        still_s = self._stillness.still_for_s(stamp_ns, tracks)
+        self._frames.append((stamp_ns, tracks))
+        while self._frames and not self._can_begin_at(*self._frames[0], stamp_ns):
+            self._frames.popleft()
+        if not self._frames:
+            return None
+        length_s = (stamp_ns - self._frames[0][0]) / NS_PER_S
+        if min(still_s, length_s) >= STILL_AFTER_S and (start := self._at_rest(stamp_ns, min(still_s, length_s))):
+            return start
+        waited = self._tried_ns is None or stamp_ns - self._tried_ns >= _RETRY_AFTER_S * NS_PER_S
+        if length_s < _SHORTEST_S or not waited:
+            return None
+        self._tried_ns = stamp_ns
+        return self._in_motion()
+
+    def _can_begin_at(self, first_ns: int, first: Tracks, now_ns: int) -> bool:
+        return (
+            now_ns - first_ns <= _LONGEST_S * NS_PER_S
+            and min(len(first), len(self._frames[-1][1])) >= _FEWEST_FEATURES
+            and self._imu.longest_gap_s(first_ns + self._offset_ns, now_ns + self._offset_ns) <= _MAX_IMU_GAP_S
+        )
+
+    def _at_rest(self, stamp_ns: int, still_s: float) -> Start | None:
+        end_ns, half_ns = stamp_ns + self._offset_ns, round(still_s * NS_PER_S / 2)
+        early = self._imu.span(end_ns - 2 * half_ns, end_ns - half_ns).mean()
+        late = self._imu.span(end_ns - half_ns, end_ns).mean()
+        gyro, accel = np.split((early + late) / 2, 2)
+        if (
+            np.linalg.norm(gyro) > _MAX_GYRO_BIAS
+            or abs(np.linalg.norm(accel) - STANDARD_GRAVITY) > _MAX_GRAVITY_MISMATCH
+            or np.linalg.norm((late - early)[3:]) > _MAX_ACCEL_CHANGE
+        ):
+            return None
+        attitude = level_from_down(-accel)
+        state = InertialState(end_ns, attitude, np.zeros(3), np.zeros(3), gyro, accel + attitude.T @ GRAVITY)
+        deviations = [0.01, 0.01, 0, *[_REST_SPEED_DEVIATION] * 3, 0, 0, 0, *[0.005] * 3, *[ACCEL_BIAS_DEVIATION] * 3]
+        # At rest a tilt and an accelerometer bias look the same, so their errors go together.
+        coupling = np.eye(15)
+        coupling[ATTITUDE, ACCEL_BIAS] = -skew(GRAVITY) @ attitude / STANDARD_GRAVITY**2
+        covariance = coupling @ np.diag(np.square(deviations)) @ coupling.T
+        return Start(state, covariance, self._rig.time_offset_s, [self._frames[-1]])
+
+    def _in_motion(self) -> Start | None:
+        frames = list(self._frames)
+        picks = np.unique(np.linspace(0, len(frames) - 1, _FRAMES_ADJUSTED).round().astype(int))
+        solution = Adjustment(self._imu, self._rig, [frames[pick] for pick in picks]).solve(self._gyro_bias)
+        if solution is None or not _is_sound(solution):
+            return None
+        deviations = _INFLATION * np.sqrt(solution.covariance.diagonal())
+        deviations[ACCEL_BIAS] = ACCEL_BIAS_DEVIATION
+        deviations[VELOCITY] = np.maximum(deviations[VELOCITY], _REST_SPEED_DEVIATION)
+        covariance = np.diag(deviations**2)
+        invariant = solution.state.invariant_from_plain()
+        covariance[MOTION, MOTION] = invariant @ covariance[MOTION, MOTION] @ invariant.T
+        return Start(solution.state, covariance, solution.time_offset_s, frames)
+
+
+def _is_sound(solution: Solution) -> bool:
+    deviations = np.sqrt(solution.covariance.diagonal())
+    speed = float(np.linalg.norm(solution.state.velocity))
+    return bool(
+        solution.inlier_share >= _MIN_INLIER_SHARE
+        and solution.scale_deviation <= _MAX_SCALE_DEVIATION
+        and np.linalg.norm(deviations[VELOCITY]) <= 2 * _MAX_SPEED_DEVIATION + _MAX_SCALE_DEVIATION * speed
+        and np.linalg.norm(deviations[ATTITUDE]) <= _MAX_TILT_DEVIATION
+        and np.linalg.norm(solution.state.gyro_bias) <= _MAX_GYRO_BIAS
+        and np.linalg.norm(solution.state.accel_bias) <= _MAX_GRAVITY_MISMATCH
+    )

@@ -1,0 +1,58 @@
+"""Finds new FAST corners where the image has no features yet."""
+
+import math
+
+import cv2
+import numpy as np
+
+from drivers.samples import Array, Image
+
+_BORDER_PX = 10
+_THRESHOLD_RANGE = (14, 120)
+# Candidates wanted for each feature: enough that weak parts of the image have some, few enough to be cheap.
+_CANDIDATES_PER_FEATURE = (8, 20)
+
+
+class CornerFinder:
+    def __init__(self, width: int, height: int, features: int) -> None:
+        self._features = features
+        # Twice as many cells as features, so that half the view may be sky.
+        self._cell_px = math.sqrt(width * height / (2 * features))
+        self._columns = math.ceil(width / self._cell_px)
+        self._threshold = 40
+
+    def find(self, image: Image, taken: Array) -> Array:
+        """The strongest corner of each free cell, those in the emptiest regions first, up to the feature budget."""
+        corners, strengths = self._candidates(image)
+        corners = corners[np.argsort(-strengths, kind="stable")]
+        cells = self._cells(corners, 1)
+        free = ~np.isin(cells, self._cells(taken, 1))
+        corners = corners[free][np.sort(np.unique(cells[free], return_index=True)[1])]
+        corners = corners[self._stand_clear(corners, taken)]
+        regions = self._cells(np.vstack([taken, corners]), 3)
+        crowding = np.tril(regions[:, None] == regions).sum(1)[len(taken) :]
+        return corners[np.argsort(crowding, kind="stable")[: max(self._features - len(taken), 0)]]
+
+    def _candidates(self, image: Image) -> tuple[Array, Array]:
+        inner = image[_BORDER_PX:-_BORDER_PX, _BORDER_PX:-_BORDER_PX]
+        few, many = (self._features * share for share in _CANDIDATES_PER_FEATURE)
+        keypoints = cv2.FastFeatureDetector.create(self._threshold).detect(inner)
+        while len(keypoints) < few / 2 and self._threshold > _THRESHOLD_RANGE[0]:
+            self._threshold = max(self._threshold * 2 // 3, _THRESHOLD_RANGE[0])
+            keypoints = cv2.FastFeatureDetector.create(self._threshold).detect(inner)
+        factor = 0.85 if len(keypoints) < few else 1.2 if len(keypoints) > many else 1.0
+        self._threshold = int(np.clip(self._threshold * factor, *_THRESHOLD_RANGE))
+        corners = np.array(cv2.KeyPoint.convert(keypoints), dtype=np.float32).reshape(-1, 2)
+        return corners + np.float32(_BORDER_PX), np.array([keypoint.response for keypoint in keypoints])
+
+    def _cells(self, pixels: Array, cells_across: int) -> np.ndarray:
+        column, row = (pixels // (self._cell_px * cells_across)).astype(int).T
+        cells: np.ndarray = row * self._columns + column
+        return cells
+
+    def _stand_clear(self, corners: Array, taken: Array) -> np.ndarray:
+        """Two corners on either side of a cell's edge would track the same patch."""
+        everyone = np.vstack([taken, corners])
+        apart = np.abs(corners[:, None, 0] - everyone[:, 0]) + np.abs(corners[:, None, 1] - everyone[:, 1])
+        clear: np.ndarray = ~np.tril(apart < self._cell_px / 2, len(taken) - 1).any(1)
+        return clear

@@ -1,0 +1,46 @@
+"""Two-view geometry on rays: the epipolar error and the two-point RANSAC."""
+
+import numpy as np
+
+from companion.geometry.rotations import apply, skew
+from companion.vision.tracks import Mask
+from drivers.samples import Array
+
+_HYPOTHESES = 24
+_FEWEST_PAIRS = 8
+_MEDIANS_ALLOWED = 5.0
+
+
+def rays(points: Array) -> Array:
+    """Unit vectors through (N, 2) normalised image points."""
+    directions = np.ones((len(points), 3))
+    directions[:, :2] = points
+    unit: Array = directions / np.sqrt((directions * directions).sum(1, keepdims=True))
+    return unit
+
+
+def epipolar_angles(first: Array, second: Array, translations: Array) -> Array:
+    """(N, H): how far each second ray is from the plane of its first ray and each of H unit translations.
+
+    The rays are on common axes.
+    """
+    along = first @ translations.T
+    angles: Array = np.abs(apply(skew(first), second) @ translations.T) / np.sqrt(np.maximum(1 - along**2, 1e-6))
+    return angles
+
+
+def two_point_inliers(first: Array, second: Array, tolerance_rad: float, random: np.random.Generator) -> Mask:
+    """The pairs of rays that one translation explains. The gyro has given the rotation, so two pairs fix it."""
+    if len(first) < _FEWEST_PAIRS:
+        return np.ones(len(first), bool)
+    normals = apply(skew(first), second)
+    one, other = normals[random.integers(len(first), size=(2, _HYPOTHESES))]
+    translations = apply(skew(one), other)
+    lengths = np.linalg.norm(translations, axis=1, keepdims=True)
+    # Pairs that did not move fix nothing, and any direction then serves.
+    translations = np.where(lengths > 1e-15, translations / np.maximum(lengths, 1e-15), [1.0, 0.0, 0.0])
+    angles = epipolar_angles(first, second, translations)
+    best = angles[:, np.minimum(angles, 2 * tolerance_rad).sum(0).argmin()]
+    # An unknown gyro bias or time offset moves all pairs alike, and must not cost us the tracks that would reveal it.
+    inliers: Mask = best < max(tolerance_rad, _MEDIANS_ALLOWED * float(np.median(best)))
+    return inliers

@@ -1,0 +1,68 @@
+"""Finds the left camera's features in the right image."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from companion.calibration.lens import Lens
+from companion.vision.epipolar import epipolar_angles, rays
+from companion.vision.flow import follow
+from companion.vision.tracks import Mask
+from drivers.samples import Array, CameraCalibration, Image
+
+_EPIPOLAR_PX = 1.5
+# A knocked rig misses the epipolar line by the same amount everywhere, and the filter can learn that.
+_MAX_EPIPOLAR_PX = 5.0
+_LEVELS = 3
+# Shares of the image's width, tried in turn while little matches: on the pad, the ground is very near.
+_SEARCH_DISPARITIES = (0.0, 0.08, 0.16, 0.24, 0.32)
+_ENOUGH_MATCHED = 0.25
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class StereoMatches:
+    points: Array  # normalised
+    slopes: Array
+    matched: Mask
+    inverse_ranges: Array  # NaN where unmatched
+
+
+class StereoMatcher:
+    def __init__(self, left: CameraCalibration, right: CameraCalibration) -> None:
+        self._lens = Lens(right)
+        right_from_left = np.linalg.inv(right.imu_from_camera) @ left.imu_from_camera
+        self._rotation, self._translation = right_from_left[:3, :3], right_from_left[:3, 3]
+        self._baseline = float(np.linalg.norm(self._translation))
+        self._searches = 0
+
+    def match(self, left: Image, right: Image, pixels: Array, left_rays: Array, inverse_ranges: Array) -> StereoMatches:
+        """`inverse_ranges` are those of the last frame, NaN for features that had no match there."""
+        turned = left_rays @ self._rotation.T
+        expected = turned + self._seeds(pixels, inverse_ranges)[:, None] * self._translation
+        guesses = self._lens.to_pixels(expected[:, :2] / np.maximum(expected[:, 2:], 0.1))
+        found, matched = follow(left, right, pixels, np.clip(guesses, -1e4, 1e4), _LEVELS)
+        matched &= self._lens.contains(found, 4)
+        points, slopes = self._lens.unproject(np.where(matched[:, None], found, self._lens.height / 2))
+        right_rays = rays(points)
+
+        miss_px = epipolar_angles(turned, right_rays, self._translation[None] / self._baseline)[:, 0]
+        miss_px *= self._lens.focal_px
+        matched &= miss_px < _MAX_EPIPOLAR_PX
+        if matched.any():
+            matched &= miss_px < max(_EPIPOLAR_PX, 2.5 * float(np.median(miss_px[matched])))
+        across = self._translation - right_rays * (right_rays @ self._translation)[:, None]
+        measured = -(turned * across).sum(1) / np.maximum((across * across).sum(1), 1e-12)
+        matched &= measured * self._baseline * self._lens.focal_px > -_MAX_EPIPOLAR_PX
+        return StereoMatches(points, slopes, matched, np.where(matched, np.maximum(measured, 0), np.nan))
+
+    def _seeds(self, pixels: Array, inverse_ranges: Array) -> Array:
+        known = np.isfinite(inverse_ranges)
+        seeds = inverse_ranges.copy()
+        if known.sum() > _ENOUGH_MATCHED * len(known):
+            apart = np.abs(pixels[~known, None] - pixels[known]).sum(2)
+            seeds[~known] = inverse_ranges[known][apart.argmin(1)]
+        else:
+            disparity_px = _SEARCH_DISPARITIES[self._searches % len(_SEARCH_DISPARITIES)] * self._lens.width
+            seeds[~known] = disparity_px / (self._lens.focal_px * self._baseline)
+            self._searches += 1
+        return seeds

@@ -1,0 +1,124 @@
+"""Follows corners from frame to frame, and from the left camera to the right."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from companion.calibration.lens import Lens
+from companion.vision.contrast import normalise
+from companion.vision.corners import CornerFinder
+from companion.vision.epipolar import rays, two_point_inliers
+from companion.vision.flow import follow
+from companion.vision.stereo import StereoMatcher
+from companion.vision.tracks import Indices, Mask, Tracks
+from drivers.samples import Array, Calibration, Frame, Image
+
+_LEVELS = 3
+_EDGE_PX = 5
+_RANSAC_PX = 1.0
+_REFILL_BELOW = 0.85
+# Each new template adds its own error to a track, so the old one stays until the view has moved this far.
+_TEMPLATE_SHIFT_PX = 1.0
+
+
+@dataclass(slots=True, eq=False)
+class _Features:
+    ids: Indices
+    template_pixels: Array
+    pixels: Array
+    points: Array  # (N, C, 2)
+    slopes: Array  # (N, C, 2, 2)
+    seen: Mask  # (N, C)
+    inverse_ranges: Array  # from stereo, or NaN
+    drift: Array  # pixels per second that the gyro did not explain
+
+    def only(self, keep: Mask) -> "_Features":
+        return _Features(*(getattr(self, field.name)[keep] for field in fields(self)))
+
+    def joined(self, other: "_Features") -> "_Features":
+        return _Features(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
+
+
+class Tracker:
+    def __init__(self, calibration: Calibration, features: int) -> None:
+        cameras = calibration.cameras[:2]
+        self._lens = Lens(cameras[0])
+        self._imu_from_cameras = [camera.imu_from_camera[:3, :3] for camera in cameras]
+        self._stereo = StereoMatcher(*cameras) if len(cameras) == 2 else None
+        self._corners = CornerFinder(self._lens.width, self._lens.height, features)
+        self._budget = features
+        self._random = np.random.default_rng(0)
+        self._next_id = 0
+        self._template: Image | None = None
+        self._time_ns = 0
+        self._features = self._new_features(np.empty((0, 2), np.float32))
+
+    def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
+        image = normalise(frame.images[0])
+        turns = [camera.T @ previous_from_current @ camera for camera in self._imu_from_cameras]
+        features = self._follow(image, turns[0], (frame.time_ns - self._time_ns) * 1e-9)
+        self._time_ns = frame.time_ns
+        features = self._refresh(image, features)
+        if self._stereo and len(frame.images) > 1 and len(features.ids):
+            self._match_right(self._stereo, features, image, normalise(frame.images[1]), turns[1])
+        else:
+            features.seen[:, 1:] = False
+        self._features = features
+        return Tracks(
+            features.ids,
+            np.where(features.seen[..., None], features.points, 0.0),
+            np.where(features.seen[..., None, None], features.slopes, 0.0),
+            features.seen.copy(),
+        )
+
+    def _follow(self, image: Image, previous_from_current: Array, interval_s: float) -> _Features:
+        features = self._features
+        if self._template is None or not len(features.ids):
+            return features
+        turned = rays(features.points[:, 0]) @ previous_from_current
+        by_gyro = self._lens.to_pixels(turned[:, :2] / np.maximum(turned[:, 2:], 0.1))
+        guesses = np.clip(by_gyro + features.drift * interval_s, -1e4, 1e4)
+        features.pixels, found = follow(self._template, image, features.template_pixels, guesses, _LEVELS)
+        features.drift = (features.pixels - by_gyro) / max(interval_s, 1e-3)
+        found &= self._lens.contains(features.pixels, _EDGE_PX)
+        features, turned = features.only(found), turned[found]
+        features.points[:, 0], features.slopes[:, 0] = self._lens.unproject(features.pixels)
+        good = np.isfinite(features.points[:, 0, 0])
+        good[good] = self._inliers(turned[good], features.points[good, 0])
+        return features.only(good)
+
+    def _refresh(self, image: Image, features: _Features) -> _Features:
+        """Takes this image as the template and adds corners, if either is due."""
+        scarce = len(features.ids) < _REFILL_BELOW * self._budget
+        shifts = np.abs(features.pixels - features.template_pixels).max(1)
+        moved = not len(shifts) or np.median(shifts) > _TEMPLATE_SHIFT_PX or shifts.max() > 4 * _TEMPLATE_SHIFT_PX
+        fresh = self._new_features(self._corners.find(image, features.pixels)) if scarce else None
+        if fresh and (moved or len(fresh.ids) > 0.1 * len(features.ids)):
+            features = features.joined(fresh)
+        elif not moved:
+            return features
+        self._template, features.template_pixels = image, features.pixels
+        return features
+
+    def _match_right(
+        self, stereo: StereoMatcher, features: _Features, left: Image, right: Image, previous_from_current: Array
+    ) -> None:
+        matches = stereo.match(left, right, features.pixels, rays(features.points[:, 0]), features.inverse_ranges)
+        matched = matches.matched.copy()
+        twice = matched & features.seen[:, 1]
+        matched[twice] = self._inliers(rays(features.points[twice, 1]) @ previous_from_current, matches.points[twice])
+        features.points[:, 1], features.slopes[:, 1], features.seen[:, 1] = matches.points, matches.slopes, matched
+        features.inverse_ranges = np.where(matched, matches.inverse_ranges, np.nan)
+
+    def _inliers(self, turned_rays: Array, points: Array) -> Mask:
+        return two_point_inliers(turned_rays, rays(points), _RANSAC_PX / self._lens.focal_px, self._random)
+
+    def _new_features(self, pixels: Array) -> _Features:
+        count, cameras = len(pixels), len(self._imu_from_cameras)
+        points, slopes = np.zeros((count, cameras, 2)), np.zeros((count, cameras, 2, 2))
+        points[:, 0], slopes[:, 0] = self._lens.unproject(pixels)
+        seen = np.tile(np.arange(cameras) == 0, (count, 1))
+        ids = np.arange(self._next_id, self._next_id + count)
+        self._next_id += count
+        features = _Features(ids, pixels, pixels, points, slopes, seen, np.full(count, np.nan), np.zeros((count, 2)))
+        return features.only(np.isfinite(points[:, 0, 0]))
