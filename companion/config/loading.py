@@ -1,0 +1,122 @@
+"""Builds the config from layers of files and `--set` options, and writes the one in force."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import yaml
+from pydantic import ValidationError
+
+from companion.config.explain import SECTIONS, explain, locate
+from companion.config.schema import Config
+from drivers.errors import InputError
+from drivers.recordings.documents import Entry, parse_yaml, read_yaml
+
+log = logging.getLogger(__name__)
+
+SAVED_HEADER = "# The config in force, written by companion. The next run into this folder replaces it.\n"
+_FOLDER_PREFIX = "folder:"
+
+
+def load_config(files: Sequence[Path], overrides: Sequence[str]) -> Config:
+    """Later layers win, key by key. A list is replaced whole, and an empty value restores the default."""
+    layers = [_anchored(read_yaml(file), file.absolute().parent) for file in files]
+    layers += [_anchored(_parse_override(override), Path.cwd()) for override in overrides]
+    merged = Entry({}, "config", "")
+    for layer in layers:
+        merged = _merge(merged, layer)
+    try:
+        config = Config.model_validate(merged.plain())
+    except ValidationError as error:
+        raise InputError(explain(error, merged)) from None
+    if config.odometry.source in ("vo", "external"):
+        raise locate(merged, ("odometry", "source")).error(
+            f"'{config.odometry.source}' is not in this version. Use auto or vio."
+        )
+    if config.markers:
+        _check_markers(config, merged)
+    return config
+
+
+def write_config(path: Path, config: Config) -> None:
+    """Refuses to replace a config that a person wrote."""
+    if path.exists() and not path.read_bytes().startswith(SAVED_HEADER.strip().encode()):
+        raise InputError(f"{path}: companion did not write this file, and would replace it. Choose another folder.")
+    settings = yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
+    path.write_text(SAVED_HEADER + settings, encoding="utf-8")
+
+
+def _parse_override(override: str) -> Entry:
+    name, equals, text = (part.strip() for part in override.partition("="))
+    place = f"--set {override}"
+    keys = name.split(".")
+    if not equals or not all(keys):
+        raise InputError(f"{place}: write it as dotted.key=value, as in --set link.baud=921600.")
+    # Only lists, mappings and quoted text are YAML here, so that an address or a pipeline needs no quoting.
+    if text.startswith(("[", "{", '"', "'")):
+        entry = parse_yaml(text, place, name)
+    else:
+        entry = Entry(None if text in ("", "null") else text, place, name)
+    for depth in reversed(range(len(keys))):
+        entry = Entry({keys[depth]: entry}, place, ".".join(keys[:depth]))
+    return entry
+
+
+def _anchored(entry: Entry, folder: Path) -> Entry:
+    """The same layer with its paths made absolute, and `calibration` always a list."""
+    if isinstance(entry.value, dict):
+        return replace(entry, value={key: _anchored(child, folder) for key, child in entry.value.items()})
+    if entry.name == "calibration" and entry.value is not None:
+        paths = entry.value if isinstance(entry.value, list) else [entry]
+        return replace(entry, value=[replace(path, value=_absolute(path, path.text(), folder)) for path in paths])
+    if entry.name == "log.directory" and isinstance(entry.value, str):
+        return replace(entry, value=_absolute(entry, entry.value, folder))
+    if entry.name == "camera.source" and isinstance(entry.value, str) and entry.value.startswith(_FOLDER_PREFIX):
+        path = entry.value.removeprefix(_FOLDER_PREFIX).strip()
+        return replace(entry, value=_FOLDER_PREFIX + _absolute(entry, path, folder))
+    return entry
+
+
+def _absolute(entry: Entry, path: str, folder: Path) -> str:
+    if not path:
+        raise entry.error("the path is empty. Give one, or remove the key.")
+    try:
+        return str((folder / Path(path).expanduser()).resolve())
+    except (RuntimeError, ValueError) as error:
+        raise entry.error(f"{path!r} is not a usable path: {error}") from None
+
+
+def _merge(earlier: Entry, later: Entry) -> Entry:
+    if later.value is None:
+        return earlier
+    if not isinstance(later.value, dict):
+        if later.name in SECTIONS:
+            raise later.error(f"expected 'key: value' lines, with keys from: {', '.join(SECTIONS[later.name])}.")
+        return later
+    merged = dict(earlier.value) if isinstance(earlier.value, dict) else {}
+    for key, entry in later.value.items():
+        if entry.value is None and entry.name not in SECTIONS and key in SECTIONS.get(later.name, ()):
+            merged.pop(key, None)
+        else:
+            empty = replace(entry, value={} if entry.name in SECTIONS else None)
+            merged[key] = _merge(merged.get(key, empty), entry)
+    return replace(later, value=merged)
+
+
+def _check_markers(config: Config, merged: Entry) -> None:
+    import cv2  # late, since a config without markers has no need of it
+
+    known = {name[5:].upper(): getattr(cv2.aruco, name) for name in dir(cv2.aruco) if name.startswith("DICT_")}
+    seen = set()
+    for index, marker in enumerate(config.markers):
+        entry, dictionary = locate(merged, ("markers", index)), marker.dictionary.upper().removeprefix("DICT_")
+        if dictionary not in known:
+            raise entry.error(f"unknown dictionary '{marker.dictionary}'. Use one of: {', '.join(known)}.")
+        size = len(cv2.aruco.getPredefinedDictionary(known[dictionary]).bytesList)
+        if marker.id >= size:
+            raise entry.error(f"{marker.dictionary} has no id {marker.id}. Its ids run from 0 to {size - 1}.")
+        if (dictionary, marker.id) in seen:
+            raise entry.error(f"{marker.dictionary} id {marker.id} is listed twice. Keep one.")
+        seen.add((dictionary, marker.id))
+    log.warning("%s: this version does not use markers", locate(merged, ("markers",)).place)

@@ -1,0 +1,94 @@
+"""How good a trajectory is: ATE and coverage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from companion.geometry.rotations import matrix_from_quaternion, quaternion_from_matrix
+from drivers.samples import Array, NavigationPose, OdometryPose, Trajectory
+
+COVERAGE_GAP_NS = 300_000_000
+_TRUTH_GAP_NS = 250_000_000
+_MIN_PAIRS = 3
+_ATTITUDE_WEIGHT_M2 = 0.01
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Comparison:
+    """The poses that have a truth, and that truth moved into the estimate's frame."""
+
+    times_ns: NDArray[np.int64]
+    estimated: Array
+    true: Array
+    whole_truth: Array  # every true position, moved likewise
+
+    @property
+    def errors_m(self) -> Array:
+        errors: Array = np.linalg.norm(self.estimated - self.true, axis=1)
+        return errors
+
+
+def ate(estimate: Trajectory, truth: Trajectory) -> float | None:
+    """Position RMSE after one rigid fit, with no scale. None if fewer than three poses have a truth."""
+    comparison = compare(estimate, truth)
+    return None if comparison is None else float(np.sqrt(np.mean(comparison.errors_m**2)))
+
+
+def coverage(times_ns: Sequence[int] | NDArray[np.int64], start_ns: int, end_ns: int) -> float:
+    """The share of the time from start to end that lies between poses less than 0.3 s apart."""
+    if end_ns <= start_ns:
+        return 0.0
+    times = np.asarray(times_ns, dtype=np.int64)
+    inside = np.diff(np.clip(times, start_ns, end_ns))
+    return float(inside[np.diff(times) < COVERAGE_GAP_NS].sum() / (end_ns - start_ns))
+
+
+def compare(estimate: Trajectory, truth: Trajectory, use_attitude: bool = False) -> Comparison | None:
+    """`use_attitude` is for drawing: positions along a line or at rest leave the turn open, and attitudes settle it."""
+    known, before, share = _bracket(truth.times_ns, estimate.times_ns)
+    if known.sum() < _MIN_PAIRS:
+        return None
+    estimated = estimate.positions[known]
+    true = truth.positions[before] * (1 - share[:, None]) + truth.positions[before + 1] * share[:, None]
+    estimated_centre, true_centre = estimated.mean(axis=0), true.mean(axis=0)
+    correlation = (estimated - estimated_centre).T @ (true - true_centre)
+    if use_attitude:
+        estimated_axes = matrix_from_quaternion(estimate.quaternions[known])
+        true_axes = matrix_from_quaternion(truth.quaternions[before])
+        correlation += _ATTITUDE_WEIGHT_M2 * np.einsum("nij,nkj->ik", estimated_axes, true_axes)
+    left, _, right = np.linalg.svd(correlation)
+    estimate_from_truth = left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
+    moved, whole = (
+        (points - true_centre) @ estimate_from_truth.T + estimated_centre for points in (true, truth.positions)
+    )
+    return Comparison(estimate.times_ns[known], estimated, moved, whole)
+
+
+def trajectory_of(poses: Sequence[NavigationPose] | Sequence[OdometryPose]) -> Trajectory:
+    attitudes = [pose.ned_from_imu if isinstance(pose, NavigationPose) else pose.odom_from_imu for pose in poses]
+    return Trajectory(
+        np.array([pose.time_ns for pose in poses], dtype=np.int64),
+        np.array([pose.position for pose in poses]).reshape(-1, 3),
+        quaternion_from_matrix(np.array(attitudes).reshape(-1, 3, 3)),
+    )
+
+
+def truth_gap_ns(times_ns: NDArray[np.int64]) -> float:
+    """A longer step than this is a gap in the truth. Truth that is slow throughout keeps its ordinary steps."""
+    return max(_TRUTH_GAP_NS, 1.5 * float(np.median(np.diff(times_ns)))) if len(times_ns) > 2 else _TRUTH_GAP_NS
+
+
+def _bracket(
+    truth_ns: NDArray[np.int64], times_ns: NDArray[np.int64]
+) -> tuple[NDArray[np.bool_], NDArray[np.intp], Array]:
+    """Which times have a truth; and for those, the true sample before each and the share of the way to the next."""
+    if len(truth_ns) < 2:
+        return np.zeros(len(times_ns), dtype=bool), np.empty(0, dtype=np.intp), np.empty(0)
+    before = np.clip(np.searchsorted(truth_ns, times_ns, side="right") - 1, 0, len(truth_ns) - 2)
+    step_ns = truth_ns[before + 1] - truth_ns[before]
+    share = (times_ns - truth_ns[before]) / step_ns
+    between = (share > 0) & (share < 1) & (step_ns <= truth_gap_ns(truth_ns))
+    known = between | (share == 0) | (share == 1)
+    return known, before[known], share[known]
