@@ -31,12 +31,10 @@ def explain(error: ValidationError, config: Entry) -> str:
 def locate(entry: Entry, path: Sequence[str | int]) -> Entry:
     """The entry at this path, or the nearest one above it."""
     for step in path:
-        if isinstance(entry.value, dict) and isinstance(step, str) and step in entry.value:
-            entry = entry.value[step]
+        if isinstance(entry.value, dict):
+            entry = entry.value.get(str(step), entry)
         elif isinstance(entry.value, list) and isinstance(step, int):
             entry = entry.value[step]
-        else:
-            break
     return entry
 
 

@@ -80,7 +80,7 @@ class Entry:
 
 def read_yaml(path: Path) -> Entry:
     lines, size = [], 0
-    for line in read_lines(path):
+    for line in read_lines(path, warn=True):
         size += len(line)
         if size > MAX_CHARACTERS:
             raise InputError(f"{path}: over {MAX_CHARACTERS} characters, too large to be settings. Check the path.")

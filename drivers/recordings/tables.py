@@ -68,6 +68,15 @@ class _Faults:
         self.counts[kind] += 1
         self.first.setdefault(kind, (line, detail.strip()[:70]))
 
+    def note_rounding(self, stamp: str, ns_per_unit: int) -> None:
+        if self.rounding_ns <= 1:
+            return
+        rounding_ns = 1.0
+        if "e" in stamp.lower():
+            rounding_ns = float(Decimal(ns_per_unit).scaleb(int(Decimal(stamp.replace(",", ".")).as_tuple().exponent)))
+        if rounding_ns < self.rounding_ns:
+            self.rounding_ns, self.example_stamp = rounding_ns, stamp
+
 
 class Table:
     """Opening it reads it through once, so that a bad file is refused before any work is done on it."""
@@ -88,7 +97,7 @@ class Table:
     @cached_property
     def _layout(self) -> Layout | None:
         """None for a file that holds at most a header."""
-        with closing(read_lines(self.path, warn=False)) as lines:
+        with closing(read_lines(self.path)) as lines:
             head = list(islice(lines, _HEAD_LINES))
         if len(head) < _HEAD_LINES and all(line.lstrip()[:1] in ("", "#") for line in head):
             return None
@@ -160,7 +169,7 @@ class Table:
         if (layout := self._layout) is None:
             return
         previous: list[str] = []
-        for number, line in enumerate(read_lines(self.path, warn=False), 1):
+        for number, line in enumerate(read_lines(self.path), 1):
             if number < layout.first_line:
                 if line.lstrip()[:1].isdigit():
                     faults.add(_UNREADABLE, number, line)
@@ -173,11 +182,12 @@ class Table:
                 continue
             previous = fields
             try:
-                row = self._row(number, fields, layout, faults)
+                row = self._row(number, fields, layout)
             except (ValueError, DecimalException):
                 faults.add(_UNREADABLE, number, line)
                 continue
             if self._columns.is_text or all(math.isfinite(row.numbers[index]) for index in self._required):
+                faults.note_rounding(fields[layout.positions[0]], self._columns.ns_per_unit)
                 yield row
             else:
                 faults.add(_NOT_FINITE, number, line)
@@ -192,7 +202,7 @@ class Table:
         lost_exponent = "e" in before and "e" not in last and not self._columns.is_text
         return lost_exponent or (len(last) < len(before) and len(last) < 8)
 
-    def _row(self, line: int, fields: list[str], layout: Layout, faults: _Faults) -> Row:
+    def _row(self, line: int, fields: list[str], layout: Layout) -> Row:
         if len(fields) > layout.width:
             raise ValueError("two rows run together, or a comma strayed in")
         padded = fields + [""] * (layout.width - len(fields))
@@ -200,19 +210,14 @@ class Table:
         if self._columns.is_text and not all(wanted):
             raise ValueError("an empty field")
         numbers = [] if self._columns.is_text else [_number(field) for field in wanted]
-        return Row(self._stamp_ns(stamp, faults), line, numbers, wanted)
+        return Row(self._stamp_ns(stamp), line, numbers, wanted)
 
-    def _stamp_ns(self, text: str, faults: _Faults) -> int:
+    def _stamp_ns(self, text: str) -> int:
         """Decimal, since a float64 holds today's date only to a quarter of a microsecond."""
         unit = self._columns.ns_per_unit
         stamp = int(text) if text.isdigit() else Decimal(text.replace(",", "."))
-        if not abs(stamp * unit) <= _MAX_STAMP_NS:
+        if not -_MAX_STAMP_NS <= stamp * unit <= _MAX_STAMP_NS:
             raise ValueError("not a time")
-        rounding_ns = 1.0
-        if isinstance(stamp, Decimal) and "e" in text.lower():
-            rounding_ns = float(Decimal(unit).scaleb(int(stamp.as_tuple().exponent)))
-        if rounding_ns < faults.rounding_ns:
-            faults.rounding_ns, faults.example_stamp = rounding_ns, text
         return round(stamp * unit)
 
 

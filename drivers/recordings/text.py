@@ -22,8 +22,11 @@ _MARKS = (
 _TIDY = str.maketrans({0: None, 0x1A: None, 0xFEFF: None, 0x200B: None, 0xA0: " ", 0x202F: " ", 0x2212: "-"})
 
 
-def read_lines(path: Path, warn: bool = True) -> Generator[str, None, None]:
-    """Each line ends in a plain newline, except a last one that had none."""
+def read_lines(path: Path, warn: bool = False) -> Generator[str, None, None]:
+    """Each line ends in a plain newline, except a last one that had none.
+
+    Bytes that are not UTF-8 are taken as Windows-1252. That is a guess: `warn` where the words matter, as in a path.
+    """
     try:
         with path.open("rb") as raw:
             encoding = _encoding(raw.read(4))

@@ -1,0 +1,54 @@
+"""Both tiers in line, with no files: samples in, poses out."""
+
+from companion.config.schema import Config
+from companion.navigation.navigator import Navigator
+from companion.odometry.tier import VisionTier
+from drivers.samples import (
+    AutopilotSample,
+    Calibration,
+    Event,
+    Frame,
+    ImuSample,
+    NavigationPose,
+    OdometryPose,
+    OdometryResult,
+)
+
+
+class Pipeline:
+    def __init__(self, calibration: Calibration, config: Config, keep_odometry: bool = False) -> None:
+        self.vision = VisionTier(calibration, config)
+        self.navigator = Navigator(config, config.imu.noise(calibration.imu_noise))
+        self.frames = 0
+        self.events: list[Event] = []
+        self.restarts_ns: list[int] = []
+        self.odometry: list[OdometryPose] = []  # stays empty unless `keep_odometry`
+        self.last_loss: str | None = None  # why the odometry last gave no pose
+        self._keep_odometry = keep_odometry
+        self._epoch = 0
+
+    def feed(self, sample: AutopilotSample | Frame) -> NavigationPose | None:
+        pose = None
+        results: list[OdometryResult] = []
+        if isinstance(sample, Frame):
+            self.frames += 1
+            results = self.vision.on_frame(sample)
+        else:
+            # Navigation goes first, as in flight, where it never waits for vision.
+            pose = self.navigator.on_sample(sample)
+            if isinstance(sample, ImuSample):
+                results = self.vision.on_imu(sample)
+        for result in results:
+            self._note(result)
+            self.navigator.on_sample(result)
+        self.events += self.vision.take_events() + self.navigator.take_events()
+        return pose
+
+    def _note(self, result: OdometryResult) -> None:
+        if result.epoch != self._epoch:
+            self._epoch = result.epoch
+            self.restarts_ns.append(result.time_ns)
+        if not isinstance(result, OdometryPose):
+            self.last_loss = result.reason
+        elif self._keep_odometry:
+            self.odometry.append(result)
