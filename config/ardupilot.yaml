@@ -1,0 +1,20 @@
+# ArduPilot over a serial port. Every key is described in docs/config.md, and the autopilot's parameters in
+# docs/autopilot.md. Relative paths start from this file's folder.
+
+link:
+  url: /dev/ttyUSB0
+  baud: 921600      # SERIALn_BAUD = 921 and SERIALn_PROTOCOL = 2, for the port that is wired
+  imu_rate_hz: 200  # ArduPilot's message intervals are whole milliseconds
+
+camera:
+  # This version has no driver for a live camera. It plays a folder's frames, for bench tests.
+  source: folder:bench_recording
+
+# Your own rig's files, from Kalibr.
+calibration:
+  - camchain-imucam.yaml
+  - imu.yaml
+
+output:
+  message: vision_position_estimate  # needs VISO_TYPE = 1
+  rate_hz: 30                        # ArduPilot drops poses that are under 20 ms apart
