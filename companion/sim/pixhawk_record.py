@@ -1,0 +1,52 @@
+"""What a simulated Pixhawk made of the messages it was sent, on the flight's clock."""
+
+from typing import Literal
+
+import numpy as np
+from pymavlink.dialects.v20 import common as mavlink
+
+from companion.geometry.rotations import matrix_from_euler, matrix_from_quaternion
+from companion.sim.pixhawk import Pixhawk
+from companion.sim.pixhawk_messages import Message
+from drivers.samples import Event, NavigationPose
+
+POSE_MESSAGES = "VISION_POSITION_ESTIMATE", "ODOMETRY"
+_SEVERITIES: dict[int, Literal["warning", "error"]] = {
+    mavlink.MAV_SEVERITY_WARNING: "warning",
+    mavlink.MAV_SEVERITY_ERROR: "error",
+}
+
+
+def pose_stamp_ns(message: Message) -> int:
+    return 1000 * int(message.time_usec if message.get_type() == "ODOMETRY" else message.usec)
+
+
+def decode_pose(message: Message, time_ns: int) -> NavigationPose:
+    """Position, attitude and reset counter; the rest is left unknown."""
+    if message.get_type() == "ODOMETRY":
+        attitude = matrix_from_quaternion(np.array(message.q))
+    else:
+        attitude = matrix_from_euler(message.roll, message.pitch, message.yaw)
+    position, unknown = np.array([message.x, message.y, message.z]), np.full(3, np.nan)
+    return NavigationPose(
+        time_ns, position, attitude, unknown, unknown, np.full((9, 9), np.nan), message.reset_counter, True
+    )
+
+
+def received_poses(pixhawk: Pixhawk) -> list[NavigationPose]:
+    """Dated as PX4 does it: by the stamps once TIMESYNC has been answered, else by arrival."""
+    poses = pixhawk.messages(*POSE_MESSAGES)
+    if not pixhawk.round_trips:
+        return [decode_pose(each.message, pixhawk.flight_time(each.host_ns)) for each in poses]
+    offset_ns = min(pixhawk.round_trips, key=lambda trip: trip.duration_ns).companion_minus_flight_ns
+    return [decode_pose(each.message, pose_stamp_ns(each.message) - offset_ns) for each in poses]
+
+
+def received_events(pixhawk: Pixhawk) -> list[Event]:
+    """With the chunks of a long text joined again."""
+    events: list[Event] = []
+    for each in pixhawk.messages("STATUSTEXT"):
+        status = each.message
+        text = events.pop().text + status.text if status.chunk_seq and events else status.text
+        events.append(Event(pixhawk.flight_time(each.host_ns), _SEVERITIES.get(status.severity, "info"), text))
+    return events

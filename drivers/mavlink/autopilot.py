@@ -1,0 +1,142 @@
+"""The MAVLink driver: samples from one autopilot, and a way to send to it. The caller brings the clock and the loop."""
+
+from collections.abc import Callable
+
+from drivers.mavlink.clock import AutopilotClock
+from drivers.mavlink.connection import Connection
+from drivers.mavlink.dialect import mavlink
+from drivers.mavlink.framing import Packet
+from drivers.mavlink.intervals import IntervalRequests
+from drivers.mavlink.notices import Notices
+from drivers.mavlink.ports import Port, is_serial, port_opener
+from drivers.mavlink.sensors import Sensors
+from drivers.mavlink.streams import LinkBudget, Streams
+from drivers.mavlink.vehicle import Vehicle, VehicleFinder
+from drivers.samples import NS_PER_S, AutopilotSample, Event
+
+_SILENT_AFTER_NS = 5 * NS_PER_S // 2
+_LISTEN_FIRST_NS = 3 * NS_PER_S // 2  # long enough for a heartbeat to give us our system id
+_NOBODY_THERE_NS = 5 * NS_PER_S
+
+
+class Autopilot:
+    def __init__(self, url: str, baud: int, imu_rate_hz: float, open_port: Callable[[], Port] | None = None) -> None:
+        self.vehicle: Vehicle | None = None
+        self._url = url
+        self._budget = LinkBudget(imu_rate_hz, baud if is_serial(url) else None)
+        self._notices = Notices(lambda: self.clock.timeline.latest_ns)
+        self._connection = Connection(url, open_port or port_opener(url, baud), self._notices)
+        self.outbox = self._connection.outbox
+        self.clock: AutopilotClock = AutopilotClock(self.outbox)
+        self._sensors = Sensors(self.clock)
+        self._finder: VehicleFinder | None = VehicleFinder()
+        self._streams: Streams | None = None  # None while we are not in contact
+        self._heard_ns = 0
+        self._heartbeat_ns = 0
+        self._said_nobody_there = False
+
+    @property
+    def in_contact(self) -> bool:
+        return self._streams is not None
+
+    @property
+    def rates_hz(self) -> dict[str, float]:
+        """What really arrives, by message name."""
+        rates = self._streams.rates_hz if self._streams else {}
+        return {mavlink.mavlink_map[message_id].msgname: rate for message_id, rate in rates.items()}
+
+    def descriptors(self) -> list[int]:
+        """To wait on for reading. `poll` is also due every few tens of milliseconds."""
+        return [self._connection.port.fileno()] if self._connection.port else []
+
+    def poll(self, now_ns: int) -> list[AutopilotSample]:
+        """Reads what has arrived, and sends TIMESYNC answers before the caller spends any time on the samples."""
+        samples = []
+        for packet in self._connection.receive(now_ns):
+            samples += self._on_packet(packet, now_ns)
+        self._keep_contact(now_ns)
+        self._send_heartbeat(now_ns)
+        self.flush(now_ns)
+        return samples
+
+    def flush(self, now_ns: int) -> None:
+        self._connection.flush(now_ns)
+
+    def take_events(self) -> list[Event]:
+        return self._notices.take()
+
+    def close(self) -> None:
+        self._connection.close()
+
+    def _on_packet(self, packet: Packet, now_ns: int) -> list[AutopilotSample]:
+        if self._finder and (vehicle := self._finder.better_than(self.vehicle, not self.in_contact, packet)):
+            self._lock_onto(vehicle)
+        if self.vehicle is None or packet.sender != self.vehicle.sender:
+            return []
+        if self._streams is None:
+            self._notices.info(f"Connected to {self.vehicle.firmware.value}, system {packet.sender[0]}")
+            self._streams = self._new_streams(self.vehicle, now_ns)
+        self._heard_ns = now_ns
+        self._streams.count(packet.message_id)
+        if self._connection.port:
+            self._connection.port.keep_peer()
+        if packet.message_id == mavlink.MAVLINK_MSG_ID_TIMESYNC:
+            self.clock.on_timesync(packet.decode(), now_ns)
+        elif packet.message_id == mavlink.MAVLINK_MSG_ID_COMMAND_ACK:
+            self._streams.requests.on_ack(packet.decode())
+        boots = self.clock.timeline.boots
+        samples = self._sensors.read(packet, now_ns)
+        if 0 < boots < self.clock.timeline.boots:
+            self._notices.warning("Autopilot clock has restarted")
+            self._streams = self._new_streams(self.vehicle, now_ns)
+        return samples
+
+    def _lock_onto(self, vehicle: Vehicle) -> None:
+        self.vehicle, self._streams, self._heartbeat_ns = vehicle, None, 0
+        self.outbox.speak_for(vehicle.sender[0])
+        self.clock.timeline.expect_new_boot()
+        self._sensors = Sensors(self.clock)
+
+    def _new_streams(self, vehicle: Vehicle, now_ns: int) -> Streams:
+        requests = IntervalRequests(self.outbox, vehicle.sender)
+        return Streams(requests, vehicle.firmware, self._budget, self._notices, now_ns)
+
+    def _keep_contact(self, now_ns: int) -> None:
+        if self._connection.port is None:
+            self._streams = None
+        elif self._streams is None:
+            self._report_nobody_there(now_ns)
+        elif now_ns - self._heard_ns > _SILENT_AFTER_NS:
+            self._notices.warning("Autopilot is silent")
+            self._streams = None
+        else:
+            imu = self._sensors.imu.chosen
+            self._streams.tick(imu[0] if imu else None, now_ns)
+            self.clock.tick(now_ns)
+            if self._streams.imu_is_usable:
+                self._finder = None  # this is our vehicle for good: no other may take its place in an outage
+
+    def _report_nobody_there(self, now_ns: int) -> None:
+        if self.vehicle or self._said_nobody_there or now_ns - self._connection.opened_ns < _NOBODY_THERE_NS:
+            return
+        self._said_nobody_there = True
+        remedy = f"the wiring, and that its port is at {self._budget.baud} baud" if self._budget.baud else "link.url"
+        self._notices.warning(f"No autopilot heartbeat on {self._url}: check {remedy}")
+
+    def _send_heartbeat(self, now_ns: int) -> None:
+        port = self._connection.port
+        if port is None or now_ns < self._heartbeat_ns:
+            return
+        # We cannot listen for ever: PX4's USB port stays quiet until it hears MAVLink.
+        if self.vehicle or port.speaks_first or now_ns - self._connection.opened_ns > _LISTEN_FIRST_NS:
+            self._heartbeat_ns = now_ns + NS_PER_S
+            self.outbox.send(
+                mavlink.MAVLink_heartbeat_message(
+                    mavlink.MAV_TYPE_ONBOARD_CONTROLLER,
+                    mavlink.MAV_AUTOPILOT_INVALID,
+                    base_mode=0,
+                    custom_mode=0,
+                    system_status=mavlink.MAV_STATE_ACTIVE,
+                    mavlink_version=3,
+                )
+            )

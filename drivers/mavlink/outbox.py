@@ -1,0 +1,66 @@
+"""The one way out to the autopilot: bounded, never waiting, and closed to anything that could command the vehicle."""
+
+from collections import deque
+
+from drivers.mavlink.dialect import Message, mavlink
+from drivers.mavlink.ports import Port
+
+COMPONENT_ID = mavlink.MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY
+_ALLOWED_MESSAGES = {"HEARTBEAT", "TIMESYNC", "STATUSTEXT", "VISION_POSITION_ESTIMATE", "ODOMETRY"}
+_ALLOWED_COMMANDS = {mavlink.MAV_CMD_SET_MESSAGE_INTERVAL}
+_QUEUE_LENGTH = 64
+# A pose handed to the kernel can no longer be replaced by a newer one, so it waits here while the wire is busy.
+_BUSY_BYTES = 64
+
+
+class Outbox:
+    def __init__(self) -> None:
+        self._encoder = mavlink.MAVLink(None, srcSystem=1, srcComponent=COMPONENT_ID)
+        self._queue: deque[Message] = deque(maxlen=_QUEUE_LENGTH)
+        self._pose: Message | None = None
+        self._pose_expires_ns = 0
+        self._rest_of_frame = b""
+
+    def speak_for(self, system_id: int) -> None:
+        self._encoder.srcSystem = system_id
+
+    def send(self, message: Message) -> None:
+        self._queue.append(_allowed(message))
+
+    def send_first(self, message: Message) -> None:
+        self._queue.appendleft(_allowed(message))
+
+    def send_pose(self, message: Message, expires_ns: int) -> None:
+        """Replaces a pose that is still waiting. It is dropped if the port has not taken it in time."""
+        self._pose, self._pose_expires_ns = _allowed(message), expires_ns
+
+    def clear(self) -> None:
+        self._queue.clear()
+        self._pose, self._rest_of_frame = None, b""
+
+    def flush(self, port: Port, now_ns: int) -> None:
+        if now_ns > self._pose_expires_ns:
+            self._pose = None
+        try:
+            if self._rest_of_frame:
+                self._rest_of_frame = self._rest_of_frame[port.write(self._rest_of_frame) :]
+            while self._queue and not self._rest_of_frame:
+                self._write(port, self._queue[0])
+                self._queue.popleft()
+            if self._pose is not None and not self._rest_of_frame and port.unsent_bytes() <= _BUSY_BYTES:
+                self._write(port, self._pose)
+                self._pose = None
+        except BlockingIOError:
+            pass
+
+    def _write(self, port: Port, message: Message) -> None:
+        frame = message.pack(self._encoder)
+        self._rest_of_frame = frame[port.write(frame) :]
+        self._encoder.seq = (self._encoder.seq + 1) % 256
+
+
+def _allowed(message: Message) -> Message:
+    kind = message.get_type()
+    if kind in _ALLOWED_MESSAGES or (kind == "COMMAND_LONG" and message.command in _ALLOWED_COMMANDS):
+        return message
+    raise ValueError(f"the daemon must not send {message}")

@@ -1,0 +1,187 @@
+"""Asks for the streams we need, measures what arrives, and makes room for the IMU on a narrow link."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from drivers.mavlink.dialect import mavlink
+from drivers.mavlink.intervals import DEFAULT, OFF, IntervalRequests, interval_us
+from drivers.mavlink.notices import Notices
+from drivers.mavlink.sensors import ATTITUDE_MESSAGES, IMU_MESSAGES
+from drivers.mavlink.vehicle import Firmware
+from drivers.samples import NS_PER_S
+
+_ATTITUDE_HZ = 20
+_OTHER_RATES_HZ = {
+    mavlink.MAVLINK_MSG_ID_GPS_RAW_INT: 10,
+    mavlink.MAVLINK_MSG_ID_SCALED_PRESSURE: 10,
+    mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE: 2,
+}
+# Periodic telemetry that no safety function depends on. Status, battery and mission messages are left alone.
+_UNNEEDED = {
+    mavlink.MAVLINK_MSG_ID_ACTUATOR_CONTROL_TARGET,
+    mavlink.MAVLINK_MSG_ID_ACTUATOR_OUTPUT_STATUS,
+    mavlink.MAVLINK_MSG_ID_ALTITUDE,
+    mavlink.MAVLINK_MSG_ID_ATTITUDE_TARGET,
+    mavlink.MAVLINK_MSG_ID_DISTANCE_SENSOR,
+    mavlink.MAVLINK_MSG_ID_GLOBAL_POSITION_INT,
+    mavlink.MAVLINK_MSG_ID_LOCAL_POSITION_NED,
+    mavlink.MAVLINK_MSG_ID_NAV_CONTROLLER_OUTPUT,
+    mavlink.MAVLINK_MSG_ID_ODOMETRY,
+    mavlink.MAVLINK_MSG_ID_OPTICAL_FLOW_RAD,
+    mavlink.MAVLINK_MSG_ID_POSITION_TARGET_GLOBAL_INT,
+    mavlink.MAVLINK_MSG_ID_POSITION_TARGET_LOCAL_NED,
+    mavlink.MAVLINK_MSG_ID_RC_CHANNELS,
+    mavlink.MAVLINK_MSG_ID_RC_CHANNELS_RAW,
+    mavlink.MAVLINK_MSG_ID_SCALED_IMU2,
+    mavlink.MAVLINK_MSG_ID_SCALED_IMU3,
+    mavlink.MAVLINK_MSG_ID_SCALED_PRESSURE2,
+    mavlink.MAVLINK_MSG_ID_SERVO_OUTPUT_RAW,
+    mavlink.MAVLINK_MSG_ID_UTM_GLOBAL_POSITION,
+    mavlink.MAVLINK_MSG_ID_VFR_HUD,
+    mavlink.MAVLINK_MSG_ID_WIND_COV,
+}
+_PX4_ESC_MESSAGES = {290, 291}  # not in pymavlink's message set, so never seen to arrive
+
+_FALL_BACK_NS = NS_PER_S // 2
+_WINDOW_NS = NS_PER_S
+_SLOWEST_IMU_HZ = 100.0
+_FULL_RATE_SHARE = 0.7  # PX4 gives at most its integration rate: 200 Hz when asked for 250
+# In windows in a row with too little IMU. The first only repeats the requests, in case of a reboot unseen.
+_SHED_AT, _COMPLAIN_AT, _REPEAT_EVERY = 2, 3, 10
+
+_FAST_BAUD = 921600
+_FAST_TIMESYNC_HZ, _FAST_TIMESYNC_BAUD = 100, 460800
+_FAST_TIMESYNC_NS = 15 * NS_PER_S  # PX4 needs 500 quick answers
+
+
+@dataclass(frozen=True, slots=True)
+class LinkBudget:
+    imu_rate_hz: float  # to ask for
+    baud: int | None  # None on a network
+
+
+class Streams:
+    """Lives from one contact with the autopilot to its next reboot or silence."""
+
+    def __init__(
+        self, requests: IntervalRequests, firmware: Firmware, budget: LinkBudget, notices: Notices, now_ns: int
+    ) -> None:
+        self.requests = requests
+        self.rates_hz: dict[int, float] = {}  # by message, over the last window
+        self.imu_is_usable = False
+        self._firmware, self._budget, self._notices = firmware, budget, notices
+        self._counts: Counter[int] = Counter()
+        self._seen: set[int] = set()
+        self._asked: set[int] = set()
+        self._window_starts_ns = now_ns
+        self._fall_back_ns = now_ns + _FALL_BACK_NS
+        self._slow_windows = 0
+        self._complained = False
+        self._timesync_raised = False
+        self._timesync_restore_ns: int | None = None
+        self._ask_for_all(IMU_MESSAGES[0])
+
+    def count(self, message_id: int) -> None:
+        self._counts[message_id] += 1
+        self._seen.add(message_id)
+
+    def tick(self, imu_message: int | None, now_ns: int) -> None:
+        if now_ns >= self._fall_back_ns:
+            self._fall_back_ns = now_ns + _FALL_BACK_NS
+            self._fall_back(ATTITUDE_MESSAGES, _ATTITUDE_HZ)
+            self._fall_back(IMU_MESSAGES, self._budget.imu_rate_hz)
+        if not self.requests.idle:
+            self._start_window(now_ns)  # rates mean little while they are being changed
+        elif now_ns - self._window_starts_ns >= _WINDOW_NS:
+            seconds = (now_ns - self._window_starts_ns) / NS_PER_S
+            self.rates_hz = {message_id: count / seconds for message_id, count in self._counts.items()}
+            self._start_window(now_ns)
+            self._review(imu_message or IMU_MESSAGES[0], now_ns)
+        self.requests.tick(now_ns)
+
+    def _start_window(self, now_ns: int) -> None:
+        self._counts.clear()
+        self._window_starts_ns = now_ns
+
+    def _ask(self, message_id: int, rate_hz: float, *, urgent: bool = False) -> None:
+        self._asked.add(message_id)
+        self.requests.ask(message_id, interval_us(rate_hz), urgent=urgent)
+
+    def _ask_for_all(self, imu_message: int) -> None:
+        self._asked.clear()
+        self._ask(imu_message, self._budget.imu_rate_hz)
+        for message_id, rate_hz in {ATTITUDE_MESSAGES[0]: _ATTITUDE_HZ, **_OTHER_RATES_HZ}.items():
+            self._ask(message_id, rate_hz)
+
+    def _fall_back(self, choices: tuple[int, ...], rate_hz: float) -> None:
+        """Asks for the next choice while none of those asked for has come."""
+        untried = [message_id for message_id in choices if message_id not in self._asked]
+        if untried and not self._asked & self._seen & set(choices):
+            self._ask(untried[0], rate_hz, urgent=True)
+
+    def _review(self, imu_message: int, now_ns: int) -> None:
+        rate_hz = self.rates_hz.get(imu_message, 0.0)
+        at_full_rate = rate_hz >= _FULL_RATE_SHARE * self._budget.imu_rate_hz
+        self.imu_is_usable = at_full_rate or rate_hz >= _SLOWEST_IMU_HZ
+        self._slow_windows = 0 if at_full_rate else self._slow_windows + 1
+        self._withdraw_spare_imus(imu_message)
+        self._pace_timesync(at_full_rate, now_ns)
+        if self._slow_windows % _REPEAT_EVERY == 1:
+            if not rate_hz:
+                self._seen -= set(IMU_MESSAGES)
+            self._ask_for_all(imu_message)
+        elif self._slow_windows == _SHED_AT:
+            self._shed(imu_message, rate_hz)
+        if self._slow_windows >= _COMPLAIN_AT and not self.imu_is_usable and not self._complained:
+            self._notices.error(slow_imu_advice(rate_hz, self._firmware, self._budget.baud))
+            self._complained = True
+        elif self._complained and self.imu_is_usable:
+            self._notices.info(f"IMU now arrives at {rate_hz:.0f} Hz")
+            self._complained = False
+
+    def _withdraw_spare_imus(self, imu_message: int) -> None:
+        """An autopilot that was still starting up may come to honour every fall-back request."""
+        if imu_message in self.rates_hz:
+            for spare in self._asked & self.rates_hz.keys() & set(IMU_MESSAGES) - {imu_message}:
+                self._asked.remove(spare)
+                self.requests.ask(spare, DEFAULT)
+
+    def _shed(self, imu_message: int, rate_hz: float) -> None:
+        unneeded = _UNNEEDED | set(IMU_MESSAGES) - {imu_message}
+        if ATTITUDE_MESSAGES[0] in self._seen:
+            unneeded.add(ATTITUDE_MESSAGES[1])
+        unneeded &= self._seen
+        if not unneeded or not rate_hz:
+            return
+        self._notices.warning(f"IMU at {rate_hz:.0f} Hz: turning other streams off")
+        if self._firmware is Firmware.PX4:
+            unneeded |= _PX4_ESC_MESSAGES
+        for message_id in sorted(unneeded, key=lambda each: -self.rates_hz.get(each, 0.0)):
+            self.requests.ask(message_id, OFF)
+
+    def _pace_timesync(self, link_has_room: bool, now_ns: int) -> None:
+        """At its usual 10 Hz, PX4 ignores our stamps for the first 50 s."""
+        if self._timesync_restore_ns is not None:
+            if now_ns >= self._timesync_restore_ns or self._slow_windows >= _SHED_AT:
+                self._timesync_restore_ns = None
+                self._ask(mavlink.MAVLINK_MSG_ID_TIMESYNC, 10)
+        elif self._firmware is Firmware.PX4 and link_has_room and not self._timesync_raised:
+            fast = self._budget.baud is None or self._budget.baud >= _FAST_TIMESYNC_BAUD
+            self._timesync_raised = True
+            self._timesync_restore_ns = now_ns + _FAST_TIMESYNC_NS if fast else None
+            # Even the usual rate must be asked for: most of PX4's link modes have no TIMESYNC stream.
+            self._ask(mavlink.MAVLINK_MSG_ID_TIMESYNC, _FAST_TIMESYNC_HZ if fast else 10)
+
+
+def slow_imu_advice(rate_hz: float, firmware: Firmware, baud: int | None) -> str:
+    fault = f"IMU too slow: {rate_hz:.0f} Hz" + (f" at {baud} baud" if baud else "")
+    serial = baud is not None
+    remedies = []
+    if firmware is not Firmware.ARDUPILOT:
+        wire = f"SER_TEL2_BAUD={_FAST_BAUD}, MAV_1_RATE=0" if serial else "MAV_1_RATE=100000"
+        remedies.append(f"On PX4 set {wire} and MAV_1_MODE=Onboard")
+    if firmware is not Firmware.PX4:
+        wire = f"SERIAL2_BAUD={_FAST_BAUD // 1000} and " if serial else ""
+        remedies.append(f"On ArduPilot set {wire}SCHED_LOOP_RATE=400")
+    ours = f", and link.baud to {_FAST_BAUD}" if serial else ""
+    return f"{fault}. {'. '.join(remedies)} (use the number of your port){ours}."

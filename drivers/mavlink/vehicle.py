@@ -1,0 +1,63 @@
+"""Which sender on the link is our autopilot."""
+
+from collections import Counter
+from dataclasses import dataclass
+from enum import Enum
+
+from drivers.mavlink.dialect import Message, mavlink
+from drivers.mavlink.framing import Packet, Sender
+from drivers.mavlink.sensors import IMU_MESSAGES
+
+_NOT_VEHICLES = {
+    mavlink.MAV_TYPE_GCS,
+    mavlink.MAV_TYPE_ANTENNA_TRACKER,
+    mavlink.MAV_TYPE_ONBOARD_CONTROLLER,
+    mavlink.MAV_TYPE_GIMBAL,
+    mavlink.MAV_TYPE_ADSB,
+    mavlink.MAV_TYPE_CAMERA,
+}
+
+
+class Firmware(Enum):
+    PX4 = "PX4"
+    ARDUPILOT = "ArduPilot"
+    OTHER = "autopilot"
+
+
+_FIRMWARES = {mavlink.MAV_AUTOPILOT_PX4: Firmware.PX4, mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA: Firmware.ARDUPILOT}
+
+
+@dataclass(frozen=True, slots=True)
+class Vehicle:
+    sender: Sender
+    firmware: Firmware
+
+
+class VehicleFinder:
+    """A radio or router may relay other vehicles, but only ours can send its IMU at a high rate."""
+
+    def __init__(self) -> None:
+        self._imu_packets: Counter[Sender] = Counter()
+
+    def better_than(self, current: Vehicle | None, current_is_silent: bool, packet: Packet) -> Vehicle | None:
+        """The vehicle that this packet announces, if it is more likely ours than the current one."""
+        if packet.message_id in IMU_MESSAGES and packet.sender[1] == mavlink.MAV_COMP_ID_AUTOPILOT1:
+            self._imu_packets[packet.sender] += 1
+        if packet.message_id != mavlink.MAVLINK_MSG_ID_HEARTBEAT or (current and current.sender == packet.sender):
+            return None
+        heartbeat = packet.decode()
+        if not _is_autopilot(heartbeat):
+            return None
+        if current is None or current_is_silent:
+            rivals = [sender for sender in self._imu_packets if not current or sender != current.sender]
+            wins = not any(self._outdoes(rival, packet.sender) for rival in rivals)
+        else:
+            wins = self._outdoes(packet.sender, current.sender)
+        return Vehicle(packet.sender, _FIRMWARES.get(heartbeat.autopilot, Firmware.OTHER)) if wins else None
+
+    def _outdoes(self, one: Sender, other: Sender) -> bool:
+        return self._imu_packets[one] > 2 * self._imu_packets[other] + 10
+
+
+def _is_autopilot(heartbeat: Message) -> bool:
+    return heartbeat.autopilot != mavlink.MAV_AUTOPILOT_INVALID and heartbeat.type not in _NOT_VEHICLES
