@@ -1,0 +1,60 @@
+"""Objects between our own two processes, over a socket pair. Bounded, and it never waits."""
+
+import pickle
+import socket
+import struct
+from collections import deque
+
+_LENGTH = struct.Struct("<I")
+_READ_BYTES = 1 << 18
+_MOST_WAITING = 512  # about two seconds of IMU
+
+
+class Channel:
+    def __init__(self, end: socket.socket) -> None:
+        end.setblocking(False)
+        self._socket = end
+        self._waiting: deque[object] = deque(maxlen=_MOST_WAITING)
+        self._unsent = b""
+        self._unread = bytearray()
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def send(self, item: object) -> None:
+        """If the other side has stopped reading, the oldest waiting items are lost."""
+        self._waiting.append(item)
+        self.flush()
+
+    def flush(self) -> None:
+        try:
+            while self._unsent or self._waiting:
+                if not self._unsent:
+                    body = pickle.dumps(self._waiting.popleft(), pickle.HIGHEST_PROTOCOL)
+                    self._unsent = _LENGTH.pack(len(body)) + body
+                self._unsent = self._unsent[self._socket.send(self._unsent) :]
+        except OSError:
+            pass  # either full for now, or closed, which `receive` reports
+
+    def receive(self) -> list[object]:
+        """Raises EOFError once the other side has gone."""
+        try:
+            data = self._socket.recv(_READ_BYTES)
+        except BlockingIOError:
+            return []
+        except OSError as error:
+            raise EOFError from error
+        if not data:
+            raise EOFError
+        self._unread += data
+        items = []
+        while len(self._unread) >= _LENGTH.size:
+            end = _LENGTH.size + _LENGTH.unpack_from(self._unread)[0]
+            if len(self._unread) < end:
+                break
+            items.append(pickle.loads(self._unread[_LENGTH.size : end]))
+            del self._unread[:end]
+        return items
+
+    def close(self) -> None:
+        self._socket.close()

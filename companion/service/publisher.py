@@ -1,0 +1,54 @@
+"""The last guard between the navigation tier and the autopilot."""
+
+from companion.config.schema import OutputConfig
+from companion.service import pose_messages
+from drivers.mavlink.autopilot import Autopilot
+from drivers.mavlink.notices import Notices
+from drivers.samples import NS_PER_S, Event, NavigationPose
+
+MAX_AGE_NS = NS_PER_S // 10  # PX4 1.14 discards a pose much older than this
+_MAX_LEAD_NS = NS_PER_S // 50  # as far as an error in the clock offset could put a state in the future
+_REPEAT_WARNING_NS = 10 * NS_PER_S
+
+
+class Publisher:
+    def __init__(self, autopilot: Autopilot, config: OutputConfig) -> None:
+        self._autopilot, self._config = autopilot, config
+        self._notices = Notices(lambda: autopilot.clock.timeline.latest_ns)
+        self._last_stamp_us = 0
+        self._quiet_until_ns: dict[str, int] = {}
+        self._said_no_heading = False
+
+    def publish(self, pose: NavigationPose, now_ns: int) -> None:
+        vehicle, state_ns = self._autopilot.vehicle, self._autopilot.clock.to_host(pose.time_ns)
+        if vehicle is None or state_ns is None or not self._autopilot.in_contact:
+            return
+        if fault := pose_messages.fault_in(pose) or _fault_in_age(now_ns - state_ns):
+            self._warn(fault, now_ns)
+            return
+        stamp_us = min(state_ns, now_ns) // 1000
+        if stamp_us <= self._last_stamp_us:
+            return
+        self._last_stamp_us = stamp_us
+        if self._config.message == "odometry":
+            message = pose_messages.odometry(pose, stamp_us, vehicle.firmware)
+        else:
+            message = pose_messages.vision_position_estimate(pose, stamp_us)
+        self._autopilot.outbox.send_pose(message, expires_ns=state_ns + MAX_AGE_NS)
+        if not pose.north_aligned and not self._said_no_heading:
+            self._notices.warning("No heading: poses are not aligned to north")
+        self._said_no_heading = not pose.north_aligned
+
+    def take_events(self) -> list[Event]:
+        return self._notices.take()
+
+    def _warn(self, fault: str, now_ns: int) -> None:
+        if now_ns >= self._quiet_until_ns.get(fault, 0):
+            self._quiet_until_ns[fault] = now_ns + _REPEAT_WARNING_NS
+            self._notices.warning(f"Pose withheld: {fault}")
+
+
+def _fault_in_age(age_ns: int) -> str | None:
+    if age_ns > MAX_AGE_NS:
+        return "too old"
+    return "dated in the future" if age_ns < -_MAX_LEAD_NS else None

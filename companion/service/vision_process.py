@@ -1,0 +1,139 @@
+"""Starts the vision process, feeds it, and replaces it when it dies or hangs. Only `close` ever waits."""
+
+import os
+import socket
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from companion.service.channel import Channel
+from companion.service.vision_protocol import ImuBatch, VisionSetup
+from drivers.errors import InputError
+from drivers.mavlink.notices import Notices
+from drivers.samples import NS_PER_S, Event, OdometryLost, OdometryPose, OdometryResult
+
+_COMMAND = (sys.executable, "-P", "-m", "companion.service.vision_worker")
+_ENVIRONMENT = {
+    "OPENBLAS_NUM_THREADS": "1",
+    "OMP_NUM_THREADS": "1",
+    # Otherwise malloc hands image-sized blocks back to the kernel, and each frame pays for their page faults again.
+    "MALLOC_TRIM_THRESHOLD_": str(256 << 20),
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+}
+_START_LIMIT_NS = 60 * NS_PER_S
+_HUNG_AFTER_NS = 3 * NS_PER_S
+_LONGEST_TURN_NS = NS_PER_S // 2  # a longer one stalled us too, and is not held against the vision process
+_FIRST_PAUSE_NS, _LONGEST_PAUSE_NS = NS_PER_S // 10, 5 * NS_PER_S
+_STABLE_AFTER_NS = 30 * NS_PER_S
+
+
+class VisionProcess:
+    def __init__(self, setup: VisionSetup, command: Sequence[str] = _COMMAND) -> None:
+        self._setup, self._command = setup, command
+        self._process: subprocess.Popen[bytes] | None = None
+        self._killed: list[subprocess.Popen[bytes]] = []
+        self._channel: Channel | None = None
+        self._listening = False  # it has its setup, so IMU can no longer push that out of the channel
+        self._next_epoch = setup.first_epoch
+        self._start_ns = 0
+        self._pause_ns = _FIRST_PAUSE_NS
+        self._deadline_ns = 0
+        self._polled_ns = 0
+        self._has_worked = False
+        self._imu_ns = 0
+        self._notices = Notices(lambda: self._imu_ns)
+        self._events: list[Event] = []
+
+    @property
+    def pid(self) -> int | None:
+        return self._process.pid if self._process else None
+
+    def descriptors(self) -> list[int]:
+        return [self._channel.fileno()] if self._channel else []
+
+    def send(self, batch: ImuBatch) -> None:
+        self._imu_ns = batch.clock.now_ns
+        if self._channel and self._listening:
+            self._channel.send(batch)
+
+    def poll(self, now_ns: int) -> list[OdometryResult]:
+        self._deadline_ns += max(0, now_ns - self._polled_ns - _LONGEST_TURN_NS)
+        self._polled_ns = now_ns
+        self._killed = [process for process in self._killed if process.poll() is None]
+        if self._channel is None:
+            if now_ns >= self._start_ns:
+                self._start(now_ns)
+            return []
+        self._channel.flush()
+        try:
+            items = self._channel.receive()
+        except EOFError:
+            self._give_up("Vision process died: restarting it", now_ns)
+            return []
+        if items:
+            self._listening, self._deadline_ns = True, now_ns + _HUNG_AFTER_NS
+        elif now_ns > self._deadline_ns:
+            self._give_up("Vision process hangs: restarting it", now_ns)
+        return self._sort(items)
+
+    def take_events(self) -> list[Event]:
+        events, self._events = self._events + self._notices.take(), []
+        return events
+
+    def close(self) -> None:
+        self._kill()
+        for process in self._killed:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(timeout=1)
+
+    def _sort(self, items: list[object]) -> list[OdometryResult]:
+        results: list[OdometryResult] = []
+        for item in items:
+            if isinstance(item, OdometryPose | OdometryLost):
+                results.append(item)
+                self._next_epoch = max(self._next_epoch, item.epoch + 1)
+                self._has_worked = True
+            elif isinstance(item, Event):
+                self._events.append(item)
+            elif isinstance(item, InputError):
+                if not self._has_worked:
+                    raise item  # the set-up is wrong, and no restart will mend it
+                self._notices.error(str(item))
+        return results
+
+    def _start(self, now_ns: int) -> None:
+        self._start_ns, self._deadline_ns = now_ns, now_ns + _START_LIMIT_NS
+        try:
+            ours, theirs = socket.socketpair()
+            self._channel = Channel(ours)
+            with theirs:
+                self._process = subprocess.Popen(
+                    [*self._command, str(theirs.fileno())],
+                    pass_fds=[theirs.fileno()],
+                    stdin=subprocess.DEVNULL,
+                    env=os.environ | _ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(sys.path)},
+                    process_group=0,  # Ctrl-C is for us alone
+                )
+        except OSError as error:
+            self._give_up(f"Cannot start vision: {error.strerror}", now_ns)
+            return
+        self._channel.send(replace(self._setup, first_epoch=self._next_epoch))
+        self._next_epoch += 1
+
+    def _give_up(self, why: str, now_ns: int) -> None:
+        self._notices.error(why)
+        self._kill()
+        if now_ns - self._start_ns > _STABLE_AFTER_NS:
+            self._pause_ns = _FIRST_PAUSE_NS
+        self._start_ns = now_ns + self._pause_ns
+        self._pause_ns = min(2 * self._pause_ns, _LONGEST_PAUSE_NS)
+
+    def _kill(self) -> None:
+        if self._process:
+            self._process.kill()
+            self._killed.append(self._process)
+        if self._channel:
+            self._channel.close()
+        self._process, self._channel, self._listening = None, None, False

@@ -1,0 +1,74 @@
+"""Plays an ASL folder's frames as the autopilot's boot clock reaches their stamps, for bench tests."""
+
+from bisect import bisect_left, bisect_right
+from pathlib import Path
+from typing import Literal
+
+from drivers.cameras.camera import ImuClock
+from drivers.errors import InputError
+from drivers.recordings.asl import AslRecording
+from drivers.recordings.images import read_image
+from drivers.samples import NS_PER_S, Event, Frame
+
+_CATCH_UP_NS = NS_PER_S // 8  # a caller no further behind than this gets every frame
+_LONG_PAST_NS = NS_PER_S // 2
+_FAR_AHEAD_NS = 30 * NS_PER_S
+
+
+class FolderCamera:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._frames = list(AslRecording(path).frame_files())
+        if not self._frames:
+            raise InputError(f"camera.source: {path} has no frames. Give an ASL folder with images in mav0/cam0.")
+        self._stamps_ns = [stamp_ns for stamp_ns, _ in self._frames]
+        self._next = 0
+        self._boot_offset_ns: int | None = None
+        self._unreadable = False
+        self._events: list[Event] = []
+
+    def read(self, clock: ImuClock) -> Frame | None:
+        boot_ns = clock.now_ns - clock.boot_offset_ns
+        if clock.boot_offset_ns != self._boot_offset_ns:
+            self._rewind(clock, boot_ns)
+        due = bisect_right(self._stamps_ns, boot_ns)
+        if due <= self._next:
+            return None
+        index = min(max(self._next, bisect_left(self._stamps_ns, boot_ns - _CATCH_UP_NS)), due - 1)
+        self._next = index + 1
+        if self._next == len(self._frames):
+            self._say(clock, "info", "Camera folder has ended")
+        return self._load(clock, index) if boot_ns - self._stamps_ns[index] <= _LONG_PAST_NS else None
+
+    def take_events(self) -> list[Event]:
+        events, self._events = self._events, []
+        return events
+
+    def close(self) -> None:
+        """Nothing is held open."""
+
+    def _rewind(self, clock: ImuClock, boot_ns: int) -> None:
+        self._boot_offset_ns, self._next = clock.boot_offset_ns, 0
+        first_ns, last_ns = self._stamps_ns[0], self._stamps_ns[-1]
+        if not first_ns - _FAR_AHEAD_NS <= boot_ns <= last_ns:
+            self._say(
+                clock,
+                "warning",
+                f"The frames of {self._path} run from {first_ns / NS_PER_S:.1f} to {last_ns / NS_PER_S:.1f} s, but "
+                f"the autopilot's boot clock reads {boot_ns / NS_PER_S:.1f} s. They play only when it reaches them.",
+            )
+
+    def _load(self, clock: ImuClock, index: int) -> Frame | None:
+        stamp_ns, files = self._frames[index]
+        images = []
+        try:
+            for file in files:
+                images.append(read_image(file))
+        except InputError as error:
+            if not self._unreadable:
+                self._say(clock, "warning", f"Skipping images: {error}")
+        self._unreadable = len(images) < len(files)
+        return Frame(clock.from_boot(stamp_ns), tuple(images)) if images else None
+
+    def _say(self, clock: ImuClock, severity: Literal["info", "warning"], text: str) -> None:
+        self._events.append(Event(clock.now_ns, severity, text))

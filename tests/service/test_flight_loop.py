@@ -1,0 +1,151 @@
+"""The main process's loop on a fake clock, with stand-ins for the two tiers."""
+
+import math
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from companion.config.schema import OutputConfig
+from companion.report.measures import trajectory_of
+from companion.service.flight_loop import FlightLoop
+from companion.sim.pixhawk_record import POSE_MESSAGES, pose_stamp_ns, received_events, received_poses
+from drivers.samples import Event, ImuSample
+from tests.mavlink.desk import MS, Desk, S
+from tests.service.poses import a_pose
+
+
+class EagerNavigator:
+    """Trusts everything. A pose's x is the second that it is for."""
+
+    def __init__(self):
+        self.changes, self.lag_ns, self.events = {}, 0, []
+
+    def on_sample(self, sample):
+        if isinstance(sample, ImuSample) and sample.time_ns % (32 * MS) < 4 * MS:
+            time_ns = sample.time_ns - self.lag_ns
+            return a_pose(**{"time_ns": time_ns, "position": np.array([time_ns / S, 0, 0]), **self.changes})
+        return None
+
+    def take_events(self):
+        events, self.events = self.events, []
+        return events
+
+
+class Flying(Desk):
+    def __init__(self, message="vision_position_estimate", **settings):
+        super().__init__(**settings)
+        self.navigator, self.batches, self.counters = EagerNavigator(), [], []
+        vision = SimpleNamespace(poll=lambda _: [], send=self.batches.append, take_events=list)
+        store, output = SimpleNamespace(remember=self.counters.append), OutputConfig(message=message)
+        self.turn = FlightLoop(self.autopilot, vision, self.navigator, store, output, lambda: self.now_ns).turn
+
+    def poses_in(self, seconds):
+        before = len(self.pixhawk.messages(*POSE_MESSAGES))
+        self.run(seconds)
+        return self.pixhawk.messages(*POSE_MESSAGES)[before:]
+
+    def texts(self):
+        return [event.text for event in received_events(self.pixhawk)]
+
+
+@pytest.mark.parametrize("message", ["vision_position_estimate", "odometry"])
+def test_the_autopilot_dates_each_pose_at_the_time_of_its_state(message):
+    desk = Flying(message, delay_ms=10)
+    assert {each.message.get_type() for each in desk.poses_in(2)} == {message.upper()}
+    received = trajectory_of(received_poses(desk.pixhawk))
+    assert len(received.times_ns) > 55
+    np.testing.assert_allclose(received.times_ns[20:] / S, received.positions[20:, 0], atol=0.002)
+    assert set(desk.counters) == {7}
+
+
+def test_stamps_rise_and_never_lead_through_pauses_and_reboots():
+    desk, sent = Flying(drift=1e-3), []
+    turn = desk.turn
+
+    def watched_turn():
+        turn()
+        sent.extend((pose_stamp_ns(each), desk.now_ns) for each in desk.written() if each.get_type() in POSE_MESSAGES)
+
+    desk.turn = watched_turn
+    desk.run(1)
+    desk.paused = True
+    desk.run(1)
+    desk.paused = False
+    desk.run(1)
+    desk.pixhawk.reboot(1)
+    assert len(desk.poses_in(3)) > 50
+    stamps, now = np.array(sent).T
+    assert np.diff(stamps).min() > 0
+    assert 0 <= (now - stamps).min() <= (now - stamps).max() <= 100 * MS
+
+
+@pytest.mark.parametrize(
+    ("changes", "lag_ns", "warning"),
+    [
+        ({"velocity": np.array([0, math.nan, 0])}, 0, "not finite"),
+        ({"covariance": np.zeros((9, 9))}, 0, "bad variance"),
+        ({}, 150 * MS, "too old"),
+        ({}, -30 * S, "dated in the future"),
+    ],
+)
+def test_an_unfit_pose_is_withheld_with_one_warning_and_does_no_lasting_harm(changes, lag_ns, warning):
+    desk = Flying()
+    desk.run(0.5)
+    desk.navigator.changes, desk.navigator.lag_ns = changes, lag_ns
+    desk.run(0.01)
+    assert desk.poses_in(1) == []
+    assert desk.texts().count(f"Pose withheld: {warning}") == 1
+    desk.navigator.changes, desk.navigator.lag_ns = {}, 0
+    assert desk.poses_in(0.1)
+
+
+def test_poses_stop_with_the_imu():
+    desk = Flying(obeys_requests=False, default_rates_hz={"HIGHRES_IMU": 250, "TIMESYNC": 10})
+    assert desk.poses_in(0.5)
+    desk.pixhawk.streams.rates_hz["HIGHRES_IMU"] = 0
+    desk.run(0.01)
+    assert desk.poses_in(2) == []
+
+
+def test_vision_gets_the_imu_and_the_clocks():
+    desk = Flying()
+    desk.run(1)
+    clock = desk.batches[-1].clock
+    assert sum(len(batch.samples) for batch in desk.batches) > 240
+    assert clock.from_host(desk.now_ns) == pytest.approx(desk.pixhawk.boot_ns, abs=2 * MS)
+
+
+def test_a_long_text_arrives_whole_and_a_flood_is_thinned_to_its_end(caplog):
+    desk = Flying()
+    desk.run(0.1)
+    long_text = "0123456789" * 10
+    desk.navigator.events = [Event(0, "error", long_text)]
+    desk.run(0.1)
+    chunks = [each.message for each in desk.pixhawk.messages("STATUSTEXT")][-3:]
+    assert [(len(chunk.text), chunk.chunk_seq, chunk.id) for chunk in chunks] == [(50, 0, 1), (50, 1, 1), (0, 2, 1)]
+    assert desk.texts()[-1] == long_text
+    for number in range(200):
+        desk.navigator.events = [Event(0, "warning", f"event {number}")]
+        desk.run(0.01)
+    desk.run(4)
+    assert len(desk.texts()) < 16
+    assert desk.texts()[-1] == "event 199"
+    assert sum(text.startswith("event") for text in caplog.messages) == 200
+
+
+@pytest.mark.parametrize("firmware", ["px4", "ardupilot"])
+@pytest.mark.parametrize("baud", [921600, 57600])
+def test_whatever_happens_the_vehicle_is_never_commanded(firmware, baud):
+    desk = Flying("odometry" if baud == 57600 else "vision_position_estimate", firmware=firmware, baud=baud)
+    desk.run(6)
+    desk.pixhawk.reboot(1)
+    desk.run(3)
+    desk.port.plugged = False
+    desk.run(1)
+    desk.port.plugged = True
+    desk.run(2)
+    sent = [each.message for each in desk.pixhawk.received]
+    kinds = {message.get_type() for message in sent}
+    assert kinds - set(POSE_MESSAGES) == {"HEARTBEAT", "TIMESYNC", "STATUSTEXT", "COMMAND_LONG"}
+    assert {message.command for message in sent if message.get_type() == "COMMAND_LONG"} == {511}
