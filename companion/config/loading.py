@@ -66,6 +66,8 @@ def _parse_override(override: str) -> Entry:
 def _anchored(entry: Entry, folder: Path) -> Entry:
     """The same layer with its paths made absolute, and `calibration` always a list."""
     if isinstance(entry.value, dict):
+        if entry.name == "calibration":
+            raise entry.error("expected a path, or a list of paths.")
         return replace(entry, value={key: _anchored(child, folder) for key, child in entry.value.items()})
     if entry.name == "calibration" and entry.value is not None:
         paths = entry.value if isinstance(entry.value, list) else [entry]

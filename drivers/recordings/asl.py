@@ -13,7 +13,18 @@ from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
 from drivers.recordings import asl_frames
-from drivers.recordings.asl_format import ATTITUDE, BARO, CAMERAS, COLUMNS, DATA_FILE, GPS, IMU, TRUTH, find_sensors
+from drivers.recordings.asl_format import (
+    ATTITUDE,
+    BARO,
+    CAMERAS,
+    COLUMNS,
+    DATA_FILE,
+    GPS,
+    IMU,
+    TRUTH,
+    camera_folders,
+    find_sensors,
+)
 from drivers.recordings.calibration import read_mount, read_partial_calibration
 from drivers.recordings.imu_check import check_imu
 from drivers.recordings.tables import Row, Span, Table
@@ -86,7 +97,7 @@ class AslRecording:
         return heapq.merge(*streams, key=attrgetter("time_ns"))
 
     def own_cameras(self) -> dict[str, CameraCalibration]:
-        folders = [name for name in CAMERAS if (self.sensors / name).is_dir()]
+        folders = [folder.name for folder in camera_folders(self.sensors)]
         described = dict(zip(folders, self.calibration.cameras, strict=True))
         return {name: described[name] for name in self.camera_names}
 

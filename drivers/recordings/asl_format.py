@@ -20,6 +20,12 @@ COLUMNS = {
 }
 
 
+def camera_folders(sensors: Path) -> list[Path]:
+    """An emptied folder is no camera."""
+    folders = (sensors / name for name in CAMERAS)
+    return [folder for folder in folders if (folder / DATA_FILE).exists() or (folder / SENSOR_FILE).exists()]
+
+
 def find_sensors(path: Path) -> Path:
     """The folder that holds the sensors' folders: `path/mav0`, or `path` itself."""
     if not path.exists():

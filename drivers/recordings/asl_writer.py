@@ -150,9 +150,8 @@ def _claim(path: Path) -> None:
 
 
 def _clear(folder: Path) -> None:
-    if folder.is_symlink():
-        folder.unlink()
-        return
+    for link in filter(Path.is_symlink, (folder, folder / IMAGE_FOLDER)):
+        link.unlink()  # what it points to belongs to someone else
     frames = [file for file in (folder / IMAGE_FOLDER).glob("*.png") if file.stem.lstrip("-").isdigit()]
     for file in (*frames, folder / DATA_FILE, folder / SENSOR_FILE):
         file.unlink(missing_ok=True)

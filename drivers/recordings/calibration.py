@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from drivers.errors import InputError
-from drivers.recordings.asl_format import CAMERAS, IMU, SENSOR_FILE, find_sensors
+from drivers.recordings.asl_format import IMU, SENSOR_FILE, camera_folders, find_sensors
 from drivers.recordings.camera_entries import read_camera, read_transform, require_pinhole
 from drivers.recordings.documents import Entry, read_yaml
 from drivers.samples import Array, Calibration, CameraCalibration, ImuNoise
@@ -82,7 +82,7 @@ def _add_folder(parts: _Parts, path: Path) -> None:
     parts.noise = read_folder_noise(sensors) or parts.noise
     imu_from_body = np.linalg.inv(parts.body_from_imu)
     cameras = []
-    for file in (sensors / name / SENSOR_FILE for name in CAMERAS if (sensors / name).is_dir()):
+    for file in (folder / SENSOR_FILE for folder in camera_folders(sensors)):
         if not file.exists():
             raise InputError(f"{file}: no such file. Add it, or set 'calibration' to a Kalibr camchain-imucam file.")
         cameras.append(_asl_camera(read_yaml(file), imu_from_body))

@@ -2,6 +2,7 @@
 
 import csv
 import re
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +10,9 @@ from pathlib import Path
 from drivers.errors import InputError
 
 _SEPARATORS = (";", "\t", ",", "|", " ")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+# Two marks or more cannot be a decimal point, so this is safe to read as a whole number.
+GROUPED_DIGITS = re.compile(r"\d{1,3}(?P<mark>[., '])\d{3}((?P=mark)\d{3})+")
+_NUMBER = re.compile(rf"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf)|{GROUPED_DIGITS.pattern}", re.IGNORECASE)
 _STAMP_NAMES = ("timestamp", "time", "t", "stamp")
 _SYNONYMS = {"x": "px", "y": "py", "z": "pz", "tx": "px", "ty": "py", "tz": "pz"} | dict.fromkeys(_STAMP_NAMES, "time")
 
@@ -41,29 +44,35 @@ def split(line: str, separator: str) -> list[str]:
 
 def find_layout(path: Path, lines: Sequence[str], columns: Sequence[str]) -> Layout:
     needed = len(columns) + 1
-    rows = {separator: [split(line, separator) for line in lines] for separator in _SEPARATORS}
-    separator = max(_SEPARATORS, key=lambda candidate: sum(_score(row, needed) for row in rows[candidate]))
-    table = rows[separator]
-    first = next((index for index, row in enumerate(table) if _score(row, needed)), None)
+    scores = {separator: [_score(line, separator, needed) for line in lines] for separator in _SEPARATORS}
+    separator = max(_SEPARATORS, key=lambda candidate: sum(scores[candidate]))
+    first = next((index for index, score in enumerate(scores[separator]) if score), None)
     if first is None:
-        raise InputError(f"{path}: no rows of data at the start. Each needs: time, {', '.join(columns)}.")
+        index = next((index for index, line in enumerate(lines) if line.lstrip('" ')[:1].isdigit()), 0)
+        raise InputError(
+            f"{path}:{index + 1}: {lines[index].strip()[:70]!r} is not a full row. "
+            f"Each needs {needed} columns: time, {', '.join(columns)}."
+        )
+    rows = [split(line, separator) for line, score in zip(lines, scores[separator], strict=True) if score]
     header = _header(lines[:first], separator, needed)
     positions = _positions(path, header, ["time", *columns])
-    row = table[first]
+    row = rows[0]
     if separator == "," and len(row) > max(needed, len(header)) and all(map(_is_whole, row[:needed])):
         raise InputError(
             f"{path}:{first + 1}: commas separate both the columns and the decimals. "
             "Save it with decimal points, or with semicolons between columns."
         )
     titles = tuple(header[position] for position in positions) if header else ()
-    width = max(len(header), *(len(row) for row in table[first : first + 3]))
+    width = max(needed, len(header), statistics.median_high(map(len, rows)))
     return Layout(separator, first + 1, positions, titles, width)
 
 
-def _score(row: Sequence[str], needed: int) -> int:
+def _score(line: str, separator: str, needed: int) -> int:
     """The count of numbers in a row of data, and zero for any other line."""
+    row = split(line, separator)
+    width = len(row) if separator == " " else line.count(separator) + 1
     numbers = sum(bool(_NUMBER.fullmatch(field)) for field in row)
-    return min(numbers, needed) if len(row) >= needed and 2 * numbers >= needed and row[0][:1] != "#" else 0
+    return min(numbers, needed) if width >= needed and 2 * numbers >= needed and row[0][:1] != "#" else 0
 
 
 def _is_whole(field: str) -> bool:

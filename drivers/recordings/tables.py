@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from drivers.errors import InputError
-from drivers.recordings.layout import Layout, find_layout, split
+from drivers.recordings.layout import GROUPED_DIGITS, Layout, find_layout, split
 from drivers.recordings.text import read_lines
 
 log = logging.getLogger(__name__)
@@ -23,6 +23,7 @@ REORDER_ROWS = 256  # how far from its place a row can be and still be put back
 MAX_SKIPPED_SHARE = 0.25
 MAX_STAMP_ROUNDING_NS = 1_000_000
 _HEAD_LINES = 60
+_LONG_GAP_NS = 60_000_000_000  # more likely a wrong digit or a stepped clock than a pause
 _MAX_STAMP_NS = 2**63 - 1
 _UNKNOWN = ("", "na", "n/a", "#n/a", "null", "none", "-")
 
@@ -31,6 +32,7 @@ _NOT_FINITE = "with a missing or non-finite value, skipped"
 _CUT_SHORT = "cut short at the end of the file, skipped"
 _REPEATED = "with a repeated stamp, skipped"
 _MISPLACED = "out of time order, sorted"
+_AFTER_GAP = "after a long gap, kept"
 _LATE = "too far out of time order, skipped"
 
 
@@ -107,9 +109,11 @@ class Table:
         faults = _Faults()
         count = start_ns = end_ns = 0
         for count, row in enumerate(self._in_order(faults), 1):
-            end_ns = row.time_ns
             if count == 1:
-                start_ns = end_ns
+                start_ns = row.time_ns
+            elif row.time_ns - end_ns > _LONG_GAP_NS:
+                faults.add(_AFTER_GAP, row.line, f"{(row.time_ns - end_ns) / 1e9:.0f} s later")
+            end_ns = row.time_ns
         span = Span(count, start_ns, end_ns)
         self._judge_rounding(faults)
         self._judge_rows(faults, span)
@@ -131,13 +135,13 @@ class Table:
     def _judge_rows(self, faults: _Faults, span: Span) -> None:
         unit = "nanoseconds" if self._columns.ns_per_unit == 1 else "seconds"
         remedies = {
-            _UNREADABLE: f"Each row needs: time, {', '.join(self._columns.names)}.",
+            _UNREADABLE: f"Each row needs, with no units or other words: time, {', '.join(self._columns.names)}.",
             _REPEATED: f"Stamps must be {unit}, with all their digits.",
             _LATE: "Sort the file by time, or split it where the clock was reset.",
         }
         for kind, count in faults.counts.items():
             line, detail = faults.first[kind]
-            if kind in remedies and count > max(2, MAX_SKIPPED_SHARE * (count + span.rows)):
+            if kind in remedies and (count > max(2, MAX_SKIPPED_SHARE * (count + span.rows)) or not span.rows):
                 raise InputError(
                     f"{self.path}:{line}: {count} of {count + span.rows} rows are unusable, "
                     f"{kind.removesuffix(', skipped')}. The first: {detail!r}. {remedies[kind]}"
@@ -215,6 +219,8 @@ class Table:
     def _stamp_ns(self, text: str) -> int:
         """Decimal, since a float64 holds today's date only to a quarter of a microsecond."""
         unit = self._columns.ns_per_unit
+        if not text.isdigit() and (grouped := GROUPED_DIGITS.fullmatch(text)):
+            text = text.replace(grouped["mark"], "")
         stamp = int(text) if text.isdigit() else Decimal(text.replace(",", "."))
         if not -_MAX_STAMP_NS <= stamp * unit <= _MAX_STAMP_NS:
             raise ValueError("not a time")

@@ -1,0 +1,131 @@
+import re
+from pathlib import Path
+
+import pytest
+
+from companion.config.explain import KEYS, SECTIONS
+from companion.config.loading import load_config, write_config
+from companion.config.schema import Config
+from drivers.errors import InputError
+
+ROOT = Path(__file__).parents[2]
+STORED = Path(__file__).with_name("stored.yaml")
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(text, *overrides):
+        (tmp_path / "my.yaml").write_text(text)
+        return load_config([tmp_path / "my.yaml"], overrides)
+
+    return load
+
+
+def test_the_stored_config_still_loads(caplog):
+    config = load_config([STORED], [])
+    assert (config.link.baud, config.imu.gyroscope_noise_density, config.output.rate_hz) == (1_500_000, 0.001, 40.5)
+    assert config.odometry.estimate_extrinsics is False and config.markers[0].dictionary == "4X4_50"
+    assert "does not use markers" in caplog.text
+
+
+@pytest.mark.parametrize("text", ["", "# nothing\n", "---\n", "link:\nlog: {}\ncalibration:\nmarkers:\n"])
+def test_empty_means_default(load, text):
+    assert load(text) == Config()
+
+
+def test_later_layers_win_key_by_key(tmp_path):
+    (tmp_path / "b.yaml").write_text("link:\n  baud: 57600\n  imu_rate_hz: 100\noutput:\ncalibration: /c.yaml\n")
+    config = load_config([STORED, tmp_path / "b.yaml"], ["link.baud=9600", "odometry.features=null"])
+    assert (config.link.url, config.link.baud, config.link.imu_rate_hz) == ("udpin:127.0.0.1:14555", 9600, 100)
+    assert config.output.message == "odometry" and config.calibration == (Path("/c.yaml"),)
+    assert config.odometry.features == Config().odometry.features
+
+
+def test_paths_start_from_whoever_names_them(load, tmp_path, monkeypatch):
+    (tmp_path / "here").mkdir()
+    monkeypatch.chdir(tmp_path / "here")
+    text = "calibration: a.yaml\nlog: {directory: 2026}\ncamera: {source: 'folder:rec'}\n"
+    config = load(text)
+    assert (config.calibration, config.log.directory) == ((tmp_path / "a.yaml",), tmp_path / "2026")
+    assert config.camera.source == f"folder:{tmp_path}/rec"
+    config = load(text, "calibration=[a.yaml, ~/b.yaml]", "camera.source=folder:rec")
+    assert config.calibration == (tmp_path / "here/a.yaml", (Path.home() / "b.yaml").resolve())
+    assert config.camera.source == f"folder:{tmp_path}/here/rec"
+
+
+def test_set_takes_text_as_it_is(load):
+    pipeline = "v4l2src device=/dev/video0 ! video/x-raw, format: GRAY8 # left"
+    assert load("", f"camera.source={pipeline}").camera.source == pipeline
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("link:\n  url: x\n  buad: 1\n", "my.yaml:3: link.buad: unknown key. Did you mean 'link.baud'?"),
+        ("link:\n  baudrate:\n", "Did you mean 'link.baud'?"),
+        ("odometery:\n  source: vio\n", "my.yaml:1: odometery: unknown key. Did you mean 'odometry'?"),
+        ("Link:\n", "Did you mean 'link'?"),
+        ("output:\n  baud: 1\n", "my.yaml:2: output.baud: unknown key. Did you mean 'link.baud'?"),
+        ("link:\nurl: x\n", "Did you mean 'link.url'?"),
+        ("link:\n  calibration: x\n", "Did you mean 'calibration'?"),
+        ("odometry:\n  sorce: vio\n", "Did you mean 'odometry.source'?"),
+        ("link.url: x\n", "write 'url:' indented under 'link:'"),
+        ("log:\n  zzz: 1\n", "The keys here are: directory"),
+        ("link: /dev/ttyTHS2\n", "my.yaml:1: link: expected 'key: value' lines"),
+        ("- link\n", "expected 'key: value' lines"),
+        ("link:\n  baud: true\n", "my.yaml:2: link.baud: 'true' will not do"),
+        ("output:\n  rate_hz: 30,5\n", "decimal point"),
+        ("output:\n  rate_hz: nan\n", "finite"),
+        ("output:\n  rate_hz: 5\n", "greater than or equal to 10"),
+        ("calibration: {a: b}\n", "calibration: expected a path"),
+        ("odometry:\n  source: vo\n", "my.yaml:2: odometry.source: 'vo' is not in this version"),
+        ("markers:\n- {dictionary: 4X4_50, id: 7}\n", "my.yaml:2: markers: 'size_m' is missing"),
+        ("markers:\n- {dictionary: 4X4_50, id: 7, size: 1}\n", "Did you mean 'markers.size_m'?"),
+        ("markers:\n- {dictionary: 4X4_5, id: 7, size_m: 1}\n", "unknown dictionary"),
+        ("markers:\n- {dictionary: 4x4_50, id: 50, size_m: 1}\n", "0 to 49"),
+        ("markers: {dictionary: 4X4_50}\n", "expected a list"),
+    ],
+)
+def test_a_mistake_is_located_and_explained(load, text, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        load(text)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [("link.baud", "dotted.key=value"), ("link.bud=1", "Did you mean 'link.baud'"), ("link.baud.x=1", "link.baud")],
+)
+def test_a_bad_set_is_quoted(load, override, message):
+    with pytest.raises(InputError, match=f"--set {override}: .*{message}"):
+        load("", override)
+
+
+@pytest.mark.parametrize("files", [[], [STORED]])
+def test_the_config_in_force_loads_again(tmp_path, files):
+    config = load_config(files, ["log.directory=café #1"])
+    write_config(tmp_path / "config.yaml", Config())
+    write_config(tmp_path / "config.yaml", config)
+    assert load_config([tmp_path / "config.yaml"], []) == config
+
+
+def test_a_persons_config_is_never_replaced(tmp_path):
+    (tmp_path / "config.yaml").write_text("# mine\n")
+    with pytest.raises(InputError, match="did not write"):
+        write_config(tmp_path / "config.yaml", Config())
+    assert (tmp_path / "config.yaml").read_text() == "# mine\n"
+
+
+@pytest.mark.parametrize("name", ["px4_tx2", "px4_sitl", "ardupilot"])
+def test_profiles_load(name):
+    config = load_config([ROOT / f"config/{name}.yaml"], [])
+    assert config.link.url and config.calibration and config.camera.source.startswith("folder:")
+
+
+def test_the_reference_gives_every_key_and_its_default():
+    rows = dict(re.findall(r"^\| `([\w.]+)` \| (.*?) \|", (ROOT / "docs/config.md").read_text(), re.MULTILINE))
+    assert set(rows) == set(KEYS) - set(SECTIONS)
+    stated = [f"{key}={default.strip('`')}" for key, default in rows.items() if default.startswith("`")]
+    assert load_config([], stated) == Config()
+    for section, values in Config().model_dump().items():
+        for key, value in values.items() if isinstance(values, dict) else ():
+            assert rows[f"{section}.{key}"].startswith("`") == (value is not None)
