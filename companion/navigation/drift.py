@@ -14,7 +14,7 @@ class DriftModel:
     def __init__(self, first: OdometryPose) -> None:
         self._start = self._last = first.position
         self._path_m = 0.0
-        self._charged = self._variances(first)
+        self._charged: Array = np.zeros(4)
 
     def growth(self, pose: OdometryPose) -> Array:
         """The variance of yaw and position to add since the last call. It is never taken back."""

@@ -1,7 +1,6 @@
 """Bundle adjustment over a few frames whose poses all follow from the first state and the IMU.
 
-The unknowns are that state, the time offset and the points. Over a second or two, IMU noise is small beside pixel
-noise, so the IMU is taken as exact.
+The unknowns are that state, the time offset, the IMU's noise between each two frames, and the points.
 """
 
 from dataclasses import dataclass, replace
@@ -17,6 +16,7 @@ from companion.inertial.state import (
     GRAVITY,
     GYRO_BIAS,
     INERTIAL,
+    INERTIAL_SIZE,
     MOTION,
     POSE,
     InertialState,
@@ -38,7 +38,8 @@ _INVERSE_DEPTH_GUESS = 0.25
 _INVERSE_DEPTH_DEVIATION = 5.0
 # In standard deviations: the scale of the Cauchy loss, and the limit for an inlier.
 _ROBUST_SCALE = 2.0
-_UNKNOWNS = 16
+_FIRST_NOISE = TIME_OFFSET + 1
+_TINY = 1e-16 * np.eye(9)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -54,6 +55,7 @@ class Solution:
 class Guess:
     state: InertialState
     time_offset_s: float
+    noises: Array  # nine for each interval, in standard deviations
     points: Array
 
 
@@ -62,7 +64,7 @@ class Fit:
     cost: float
     errors: Array  # (F, V), in standard deviations
     residuals: Array  # (F, M), with the robust weights, as are the Jacobians
-    by_state: Array  # (F, M, 16)
+    by_state: Array  # (F, M, unknowns)
     by_point: Array  # (F, M, 3)
 
 
@@ -82,7 +84,8 @@ class Adjustment:
         self._anchors = history.seen[rows, :, 0].argmax(1)
         # Yaw and position are pinned, since nothing here can tell them.
         deviations = [1, 1, 1e-6, *[100] * 3, *[1e-6] * 3, *[_GYRO_BIAS_DEVIATION] * 3, *[ACCEL_BIAS_DEVIATION] * 3]
-        self._prior = 1 / np.append(np.square(deviations), max(rig.covariance[0, 0], 1e-14))
+        noises = np.ones(9 * (len(frames) - 1))
+        self._prior = 1 / np.concatenate([np.square(deviations), [max(rig.covariance[0, 0], 1e-14)], noises])
 
     def solve(self, gyro_bias: Array) -> Solution | None:
         if self._sightings is None:
@@ -109,7 +112,8 @@ class Adjustment:
         force = gained * NS_PER_S / (last_ns - first_ns) - GRAVITY
         bearings = self._sightings.points[np.arange(len(self._anchors)), self._anchors * self._cameras]
         points = np.column_stack([bearings, np.full(len(bearings), _INVERSE_DEPTH_GUESS)])
-        return Guess(replace(state, world_from_imu=level_from_down(-force)), self._rig.time_offset_s, points)
+        level = replace(state, world_from_imu=level_from_down(-force))
+        return Guess(level, self._rig.time_offset_s, np.zeros(len(self._prior) - _FIRST_NOISE), points)
 
     def fit(self, guess: Guess) -> Fit:
         assert self._sightings is not None
@@ -121,7 +125,7 @@ class Adjustment:
         weights = np.repeat(loss**-0.5, 2, axis=1)
         count, frames = len(errors), len(pose_by_state)
         by_pose = seen.by_pose().reshape(count, frames, -1, 6)
-        by_state = (by_pose @ (pose_by_state - pose_by_state[self._anchors, None])).reshape(count, -1, _UNKNOWNS)
+        by_state = (by_pose @ (pose_by_state - pose_by_state[self._anchors, None])).reshape(count, -1, len(self._prior))
         residuals, by_point = seen.stacked()
         cost = _ROBUST_SCALE**2 * np.log(loss).sum() + self._prior @ self._offsets(guess) ** 2
         cost += (((guess.points[:, 2] - _INVERSE_DEPTH_GUESS) / _INVERSE_DEPTH_DEVIATION) ** 2).sum()
@@ -130,20 +134,25 @@ class Adjustment:
 
     def _poses(self, guess: Guess) -> tuple[Poses, Array]:
         """Each frame's pose, and the Jacobian of its error by the unknowns."""
-        state, transition = guess.state, np.eye(15)
+        state, by_unknowns = guess.state, np.eye(INERTIAL_SIZE, len(self._prior))
         states, jacobians = [], []
-        for stamp_ns in self._stamps_ns:
+        for index, stamp_ns in enumerate(self._stamps_ns):
             time_ns = stamp_ns + round(guess.time_offset_s * NS_PER_S)
             step = propagate(state, self._imu.span(state.time_ns, time_ns))
-            state, transition = step.state, step.transition @ transition
+            state, by_unknowns = step.state, step.transition @ by_unknowns
+            if index:
+                own = np.arange(9 * index - 9, 9 * index)
+                by_unknowns[MOTION, _FIRST_NOISE + own] = np.linalg.cholesky(step.noise[MOTION, MOTION] + _TINY)
+                state = state.corrected(by_unknowns[:, _FIRST_NOISE + own] @ guess.noises[own])
             states.append(state)
-            jacobians.append(np.column_stack([transition[POSE], state.pose_rate(self._imu.gyro_at(time_ns))]))
+            jacobians.append(by_unknowns[POSE])
+            jacobians[-1][:, TIME_OFFSET] = state.pose_rate(self._imu.gyro_at(time_ns))
         poses = Poses(np.array([s.world_from_imu for s in states]), np.array([s.position for s in states]))
         return poses, np.array(jacobians)
 
     def _offsets(self, guess: Guess) -> Array:
         """From the priors' means."""
-        offsets = np.zeros(_UNKNOWNS)
+        offsets = np.append(np.zeros(_FIRST_NOISE), guess.noises)
         offsets[GYRO_BIAS], offsets[ACCEL_BIAS] = guess.state.gyro_bias, guess.state.accel_bias
         offsets[TIME_OFFSET] = guess.time_offset_s - self._rig.time_offset_s
         return offsets
@@ -158,19 +167,24 @@ class Adjustment:
         shared = transposed(fit.by_point) @ fit.by_state
         dependence, point_step = point_covariance @ shared, apply(point_covariance, point_gradient)
 
-        rows, shared_rows = fit.by_state.reshape(-1, _UNKNOWNS), shared.reshape(-1, _UNKNOWNS)
-        normal = (rows.T @ rows + np.diag(self._prior)) * (1 + damping * np.eye(_UNKNOWNS))
-        normal -= shared_rows.T @ dependence.reshape(-1, _UNKNOWNS)
+        unknowns = len(self._prior)
+        rows, shared_rows = fit.by_state.reshape(-1, unknowns), shared.reshape(-1, unknowns)
+        normal = (rows.T @ rows + np.diag(self._prior)) * (1 + damping * np.eye(unknowns))
+        normal -= shared_rows.T @ dependence.reshape(-1, unknowns)
         gradient = rows.T @ fit.residuals.ravel() - self._prior * self._offsets(guess)
         return normal, gradient - shared_rows.T @ point_step.ravel(), point_covariance, point_step, dependence
 
     def _step(self, guess: Guess, fit: Fit, damping: float) -> Guess:
-        normal, gradient, _, point_step, dependence = self._reduce(guess, fit, damping)
+        normal, gradient, point_covariance, point_step, dependence = self._reduce(guess, fit, damping)
         step = np.linalg.solve(normal, gradient)
         points = guess.points + point_step - dependence @ step
+        # Inverse depths fall as the scale grows. Dividing follows that curved valley, where a straight step leaves it.
+        shares = guess.points[:, 2] / point_covariance[:, 2, 2]
+        growth = max(1 - shares @ points[:, 2] / max(shares @ guess.points[:, 2], 1e-9), -0.7)
         # The mirror image, with every point behind the camera and the motion reversed, would fit as well.
-        points[:, 2] = np.maximum(points[:, 2], 0.0)
-        return Guess(guess.state.corrected(step[INERTIAL]), guess.time_offset_s + float(step[TIME_OFFSET]), points)
+        points[:, 2] = np.maximum(points[:, 2] + growth * guess.points[:, 2], 0.0) / (1 + growth)
+        time_offset_s = guess.time_offset_s + float(step[TIME_OFFSET])
+        return Guess(guess.state.corrected(step[INERTIAL]), time_offset_s, guess.noises + step[_FIRST_NOISE:], points)
 
     def _solution(self, guess: Guess, fit: Fit, sightings: Sightings) -> Solution:
         normal, _, point_covariance, _, dependence = self._reduce(guess, fit, 0.0)

@@ -12,11 +12,13 @@ from companion.geometry.poses import Poses
 from companion.geometry.rotations import skew
 from companion.inertial.buffer import ImuSpan
 from companion.inertial.propagation import propagate
-from companion.inertial.state import INERTIAL, INERTIAL_SIZE, POSE, POSITION, InertialState
+from companion.inertial.state import INERTIAL, INERTIAL_SIZE, POSE, POSITION, VELOCITY, InertialState
 from companion.vision.tracks import Indices, Mask
 from drivers.samples import Array
 
 CLONE_SLOTS = 12
+_CARRY=1
+_FEWEST_FOR_SCALE = 3
 TIME_OFFSET = INERTIAL_SIZE
 _FIRST_CAMERA = TIME_OFFSET + 1
 # The invariant error's covariance grows with the square of the distance from the origin, and would lose precision.
@@ -153,7 +155,33 @@ class WindowFilter:
         inverse_root = lapack.dtrtri(root, lower=True)[0]
         gain_root = blas.dtrmm(1.0, inverse_root, spread.T, side=1, lower=True, trans_a=True)
         self.covariance -= gain_root @ gain_root.T
+        before = self.scale_direction()
         self.correct(gain_root @ (inverse_root @ residuals))
+        if _CARRY: self._carry_scale_direction(before)
+
+    def scale_direction(self) -> Array:
+        """The error that a world larger by some small share would be, per unit of that share."""
+        direction = np.zeros(len(self.covariance))
+        direction[VELOCITY], direction[POSITION] = self.state.velocity, self.state.position
+        direction[self.first_clone : self.first_landmark].reshape(-1, 6)[:, 3:] = self.clones.position
+        direction[self.first_landmark + 2 :: 3] = -self.landmarks.points[:, 2]
+        return direction
+
+    def _carry_scale_direction(self, before: Array) -> None:
+        """Moves the scale's uncertainty along with a correction.
+
+        One camera cannot see scale. Left in its old direction, that uncertainty would seem visible to the next image,
+        and the scale would creep upward with every update, the faster the noisier the IMU.
+        """
+        depths = np.arange(self.first_landmark + 2, len(self.covariance), 3)
+        if len(depths) < _FEWEST_FOR_SCALE:
+            return
+        weights = before[depths] / self.covariance[depths, depths]
+        weights /= weights @ before[depths]
+        with_scale = weights @ self.covariance[depths]
+        change = self.scale_direction() - before
+        with_scale += change * (with_scale[depths] @ weights / 2)
+        self.covariance += np.column_stack([change, with_scale]) @ np.vstack([with_scale, change])
 
     def correct(self, error: Array) -> None:
         self.state = self.state.corrected(error[INERTIAL])
