@@ -33,7 +33,9 @@ class FlightLoop:
         return self._autopilot.descriptors() + self._vision.descriptors()
 
     def turn(self) -> None:
-        samples = self._autopilot.poll(self._monotonic_ns())
+        now_ns = self._monotonic_ns()
+        samples = self._autopilot.poll(now_ns)
+        self._publisher.watch_imu(now_ns)
         results = self._vision.poll(self._monotonic_ns())
         self._navigate([*results, *samples])
         self._announce()
@@ -62,4 +64,4 @@ class FlightLoop:
         host_offset_ns = clock.host_minus_timeline_ns
         if host_offset_ns is None:
             host_offset_ns = self._monotonic_ns() - now_ns
-        self._vision.send(ImuBatch(samples, ImuClock(now_ns, clock.timeline.boot_offset_ns, host_offset_ns)))
+        self._vision.send(ImuBatch.of(samples, ImuClock(now_ns, clock.timeline.boot_offset_ns, host_offset_ns)))

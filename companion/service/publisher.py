@@ -8,6 +8,7 @@ from drivers.samples import NS_PER_S, Event, NavigationPose
 
 MAX_AGE_NS = NS_PER_S // 10  # PX4 1.14 discards a pose much older than this
 _MAX_LEAD_NS = NS_PER_S // 50  # as far as an error in the clock offset could put a state in the future
+_IMU_STOPPED_NS = NS_PER_S // 2
 _REPEAT_WARNING_NS = 10 * NS_PER_S
 
 
@@ -18,6 +19,7 @@ class Publisher:
         self._last_stamp_us = 0
         self._quiet_until_ns: dict[str, int] = {}
         self._said_no_heading = False
+        self._sent_since_imu_stopped = False
 
     def publish(self, pose: NavigationPose, now_ns: int) -> None:
         vehicle, state_ns = self._autopilot.vehicle, self._autopilot.clock.to_host(pose.time_ns)
@@ -29,7 +31,7 @@ class Publisher:
         stamp_us = min(state_ns, now_ns) // 1000
         if stamp_us <= self._last_stamp_us:
             return
-        self._last_stamp_us = stamp_us
+        self._last_stamp_us, self._sent_since_imu_stopped = stamp_us, True
         if self._config.message == "odometry":
             message = pose_messages.odometry(pose, stamp_us, vehicle.firmware)
         else:
@@ -38,6 +40,12 @@ class Publisher:
         if not pose.north_aligned and not self._said_no_heading:
             self._notices.warning("No heading: poses are not aligned to north")
         self._said_no_heading = not pose.north_aligned
+
+    def watch_imu(self, now_ns: int) -> None:
+        """The navigation tier has no clock but the IMU's, so it cannot itself say that the IMU has stopped."""
+        if self._sent_since_imu_stopped and self._autopilot.clock.timeline.silence_ns(now_ns) > _IMU_STOPPED_NS:
+            self._sent_since_imu_stopped = False
+            self._notices.error("IMU has stopped: no poses")
 
     def take_events(self) -> list[Event]:
         return self._notices.take()

@@ -39,7 +39,7 @@ class VisionWorker:
             for batch in batches:
                 assert isinstance(batch, ImuBatch)
                 self._clock = batch.clock
-                for sample in batch.samples:
+                for sample in batch.samples():
                     results += self._tier.on_imu(sample)
         frame = self._camera.read(self._clock) if self._clock else None
         if frame:

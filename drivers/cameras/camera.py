@@ -1,13 +1,11 @@
 """What the daemon asks of a camera."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from drivers.samples import Event, Frame
 
 
-@dataclass(frozen=True, slots=True)
-class ImuClock:
+class ImuClock(NamedTuple):
     """The present on the IMU's clock, and how to bring other clocks' stamps onto it."""
 
     now_ns: int  # of the newest IMU sample

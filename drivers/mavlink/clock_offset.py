@@ -3,6 +3,7 @@
 from bisect import insort
 from collections import deque
 from dataclasses import dataclass
+from itertools import chain
 
 from drivers.mavlink.timeline import NS_PER_MS
 from drivers.samples import NS_PER_S
@@ -11,6 +12,7 @@ _BUCKET_NS = NS_PER_S // 4
 _BUCKETS = 6
 _TRIP_LIFE_NS = 5 * NS_PER_S  # at 100 ppm, half a millisecond of drift
 _TRIP_SLACK_NS = 2 * NS_PER_MS
+_DISSENTERS_FOR_A_TREND = 3
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,16 +34,16 @@ class ClockOffset:
         self._buckets: deque[list[int]] = deque(maxlen=_BUCKETS)
         self._bucket_ends_ns = 0
         self._trips: list[_RoundTrip] = []
-        self._dissenter: _RoundTrip | None = None
+        self._quickest: _RoundTrip | None = None
+        self._dissenters: deque[_RoundTrip] = deque(maxlen=_DISSENTERS_FOR_A_TREND)
 
     @property
     def host_minus_timeline_ns(self) -> int | None:
-        delays = sorted(delay for bucket in self._buckets for delay in bucket)
-        if len(delays) < 2:
-            return None
-        by_arrival = delays[1]  # the least of all could be one bad stamp
+        # The second least delay, because the least of all could be one bad stamp.
+        by_arrival = sorted(chain.from_iterable(self._buckets))[1:2]
+        by_trip = [self._quickest.offset_ns] if self._quickest else []
         # No sample arrives before it is taken, whatever a lopsided round trip says.
-        return min(self._best_trip().offset_ns, by_arrival) if self._trips else by_arrival
+        return min(by_arrival + by_trip, default=None)
 
     def on_arrival(self, time_ns: int, arrival_ns: int) -> None:
         if arrival_ns >= self._bucket_ends_ns or not self._buckets:
@@ -52,25 +54,23 @@ class ClockOffset:
 
     def on_round_trip(self, sent_ns: int, answer_time_ns: int, received_ns: int) -> None:
         trip = _RoundTrip(received_ns, (sent_ns + received_ns) // 2 - answer_time_ns, (received_ns - sent_ns) // 2)
-        dissenter, self._dissenter = self._dissenter, None
-        if self._trips and trip.agrees_with(self._best_trip()):
-            self._trips.append(trip)
-            self._forget_old_trips(trip)
-        elif dissenter and trip.agrees_with(dissenter):
-            self._trips = [dissenter, trip]
+        if self._quickest and trip.agrees_with(self._quickest):
+            self._dissenters.clear()
+            self._keep([each for each in (*self._trips, trip) if received_ns - each.received_ns <= _TRIP_LIFE_NS])
+            return
+        # One odd answer is ignored. Two alike are a pause or a step. A run of unlike ones is a clock going at
+        # another speed, as in lockstep simulation.
+        witnesses = [each for each in self._dissenters if each.agrees_with(trip)]
+        self._dissenters.append(trip)
+        if witnesses or len(self._dissenters) == _DISSENTERS_FOR_A_TREND:
+            self._keep([*witnesses, trip])
             if any(bucket[0] < trip.offset_ns - trip.error_ns for bucket in self._buckets):
-                self._buckets.clear()  # the autopilot's clock has paused, and those arrivals are from before
-        else:
-            self._dissenter = trip
-            if dissenter:
-                self._trips = []
+                self._buckets.clear()  # they are from before the autopilot's clock lost time
 
     def forget_unrenewed_trips(self, now_ns: int) -> None:
         if self._trips and now_ns - self._trips[-1].received_ns > _TRIP_LIFE_NS:
-            self._trips = []
+            self._keep([])
 
-    def _forget_old_trips(self, newest: _RoundTrip) -> None:
-        self._trips = [trip for trip in self._trips if newest.received_ns - trip.received_ns <= _TRIP_LIFE_NS]
-
-    def _best_trip(self) -> _RoundTrip:
-        return min(reversed(self._trips), key=lambda trip: trip.error_ns)
+    def _keep(self, trips: list[_RoundTrip]) -> None:
+        self._trips = trips
+        self._quickest = min(reversed(trips), key=lambda trip: trip.error_ns, default=None)

@@ -30,6 +30,9 @@ class Timeline:
     def latest_ns(self) -> int:
         return self._boot_ns + self.boot_offset_ns
 
+    def silence_ns(self, now_ns: int) -> int:
+        return now_ns - self._arrival_ns
+
     def expect_new_boot(self) -> None:
         self._awaiting_boot, self._suspects = True, []
 

@@ -35,6 +35,14 @@ def test_drift_is_followed(answers, drift):
     assert abs(desk.clock_error_ms()) < 3
 
 
+@pytest.mark.parametrize("speed", [0.7, 0.95, 2.0])
+def test_a_simulator_off_real_time_is_followed(speed):
+    desk = Desk(drift=speed - 1)
+    desk.run(2)
+    errors = [desk.run(0.02) and desk.clock_error_ms() for _ in range(100)]
+    assert -70 < min(errors) <= max(errors) < 15
+
+
 @pytest.mark.parametrize(("answers", "settle_s"), [(True, 0.6), (False, 2.0)])
 @pytest.mark.parametrize("pause_s", [0.1, 4.0])
 def test_a_pause_is_no_reboot(answers, settle_s, pause_s):

@@ -105,14 +105,15 @@ def test_poses_stop_with_the_imu():
     assert desk.poses_in(0.5)
     desk.pixhawk.streams.rates_hz["HIGHRES_IMU"] = 0
     desk.run(0.01)
-    assert desk.poses_in(2) == []
+    assert desk.poses_in(1) == []
+    assert desk.texts().count("IMU has stopped: no poses") == 1
 
 
 def test_vision_gets_the_imu_and_the_clocks():
     desk = Flying()
     desk.run(1)
     clock = desk.batches[-1].clock
-    assert sum(len(batch.samples) for batch in desk.batches) > 240
+    assert sum(len(batch.samples()) for batch in desk.batches) > 240
     assert clock.from_host(desk.now_ns) == pytest.approx(desk.pixhawk.boot_ns, abs=2 * MS)
 
 

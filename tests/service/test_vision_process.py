@@ -23,7 +23,7 @@ from tests.mavlink.desk import MS, S
 
 
 def batch(time_ns):
-    return ImuBatch([ImuSample(time_ns, np.zeros(3), np.array([0, 0, -9.8]))], ImuClock(time_ns, 0, 0))
+    return ImuBatch.of([ImuSample(time_ns, np.zeros(3), np.array([0, 0, -9.8]))], ImuClock(time_ns, 0, 0))
 
 
 class Watcher:
