@@ -10,14 +10,14 @@ from companion.config.loading import write_config
 from companion.config.schema import Config
 from companion.replay.drops import Drop, is_dropped_throughout, withhold
 from companion.replay.pipeline import Pipeline
-from companion.report.measures import ate, coverage
+from companion.report.measures import summarise
 from companion.report.page import write_report
 from drivers.errors import InputError
 from drivers.recordings.asl import AslRecording
 from drivers.recordings.asl_format import CAMERAS
 from drivers.recordings.calibration import read_folder_noise, read_partial_calibration
 from drivers.recordings.tum import TumWriter, read_tum
-from drivers.samples import NS_PER_S, Calibration, CameraCalibration, Frame, ImuNoise, Trajectory
+from drivers.samples import NS_PER_S, Calibration, CameraCalibration, Frame, ImuNoise
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ def replay(
     if progress:
         progress(1.0)
     estimate = read_tum(out / TRAJECTORY_FILE)
-    summary = _summarise(pipeline, estimate, truth, start_ns, end_ns)
+    summary = summarise(estimate, truth, start_ns, end_ns, pipeline.frames, pipeline.restarts_ns)
     _warn_of_nothing(recording, pipeline, summary)
     (out / SUMMARY_FILE).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
     if report:
@@ -101,23 +101,6 @@ def _prepare(out: Path, config: Config) -> None:
         # An earlier run's results must not pass for this one's, if it writes no report or is stopped.
         (out / SUMMARY_FILE).unlink(missing_ok=True)
         (out / REPORT_FILE).unlink(missing_ok=True)
-
-
-def _summarise(
-    pipeline: Pipeline, estimate: Trajectory, truth: Trajectory | None, start_ns: int, end_ns: int
-) -> dict[str, Any]:
-    summary: dict[str, Any] = {
-        "frames": pipeline.frames,
-        "poses": len(estimate.times_ns),
-        "duration_s": (end_ns - start_ns) / NS_PER_S,
-        "restarts": [round((time_ns - start_ns) / NS_PER_S, 3) for time_ns in pipeline.restarts_ns],
-        "scale": 1.0,  # vio is metric
-        "origin": None,
-        "coverage": coverage(estimate.times_ns, start_ns, end_ns),
-    }
-    if truth is not None:
-        summary["ate_m"] = ate(estimate, truth)
-    return summary
 
 
 def _warn_of_nothing(recording: AslRecording, pipeline: Pipeline, summary: dict[str, Any]) -> None:

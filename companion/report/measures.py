@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from companion.geometry.rotations import matrix_from_quaternion, quaternion_from_matrix
-from drivers.samples import Array, NavigationPose, OdometryPose, Trajectory
+from drivers.samples import NS_PER_S, Array, NavigationPose, OdometryPose, Trajectory
 
 COVERAGE_GAP_NS = 300_000_000
 _TRUTH_GAP_NS = 250_000_000
@@ -28,6 +29,24 @@ class Comparison:
     def errors_m(self) -> Array:
         errors: Array = np.linalg.norm(self.estimated - self.true, axis=1)
         return errors
+
+
+def summarise(
+    estimate: Trajectory, truth: Trajectory | None, start_ns: int, end_ns: int, frames: int, restarts_ns: Sequence[int]
+) -> dict[str, Any]:
+    """The content of summary.json."""
+    summary: dict[str, Any] = {
+        "frames": frames,
+        "poses": len(estimate.times_ns),
+        "duration_s": (end_ns - start_ns) / NS_PER_S,
+        "restarts": [round((time_ns - start_ns) / NS_PER_S, 3) for time_ns in restarts_ns],
+        "scale": 1.0,  # vio is metric
+        "origin": None,
+        "coverage": coverage(estimate.times_ns, start_ns, end_ns),
+    }
+    if truth is not None:
+        summary["ate_m"] = ate(estimate, truth)
+    return summary
 
 
 def ate(estimate: Trajectory, truth: Trajectory) -> float | None:

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from companion.config.explain import KEYS, SECTIONS
+from companion.config.explain import KEYS
 from companion.config.loading import load_config, write_config
 from companion.config.schema import Config
 from drivers.errors import InputError
@@ -123,7 +123,7 @@ def test_profiles_load(name):
 
 def test_the_reference_gives_every_key_and_its_default():
     rows = dict(re.findall(r"^\| `([\w.]+)` \| (.*?) \|", (ROOT / "docs/config.md").read_text(), re.MULTILINE))
-    assert set(rows) == set(KEYS) - set(SECTIONS)
+    assert set(rows) == {key for key in KEYS if not any(other.startswith(f"{key}.") for other in KEYS)}
     stated = [f"{key}={default.strip('`')}" for key, default in rows.items() if default.startswith("`")]
     assert load_config([], stated) == Config()
     for section, values in Config().model_dump().items():

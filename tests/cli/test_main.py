@@ -1,0 +1,53 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from companion.config.loading import load_config
+from tests.recordings.folders import copy_flight
+
+
+@pytest.fixture
+def companion(tmp_path):
+    def run(*arguments):
+        command = [sys.executable, "-m", "companion", *arguments]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+
+    return run
+
+
+def test_version(companion):
+    assert companion("--version").stdout.startswith("companion 0.")
+
+
+def test_threads_are_limited_before_numpy_loads():
+    code = "import os, sys, companion.cli.main; print('numpy' in sys.modules, os.environ['OPENBLAS_NUM_THREADS'])"
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "8"}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).split() == ["False", "1"]
+
+
+def test_replay_layers_its_config(companion, tmp_path):
+    flight = copy_flight(tmp_path)
+    (flight / "companion.yaml").write_text("odometry: {features: 50}\noutput: {rate_hz: 11, max_coast_s: 2}\n")
+    (tmp_path / "my.yaml").write_text("output: {rate_hz: 12, max_coast_s: 3}\n")
+    result = companion("replay", "flight", "--out", "a/b", "--config", "my.yaml", "--set", "output.rate_hz=13")
+    assert result.returncode == 0 and "warning: flight: no pose came out" in result.stderr
+    assert "a/b/report.html" in result.stdout and (tmp_path / "a/b/report.html").exists()
+    config = load_config([tmp_path / "a/b/config.yaml"], [])
+    assert (config.odometry.features, config.output.max_coast_s, config.output.rate_hz) == (50, 3, 13)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["[bold]" + "x" * 100, "--out", "out"], "[bold]" + "x" * 100 + ": no such folder"),
+        (["flight", "--out", "out", "--set", "link.bud=1"], "Did you mean 'link.baud'?"),
+        (["flight", "--out", "flight/mav0/imu0/data.csv/out"], "data.csv/out: Not a directory"),
+    ],
+)
+def test_bad_input_exits_2_with_one_line(companion, tmp_path, arguments, message):
+    copy_flight(tmp_path)
+    result = companion("replay", *arguments)
+    [line] = result.stderr.splitlines()
+    assert result.returncode == 2 and line.startswith("error: ") and message in line
