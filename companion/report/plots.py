@@ -10,7 +10,7 @@ from drivers.samples import NS_PER_S, Array, Trajectory
 
 Figure = dict[str, Any]
 
-MAX_POINTS = 4000  # to a line
+MAX_POINTS = 24_000  # to a line: an hour's turns stay round, in about 2 MB
 _ESTIMATE = {"name": "estimate", "line": {"color": "#1565c0", "width": 2}}
 _TRUTH = {"name": "truth", "line": {"color": "#e08a00", "width": 3}}
 _ERROR = {"name": "error", "line": {"color": "#c62828", "width": 1.5}, "showlegend": False}
