@@ -9,7 +9,7 @@ from pathlib import Path
 
 from drivers.errors import InputError
 
-_SEPARATORS = (";", "\t", ",", "|", " ")
+_SEPARATORS = (";", "\t", ",", "|", " ")  # a tie goes to the earlier
 # Two marks or more cannot be a decimal point, so this is safe to read as a whole number.
 GROUPED_DIGITS = re.compile(r"\d{1,3}(?P<mark>[., '])\d{3}((?P=mark)\d{3})+")
 _NUMBER = re.compile(rf"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf)|{GROUPED_DIGITS.pattern}", re.IGNORECASE)
@@ -44,16 +44,16 @@ def split(line: str, separator: str) -> list[str]:
 
 def find_layout(path: Path, lines: Sequence[str], columns: Sequence[str]) -> Layout:
     needed = len(columns) + 1
-    scores = {separator: [_score(line, separator, needed) for line in lines] for separator in _SEPARATORS}
-    separator = max(_SEPARATORS, key=lambda candidate: sum(scores[candidate]))
-    first = next((index for index, score in enumerate(scores[separator]) if score), None)
+    is_data = {separator: [_is_data(line, separator, needed) for line in lines] for separator in _SEPARATORS}
+    separator = max(_SEPARATORS, key=lambda candidate: sum(is_data[candidate]))
+    first = next((index for index, data in enumerate(is_data[separator]) if data), None)
     if first is None:
         index = next((index for index, line in enumerate(lines) if line.lstrip('" ')[:1].isdigit()), 0)
         raise InputError(
             f"{path}:{index + 1}: {lines[index].strip()[:70]!r} is not a full row. "
             f"Each needs {needed} columns: time, {', '.join(columns)}."
         )
-    rows = [split(line, separator) for line, score in zip(lines, scores[separator], strict=True) if score]
+    rows = [split(line, separator) for line, data in zip(lines, is_data[separator], strict=True) if data]
     header = _header(lines[:first], separator, needed)
     positions = _positions(path, header, ["time", *columns])
     row = rows[0]
@@ -67,12 +67,11 @@ def find_layout(path: Path, lines: Sequence[str], columns: Sequence[str]) -> Lay
     return Layout(separator, first + 1, positions, titles, width)
 
 
-def _score(line: str, separator: str, needed: int) -> int:
-    """The count of numbers in a row of data, and zero for any other line."""
+def _is_data(line: str, separator: str, needed: int) -> bool:
     row = split(line, separator)
     width = len(row) if separator == " " else line.count(separator) + 1
     numbers = sum(bool(_NUMBER.fullmatch(field)) for field in row)
-    return min(numbers, needed) if width >= needed and 2 * numbers >= needed and row[0][:1] != "#" else 0
+    return width >= needed and 2 * numbers >= needed and row[0][:1] != "#"
 
 
 def _is_whole(field: str) -> bool:
