@@ -1,0 +1,76 @@
+"""`companion sim`."""
+
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from companion.cli.common import ConfigOption, SetOption, console, progress_bar
+from drivers.errors import InputError
+
+if TYPE_CHECKING:
+    from companion.sim.flight import BaseFlight
+
+_SCENARIO_HELP = (
+    "circuit, demo, hover, rest or room; a YAML file; or an ASL folder, to draw images along its true path."
+)
+
+
+def sim(
+    scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help=_SCENARIO_HELP, show_default=False)],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The ASL folder to write.", show_default=False)],
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same flight.")] = 0,
+    texture: Annotated[Path | None, typer.Option(metavar="PHOTO", help="A photograph for every surface.")] = None,
+    config: ConfigOption = None,
+    settings: SetOption = None,
+) -> None:
+    """Write a simulated flight as an ASL folder."""
+    from companion.sim.export import write_flight
+    from companion.sim.scenario import built_in_names
+
+    # A built-in name wins, or `sim demo --out demo` would mean something else the second time.
+    if scenario not in built_in_names() and Path(scenario).is_dir():
+        flight = _recorded(Path(scenario), out, seed, texture, config or [], settings or [])
+    else:
+        flight = _simulated(scenario, seed, texture, config or [], settings or [])
+    duration_s = (flight.end_ns - flight.start_ns) / 1e9
+    for fault in flight.scenario.faults:
+        if fault.start_s > duration_s:
+            logging.warning("%s starts at %g s, but the flight lasts %g s", fault.kind, fault.start_s, duration_s)
+    with progress_bar("Rendering") as progress:
+        write_flight(flight, out, progress)
+    console.print(f"Wrote {duration_s:.1f} s of flight to {out}")
+
+
+def _simulated(name: str, seed: int, texture: Path | None, files: list[Path], settings: list[str]) -> "BaseFlight":
+    from companion.config.loading import load_config
+    from companion.sim.flight import Flight
+    from companion.sim.scenario import load_scenario
+    from drivers.recordings.calibration import read_calibration
+
+    scenario, paths = load_scenario(name), load_config(files, settings).calibration
+    scenario = scenario.with_texture(texture) if texture else scenario
+    flight = Flight(scenario, seed, read_calibration(paths) if paths else None)
+    if scenario.route.waypoints and (route_s := flight.aircraft.plan.end_s) > scenario.duration_s:
+        logging.warning(
+            "%s: the route takes %.1f s, but duration_s ends it at %g s", name, route_s, scenario.duration_s
+        )
+    return flight
+
+
+def _recorded(
+    folder: Path, out: Path, seed: int, texture: Path | None, files: list[Path], settings: list[str]
+) -> "BaseFlight":
+    from companion.config.loading import load_config
+    from companion.sim.recorded import RecordedFlight
+    from companion.sim.scenario import Scenario
+    from drivers.recordings.asl import AslRecording
+    from drivers.recordings.calibration import read_partial_calibration
+
+    recording = AslRecording(folder)
+    if (out / "mav0").resolve() == recording.sensors.resolve():
+        raise InputError(f"{out}: this is the recording itself, which would be lost. Give --out another folder.")
+    own_config = [recording.config_file] if recording.config_file else []
+    calibration = read_partial_calibration(load_config([*own_config, *files], settings).calibration)
+    return RecordedFlight(recording, seed, calibration, Scenario().with_texture(texture) if texture else None)

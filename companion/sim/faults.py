@@ -1,0 +1,104 @@
+"""The faults that a scenario can schedule. Times are seconds from the start of the flight."""
+
+from collections.abc import Iterable
+from typing import Annotated, Literal, TypeVar
+
+from pydantic import ConfigDict, Field
+
+from companion.config.schema import Section
+
+
+class Part(Section):
+    # `model_copy` checks nothing, so a flight validates its scenario again, down to the last part.
+    model_config = ConfigDict(revalidate_instances="always")
+
+
+class Scheduled(Part):
+    start_s: float = Field(ge=0)
+    duration_s: float | None = Field(default=None, gt=0)  # to the end, if unset
+
+    def covers(self, time_s: float) -> bool:
+        return self.start_s <= time_s and (self.duration_s is None or time_s < self.start_s + self.duration_s)
+
+
+class CameraBlackout(Scheduled):
+    kind: Literal["camera_blackout"] = "camera_blackout"
+
+
+class Blur(Scheduled):
+    kind: Literal["blur"] = "blur"
+    exposure_s: float = Field(default=0.02, ge=0, le=0.2)
+    defocus_px: float = Field(default=2.0, ge=0, le=50)
+
+
+class ExposureStep(Scheduled):
+    kind: Literal["exposure_step"] = "exposure_step"
+    gain: float = Field(default=2.0, gt=0, le=100)
+
+
+class DroppedFrames(Scheduled):
+    kind: Literal["dropped_frames"] = "dropped_frames"
+    share: float = Field(default=1.0, gt=0, le=1)
+
+
+class FrozenFrames(Scheduled):
+    kind: Literal["frozen_frames"] = "frozen_frames"
+
+
+class ImuGap(Scheduled):
+    kind: Literal["imu_gap"] = "imu_gap"
+
+
+class ImuClipping(Scheduled):
+    kind: Literal["imu_clipping"] = "imu_clipping"
+    accel_limit_m_s2: float = Field(default=9.0, gt=0)
+    gyro_limit_deg_s: float = Field(default=2000.0, gt=0)
+
+
+class Vibration(Scheduled):
+    kind: Literal["vibration"] = "vibration"
+    accel_m_s2: float = Field(default=5.0, ge=0, le=1000)
+    gyro_deg_s: float = Field(default=5.0, ge=0, le=2000)
+
+
+class GpsOutage(Scheduled):
+    kind: Literal["gps_outage"] = "gps_outage"
+
+
+class GpsJump(Scheduled):
+    kind: Literal["gps_jump"] = "gps_jump"
+    north_m: float = Field(default=10.0, ge=-1e5, le=1e5)
+    east_m: float = Field(default=0.0, ge=-1e5, le=1e5)
+    up_m: float = Field(default=0.0, ge=-1e4, le=1e4)
+
+
+class GpsMultipath(Scheduled):
+    kind: Literal["gps_multipath"] = "gps_multipath"
+    error_m: float = Field(default=5.0, gt=0, le=1000)
+
+
+class BaroStep(Scheduled):
+    kind: Literal["baro_step"] = "baro_step"
+    up_m: float = Field(default=3.0, ge=-1000, le=1000)
+
+
+Fault = Annotated[
+    CameraBlackout
+    | Blur
+    | ExposureStep
+    | DroppedFrames
+    | FrozenFrames
+    | ImuGap
+    | ImuClipping
+    | Vibration
+    | GpsOutage
+    | GpsJump
+    | GpsMultipath
+    | BaroStep,
+    Field(discriminator="kind"),
+]
+_Kind = TypeVar("_Kind", bound=Scheduled)
+
+
+def active(faults: Iterable[Scheduled], kind: type[_Kind], time_s: float) -> list[_Kind]:
+    return [fault for fault in faults if isinstance(fault, kind) and fault.covers(time_s)]

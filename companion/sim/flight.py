@@ -1,0 +1,91 @@
+"""A seeded flight: its truth, its autopilot's samples and its frames."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import asdict
+from functools import cached_property
+
+import numpy as np
+
+from companion.geometry.poses import Poses
+from companion.geometry.rotations import quaternion_from_matrix
+from companion.sim.camera import Cameras
+from companion.sim.injection import Injector
+from companion.sim.multirotor import Multirotor
+from companion.sim.rig import nominal_cameras, true_cameras
+from companion.sim.scenario import Scenario
+from companion.sim.scene import Scene, build_scene
+from companion.sim.sensors import Period, Sensors
+from drivers.samples import NS_PER_S, Array, AutopilotSample, Calibration, Frame, ImuNoise, Trajectory
+
+_BOOT_NS = 5 * NS_PER_S
+
+
+class BaseFlight(ABC):
+    """Each call of a method that streams starts again from the beginning, and gives the same samples."""
+
+    def __init__(self, scenario: Scenario, seed: int, calibration: Calibration, period: Period) -> None:
+        self.scenario, self.seed, self.calibration = scenario, seed, calibration
+        self.true_cameras = true_cameras(calibration.cameras, scenario.rig_errors)
+        self.start_ns, self.end_ns = period.start_ns, period.end_ns
+        self._period = period
+
+    @abstractmethod
+    def poses(self, times_s: Array) -> Poses:
+        """The IMU's true poses, at seconds from the start."""
+
+    @cached_property
+    def scene(self) -> Scene:
+        return self._build_scene()
+
+    def autopilot_samples(self) -> Iterator[AutopilotSample]:
+        return Injector(self.scenario.faults, self._period, self.seed).spoil(self._sound_samples())
+
+    def frames(self) -> Iterator[Frame]:
+        """A bad photograph or lens is refused by the call, and not by the first frame."""
+        cameras = Cameras(self.scene, self.true_cameras, self.poses, self.scenario, self.seed)
+        return cameras.frames(self._period, self._is_known)
+
+    def truth_blocks(self) -> Iterator[Trajectory]:
+        for stamps, times_s in self._period.ticks(self.scenario.imu.rate_hz):
+            known = np.array([self._is_known(time_s) for time_s in times_s.tolist()])
+            poses = self.poses(times_s)[known]
+            yield Trajectory(stamps[known], poses.position, quaternion_from_matrix(poses.rotation))
+
+    def truth(self) -> Trajectory:
+        blocks = [(block.times_ns, block.positions, block.quaternions) for block in self.truth_blocks()]
+        return Trajectory(*map(np.concatenate, zip(*blocks, strict=True)))
+
+    @abstractmethod
+    def _sound_samples(self) -> Iterator[AutopilotSample]: ...
+
+    @abstractmethod
+    def _build_scene(self) -> Scene: ...
+
+    def _is_known(self, time_s: float) -> bool:
+        return True
+
+
+class Flight(BaseFlight):
+    def __init__(self, scenario: Scenario, seed: int, calibration: Calibration | None = None) -> None:
+        """The cameras of a `calibration` replace the scenario's."""
+        scenario = Scenario.model_validate(scenario)
+        cameras = calibration.cameras if calibration else nominal_cameras(scenario.camera)
+        # No estimator takes a noise of zero, so a perfect sensor is described as a usual one.
+        noise = ImuNoise(**{name: getattr(scenario.imu, name) or usual for name, usual in asdict(ImuNoise()).items()})
+        period = Period(_BOOT_NS, _BOOT_NS + 1000 * round(scenario.duration_s * 1e6))
+        super().__init__(scenario, seed, Calibration(cameras, noise), period)
+        self.aircraft = Multirotor(scenario, seed)
+        self.origin = (scenario.origin.latitude_deg, scenario.origin.longitude_deg, scenario.origin.altitude_m)
+
+    def poses(self, times_s: Array) -> Poses:
+        return self.aircraft.poses(times_s)
+
+    def _sound_samples(self) -> Iterator[AutopilotSample]:
+        return Sensors(self.aircraft, self.scenario, self._period, self.seed).samples()
+
+    def _build_scene(self) -> Scene:
+        """Around the whole route, so that a flight that is cut short sees the same world."""
+        knots_s = self.aircraft.plan.knot_times_s
+        times_s = np.linspace(knots_s[:-1], knots_s[1:], 32, axis=1).ravel()
+        return build_scene(self.scenario.scene, self.aircraft.position(times_s), self.aircraft.ground_down_m, self.seed)

@@ -1,0 +1,159 @@
+"""Draws a scene as one camera sees it.
+
+Along the ray (x, y, 1), a plane's inverse depth is linear in x and y, and so are its texture coordinates times that
+inverse depth. Every pixel is solved so, with no mesh and no interpolation.
+"""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from companion.geometry.poses import Poses
+from companion.geometry.rotations import apply
+from companion.sim.rays import Rays
+from companion.sim.scene import Scene
+from companion.sim.texture import Plane
+from drivers.samples import Array, CameraCalibration
+
+SKY_GREY = 205.0
+_NEAR_M = 1e-3
+_OVERLAP_M = 2e-5  # so that rounding leaves no crack where two faces meet
+_FARTHEST_M = 1e6
+# A mip level is smoother than its texels are wide, so a footprint may be taken a little small without aliasing.
+_FOOTPRINT_SCALE = 0.7
+_BAND_PIXELS = 40_000  # shaded together: few enough to stay in the processor's cache
+_CORNERS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class View:
+    grey: Plane
+    inverse_depth: Plane  # along the optical axis; all but zero in the sky
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Sight:
+    """The faces as seen from one pose."""
+
+    lines: Array  # (F, 3, 3): dotted with a ray, the rows give u / depth, v / depth and 1 / depth
+    low: Array  # (F, 2): the bounds of u and v
+    high: Array
+    distance: Array  # (F,), from the camera to each plane
+
+
+class Renderer:
+    def __init__(self, scene: Scene, camera: CameraCalibration) -> None:
+        self.rays = Rays(camera)
+        self._texture = scene.texture
+        self._centres = np.array([face.centre for face in scene.faces])
+        self._axes = np.array([face.axes for face in scene.faces])
+        self._half_sizes = np.array([face.half_size for face in scene.faces]) + _OVERLAP_M
+        self._texture_centres = np.array([face.texture_centre for face in scene.faces])
+        self._corners = self._centres[:, None] + (_CORNERS * self._half_sizes[:, None]) @ self._axes[:, :2]
+        self._sky = len(scene.faces)  # its index, after the faces'
+        self._brightness = np.array([*(face.brightness for face in scene.faces), 0], np.float32)
+        self._face = np.empty(self.rays.x.shape, np.int16)
+        self._u, self._v = np.zeros((2, *self.rays.x.shape), np.float32)
+
+    def render(self, world_from_camera: Poses) -> View:
+        sight = self._sight(world_from_camera)
+        inverse_depth = self._cast(sight, self._windows(world_from_camera))
+        grey = self._shade(sight, inverse_depth)
+        for step in (1, grey.shape[1]):
+            self._smooth_edges(grey, sight, step)
+        return View(grey, inverse_depth)
+
+    def _sight(self, camera: Poses) -> _Sight:
+        local = apply(self._axes, camera.position - self._centres)
+        directions = self._axes @ camera.rotation
+        # Whole periods are taken off in double precision, or a place far from the origin would not fit in single.
+        period = np.array(self._texture.base.period_m)
+        foot = (local[:, :2] + self._texture_centres + period / 2) % period - period / 2
+        depth_line = -directions[:, 2:] / np.maximum(local[:, 2], _NEAR_M)[:, None, None]
+        lines = np.concatenate([directions[:, :2] + foot[..., None] * depth_line, depth_line], axis=1)
+        centre = foot - local[:, :2]
+        return _Sight(lines, centre - self._half_sizes, centre + self._half_sizes, local[:, 2])
+
+    def _windows(self, camera: Poses) -> NDArray[np.intp]:
+        """Around each face's corners, and the points where its edges pass behind the camera."""
+        corners = (self._corners - camera.position) @ camera.rotation
+        edges = np.roll(corners, -1, axis=1) - corners
+        with np.errstate(all="ignore"):
+            along = (_NEAR_M - corners[..., 2:]) / edges[..., 2:]
+            points = np.hstack([corners[..., :2] / corners[..., 2:], (corners + along * edges)[..., :2] / _NEAR_M])
+        real = np.hstack([corners[..., 2:] >= _NEAR_M, (along >= 0) & (along <= 1)])
+        return self.rays.windows(np.where(real, points, np.inf).min(1), np.where(real, points, -np.inf).max(1))
+
+    def _cast(self, sight: _Sight, windows: NDArray[np.intp]) -> Plane:
+        """Finds the nearest face at each pixel, and the place on it."""
+        nearest = np.full(self._face.shape, 1 / _FARTHEST_M, np.float32)
+        self._face.fill(self._sky)
+        seen = (sight.distance > _NEAR_M) & (windows[:, 0] < windows[:, 1]) & (windows[:, 2] < windows[:, 3])
+        for index in np.flatnonzero(seen).tolist():
+            top, bottom, left, right = windows[index].tolist()
+            rows = max(1, _BAND_PIXELS // (right - left))
+            for row in range(top, bottom, rows):
+                self._cast_face(sight, index, (slice(row, min(row + rows, bottom)), slice(left, right)), nearest)
+        return nearest
+
+    def _cast_face(self, sight: _Sight, index: int, window: tuple[slice, slice], nearest: Plane) -> None:
+        x, y = self.rays.x[window], self.rays.y[window]
+        *place_lines, (a, b, c) = sight.lines[index].tolist()
+        inverse_depth = cv2.addWeighted(x, a, y, b, c)
+        hit = inverse_depth > nearest[window]
+        if not hit.any():
+            return
+        place = []
+        for (a, b, c), low, high in zip(
+            place_lines, sight.low[index].tolist(), sight.high[index].tolist(), strict=True
+        ):
+            coordinate = cv2.divide(cv2.addWeighted(x, a, y, b, c), inverse_depth)
+            hit &= (coordinate >= low) & (coordinate <= high)
+            if not hit.any():
+                return
+            place.append(coordinate)
+        for buffer, values in zip((self._u, self._v, nearest, self._face), (*place, inverse_depth, index), strict=True):
+            np.copyto(buffer[window], values, where=hit)
+
+    def _shade(self, sight: _Sight, inverse_depth: Plane) -> Plane:
+        grey = np.full(inverse_depth.shape, SKY_GREY, np.float32)
+        closeness = np.append(_FOOTPRINT_SCALE / np.maximum(sight.distance, _NEAR_M), 1).astype(np.float32)
+        rows = max(1, _BAND_PIXELS // grey.shape[1])
+        for row in range(0, len(grey), rows):
+            band = slice(row, row + rows)
+            solid = self._face[band] != self._sky
+            if solid.any():
+                face = self._face[band].astype(np.intp)
+                # The long side of the patch that a pixel covers: its range times its angle, over the slant's cosine.
+                footprint = self.rays.spread[band] * closeness.take(face) / np.square(inverse_depth[band])
+                surface = self._texture.sample(self._u[band], self._v[band], footprint)
+                np.copyto(grey[band], surface * self._brightness.take(face), where=solid)
+        return grey
+
+    def _smooth_edges(self, image: Plane, sight: _Sight, step: int) -> None:
+        """Where an outline passes between two pixels `step` apart, the one that it cuts takes a share of the other."""
+        faces, grey = self._face.ravel(), image.ravel()
+        first = np.flatnonzero(faces[:-step] != faces[step:])
+        if step == 1:
+            first = first[(first + 1) % image.shape[1] != 0]
+        second = first + step
+        ends, begins = self._reach(sight, first, second), 1 - self._reach(sight, second, first)
+        crossing = np.where(ends < 1, ends, np.where(begins > 0, begins, 0.5))
+        difference = grey[second] - grey[first]
+        grey[first] += np.maximum(0.5 - crossing, 0) * difference
+        grey[second] -= np.maximum(crossing - 0.5, 0) * difference
+
+    def _reach(self, sight: _Sight, start: NDArray[np.intp], end: NDArray[np.intp]) -> Array:
+        """How far toward the pixel `end` the face seen at `start` goes: 1 if it passes on, or is the sky."""
+        face = self._face.ravel()[start]
+        solid = face != self._sky
+        face = np.where(solid, face, 0)
+        lines, low, high = (np.moveaxis(values[face], 0, -1) for values in (sight.lines, sight.low, sight.high))
+        margins = []
+        for pixel in (start, end):
+            values = lines[:, 0] * self.rays.x.ravel()[pixel] + lines[:, 1] * self.rays.y.ravel()[pixel] + lines[:, 2]
+            margins.append(np.vstack([values[:2] - low * values[2], high * values[2] - values[:2]]))
+        inside, beyond = np.maximum(margins[0], 1e-12), np.minimum(margins[1], 0)
+        return np.where(solid, (inside / (inside - beyond)).min(0, initial=1), 1)

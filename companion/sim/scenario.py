@@ -1,0 +1,162 @@
+"""What a simulated flight is made of, with defaults and limits, and where scenarios are found."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from companion.sim.faults import Fault, Part
+from companion.sim.scenario_errors import validated
+from drivers.errors import InputError
+from drivers.recordings.documents import read_yaml
+from drivers.samples import ImuNoise
+
+_BUILT_IN_FOLDER = Path(__file__).with_name("scenarios")
+_USUAL_NOISE = ImuNoise()
+_DISTORTION_TERMS = {"radtan": (4, 5, 8, 12, 14), "equidistant": (4,)}
+
+
+class Waypoint(Part):
+    """Measured from the ground at the start, along the start heading."""
+
+    forward_m: float = Field(default=0.0, ge=-2e4, le=2e4)
+    right_m: float = Field(default=0.0, ge=-2e4, le=2e4)
+    up_m: float = Field(ge=0.2, le=3000)
+    yaw_deg: float | None = Field(default=None, ge=-3600, le=3600)  # along the track, if unset
+    hold_s: float = Field(default=0.0, ge=0, le=1e6)
+
+
+class Route(Part):
+    waypoints: tuple[Waypoint, ...] = ()
+    speed_m_s: float = Field(default=2.0, ge=0.1, le=30)
+    laps: int = Field(default=1, ge=1, le=10_000)
+    rest_s: float = Field(default=3.0, ge=0, le=1e6)
+    start_in_air: bool = False
+    land: bool = True
+
+    @model_validator(mode="after")
+    def _has_a_start(self) -> Self:
+        if self.start_in_air and not self.waypoints:
+            raise ValueError("A start in the air is made at the first waypoint, so add one")
+        return self
+
+
+class Air(Part):
+    turbulence: float = Field(default=1.0, ge=0, le=5)
+    wind_north_m_s: float = Field(default=0.0, ge=-20, le=20)
+    wind_east_m_s: float = Field(default=0.0, ge=-20, le=20)
+
+
+class Origin(Part):
+    latitude_deg: float = Field(default=47.0, ge=-89, le=89)
+    longitude_deg: float = Field(default=8.0, ge=-180, le=180)
+    altitude_m: float = Field(default=400.0, ge=-400, le=6000)
+
+
+class Scenery(Part):
+    kind: Literal["outdoor", "room"] = "outdoor"
+    boxes: bool = True
+    texture: Path | None = None
+    texture_width_m: float | None = Field(default=None, ge=0.1, le=1e4)
+
+
+class CameraSettings(Part):
+    facing: Literal["forward", "down"] = "forward"
+    stereo: bool = True
+    baseline_m: float = Field(default=0.075, gt=0, le=1)
+    rate_hz: float = Field(default=20.0, ge=1, le=200)
+    width: int = Field(default=640, ge=32, le=4096)
+    height: int = Field(default=400, ge=32, le=4096)
+    focal_px: float | None = Field(default=None, ge=10, le=1e5)  # in proportion to the width, if unset
+    distortion_model: Literal["radtan", "equidistant"] = "radtan"
+    distortion: tuple[float, ...] = (-0.05, 0.01, 0.0003, -0.0002)
+    noise: float = Field(default=1.5, ge=0, le=100)  # grey levels
+    exposure_s: float = Field(default=0.0, ge=0, le=0.2)
+
+    @model_validator(mode="after")
+    def _has_whole_lens(self) -> Self:
+        counts = _DISTORTION_TERMS[self.distortion_model]
+        if len(self.distortion) not in counts:
+            raise ValueError(f"Give {self.distortion_model} distortion {' or '.join(map(str, counts))} terms")
+        return self
+
+
+class ImuSettings(Part):
+    rate_hz: float = Field(default=200.0, ge=10, le=2000)
+    gyroscope_noise_density: float = Field(default=_USUAL_NOISE.gyroscope_noise_density, ge=0, le=0.1)
+    gyroscope_random_walk: float = Field(default=_USUAL_NOISE.gyroscope_random_walk, ge=0, le=0.1)
+    accelerometer_noise_density: float = Field(default=_USUAL_NOISE.accelerometer_noise_density, ge=0, le=1)
+    accelerometer_random_walk: float = Field(default=_USUAL_NOISE.accelerometer_random_walk, ge=0, le=1)
+    gyro_bias_deg_s: float = Field(default=0.2, ge=0, le=20)
+    accel_bias_m_s2: float = Field(default=0.05, ge=0, le=2)
+    gyro_vibration_deg_s: float = Field(default=0.3, ge=0, le=2000)
+    accel_vibration_m_s2: float = Field(default=0.3, ge=0, le=1000)
+
+
+class GpsSettings(Part):
+    rate_hz: float = Field(default=5.0, ge=0, le=100)
+    horizontal_error_m: float = Field(default=0.8, ge=0, le=1000)
+    vertical_error_m: float = Field(default=1.5, ge=0, le=1000)
+    correlation_s: float = Field(default=60.0, gt=0)
+    velocity_error_m_s: float = Field(default=0.05, ge=0, le=100)
+    latency_s: float = Field(default=0.11, ge=0, le=1)
+
+
+class BaroSettings(Part):
+    rate_hz: float = Field(default=20.0, ge=0, le=1000)
+    noise_m: float = Field(default=0.1, ge=0, le=100)
+    drift_m: float = Field(default=1.0, ge=0, le=100)
+    rotor_wash_m: float = Field(default=1.0, ge=0, le=100)
+
+
+class AttitudeSettings(Part):
+    rate_hz: float = Field(default=50.0, ge=0, le=1000)
+    compass_error_deg: float = Field(default=1.0, ge=-180, le=180)
+    wander_deg: float = Field(default=0.1, ge=0, le=30)
+
+
+class RigErrors(Part):
+    """How the cameras differ from the calibration that is written for them."""
+
+    time_offset_s: float = Field(default=0.0, ge=-0.5, le=0.5)
+    rotation_deg: tuple[float, float, float] = (0.0, 0.0, 0.0)  # a rotation vector on the IMU's axes
+    baseline_scale: float = Field(default=1.0, ge=0.1, le=10)
+
+
+class Scenario(Part):
+    duration_s: float = Field(default=30.0, ge=0.1, le=1e6)
+    heading_deg: float = Field(default=0.0, ge=-360, le=360)
+    origin: Origin = Origin()
+    route: Route = Route()
+    air: Air = Air()
+    scene: Scenery = Scenery()
+    camera: CameraSettings = CameraSettings()
+    imu: ImuSettings = ImuSettings()
+    gps: GpsSettings = GpsSettings()
+    baro: BaroSettings = BaroSettings()
+    attitude: AttitudeSettings = AttitudeSettings()
+    rig_errors: RigErrors = RigErrors()
+    faults: tuple[Fault, ...] = ()
+
+    def with_texture(self, photograph: Path) -> Self:
+        return self.model_copy(update={"scene": self.scene.model_copy(update={"texture": photograph})})
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in _BUILT_IN_FOLDER.glob("*.yaml"))
+
+
+def load_scenario(name_or_file: str) -> Scenario:
+    """A built-in name wins over a file of the same name."""
+    known = built_in_names()
+    path = _BUILT_IN_FOLDER / f"{name_or_file}.yaml" if name_or_file in known else Path(name_or_file)
+    if not path.exists():
+        raise InputError(
+            f"{name_or_file}: no such scenario, file or folder. "
+            f"Give a YAML file, an ASL folder, or one of: {', '.join(known)}."
+        )
+    document = read_yaml(path)
+    scenario = validated(Scenario, replace(document, value={}) if document.value is None else document)
+    photograph = scenario.scene.texture
+    return scenario.with_texture(path.parent / photograph) if photograph else scenario

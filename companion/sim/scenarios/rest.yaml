@@ -1,0 +1,2 @@
+# On the ground, with the rotors stopped.
+duration_s: 30
