@@ -1,0 +1,73 @@
+"""The demo: a rendered flight through the real daemon, judged by what the simulated Pixhawk received."""
+
+import json
+from collections.abc import Callable
+from contextlib import closing
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from companion.report.measures import ate, coverage, trajectory_of
+from companion.report.page import write_report
+from companion.sim.export import write_flight
+from companion.sim.flight import Flight
+from companion.sim.pixhawk import Pixhawk
+from companion.sim.pixhawk_record import received_events, received_poses
+from companion.sim.pixhawk_rig import DaemonRig
+from companion.sim.pixhawk_wire import PseudoTerminal
+from drivers.errors import InputError
+from drivers.recordings.asl import AslRecording
+from drivers.recordings.tum import TumWriter
+from drivers.samples import NS_PER_S
+
+Progress = Callable[[float], None]
+
+
+class Demo:
+    def __init__(self, flight: Flight, out: Path) -> None:
+        if out.exists() and not out.is_dir():
+            raise InputError(f"{out}: this is a file. Give --out a folder.")
+        self._flight, self._out = flight, out
+        self._recording = out / "flight"
+        self._trajectory_path, self._summary_path = out / "trajectory.tum", out / "summary.json"
+        self.report_path = out / "report.html"
+
+    def render(self, progress: Progress) -> None:
+        rerun = self._recording.exists()
+        write_flight(self._flight, self._recording, progress)
+        if rerun:  # the last run's results must not pass for this one's, should it fail
+            for path in self._trajectory_path, self._summary_path, self.report_path:
+                path.unlink(missing_ok=True)
+
+    def fly(self, progress: Progress) -> Pixhawk:
+        """In real time. Raises DaemonError if the daemon fails or sends no pose."""
+        start_ns, end_ns = self._flight.start_ns, self._flight.end_ns
+        pixhawk = Pixhawk(list(self._flight.autopilot_samples()))
+        with closing(PseudoTerminal()) as wire, DaemonRig(wire, self._recording, self._out) as rig:
+            rig.fly(pixhawk, lambda: progress((pixhawk.flight_ns - start_ns) / (end_ns - start_ns)))
+        if not received_poses(pixhawk):
+            raise rig.failure("The autopilot received no pose.")
+        return pixhawk
+
+    def write_results(self, pixhawk: Pixhawk) -> dict[str, Any]:
+        start_ns, end_ns = self._flight.start_ns, self._flight.end_ns
+        poses, truth = received_poses(pixhawk), self._flight.truth()
+        estimate = trajectory_of(poses)
+        # All that an autopilot sees of a restart is the reset counter.
+        resets_ns = [pose.time_ns for before, pose in pairwise(poses) if pose.reset_counter != before.reset_counter]
+        summary = {
+            "frames": AslRecording(self._recording).frame_count,
+            "poses": len(poses),
+            "duration_s": (end_ns - start_ns) / NS_PER_S,
+            "restarts": [round((time_ns - start_ns) / NS_PER_S, 3) for time_ns in resets_ns],
+            "scale": 1.0,  # vio is metric
+            "origin": None,
+            "coverage": coverage(estimate.times_ns, start_ns, end_ns),
+            "ate_m": ate(estimate, truth),
+        }
+        with TumWriter(self._trajectory_path) as trajectory:
+            for pose in poses:
+                trajectory.write(pose)
+        self._summary_path.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+        write_report(self.report_path, estimate, truth, summary, received_events(pixhawk), start_ns)
+        return summary

@@ -1,0 +1,80 @@
+"""The real `companion run`, in a subprocess where it has to be."""
+
+import os
+import signal
+import time
+from contextlib import closing
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from companion.config.schema import Config
+from companion.service.daemon import run_daemon
+from companion.sim.pixhawk_rig import DaemonRig
+from companion.sim.pixhawk_wire import PseudoTerminal
+from drivers.errors import InputError
+from tests.cameras.folders import write_folder
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return write_folder(tmp_path, [10**9])
+
+
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+
+
+def children(pid):
+    found = []
+    for status in Path("/proc").glob("[0-9]*/status"):
+        try:
+            found += [int(status.parent.name)] if f"\nPPid:\t{pid}\n" in status.read_text() else []
+        except OSError:
+            continue
+    return found
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"link": {}}, "link.url is not set"),
+        ({"link": {"url": "tcp:nowhere"}}, "KIND:HOST:PORT"),
+        ({"camera": {}}, "camera.source is not set"),
+        ({"camera": {"source": "oak"}}, "not in this version"),
+        ({"calibration": ["absent.yaml"]}, "absent.yaml"),
+    ],
+)
+def test_bad_settings_are_refused_before_anything_starts(tmp_path, folder, change, words):
+    settings = {"link": {"url": str(tmp_path / "tty")}, "camera": {"source": f"folder:{folder}"}}
+    config = Config.model_validate({**settings, "log": {"directory": tmp_path / "state"}, **change})
+    with pytest.raises(InputError, match=words):
+        run_daemon(config, should_stop=lambda: True)
+    assert not (tmp_path / "state").exists()
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
+def test_it_runs_without_its_port_and_stops_cleanly(tmp_path, folder, stop):
+    with DaemonRig(SimpleNamespace(url=str(tmp_path / "tty")), folder, tmp_path) as rig:
+        rig.wait_for("Vision is ready")
+        rig.process.send_signal(stop)
+        assert rig.process.wait(60) == 0
+    assert rig.log().count("is down") == 1
+    assert "Traceback" not in rig.log()
+
+
+@pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")
+def test_even_a_hung_vision_process_dies_with_the_daemon(tmp_path, folder):
+    with closing(PseudoTerminal()) as wire, DaemonRig(wire, folder, tmp_path) as rig:
+        rig.wait_for("Vision is ready")
+        (vision,) = children(rig.process.pid)
+        os.kill(vision, signal.SIGSTOP)
+        rig.process.kill()
+    deadline = time.monotonic() + 30
+    while is_running(vision) and time.monotonic() < deadline:
+        time.sleep(0.01)
+    assert not is_running(vision)
