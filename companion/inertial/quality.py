@@ -12,7 +12,7 @@ SPECTRUM_SAMPLES = 64
 _LOWEST_VIBRATION_HZ = 15.0
 # Rotor tones integrate to nearly nothing, but a decimated stream folds some of them down to zero frequency.
 _TONE_SHARE = 0.02
-_SHARE=0.2
+_SHARE = 1
 # What a multirotor may do unseen in a gap: angular acceleration in rad/s^2, then jerk in m/s^3.
 _UNSEEN_CHANGE = np.repeat([1.5, 5.0], 3)
 _GAP_INTERVALS = 1.6
@@ -50,7 +50,7 @@ class ImuQuality:
         # The median passes over the tones; for white noise it is ln 2 of the mean.
         floor = np.median(power, axis=0) / math.log(2)
         mean = power.mean(0)
-        per_sensor = _SHARE**2*(floor + _TONE_SHARE * mean).reshape(2, 3).mean(1)
+        per_sensor = _SHARE**2 * (floor + _TONE_SHARE * mean).reshape(2, 3).mean(1)
         self._density = np.maximum(self._nominal, np.repeat(per_sensor, 3))
         self._vibration_variance = mean / self._interval_s
 

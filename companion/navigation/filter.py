@@ -23,8 +23,8 @@ _SEED_DEVIATIONS = np.repeat([0.0, 0.0, 0.0, 0.003, 0.1], 3)
 class NavigationFilter:
     def __init__(self, pose: OdometryPose, yaw: float, position: Array, placement_covariance: Array) -> None:
         """Starts at an odometry pose, turned by `yaw` and put at `position`, with a 4x4 covariance for those two."""
-        self.ned_from_odom = about_z(yaw)
-        self.odom_origin = position - self.ned_from_odom @ pose.position
+        self.ned_from_odom: Array = about_z(yaw)
+        self.odom_origin: Array = position - self.ned_from_odom @ pose.position
         attitude, velocity, _ = self._in_ned(pose)
         self.state = InertialState(pose.time_ns, attitude, velocity, position, pose.gyro_bias, pose.accel_bias)
         self.covariance: Array = np.zeros((SIZE, SIZE))

@@ -3,6 +3,7 @@
 from companion.config.schema import Config
 from companion.navigation.navigator import Navigator
 from companion.odometry.tier import VisionTier
+from companion.vision.tracks import TrackSource
 from drivers.samples import (
     AutopilotSample,
     Calibration,
@@ -16,8 +17,10 @@ from drivers.samples import (
 
 
 class Pipeline:
-    def __init__(self, calibration: Calibration, config: Config, keep_odometry: bool = False) -> None:
-        self.vision = VisionTier(calibration, config)
+    def __init__(
+        self, calibration: Calibration, config: Config, keep_odometry: bool = False, tracker: TrackSource | None = None
+    ) -> None:
+        self.vision = VisionTier(calibration, config, tracker=tracker)
         self.navigator = Navigator(config, config.imu.noise(calibration.imu_noise))
         self.frames = 0
         self.events: list[Event] = []

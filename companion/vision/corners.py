@@ -31,7 +31,8 @@ class CornerFinder:
         corners = corners[self._stand_clear(corners, taken)]
         regions = self._cells(np.vstack([taken, corners]), 3)
         crowding = np.tril(regions[:, None] == regions).sum(1)[len(taken) :]
-        return corners[np.argsort(crowding, kind="stable")[: max(self._features - len(taken), 0)]]
+        chosen: Array = corners[np.argsort(crowding, kind="stable")[: max(self._features - len(taken), 0)]]
+        return chosen
 
     def _candidates(self, image: Image) -> tuple[Array, Array]:
         inner = image[_BORDER_PX:-_BORDER_PX, _BORDER_PX:-_BORDER_PX]
@@ -54,5 +55,4 @@ class CornerFinder:
         """Two corners on either side of a cell's edge would track the same patch."""
         everyone = np.vstack([taken, corners])
         apart = np.abs(corners[:, None, 0] - everyone[:, 0]) + np.abs(corners[:, None, 1] - everyone[:, 1])
-        clear: np.ndarray = ~np.tril(apart < self._cell_px / 2, len(taken) - 1).any(1)
-        return clear
+        return np.asarray(~np.tril(apart < self._cell_px / 2, len(taken) - 1).any(1))

@@ -1,4 +1,4 @@
-"""Pyramidal KLT from a guess, with a check backwards."""
+"""Pyramidal KLT from a guess, with a check that the patch it ends on looks the same."""
 
 import cv2
 import numpy as np
@@ -6,31 +6,41 @@ import numpy as np
 from companion.vision.tracks import Mask
 from drivers.samples import Array, Image
 
-_WINDOW_PX = 15
+# A multiple of eight keeps OpenCV on its vector path, which is twice as fast as 15 pixels.
+_WINDOW_PX = 16
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.02)
-_ROUND_TRIP_PX = 0.5
-# Mean grey difference of the two patches, in normalised images: unrelated patches differ by about 35.
-_MAX_MISMATCH = 25.0
+_PATCH = np.stack(np.meshgrid(*[np.arange(-7, 8, 2, dtype=np.float32)] * 2), axis=-1).reshape(-1, 2)
+# Mismatch is one less the correlation. Blur and noise raise it everywhere, so its limit follows the median.
+_MISMATCH_RANGE = (0.08, 0.35)
+_MEDIANS_ALLOWED = 4.0
 
 
 def follow(source: Image, target: Image, pixels: Array, guesses: Array, levels: int) -> tuple[Array, Mask]:
     """Where the patches around `pixels` are in the target, and which of them were found."""
     if not len(pixels):
         return np.empty((0, 2), np.float32), np.empty(0, bool)
-    found, arrived = _klt(source, target, pixels, guesses, levels)
-    back, returned = _klt(target, source, found, pixels, 0)
-    return found, arrived & returned & (np.abs(back - pixels).max(1) < _ROUND_TRIP_PX)
-
-
-def _klt(source: Image, target: Image, pixels: Array, guesses: Array, levels: int) -> tuple[Array, Mask]:
-    found, status, mismatch = cv2.calcOpticalFlowPyrLK(
+    start = pixels.astype(np.float32)
+    ends, status, _ = cv2.calcOpticalFlowPyrLK(
         source,
         target,
-        pixels.astype(np.float32),
+        start,
         guesses.astype(np.float32),
         winSize=(_WINDOW_PX, _WINDOW_PX),
         maxLevel=levels,
         criteria=_STOP,
         flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
     )
-    return np.asarray(found, np.float32).reshape(-1, 2), (status.ravel() == 1) & (mismatch.ravel() < _MAX_MISMATCH)
+    found = np.asarray(ends, np.float32).reshape(-1, 2)
+    mismatch = 1 - (_unit_patches(source, start) * _unit_patches(target, found)).sum(1)
+    good: Mask = (status.ravel() == 1) & (mismatch < _MISMATCH_RANGE[1])
+    if good.any():
+        good &= mismatch < max(_MISMATCH_RANGE[0], _MEDIANS_ALLOWED * float(np.median(mismatch[good])))
+    return found, good
+
+
+def _unit_patches(image: Image, centres: Array) -> Array:
+    where = centres[:, None] + _PATCH
+    patches = cv2.remap(image, where, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE).astype(np.float32)
+    patches -= patches.mean(1, keepdims=True)
+    unit: Array = patches / np.sqrt((patches * patches).sum(1, keepdims=True) + 1)
+    return unit

@@ -13,10 +13,11 @@ from drivers.samples import Array, CameraCalibration, Image
 _EPIPOLAR_PX = 1.5
 # A knocked rig misses the epipolar line by the same amount everywhere, and the filter can learn that.
 _MAX_EPIPOLAR_PX = 5.0
-_LEVELS = 3
-# Shares of the image's width, tried in turn while little matches: on the pad, the ground is very near.
+_LEVELS = 2
+# Shares of the image's width, tried on a few features when little has matched: on the pad, the ground is very near.
 _SEARCH_DISPARITIES = (0.0, 0.08, 0.16, 0.24, 0.32)
 _ENOUGH_MATCHED = 0.25
+_SEARCH_FEATURES = 24
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -33,12 +34,30 @@ class StereoMatcher:
         right_from_left = np.linalg.inv(right.imu_from_camera) @ left.imu_from_camera
         self._rotation, self._translation = right_from_left[:3, :3], right_from_left[:3, 3]
         self._baseline = float(np.linalg.norm(self._translation))
-        self._searches = 0
 
     def match(self, left: Image, right: Image, pixels: Array, left_rays: Array, inverse_ranges: Array) -> StereoMatches:
         """`inverse_ranges` are those of the last frame, NaN for features that had no match there."""
+        known = np.isfinite(inverse_ranges)
+        seeds = inverse_ranges.copy()
+        if known.sum() > _ENOUGH_MATCHED * len(known):
+            apart = np.abs(pixels[~known, None] - pixels[known]).sum(2)
+            seeds[~known] = inverse_ranges[known][apart.argmin(1)]
+        else:
+            seeds[~known] = self._search(left, right, pixels, left_rays)
+        return self._match_from(left, right, pixels, left_rays, seeds)
+
+    def _search(self, left: Image, right: Image, pixels: Array, left_rays: Array) -> float:
+        """The inverse range from which most of a few features match."""
+        few = np.arange(0, len(pixels), max(len(pixels) // _SEARCH_FEATURES, 1))
+        trials = np.array(_SEARCH_DISPARITIES) * self._lens.width / (self._lens.focal_px * self._baseline)
+        rows = np.tile(few, len(trials))
+        found = self._match_from(left, right, pixels[rows], left_rays[rows], np.repeat(trials, len(few)))
+        best = found.inverse_ranges.reshape(len(trials), -1)[found.matched.reshape(len(trials), -1).sum(1).argmax()]
+        return float(np.nanmedian(best)) if np.isfinite(best).any() else 0.0
+
+    def _match_from(self, left: Image, right: Image, pixels: Array, left_rays: Array, seeds: Array) -> StereoMatches:
         turned = left_rays @ self._rotation.T
-        expected = turned + self._seeds(pixels, inverse_ranges)[:, None] * self._translation
+        expected = turned + seeds[:, None] * self._translation
         guesses = self._lens.to_pixels(expected[:, :2] / np.maximum(expected[:, 2:], 0.1))
         found, matched = follow(left, right, pixels, np.clip(guesses, -1e4, 1e4), _LEVELS)
         matched &= self._lens.contains(found, 4)
@@ -54,15 +73,3 @@ class StereoMatcher:
         measured = -(turned * across).sum(1) / np.maximum((across * across).sum(1), 1e-12)
         matched &= measured * self._baseline * self._lens.focal_px > -_MAX_EPIPOLAR_PX
         return StereoMatches(points, slopes, matched, np.where(matched, np.maximum(measured, 0), np.nan))
-
-    def _seeds(self, pixels: Array, inverse_ranges: Array) -> Array:
-        known = np.isfinite(inverse_ranges)
-        seeds = inverse_ranges.copy()
-        if known.sum() > _ENOUGH_MATCHED * len(known):
-            apart = np.abs(pixels[~known, None] - pixels[known]).sum(2)
-            seeds[~known] = inverse_ranges[known][apart.argmin(1)]
-        else:
-            disparity_px = _SEARCH_DISPARITIES[self._searches % len(_SEARCH_DISPARITIES)] * self._lens.width
-            seeds[~known] = disparity_px / (self._lens.focal_px * self._baseline)
-            self._searches += 1
-        return seeds

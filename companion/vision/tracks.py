@@ -34,7 +34,8 @@ class Tracks:
         """How far each feature that both frames hold has moved in the first camera."""
         present, rows = self.find(earlier.ids)
         moved = self.slopes[rows, 0] @ (self.points[rows, 0] - earlier.points[present, 0])[..., None]
-        return np.hypot(moved[:, 0, 0], moved[:, 1, 0])
+        shifts: Array = np.hypot(moved[:, 0, 0], moved[:, 1, 0])
+        return shifts
 
 
 class TrackSource(Protocol):

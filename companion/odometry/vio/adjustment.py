@@ -44,9 +44,11 @@ _TINY = 1e-16 * np.eye(9)
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Solution:
+    """At the last frame."""
+
     state: InertialState
     time_offset_s: float
-    covariance: Array  # 15x15, of plain errors
+    covariance: Array  # 16x16, of the state and the time offset
     scale_deviation: float  # as a share
     inlier_share: float
 
@@ -117,7 +119,10 @@ class Adjustment:
 
     def fit(self, guess: Guess) -> Fit:
         assert self._sightings is not None
-        poses, pose_by_state = self._poses(guess)
+        states, by_unknowns = self._states(guess)
+        poses = Poses(np.array([s.world_from_imu for s in states]), np.array([s.position for s in states]))
+        pose_by_state = by_unknowns[:, POSE]
+        pose_by_state[:, :, TIME_OFFSET] = [state.pose_rate(self._imu.gyro_at(state.time_ns)) for state in states]
         views = poses[:, None] @ self._rig.imu_from_cameras
         seen = reproject(guess.points, views[self._anchors, 0], views.flat(), self._sightings)
         errors = np.linalg.norm(seen.residuals, axis=2)
@@ -132,8 +137,8 @@ class Adjustment:
         errors[~seen.in_front] = np.inf
         return Fit(cost, errors, residuals * weights, by_state * weights[..., None], by_point * weights[..., None])
 
-    def _poses(self, guess: Guess) -> tuple[Poses, Array]:
-        """Each frame's pose, and the Jacobian of its error by the unknowns."""
+    def _states(self, guess: Guess) -> tuple[list[InertialState], Array]:
+        """The state at each frame, and the Jacobian of its error by the unknowns."""
         state, by_unknowns = guess.state, np.eye(INERTIAL_SIZE, len(self._prior))
         states, jacobians = [], []
         for index, stamp_ns in enumerate(self._stamps_ns):
@@ -145,10 +150,8 @@ class Adjustment:
                 by_unknowns[MOTION, _FIRST_NOISE + own] = np.linalg.cholesky(step.noise[MOTION, MOTION] + _TINY)
                 state = state.corrected(by_unknowns[:, _FIRST_NOISE + own] @ guess.noises[own])
             states.append(state)
-            jacobians.append(by_unknowns[POSE])
-            jacobians[-1][:, TIME_OFFSET] = state.pose_rate(self._imu.gyro_at(time_ns))
-        poses = Poses(np.array([s.world_from_imu for s in states]), np.array([s.position for s in states]))
-        return poses, np.array(jacobians)
+            jacobians.append(by_unknowns)
+        return states, np.array(jacobians)
 
     def _offsets(self, guess: Guess) -> Array:
         """From the priors' means."""
@@ -192,16 +195,19 @@ class Adjustment:
         # The scale is as uncertain as the mean inverse depth, with each point counted by how well it is known.
         shares = 1 / point_covariance[:, 2, 2]
         by_state = shares @ dependence[:, 2]
-        scale_deviation = np.sqrt(by_state @ covariance @ by_state + shares.sum()) / max(
-            shares @ guess.points[:, 2], 1e-9
-        )
-        plain = covariance[INERTIAL, INERTIAL].copy()
-        plain[MOTION, MOTION] = guess.state.plain_covariance(covariance)
-        first_ns = self._stamps_ns[0] + round(guess.time_offset_s * NS_PER_S)
-        state = propagate(guess.state, self._imu.span(guess.state.time_ns, first_ns)).state
+        total = max(float(shares @ guess.points[:, 2]), 1e-9)
+        scale_deviation = np.sqrt(by_state @ covariance @ by_state + shares.sum()) / total
+        states, by_unknowns = self._states(guess)
+        by_last = np.vstack([by_unknowns[-1], np.eye(len(normal))[TIME_OFFSET]])
         # The worst frame counts, as a window that the IMU does not explain goes wrong at one end.
         frames = len(self._stamps_ns)
         seen = sightings.seen.reshape(len(fit.errors), frames, -1).sum((0, 2))
         inliers = (sightings.seen & (fit.errors < _ROBUST_SCALE)).reshape(len(fit.errors), frames, -1).sum((0, 2))
         inlier_share = (inliers / np.maximum(seen, _FEWEST_FEATURES / 2)).min()
-        return Solution(state, guess.time_offset_s, plain, float(scale_deviation), float(inlier_share))
+        return Solution(
+            states[-1],
+            guess.time_offset_s,
+            by_last @ covariance @ by_last.T,
+            float(scale_deviation),
+            float(inlier_share),
+        )

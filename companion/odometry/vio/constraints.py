@@ -114,6 +114,8 @@ def update_poses(window: WindowFilter, tracks: Constraints, used: Mask) -> None:
         return
     compressed = np.empty((rank, len(information)))
     compressed[:, order - 1] = np.triu(factor[:rank])
-    jacobian, residuals = compressed[:, :-1], compressed[:, -1]
-    spread = jacobian @ window.covariance[window.views]
-    window.update(spread, spread[:, window.views] @ jacobian.T + np.eye(rank), residuals)
+    by_views, residuals = compressed[:, :-1], compressed[:, -1]
+    jacobian = np.zeros((rank, len(window.covariance)))
+    jacobian[:, window.views] = by_views
+    spread = by_views @ window.covariance[window.views]
+    window.update(jacobian, spread, spread[:, window.views] @ by_views.T + np.eye(rank), residuals)

@@ -17,14 +17,16 @@ from companion.vision.tracks import Indices, Mask
 from drivers.samples import Array
 
 CLONE_SLOTS = 12
-_CARRY=1
-_FEWEST_FOR_SCALE = 3
 TIME_OFFSET = INERTIAL_SIZE
 _FIRST_CAMERA = TIME_OFFSET + 1
 # The invariant error's covariance grows with the square of the distance from the origin, and would lose precision.
 _RECENTRE_BEYOND_M = 100.0
 # Clocks that are mapped onto each other wander, in s per root second.
 _TIME_OFFSET_WALK = 2e-5
+_FEWEST_FOR_SCALE = 3
+# The scale's second-order step holds only while scale and correction are small: a share, and a chi-square value.
+_SECOND_ORDER_SCALE_DEVIATION = 0.07
+_SECOND_ORDER_LIMIT = 3.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -70,7 +72,8 @@ class WindowFilter:
         )
 
     def clone_columns(self, slots: Indices | int) -> Indices:
-        return self.first_clone + 6 * np.asarray(slots)[..., None] + np.arange(6)
+        columns: Indices = self.first_clone + 6 * np.asarray(slots)[..., None] + np.arange(6)
+        return columns
 
     def landmark_columns(self, rows: Indices) -> Indices:
         return self.first_landmark + 3 * rows[:, None] + np.arange(3)
@@ -147,8 +150,8 @@ class WindowFilter:
         self._replace(targets, np.hstack([own.reshape(3 * count, -1), by_old, -by_old]), sources)
         self.landmarks.points[rows], self.landmarks.anchors[rows] = points, anchor
 
-    def update(self, spread: Array, innovation_covariance: Array, residuals: Array) -> None:
-        """The Kalman update, given H P, H P H' + R and the residuals."""
+    def update(self, jacobian: Array, spread: Array, innovation_covariance: Array, residuals: Array) -> None:
+        """The Kalman update, given H, H P, H P H' + R and the residuals."""
         root, failed = lapack.dpotrf(innovation_covariance, lower=True)
         if failed:
             raise np.linalg.LinAlgError("the innovation covariance is not positive")
@@ -156,8 +159,9 @@ class WindowFilter:
         gain_root = blas.dtrmm(1.0, inverse_root, spread.T, side=1, lower=True, trans_a=True)
         self.covariance -= gain_root @ gain_root.T
         before = self.scale_direction()
-        self.correct(gain_root @ (inverse_root @ residuals))
-        if _CARRY: self._carry_scale_direction(before)
+        whitened = inverse_root @ residuals
+        self.correct(gain_root @ whitened)
+        self._keep_scale_unseen(before, whitened @ inverse_root @ jacobian)
 
     def scale_direction(self) -> Array:
         """The error that a world larger by some small share would be, per unit of that share."""
@@ -167,8 +171,8 @@ class WindowFilter:
         direction[self.first_landmark + 2 :: 3] = -self.landmarks.points[:, 2]
         return direction
 
-    def _carry_scale_direction(self, before: Array) -> None:
-        """Moves the scale's uncertainty along with a correction.
+    def _keep_scale_unseen(self, before: Array, pull: Array) -> None:
+        """Moves the scale's uncertainty along with a correction, whose gradient was `pull`.
 
         One camera cannot see scale. Left in its old direction, that uncertainty would seem visible to the next image,
         and the scale would creep upward with every update, the faster the noisier the IMU.
@@ -179,8 +183,13 @@ class WindowFilter:
         weights = before[depths] / self.covariance[depths, depths]
         weights /= weights @ before[depths]
         with_scale = weights @ self.covariance[depths]
+        variance = with_scale[depths] @ weights
+        if variance < _SECOND_ORDER_SCALE_DEVIATION**2:
+            # The update read the IMU's noise as motion. This is what linearising after it would have given instead.
+            misread = (self.scale_direction() - before) @ pull
+            self.correct(-with_scale * np.clip(misread, -_SECOND_ORDER_LIMIT, _SECOND_ORDER_LIMIT))
         change = self.scale_direction() - before
-        with_scale += change * (with_scale[depths] @ weights / 2)
+        with_scale += change * variance / 2
         self.covariance += np.column_stack([change, with_scale]) @ np.vstack([with_scale, change])
 
     def correct(self, error: Array) -> None:

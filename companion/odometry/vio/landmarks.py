@@ -15,7 +15,7 @@ _DROP_AT_FAILURES = 3
 
 
 def linearise(window: WindowFilter, slot: int, sightings: Sightings) -> tuple[Array, Array, Mask]:
-    """Residuals (L, 2C) of all landmarks in one clone's cameras, their Jacobian (L, 2C, states), and which are valid."""
+    """The landmarks' residuals (L, 2C) at one clone, their Jacobian (L, 2C, states), and which are valid."""
     known, cameras = window.landmarks, window.camera_count
     count = len(known.ids)
     seen = reproject(known.points, window.anchor_poses(known.anchors), window.view_poses(np.array([slot])), sightings)
@@ -64,7 +64,7 @@ def update_landmarks(window: WindowFilter, slot: int, sightings: Sightings, adap
         innovation += (by_point[used] @ stacked.T[own_columns[used]]).reshape(len(stacked), -1)
         blocks = np.arange(len(used))
         innovation.reshape(len(used), height, len(used), height)[blocks, :, blocks] += noise[used]
-        window.update(stacked, innovation, residuals[used].ravel())
+        window.update(jacobian[used].reshape(-1, size), stacked, innovation, residuals[used].ravel())
     window.keep_landmarks(valid & (known.failures < _DROP_AT_FAILURES))
     return passed
 

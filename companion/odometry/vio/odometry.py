@@ -74,7 +74,7 @@ class VisualInertialOdometry:
                 if self._estimator:
                     return self._run(self._estimator, time_ns, tracks)
                 start = self._starter.offer(frame.time_ns, tracks)
-                return self._begin(start) if start else OdometryLost(time_ns, self.epoch, "starting")
+                return self._begin(start, tracks) if start else OdometryLost(time_ns, self.epoch, "starting")
         except (np.linalg.LinAlgError, ArithmeticError, ValueError):
             return self.restart(time_ns, "numerical fault")
 
@@ -88,14 +88,11 @@ class VisualInertialOdometry:
         previous_ns, self._previous_stamp_ns = self._previous_stamp_ns or stamp_ns, stamp_ns
         return rotation_over(self._imu.span(self.imu_time_ns(previous_ns), self.imu_time_ns(stamp_ns)), self.gyro_bias)
 
-    def _begin(self, start: Start) -> OdometryResult:
+    def _begin(self, start: Start, tracks: Tracks) -> OdometryResult:
         window = WindowFilter(start.state, start.covariance, replace(self._rig, time_offset_s=start.time_offset_s))
         self._estimator = estimator = Estimator(window, self._imu, self._focal_px, self._adaptive)
-        # Catching up leaves the filter with a full window and landmarks from its first pose on.
-        for stamp_ns, tracks in start.frames:
-            support = estimator.step(self.imu_time_ns(stamp_ns), tracks)
-        self._health = Health(window.state.time_ns)
-        return self._judge(window, support)
+        self._health = Health(start.state.time_ns)
+        return self._judge(window, estimator.step(start.state.time_ns, tracks))
 
     def _run(self, estimator: Estimator, time_ns: int, tracks: Tracks) -> OdometryResult:
         since_ns = estimator.window.state.time_ns

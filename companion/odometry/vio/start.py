@@ -1,13 +1,13 @@
 """Finds a first state: from gravity at rest, or from a small visual-inertial adjustment in motion."""
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from companion.geometry.rotations import level_from_down, skew
 from companion.inertial.buffer import ImuBuffer
-from companion.inertial.state import ACCEL_BIAS, ATTITUDE, GRAVITY, MOTION, VELOCITY, InertialState
+from companion.inertial.state import ACCEL_BIAS, ATTITUDE, GRAVITY, INERTIAL, POSITION, VELOCITY, InertialState
 from companion.odometry.vio.adjustment import ACCEL_BIAS_DEVIATION, Adjustment, Solution
 from companion.odometry.vio.filter import Rig
 from companion.odometry.vio.stillness import STILL_AFTER_S, StillnessWatch
@@ -30,18 +30,16 @@ _MAX_SPEED_DEVIATION = 0.05
 _MAX_SCALE_DEVIATION = 0.12
 _MAX_TILT_DEVIATION = 0.04
 _MIN_INLIER_SHARE = 0.6
-# The filter goes over the same frames again, so it must not be told all that they gave.
-_INFLATION = 3.0
+_INFLATION = 1.5
+# The adjustment takes the cameras' mounting as exact. In attitude, velocity, position and the two biases:
+_MODEL_ERRORS = (0.0, 0.02, 0.0, 0.003, 0.02)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Start:
-    """The state at the first of these frames, which are (image stamp, tracks)."""
-
     state: InertialState
     covariance: Array
     time_offset_s: float
-    frames: list[tuple[int, Tracks]]
 
 
 class Starter:
@@ -95,7 +93,7 @@ class Starter:
         coupling = np.eye(15)
         coupling[ATTITUDE, ACCEL_BIAS] = -skew(GRAVITY) @ attitude / STANDARD_GRAVITY**2
         covariance = coupling @ np.diag(np.square(deviations)) @ coupling.T
-        return Start(state, covariance, self._rig.time_offset_s, [self._frames[-1]])
+        return Start(state, covariance, self._rig.time_offset_s)
 
     def _in_motion(self) -> Start | None:
         frames = list(self._frames)
@@ -103,17 +101,17 @@ class Starter:
         solution = Adjustment(self._imu, self._rig, [frames[pick] for pick in picks]).solve(self._gyro_bias)
         if solution is None or not _is_sound(solution):
             return None
-        deviations = _INFLATION * np.sqrt(solution.covariance.diagonal())
-        deviations[ACCEL_BIAS] = ACCEL_BIAS_DEVIATION
-        deviations[VELOCITY] = np.maximum(deviations[VELOCITY], _REST_SPEED_DEVIATION)
-        covariance = np.diag(deviations**2)
-        invariant = solution.state.invariant_from_plain()
-        covariance[MOTION, MOTION] = invariant @ covariance[MOTION, MOTION] @ invariant.T
-        return Start(solution.state, covariance, solution.time_offset_s, frames)
+        covariance = _INFLATION**2 * solution.covariance[INERTIAL, INERTIAL]
+        # The new frame begins here, so its yaw and position are exact.
+        state = replace(solution.state, position=np.zeros(3))
+        fresh = np.eye(15)
+        fresh[POSITION] = fresh[2] = 0
+        covariance = fresh @ covariance @ fresh.T + np.diag(np.repeat(_MODEL_ERRORS, 3) ** 2)
+        return Start(state, covariance, solution.time_offset_s)
 
 
 def _is_sound(solution: Solution) -> bool:
-    deviations = np.sqrt(solution.covariance.diagonal())
+    deviations = np.sqrt(solution.state.plain_covariance(solution.covariance).diagonal())
     speed = float(np.linalg.norm(solution.state.velocity))
     return bool(
         solution.inlier_share >= _MIN_INLIER_SHARE

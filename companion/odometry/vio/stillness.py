@@ -56,5 +56,5 @@ def hold_still(
     innovation = spread @ jacobian.T + np.diag(noise)
     if residual @ np.linalg.solve(innovation, residual) > gate(9):
         return False
-    window.update(spread, innovation, residual)
+    window.update(jacobian, spread, innovation, residual)
     return True

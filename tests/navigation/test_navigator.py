@@ -1,0 +1,165 @@
+"""The navigation tier on a simulated IMU and a scripted odometry."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from companion.config.schema import Config, OutputConfig
+from companion.geometry.rotations import about_z, log_so3
+from companion.navigation.filter import SIZE, NavigationFilter
+from companion.navigation.navigator import Navigator
+from drivers.samples import AttitudeSample, ImuNoise, LandedSample, LandedState, OdometryLost, OdometryPose
+from tests.numerical import jacobian
+from tests.odometry.world import START_NS, Motion, seconds
+
+LATENCY_NS = 60_000_000
+
+
+def odometry_pose(motion, time_ns, epoch=0):
+    t, frame = seconds(time_ns), about_z(1.0 + 2 * epoch)
+    position = frame @ motion.position(t) + [5, -3 * epoch, 1]
+    attitude, zero = frame @ motion.attitude(t).as_matrix(), np.zeros(3)
+    return OdometryPose(
+        time_ns, epoch, position, attitude, frame @ motion.velocity(t), 1e-5 * np.eye(9), zero, zero, 99
+    )
+
+
+def navigate(motion, duration_s, odometry=None, compass=lambda t: 0.0, imu=None, landed=False, config=None):
+    """`odometry(t, pose)` may alter each pose; `compass(t)` is the autopilot's yaw error, or None for no attitude."""
+    navigator, poses = Navigator(config or Config(), ImuNoise(), reset_counter=255), []
+    navigator.on_sample(LandedSample(START_NS, LandedState.ON_GROUND if landed else LandedState.IN_AIR))
+    for sample in imu or motion.imu(duration_s):
+        t = seconds(sample.time_ns)
+        poses.append(navigator.on_sample(sample))
+        if sample.time_ns % 20_000_000 == 0 and compass(t) is not None:
+            navigator.on_sample(AttitudeSample(sample.time_ns, about_z(compass(t)) @ motion.attitude(t).as_matrix()))
+        if sample.time_ns % 50_000_000 == 0 and t > 0.4:
+            pose = odometry_pose(motion, sample.time_ns - LATENCY_NS)
+            if result := odometry(t, pose) if odometry else pose:
+                navigator.on_sample(result)
+    return [pose for pose in poses if pose], [event.text for event in navigator.take_events()]
+
+
+def position_errors(motion, poses):
+    errors = np.array([pose.position - motion.position(seconds(pose.time_ns)) for pose in poses])
+    return np.linalg.norm(errors - errors[0], axis=1)
+
+
+def counters(poses):
+    return list(dict.fromkeys(pose.reset_counter for pose in poses))
+
+
+def times(poses):
+    return np.array([seconds(pose.time_ns) for pose in poses])
+
+
+@pytest.mark.parametrize("heading", np.radians([0, 90, 179, -135]))
+def test_late_odometry_comes_out_on_time_in_ned(heading):
+    motion = Motion(heading=heading)
+    poses, events = navigate(motion, 3)
+    assert position_errors(motion, poses).max() < 0.003
+    for pose in poses:
+        t = seconds(pose.time_ns)
+        assert np.linalg.norm(log_so3(pose.ned_from_imu @ motion.attitude(t).as_matrix().T)) < 1e-3
+        np.testing.assert_allclose(pose.velocity, motion.velocity(t), atol=0.005)
+    assert all(pose.north_aligned for pose in poses)
+    assert (counters(poses), events) == ([255], ["Vision tracking started"])
+
+
+@pytest.mark.parametrize("rate_hz", [30, 50])
+def test_publishing_rate(rate_hz):
+    poses, _ = navigate(Motion(), 3, config=Config(output=OutputConfig(rate_hz=rate_hz)))
+    assert 1 / np.diff(times(poses)).mean() == pytest.approx(rate_hz, rel=0.01)
+
+
+def test_imu_errors_do_not_spoil_good_odometry_and_covariance_grows_with_distance():
+    motion = Motion(cruise=3)
+    poses, _ = navigate(motion, 20, imu=motion.imu(20, seed=1))
+    true_ranges = np.linalg.norm(motion.position(times(poses)) - motion.position(0.39), axis=1)
+    np.testing.assert_allclose(np.linalg.norm([pose.position for pose in poses], axis=1), true_ranges, atol=0.01)
+    across = np.sqrt(poses[-1].covariance[7, 7])
+    assert across == pytest.approx(np.radians(3) * poses[-1].position[0], rel=0.1)
+    assert 0.2 < np.sqrt(poses[-1].covariance[6, 6]) < 1
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        lambda pose: None,
+        lambda pose: OdometryLost(pose.time_ns, 0, "too few features"),
+        lambda pose: replace(pose, position=pose.position * np.nan),
+        lambda pose: replace(pose, time_ns=pose.time_ns + 30 * 10**9),
+        lambda pose: replace(pose, position=pose.position + 20),
+    ],
+    ids=["silent", "lost", "nan", "future", "jump"],
+)
+def test_coasts_for_a_second_then_falls_silent_and_resumes_with_a_reset(fault):
+    motion = Motion()
+    poses, events = navigate(motion, 5, lambda t, pose: fault(pose) if 2 <= t < 3.6 else pose)
+    assert times(poses)[times(poses) < 3.6].max() == pytest.approx(2.87, abs=0.05)
+    assert position_errors(motion, poses).max() < 0.02
+    assert counters(poses) == [255, 0]
+    assert [text.split(":")[0] for text in events[1:]] == ["Vision tracking lost", "Vision tracking regained"]
+    assert max(map(len, events)) <= 50
+
+
+def test_a_quick_restart_in_a_new_frame_shows_no_jump_and_no_gap():
+    motion = Motion()
+    poses, events = navigate(
+        motion, 4, lambda t, pose: pose if t < 2 else None if t < 2.6 else odometry_pose(motion, pose.time_ns, 1)
+    )
+    assert position_errors(motion, poses).max() < 0.01
+    assert np.diff(times(poses)).max() < 0.04
+    assert (counters(poses), len(events)) == ([255], 1)
+
+
+def test_a_followed_jump_changes_the_counter():
+    poses, _ = navigate(Motion(), 3, lambda t, pose: replace(pose, position=pose.position + 0.2 * (t > 2)))
+    jumped = position_errors(Motion(), poses) > 0.1
+    assert jumped.any()
+    assert [pose.reset_counter for pose in poses] == [0 if each else 255 for each in jumped]
+
+
+def test_after_an_imu_outage_it_resumes_where_it_was_and_admits_the_doubt():
+    motion = Motion(cruise=2)
+    imu = [sample for sample in motion.imu(8) if not 2 < seconds(sample.time_ns) < 6]
+    poses, _ = navigate(motion, 8, imu=imu)
+    assert counters(poses) == [255, 0]
+    assert position_errors(motion, poses)[-1] < 2 * np.sqrt(poses[-1].covariance[6, 6])
+
+
+def test_waits_while_the_autopilot_heading_swings():
+    motion = Motion()
+    poses, events = navigate(motion, 9, compass=lambda t: max(6 - t, 0) * 0.3)
+    assert 6 < times(poses)[0] < 8
+    assert position_errors(motion, poses).max() < 0.05
+    assert events[0] == "No vision pose yet: autopilot attitude unsettled"
+
+
+def test_a_late_heading_turns_the_whole_frame_and_is_flagged():
+    motion = Motion(cruise=2)
+    poses, _ = navigate(motion, 5, compass=lambda t: 0.0 if t > 3 else None)
+    assert [pose.north_aligned for pose in poses] == [pose.reset_counter == 0 for pose in poses]
+    expected = motion.position(times(poses)[-1]) - motion.position(0.39)
+    np.testing.assert_allclose(poses[-1].position, expected, atol=0.01)
+
+
+@pytest.mark.parametrize(("landed", "turn"), [(True, 0.5), (False, 0.0)])
+def test_a_heading_reset_is_followed_on_the_ground_only(landed, turn):
+    poses, _ = navigate(Motion(rest_s=9), 5, compass=lambda t: 0.5 * (t > 1.5), landed=landed)
+    assert log_so3(poses[-1].ned_from_imu)[2] == pytest.approx(turn, abs=1e-3)
+    assert len(counters(poses)) == 1 + landed
+
+
+def test_odometry_jacobian_matches_differences():
+    pose = odometry_pose(Motion(), START_NS + 10**9)
+    running = NavigationFilter(pose, 0.7, np.array([3.0, -4, 5]), np.eye(4))
+
+    def residual(error):
+        other = deepcopy(running)
+        other.correct(error)
+        return -other.linearise(pose)[0]
+
+    np.testing.assert_allclose(running.linearise(pose)[1], jacobian(residual, SIZE), atol=1e-7)

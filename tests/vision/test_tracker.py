@@ -1,0 +1,131 @@
+"""The tracker on a textured wall, drawn here by plain perspective so that every match is known."""
+
+import cv2
+import numpy as np
+import pytest
+
+from companion.config.schema import Config
+from companion.geometry.rotations import exp_so3
+from companion.odometry.tier import VisionTier
+from companion.vision.epipolar import rays, two_point_inliers
+from companion.vision.tracker import Tracker
+from drivers.samples import Frame, ImuSample
+from tests.odometry.world import FOCAL, FORWARD, rig
+
+MATRIX = np.array([[FOCAL, 0, 320], [0, FOCAL, 240], [0, 0, 1]])
+BASELINE = np.array([0.1, 0, 0])
+STILL = np.eye(3)
+
+
+def texture():
+    random = np.random.default_rng(0)
+    layers = [
+        cv2.resize(random.normal(size=(n, n)), (1600, 1600), interpolation=cv2.INTER_CUBIC) for n in (25, 90, 300)
+    ]
+    return np.clip(110 + 22 * sum(layers), 0, 255).astype(np.uint8)
+
+
+WALL = texture()
+
+
+def view(turn=STILL, shift=(0, 0, 0), depth=3.0):
+    """Both images from a left camera that is turned and shifted against one square on to the wall."""
+    wall_from_texel = np.array([[1, 0, -800], [0, 1, -800], [0, 0, FOCAL]]) * depth / FOCAL
+    images = []
+    for centre in (np.array(shift), shift + turn @ BASELINE):
+        homography = MATRIX @ turn.T @ (wall_from_texel - np.outer(centre, [0, 0, 1]))
+        images.append(cv2.warpPerspective(WALL, homography, (640, 480), flags=cv2.INTER_CUBIC))
+    return tuple(images)
+
+
+def misses_px(before, after, turn, shift):
+    present, rows = after.find(before.ids)
+    local = (3.0 * np.c_[before.points[present, 0], np.ones(len(rows))] - shift) @ turn
+    return FOCAL * np.linalg.norm(after.points[rows, 0] - local[:, :2] / local[:, 2:], axis=1)
+
+
+def test_corners_fill_the_budget_and_spread_over_the_image():
+    tracks = Tracker(rig(), 150).track(Frame(0, view()), STILL)
+    counts = np.histogram2d(*tracks.points[:, 0].T, bins=3, range=[[-0.8, 0.8], [-0.6, 0.6]])[0]
+    assert len(tracks) == 150
+    assert counts.min() >= 8
+
+
+@pytest.mark.parametrize("depth", [0.25, 3.0, 100.0])
+def test_stereo_matches_give_the_depth_from_the_pad_to_far_away(depth):
+    tracker = Tracker(rig(), 150)
+    for index in range(6):
+        tracks = tracker.track(Frame(index * 50_000_000, view(depth=depth)), STILL)
+    disparities = FOCAL * (tracks.points[:, 0] - tracks.points[:, 1])[tracks.seen[:, 1]]
+    assert len(disparities) > 80
+    np.testing.assert_allclose(disparities - [FOCAL * 0.1 / depth, 0], 0, atol=0.3)
+
+
+def test_stereo_matches_off_the_epipolar_line_are_refused():
+    left, right = view()
+    right[:200] = np.roll(right, 4, axis=0)[:200]
+    tracks = Tracker(rig(), 150).track(Frame(0, (left, right)), STILL)
+    rows = tracks.points[:, 0, 1] * FOCAL + 240
+    assert not tracks.seen[rows < 185, 1].any()
+    assert tracks.seen[rows > 215, 1].mean() > 0.8
+
+
+@pytest.mark.parametrize(
+    ("spoil", "yaw", "survivors"),
+    [
+        (lambda image: image, 0.02, 130),
+        (lambda image: (image * 0.3).astype(np.uint8), 0.02, 130),
+        (lambda image: cv2.convertScaleAbs(image, alpha=1.4, beta=10), 0.02, 120),
+        (lambda image: cv2.blur(image, (7, 1)), 0.02, 100),
+        (lambda image: image, 0.3, 70),
+    ],
+    ids=["plain", "darker", "brighter", "blurred", "frames dropped in a turn"],
+)
+def test_tracks_survive(spoil, yaw, survivors):
+    tracker, turn, shift = Tracker(rig(), 150), exp_so3(np.array([0.01, yaw, 0.02])), np.array([0.04, -0.02, 0.03])
+    before = tracker.track(Frame(0, view()), STILL)
+    after = tracker.track(Frame(50_000_000, tuple(map(spoil, view(turn, shift)))), FORWARD @ turn @ FORWARD.T)
+    misses = misses_px(before, after, turn, shift)
+    assert len(misses) > survivors
+    assert np.median(misses) < 0.4
+    assert misses.max() < 3
+
+
+def test_tracks_do_not_wander_at_rest():
+    tracker, random, (left, _) = Tracker(rig(1), 150), np.random.default_rng(0), view()
+    noisy = [np.clip(left + random.normal(0, 3, left.shape), 0, 255).astype(np.uint8) for _ in range(8)]
+    runs = [tracker.track(Frame(index * 50_000_000, (noisy[index % 8],)), STILL) for index in range(81)]
+    assert len(runs[-1].shifts_px(runs[0])) > 140
+    assert runs[-1].shifts_px(runs[0]).max() < 0.05
+
+
+def test_a_blank_frame_or_a_missing_right_image_is_ridden_out():
+    tracker, blank = Tracker(rig(), 150), np.zeros((480, 640), np.uint8)
+    tracker.track(Frame(0, view()), STILL)
+    assert len(tracker.track(Frame(1, (blank, blank)), STILL)) == 0
+    assert not tracker.track(Frame(2, view()[:1]), STILL).seen[:, 1].any()
+    assert tracker.track(Frame(3, view()), STILL).seen[:, 1].sum() > 100
+
+
+@pytest.mark.parametrize("shift", [(0.1, 0.02, 0), (0, 0, 0.2), (0, 0, 0)])
+def test_ransac_keeps_what_one_translation_explains(shift):
+    random = np.random.default_rng(1)
+    points = random.uniform([-2, -2, 2], [2, 2, 8], (200, 3))
+    moved = points - shift
+    second = moved[:, :2] / moved[:, 2:] + random.normal(0, 0.2 / FOCAL, (200, 2))
+    second[:60] += random.normal(0, 20 / FOCAL, (60, 2))
+    inliers = two_point_inliers(rays(points[:, :2] / points[:, 2:]), rays(second), 1 / FOCAL, random)
+    assert inliers[60:].mean() > 0.98
+    assert inliers[:60].mean() < 0.15
+
+
+@pytest.mark.parametrize(
+    ("images", "turn_rate", "reason"),
+    [(view(), 0.5, "camera frozen"), ((WALL, WALL), 0.0, "wrong image size"), (view(), 0.0, "starting")],
+)
+def test_the_tier_names_unusable_frames(images, turn_rate, reason):
+    tier = VisionTier(rig(), Config())
+    for index in range(3):
+        tier.on_imu(ImuSample(index * 50_000_000, np.array([0, 0, turn_rate]), np.array([0, 0, -9.8])))
+        (result,) = tier.on_frame(Frame(index * 50_000_000, images))
+    assert result.reason == reason

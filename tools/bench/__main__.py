@@ -1,0 +1,44 @@
+"""`python -m tools.bench [NAME ...]` prints each figure beside its target. It exits 1 if one is missed."""
+
+import argparse
+import sys
+
+import cv2
+
+from drivers.errors import InputError
+from tools.bench import accuracy, cost, link, outliers, rest
+from tools.bench.table import show
+
+_BENCHMARKS = {
+    "real": ("Real images and IMU", accuracy.run_real),
+    "rendered": ("Rendered stereo images along real flights, with their real IMU", accuracy.run_rendered),
+    "outliers": ("Adaptive update against plain rejection", outliers.run),
+    "rest": ("Ten minutes at rest, rendered and simulated", rest.run),
+    "link": ("The daemon over a pseudo-terminal, rendered and simulated", link.run),
+    "cost": ("Cost per frame, on real images", cost.run),
+}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m tools.bench")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(_BENCHMARKS)}; all by default")
+    names = parser.parse_args().names or list(_BENCHMARKS)
+    if unknown := set(names) - set(_BENCHMARKS):
+        parser.error(f"no benchmark {', '.join(sorted(unknown))}: choose from {', '.join(_BENCHMARKS)}")
+    cv2.setNumThreads(1)
+    missed = False
+    for name in names:
+        title, run = _BENCHMARKS[name]
+        try:
+            rows = run()
+        except InputError as error:
+            print(f"{name}: {error}", file=sys.stderr)
+            missed = True
+            continue
+        show(title, rows)
+        missed |= any(row.met is False for row in rows)
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,54 @@
+"""The recordings that the benchmarks run on, and one way to score a run."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from companion.replay import Pipeline
+from companion.report.measures import ate, coverage, trajectory_of
+from companion.sim.recorded import RecordedFlight
+from companion.sim.scenario import Scenario
+from drivers.errors import InputError
+from drivers.recordings.asl import AslRecording
+from drivers.samples import AutopilotSample, Frame, NavigationPose, Trajectory
+
+SHARED = Path(os.environ.get("COMPANION_SHARED", Path(__file__).resolve().parents[3] / "shared"))
+STEREO_CLIP, MONO_CLIP = "euroc_mh01_stereo", "euroc_mh05_mono"
+VICON_FLIGHTS = ("V1_01_easy", "V1_02_medium", "V2_02_medium")
+
+
+@dataclass(frozen=True, slots=True)
+class Score:
+    ate_m: float
+    odometry_ate_m: float
+    coverage: float
+    restarts: int
+    poses: list[NavigationPose]
+
+
+def real(name: str) -> AslRecording:
+    path = SHARED / "data" / name
+    if not path.is_dir():
+        raise InputError(f"{path}: not found. Set COMPANION_SHARED to the folder that holds data/ and tools/.")
+    return AslRecording(path)
+
+
+def rendered(name: str, scenario: Scenario | None = None) -> RecordedFlight:
+    """Images drawn along a Vicon-room flight, with its real IMU and the cameras of the stereo clip."""
+    return RecordedFlight(real(f"euroc_no_images/{name}"), 1, real(STEREO_CLIP).calibration, scenario)
+
+
+def score(pipeline: Pipeline, samples: Iterable[AutopilotSample | Frame], truth: Trajectory | None) -> Score:
+    """Coverage is of the samples' whole time. An ATE that cannot be had is infinite."""
+    poses, first_ns, last_ns = [], None, 0
+    for sample in samples:
+        first_ns, last_ns = first_ns or sample.time_ns, sample.time_ns
+        if pose := pipeline.feed(sample):
+            poses.append(pose)
+    estimate = trajectory_of(poses)
+    errors = [ate(track, truth) if truth else None for track in (estimate, trajectory_of(pipeline.odometry))]
+    navigation, odometry = (float("inf") if error is None else error for error in errors)
+    return Score(
+        navigation, odometry, coverage(estimate.times_ns, first_ns or 0, last_ns), len(pipeline.restarts_ns), poses
+    )
