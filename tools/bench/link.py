@@ -14,7 +14,6 @@ from typing import Literal
 
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
-from tools.bench.table import Row
 
 from companion.sim.export import write_flight
 from companion.sim.flight import Flight
@@ -24,6 +23,7 @@ from companion.sim.pixhawk_rig import DaemonRig
 from companion.sim.scenario import AttitudeSettings, CameraSettings, Route, Scenario, Waypoint
 from drivers.samples import NS_PER_S, Array
 from tools.bench.link_client import TappedTerminal
+from tools.bench.table import Row
 
 HEADINGS_DEG = tuple(range(0, 360, 45))
 Facing = Literal["forward", "down"]
