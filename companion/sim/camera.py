@@ -87,9 +87,9 @@ def _smear(view: View, rays: Rays, opening: Poses, closing: Poses) -> Plane:
     across, down = (row[0] * flow_x + row[1] * flow_y for row in rays.pixels_per_unit)
     longest_px = float(cv2.magnitude(across, down).max())
     steps = min(_MAX_SMEAR_STEPS, 1 + math.ceil(longest_px / _SMEAR_STEP_PX))
-    rows, columns = np.indices(view.grey.shape, np.float32)
+    pixel = np.indices(view.grey.shape, np.float32)
     total = np.zeros_like(view.grey)
     for share in ((np.arange(steps) + 0.5) / steps - 0.5).tolist():
-        x, y = cv2.scaleAdd(across, share, columns), cv2.scaleAdd(down, share, rows)
+        x, y = cv2.scaleAdd(across, share, pixel[1]), cv2.scaleAdd(down, share, pixel[0])
         total += cv2.remap(view.grey, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
     return total / np.float32(steps)

@@ -38,7 +38,7 @@ class GaussMarkov:
     def __init__(self, random: np.random.Generator, step_s: float, correlation_s: float) -> None:
         self._random = random
         self._kept = math.exp(-step_s / correlation_s)
-        self._last = random.standard_normal((1, 3))
+        self._last: Array = random.standard_normal((1, 3))
 
     def draw(self, count: int) -> Array:
         fresh = self._random.standard_normal((count, 3)) * math.sqrt(1 - self._kept**2)

@@ -30,7 +30,7 @@ class Multirotor:
         self._gusts = Waves(stream(seed, "gusts"), 0.05, 1.5, fall_off=0.8)
         self._turbulence = scenario.air.turbulence
         self._wind = np.array([scenario.air.wind_north_m_s, scenario.air.wind_east_m_s, 0.0])
-        self._start = self._from_pad(np.zeros(1), 0)[0]
+        self._start: Array = self._from_pad(np.zeros(1), 0)[0]
         self.ground_down_m = _LEGS_M - float(self._start[2])
 
     def poses(self, times_s: Array) -> Poses:

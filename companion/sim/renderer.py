@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import apply
-from companion.sim.rays import Rays
+from companion.sim.rays import Rays, Window
 from companion.sim.scene import Scene
 from companion.sim.texture import Plane
 from drivers.samples import Array, CameraCalibration
@@ -23,8 +23,6 @@ _OVERLAP_M = 2e-5  # so that rounding leaves no crack where two faces meet
 _FARTHEST_M = 1e6
 # A mip level is smoother than its texels are wide, so a footprint may be taken a little small without aliasing.
 _FOOTPRINT_SCALE = 0.7
-_BAND_PIXELS = 40_000  # shaded together: few enough to stay in the processor's cache
-_CORNERS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -40,6 +38,7 @@ class _Sight:
     lines: Array  # (F, 3, 3): dotted with a ray, the rows give u / depth, v / depth and 1 / depth
     low: Array  # (F, 2): the bounds of u and v
     high: Array
+    sides: Array  # (F, 4, 3): dotted with a ray that meets the face, all four are positive
     distance: Array  # (F,), from the camera to each plane
 
 
@@ -51,7 +50,6 @@ class Renderer:
         self._axes = np.array([face.axes for face in scene.faces])
         self._half_sizes = np.array([face.half_size for face in scene.faces]) + _OVERLAP_M
         self._texture_centres = np.array([face.texture_centre for face in scene.faces])
-        self._corners = self._centres[:, None] + (_CORNERS * self._half_sizes[:, None]) @ self._axes[:, :2]
         self._sky = len(scene.faces)  # its index, after the faces'
         self._brightness = np.array([*(face.brightness for face in scene.faces), 0], np.float32)
         self._face = np.empty(self.rays.x.shape, np.int16)
@@ -59,7 +57,7 @@ class Renderer:
 
     def render(self, world_from_camera: Poses) -> View:
         sight = self._sight(world_from_camera)
-        inverse_depth = self._cast(sight, self._windows(world_from_camera))
+        inverse_depth = self._cast(sight)
         grey = self._shade(sight, inverse_depth)
         for step in (1, grey.shape[1]):
             self._smooth_edges(grey, sight, step)
@@ -73,32 +71,20 @@ class Renderer:
         foot = (local[:, :2] + self._texture_centres + period / 2) % period - period / 2
         depth_line = -directions[:, 2:] / np.maximum(local[:, 2], _NEAR_M)[:, None, None]
         lines = np.concatenate([directions[:, :2] + foot[..., None] * depth_line, depth_line], axis=1)
-        centre = foot - local[:, :2]
-        return _Sight(lines, centre - self._half_sizes, centre + self._half_sizes, local[:, 2])
+        low, high = foot - local[:, :2] - self._half_sizes, foot - local[:, :2] + self._half_sizes
+        sides = np.hstack([lines[:, :2] - low[..., None] * depth_line, high[..., None] * depth_line - lines[:, :2]])
+        return _Sight(lines, low, high, sides, local[:, 2])
 
-    def _windows(self, camera: Poses) -> NDArray[np.intp]:
-        """Around each face's corners, and the points where its edges pass behind the camera."""
-        corners = (self._corners - camera.position) @ camera.rotation
-        edges = np.roll(corners, -1, axis=1) - corners
-        with np.errstate(all="ignore"):
-            along = (_NEAR_M - corners[..., 2:]) / edges[..., 2:]
-            points = np.hstack([corners[..., :2] / corners[..., 2:], (corners + along * edges)[..., :2] / _NEAR_M])
-        real = np.hstack([corners[..., 2:] >= _NEAR_M, (along >= 0) & (along <= 1)])
-        return self.rays.windows(np.where(real, points, np.inf).min(1), np.where(real, points, -np.inf).max(1))
-
-    def _cast(self, sight: _Sight, windows: NDArray[np.intp]) -> Plane:
+    def _cast(self, sight: _Sight) -> Plane:
         """Finds the nearest face at each pixel, and the place on it."""
         nearest = np.full(self._face.shape, 1 / _FARTHEST_M, np.float32)
         self._face.fill(self._sky)
-        seen = (sight.distance > _NEAR_M) & (windows[:, 0] < windows[:, 1]) & (windows[:, 2] < windows[:, 3])
-        for index in np.flatnonzero(seen).tolist():
-            top, bottom, left, right = windows[index].tolist()
-            rows = max(1, _BAND_PIXELS // (right - left))
-            for row in range(top, bottom, rows):
-                self._cast_face(sight, index, (slice(row, min(row + rows, bottom)), slice(left, right)), nearest)
+        facing = np.flatnonzero(sight.distance > _NEAR_M)
+        for shape, window in self.rays.windows(sight.sides[facing]):
+            self._cast_face(sight, int(facing[shape]), window, nearest)
         return nearest
 
-    def _cast_face(self, sight: _Sight, index: int, window: tuple[slice, slice], nearest: Plane) -> None:
+    def _cast_face(self, sight: _Sight, index: int, window: Window, nearest: Plane) -> None:
         x, y = self.rays.x[window], self.rays.y[window]
         *place_lines, (a, b, c) = sight.lines[index].tolist()
         inverse_depth = cv2.addWeighted(x, a, y, b, c)
@@ -114,15 +100,14 @@ class Renderer:
             if not hit.any():
                 return
             place.append(coordinate)
-        for buffer, values in zip((self._u, self._v, nearest, self._face), (*place, inverse_depth, index), strict=True):
+        for buffer, values in zip((self._u, self._v, nearest), (*place, inverse_depth), strict=True):
             np.copyto(buffer[window], values, where=hit)
+        np.copyto(self._face[window], index, where=hit)
 
     def _shade(self, sight: _Sight, inverse_depth: Plane) -> Plane:
         grey = np.full(inverse_depth.shape, SKY_GREY, np.float32)
         closeness = np.append(_FOOTPRINT_SCALE / np.maximum(sight.distance, _NEAR_M), 1).astype(np.float32)
-        rows = max(1, _BAND_PIXELS // grey.shape[1])
-        for row in range(0, len(grey), rows):
-            band = slice(row, row + rows)
+        for band in self.rays.bands:
             solid = self._face[band] != self._sky
             if solid.any():
                 face = self._face[band].astype(np.intp)
@@ -147,13 +132,8 @@ class Renderer:
 
     def _reach(self, sight: _Sight, start: NDArray[np.intp], end: NDArray[np.intp]) -> Array:
         """How far toward the pixel `end` the face seen at `start` goes: 1 if it passes on, or is the sky."""
-        face = self._face.ravel()[start]
-        solid = face != self._sky
-        face = np.where(solid, face, 0)
-        lines, low, high = (np.moveaxis(values[face], 0, -1) for values in (sight.lines, sight.low, sight.high))
-        margins = []
-        for pixel in (start, end):
-            values = lines[:, 0] * self.rays.x.ravel()[pixel] + lines[:, 1] * self.rays.y.ravel()[pixel] + lines[:, 2]
-            margins.append(np.vstack([values[:2] - low * values[2], high * values[2] - values[:2]]))
-        inside, beyond = np.maximum(margins[0], 1e-12), np.minimum(margins[1], 0)
-        return np.where(solid, (inside / (inside - beyond)).min(0, initial=1), 1)
+        face = self._face.take(start)
+        a, b, c = np.ascontiguousarray(sight.sides.T).take(face, axis=2, mode="clip")
+        inside, beyond = (a * self.rays.x.take(pixel) + b * self.rays.y.take(pixel) + c for pixel in (start, end))
+        inside, beyond = np.maximum(inside, 1e-12), np.minimum(beyond, 0)
+        return np.where(face == self._sky, 1, (inside / (inside - beyond)).min(0))

@@ -18,7 +18,7 @@ _CLEAR_OF_GROUND_M = 1.0
 _CLIMB_M_S = 2.0
 _TURN_RAD_S = math.radians(45)
 _MAX_ACCELERATION_M_S2 = 3.5
-_SHORTEST_LEG_S = 0.5
+_SHORTEST_LEG_S, _LIFT_OFF_S = 0.5, 2.0
 _MAX_LEGS = 200_000
 _POWERS = np.arange(8)
 # Row d holds the d-th derivative of each power of the phase: at 0 in the first four rows, at 1 in the rest.
@@ -132,7 +132,7 @@ def _travel_times(values: Array, stops: Array, speed_m_s: float) -> Array:
     # From or to a standstill, the mean speed is well below the top speed.
     slowness = 1 + 0.5 * stops[:-1] + 0.5 * stops[1:]
     times = np.maximum(_cruise_times(steps, speed_m_s) * slowness, np.abs(steps[:, YAW]) / _TURN_RAD_S)
-    return np.maximum(times, np.where(steps[:, AIRBORNE] != 0, 2.0, _SHORTEST_LEG_S))
+    return np.asarray(np.maximum(times, np.where(steps[:, AIRBORNE] != 0, _LIFT_OFF_S, _SHORTEST_LEG_S)))
 
 
 def _fit(values: Array, stops: Array, durations: Array) -> Array:

@@ -16,8 +16,9 @@ from drivers.samples import Array, Image
 Plane = NDArray[np.float32]
 
 _TILE = 2048
-_COARSE_PERIOD_M = 76.8
+_COARSE_PERIOD_M = 64.0
 _FINE_TILES = 32  # along one coarse tile
+_CONTRASTS = (22, 36)  # coarse and fine, in grey levels; the fine tile has the sharp edges at the ranges of a room
 _FLOAT_EXPONENT = 0x7F800000
 _SMALLEST_PHOTOGRAPH = 8
 
@@ -36,7 +37,7 @@ class Layer:
         level: Array = tile.astype(np.float32)
         while size:
             self._atlas[: size + 1, 2 * size : 3 * size + 1] = np.pad(level, (0, 1), "wrap").round()
-            level = cv2.pyrDown(np.pad(level, 2, "wrap"))[1:-1, 1:-1]
+            level = np.asarray(cv2.pyrDown(np.pad(level, 2, "wrap")), np.float32)[1:-1, 1:-1]
             size //= 2
 
     def sample(self, u_m: Plane, v_m: Plane, footprint_m: Plane) -> Plane:
@@ -83,10 +84,11 @@ class Texture:
 
 
 def built_in_texture(seed: int) -> Texture:
-    """Patches from 4 mm to 10 m across. One tile cannot hold that range, so it is laid at two scales."""
-    tile = _patches(stream(seed, "texture"))
+    """Patches from 2 mm to 8 m across. One tile cannot hold that range, so it is laid at two scales."""
+    pattern = _patches(stream(seed, "texture"))
+    coarse, fine = (np.clip(128 + contrast * pattern, 0, 255).round().astype(np.uint8) for contrast in _CONTRASTS)
     fine_m = _COARSE_PERIOD_M / _FINE_TILES
-    return Texture(Layer(tile, (_COARSE_PERIOD_M, _COARSE_PERIOD_M)), (Layer(tile.T, (fine_m, fine_m)),))
+    return Texture(Layer(coarse, (_COARSE_PERIOD_M, _COARSE_PERIOD_M)), (Layer(fine.T, (fine_m, fine_m)),))
 
 
 def photograph_texture(path: Path, width_m: float) -> Texture:
@@ -103,15 +105,16 @@ def photograph_texture(path: Path, width_m: float) -> Texture:
     return Texture(Layer(np.pad(square, (0, side), "symmetric"), (2 * width_m, 2 * width_m * height / width)))
 
 
-def _patches(random: np.random.Generator) -> Image:
-    """Turned rectangles, with the same contrast in every octave of size."""
+def _patches(random: np.random.Generator) -> Array:
+    """Turned rectangles, with the same contrast in every octave of size, scaled to unit variance."""
     total = np.zeros((_TILE, _TILE), np.float32)
-    for size in (4, 8, 16, 32, 64, 128):
+    for size in (2, 4, 8, 16, 32, 64, 128):
         # The smallest patches are too many to draw, and few enough are seen at once for a part to be repeated.
-        side = min(_TILE, 128 * size)
+        side = min(_TILE, 256 * size)
         total += np.tile(_octave(random, side, size), (_TILE // side, _TILE // side))
-    smooth = cv2.GaussianBlur(np.pad(total, 3, "wrap"), (0, 0), 0.6)[3:-3, 3:-3]
-    return np.clip(128 + 26 * (smooth - smooth.mean()) / smooth.std(), 0, 255).round().astype(np.uint8)
+    smooth = cv2.GaussianBlur(np.pad(total, 3, "wrap"), (0, 0), 0.4)[3:-3, 3:-3]
+    pattern: Array = (smooth - smooth.mean()) / smooth.std()
+    return pattern
 
 
 def _octave(random: np.random.Generator, side: int, size: int) -> Plane:
