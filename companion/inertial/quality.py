@@ -12,7 +12,11 @@ SPECTRUM_SAMPLES = 64
 _LOWEST_VIBRATION_HZ = 15.0
 # Rotor tones integrate to nearly nothing, but a decimated stream folds some of them down to zero frequency.
 _TONE_SHARE = 0.02
-_SHARE = 1
+# Bounds and pace of the share of the vibration's power that counts as noise; see `learn`.
+_LEAST_SHARE = 0.03
+_SHARE_GAIN = 0.15
+_WANTED_SURPRISE = 0.5
+_SURPRISE_LIMIT = 4.0
 # What a multirotor may do unseen in a gap: angular acceleration in rad/s^2, then jerk in m/s^3.
 _UNSEEN_CHANGE = np.repeat([1.5, 5.0], 3)
 _GAP_INTERVALS = 1.6
@@ -31,7 +35,9 @@ class ImuQuality:
             [math.radians(config.gyroscope_range_deg_s), config.accelerometer_range_g * STANDARD_GRAVITY], 3
         )
         self._extreme = _SMALLEST_RANGE.copy()
-        self._density = self._nominal
+        self._density: Array = self._nominal
+        self._vibration_density: Array = np.zeros(2)
+        self._noise_share: Array = np.ones(2)
         self._interval_s = 0.02
         self._vibration_variance: Array = np.zeros(6)
         self.clipped_samples = 0
@@ -50,9 +56,23 @@ class ImuQuality:
         # The median passes over the tones; for white noise it is ln 2 of the mean.
         floor = np.median(power, axis=0) / math.log(2)
         mean = power.mean(0)
-        per_sensor = _SHARE**2 * (floor + _TONE_SHARE * mean).reshape(2, 3).mean(1)
-        self._density = np.maximum(self._nominal, np.repeat(per_sensor, 3))
+        self._vibration_density = (floor + _TONE_SHARE * mean).reshape(2, 3).mean(1)
+        self._update_density()
         self._vibration_variance = mean / self._interval_s
+
+    def learn(self, surprises: Array) -> None:
+        """Takes a frame's corrections of attitude and velocity, squared, over what the filter expected of them.
+
+        Vibration that is sampled fast enough is real motion and integrates truly; aliased, it is noise. The two have
+        the same spectrum, and only the camera can tell them apart. Until it has, all of it counts as noise.
+        """
+        shaking = self._vibration_density > 2 * self._nominal[::3]
+        change = _SHARE_GAIN * shaking * (np.minimum(surprises, _SURPRISE_LIMIT) - _WANTED_SURPRISE)
+        self._noise_share = np.clip(self._noise_share * np.exp(change), _LEAST_SHARE, 1.0)
+        self._update_density()
+
+    def _update_density(self) -> None:
+        self._density = np.maximum(self._nominal, np.repeat(self._noise_share * self._vibration_density, 3))
 
     def density(self, reading: Array, interval_s: float) -> Array:
         """For the interval that ends with this reading."""

@@ -5,7 +5,7 @@ import numpy as np
 
 from drivers.samples import Image
 
-_BACKGROUND_PX = 24
+_BACKGROUND_PX = 49
 _TARGET_CONTRAST = 22.0
 # Past this, a dark or blank image would only have its noise blown up into corners.
 _MAX_GAIN = 8.0
@@ -13,7 +13,7 @@ _MAX_GAIN = 8.0
 
 def normalise(image: Image) -> Image:
     """Takes off the local brightness and scales what is left to a fixed contrast, as KLT assumes."""
-    background = cv2.blur(image, (_BACKGROUND_PX + 1, _BACKGROUND_PX + 1))
+    background = cv2.blur(image, (_BACKGROUND_PX, _BACKGROUND_PX))
     contrast = cv2.norm(image, background, cv2.NORM_L1) / image.size
     gain = min(_TARGET_CONTRAST / max(contrast, 1e-3), _MAX_GAIN)
     return np.asarray(cv2.addWeighted(image, gain, background, -gain, 128.0), dtype=np.uint8)

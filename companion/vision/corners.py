@@ -5,9 +5,12 @@ import math
 import cv2
 import numpy as np
 
+from companion.vision.flow import cornerness
 from drivers.samples import Array, Image
 
 _BORDER_PX = 10
+_TRIED_PER_CELL = 3
+_MIN_ROUNDNESS = 0.15
 _THRESHOLD_RANGE = (14, 120)
 # Candidates wanted for each feature: enough that weak parts of the image have some, few enough to be cheap.
 _CANDIDATES_PER_FEATURE = (8, 20)
@@ -24,15 +27,26 @@ class CornerFinder:
     def find(self, image: Image, taken: Array) -> Array:
         """The strongest corner of each free cell, those in the emptiest regions first, up to the feature budget."""
         corners, strengths = self._candidates(image)
-        corners = corners[np.argsort(-strengths, kind="stable")]
-        cells = self._cells(corners, 1)
-        free = ~np.isin(cells, self._cells(taken, 1))
-        corners = corners[free][np.sort(np.unique(cells[free], return_index=True)[1])]
+        free = np.flatnonzero(~np.isin(self._cells(corners, 1), self._cells(taken, 1)))
+        corners = self._best_per_cell(corners[free], strengths[free], _TRIED_PER_CELL)
+        if not len(corners):
+            return corners
+        # FAST also fires on edges, along which KLT slides.
+        least, greatest = cornerness(image, corners)
+        pointed = least > _MIN_ROUNDNESS * greatest
+        corners = self._best_per_cell(corners[pointed], least[pointed], 1)
         corners = corners[self._stand_clear(corners, taken)]
         regions = self._cells(np.vstack([taken, corners]), 3)
         crowding = np.tril(regions[:, None] == regions).sum(1)[len(taken) :]
         chosen: Array = corners[np.argsort(crowding, kind="stable")[: max(self._features - len(taken), 0)]]
         return chosen
+
+    def _best_per_cell(self, corners: Array, scores: Array, count: int) -> Array:
+        """Best first."""
+        cells = self._cells(corners, 1)
+        order = np.lexsort((-scores, cells))
+        kept = order[np.arange(len(order)) - np.searchsorted(cells[order], cells[order]) < count]
+        return corners[kept[np.argsort(-scores[kept], kind="stable")]]
 
     def _candidates(self, image: Image) -> tuple[Array, Array]:
         inner = image[_BORDER_PX:-_BORDER_PX, _BORDER_PX:-_BORDER_PX]

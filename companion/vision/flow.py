@@ -9,7 +9,8 @@ from drivers.samples import Array, Image
 # A multiple of eight keeps OpenCV on its vector path, which is twice as fast as 15 pixels.
 _WINDOW_PX = 16
 _STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.02)
-_PATCH = np.stack(np.meshgrid(*[np.arange(-7, 8, 2, dtype=np.float32)] * 2), axis=-1).reshape(-1, 2)
+_PATCH_SIDE = 8
+_PATCH_Y, _PATCH_X = 2 * np.indices((_PATCH_SIDE, _PATCH_SIDE), np.float32).reshape(2, -1) - (_PATCH_SIDE - 1)
 # Mismatch is one less the correlation. Blur and noise raise it everywhere, so its limit follows the median.
 _MISMATCH_RANGE = (0.08, 0.35)
 _MEDIANS_ALLOWED = 4.0
@@ -38,9 +39,22 @@ def follow(source: Image, target: Image, pixels: Array, guesses: Array, levels: 
     return found, good
 
 
+def cornerness(image: Image, centres: Array) -> tuple[Array, Array]:
+    """The least and the greatest squared gradient of each patch, over all directions."""
+    patches = _patches(image, centres).reshape(-1, _PATCH_SIDE, _PATCH_SIDE)
+    rising, falling = patches[:, 1:, 1:] - patches[:, :-1, :-1], patches[:, 1:, :-1] - patches[:, :-1, 1:]
+    one, other, both = (rising**2).sum((1, 2)), (falling**2).sum((1, 2)), (rising * falling).sum((1, 2))
+    spread = np.hypot(one - other, 2 * both)
+    return one + other - spread, one + other + spread
+
+
+def _patches(image: Image, centres: Array) -> Array:
+    across, down = centres[:, :1] + _PATCH_X, centres[:, 1:] + _PATCH_Y
+    return cv2.remap(image, across, down, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE).astype(np.float32)
+
+
 def _unit_patches(image: Image, centres: Array) -> Array:
-    where = centres[:, None] + _PATCH
-    patches = cv2.remap(image, where, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE).astype(np.float32)
+    patches = _patches(image, centres)
     patches -= patches.mean(1, keepdims=True)
     unit: Array = patches / np.sqrt((patches * patches).sum(1, keepdims=True) + 1)
     return unit

@@ -29,10 +29,16 @@ from drivers.samples import NS_PER_S, Array
 
 ACCEL_BIAS_DEVIATION = 0.15
 _GYRO_BIAS_DEVIATION = 0.1
-_MOST_FEATURES = 80
+_NOISE_PX = 0.8
+_MOST_FEATURES = 60
 _FEWEST_FEATURES = 12
 _FEWEST_FRAMES = 3
-_ITERATIONS = 25
+_ITERATIONS = 18
+_REVERSAL_STEPS = 2
+_SETTLED_COST = 0.5
+# Two solutions this far apart, in rad/s, are rivals, and one must fit better by this chi-square.
+_DISTINCT_GYRO_BIAS = 0.01
+_DECISIVE_COST = 20.0
 _INVERSE_DEPTH_GUESS = 0.25
 # Only keeps points without parallax from wandering: it is too weak to suggest a scale.
 _INVERSE_DEPTH_DEVIATION = 5.0
@@ -60,6 +66,10 @@ class Guess:
     noises: Array  # nine for each interval, in standard deviations
     points: Array
 
+    def stepped(self, step: Array, points: Array) -> "Guess":
+        time_offset_s = self.time_offset_s + float(step[TIME_OFFSET])
+        return Guess(self.state.corrected(step[INERTIAL]), time_offset_s, self.noises + step[_FIRST_NOISE:], points)
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Fit:
@@ -82,28 +92,53 @@ class Adjustment:
         rows = np.argsort(-lengths, kind="stable")[: min(_MOST_FEATURES, int((lengths >= _FEWEST_FRAMES).sum()))]
         self._sightings: Sightings | None = None
         if len(rows) >= _FEWEST_FEATURES:
-            self._sightings = history.sightings(rows, np.arange(len(frames)))
+            self._sightings = history.sightings(rows, np.arange(len(frames)), _NOISE_PX)
         self._anchors = history.seen[rows, :, 0].argmax(1)
         # Yaw and position are pinned, since nothing here can tell them.
         deviations = [1, 1, 1e-6, *[100] * 3, *[1e-6] * 3, *[_GYRO_BIAS_DEVIATION] * 3, *[ACCEL_BIAS_DEVIATION] * 3]
         noises = np.ones(9 * (len(frames) - 1))
         self._prior = 1 / np.concatenate([np.square(deviations), [max(rig.covariance[0, 0], 1e-14)], noises])
 
-    def solve(self, gyro_bias: Array) -> Solution | None:
+    def solve(self, gyro_bias: Array, max_scale_deviation: float) -> Solution | None:
+        """None if there are too few features, or if no one solution with a known scale stands out."""
         if self._sightings is None:
             return None
-        guess = self.first_guess(gyro_bias)
-        fit, damping = self.fit(guess), 1e-3
+        guess, fit, settled = self._descend(self.first_guess(gyro_bias))
+        solution = self._solution(guess, fit, self._sightings)
+        if self._cameras == 1 and solution.scale_deviation <= 2 * max_scale_deviation:
+            rival, rival_fit, rival_settled = self._descend(self._depth_reversed(guess))
+            apart = np.linalg.norm(rival.state.gyro_bias - guess.state.gyro_bias) > _DISTINCT_GYRO_BIAS
+            if apart and abs(rival_fit.cost - fit.cost) < _DECISIVE_COST:
+                return None
+            if rival_fit.cost < fit.cost:
+                solution, settled = self._solution(rival, rival_fit, self._sightings), rival_settled
+        return solution if settled and solution.scale_deviation <= max_scale_deviation else None
+
+    def _descend(self, guess: Guess) -> tuple[Guess, Fit, bool]:
+        """Levenberg-Marquardt. Says whether it settled: half way, the covariance would vouch for a wrong scale."""
+        fit, damping = self.fit(guess), 1e-4
         for _ in range(_ITERATIONS):
             trial = self._step(guess, fit, damping)
             trial_fit = self.fit(trial)
-            if not trial_fit.cost < fit.cost:
-                damping *= 10
-                continue
-            gain, guess, fit, damping = fit.cost - trial_fit.cost, trial, trial_fit, damping / 30
-            if gain < 0.05 and damping < 1e-6:
-                break
-        return self._solution(guess, fit, self._sightings)
+            gain = fit.cost - trial_fit.cost
+            if gain > 0:
+                guess, fit = trial, trial_fit
+            if abs(gain) < _SETTLED_COST and damping < 1e-5:
+                return guess, fit, True
+            damping *= 1 / 30 if gain > 0 else 10
+        return guess, fit, False
+
+    def _depth_reversed(self, guess: Guess) -> Guess:
+        """To one camera, near and far swapped under the opposite motion look much the same, given another gyro bias."""
+        points = guess.points.copy()
+        points[:, 2] = np.maximum(np.percentile(points[:, 2], [10, 90]).sum() - points[:, 2], 0.0)
+        guess = replace(guess, points=points)
+        for _ in range(_REVERSAL_STEPS):
+            fit = self.fit(guess)
+            rows = fit.by_state.reshape(-1, len(self._prior))
+            gradient = rows.T @ fit.residuals.ravel() - self._prior * self._offsets(guess)
+            guess = guess.stepped(np.linalg.solve(rows.T @ rows + np.diag(self._prior), gradient), points)
+        return guess
 
     def first_guess(self, gyro_bias: Array) -> Guess:
         """No speed at the start, and no change of speed by the end."""
@@ -186,8 +221,7 @@ class Adjustment:
         growth = max(1 - shares @ points[:, 2] / max(shares @ guess.points[:, 2], 1e-9), -0.7)
         # The mirror image, with every point behind the camera and the motion reversed, would fit as well.
         points[:, 2] = np.maximum(points[:, 2] + growth * guess.points[:, 2], 0.0) / (1 + growth)
-        time_offset_s = guess.time_offset_s + float(step[TIME_OFFSET])
-        return Guess(guess.state.corrected(step[INERTIAL]), time_offset_s, guess.noises + step[_FIRST_NOISE:], points)
+        return guess.stepped(step, points)
 
     def _solution(self, guess: Guess, fit: Fit, sightings: Sightings) -> Solution:
         normal, _, point_covariance, _, dependence = self._reduce(guess, fit, 0.0)

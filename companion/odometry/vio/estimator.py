@@ -9,8 +9,9 @@ from companion.odometry.vio import constraints
 from companion.odometry.vio.filter import CLONE_SLOTS, WindowFilter
 from companion.odometry.vio.history import TrackHistory, sightings_in
 from companion.odometry.vio.landmarks import leave_anchor, update_landmarks
+from companion.odometry.vio.noise import TrackNoise, surprises
 from companion.odometry.vio.stillness import STILL_AFTER_S, STILL_PX, StillnessWatch, hold_still
-from companion.vision.tracks import Indices, Tracks
+from companion.vision.tracks import Indices, Mask, Tracks
 from drivers.samples import NS_PER_S
 
 MAX_LANDMARKS = 40
@@ -20,6 +21,7 @@ _FEWEST_CLONES = 3
 _KEYFRAME_PX = 8.0
 _KEYFRAME_AFTER_S = 0.25
 _DEPTH_GUESS_M = 5.0
+_FEWEST_FOR_SURPRISE = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +41,7 @@ class Estimator:
         self._focal_px = focal_px
         self._adaptive = adaptive
         self._history = TrackHistory(CLONE_SLOTS, window.camera_count)
+        self._noise = TrackNoise()
         self._stillness = StillnessWatch()
         self._keyframes: list[int] = []  # slots, oldest first
         self._keyframe_tracks: Tracks | None = None
@@ -52,6 +55,7 @@ class Estimator:
         slot = min(set(range(CLONE_SLOTS)) - set(self._keyframes))
         window.clone(slot, self._imu.gyro_at(time_ns))
 
+        predicted = window.state, window.state.plain_covariance(window.covariance).diagonal()
         still_s = self._stillness.still_for_s(time_ns, tracks)
         at_rest = still_s >= STILL_AFTER_S and self._hold_still(slot, still_s)
         slots = np.array([*self._keyframes, slot])
@@ -62,12 +66,20 @@ class Estimator:
         window.keep_landmarks(tracks.find(window.landmarks.ids)[0])
         self._history.record(slot, tracks, window.landmarks.ids)
         # Landmarks go first: a track that becomes one below has spent this frame's sighting.
-        passed = update_landmarks(
-            window, slot, sightings_in(tracks, tracks.find(window.landmarks.ids)[1]), self._adaptive
-        )
+        passed = self._use_landmarks(slot, tracks)
         agreed, disagreed = self._use_tracks(slots)
         self._slide(slot)
+        if passed.sum() >= _FEWEST_FOR_SURPRISE and not at_rest:
+            self._imu.quality.learn(surprises(window, *predicted))
         return Support(len(tracks), agreed + int(passed.sum()), disagreed + int((~passed).sum()), at_rest)
+
+    def _use_landmarks(self, slot: int, tracks: Tracks) -> Mask:
+        window = self.window
+        window.loosen_landmarks(self._noise.slide_variance_px(tracks) / self._focal_px**2)
+        sightings = sightings_in(tracks, tracks.find(window.landmarks.ids)[1], self._noise.pixels)
+        passed, statistics = update_landmarks(window, slot, sightings, self._adaptive)
+        self._noise.learn(statistics)
+        return passed
 
     def _hold_still(self, slot: int, still_s: float) -> bool:
         window = self.window
@@ -96,7 +108,7 @@ class Estimator:
         rows, due = self._choose_tracks()
         if not len(rows):
             return 0, 0
-        tracks = constraints.triangulated(window, slots, anchor, history.sightings(rows, slots))
+        tracks = constraints.triangulated(window, slots, anchor, history.sightings(rows, slots, self._noise.pixels))
         worthy = history.alive[rows] & tracks.fit_for_landmarks()
         tested = tracks.usable() & (due | worthy)
         passed = constraints.passes_gate(window, tracks, tested)

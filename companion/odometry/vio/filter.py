@@ -131,6 +131,11 @@ class WindowFilter:
             np.append(known.failures, np.zeros(count, int)),
         )
 
+    def loosen_landmarks(self, variance: float) -> None:
+        """Lets each landmark's bearing wander."""
+        bearings = self.landmark_columns(np.arange(len(self.landmarks.ids)))[:, :2]
+        self.covariance[bearings, bearings] += variance
+
     def keep_landmarks(self, keep: Mask) -> None:
         if keep.all():
             return

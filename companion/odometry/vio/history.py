@@ -5,11 +5,9 @@ import numpy as np
 from companion.odometry.projection import Sightings
 from companion.vision.tracks import Indices, Mask, Tracks
 
-PIXEL_NOISE = 0.8
 
-
-def sightings_in(tracks: Tracks, rows: Indices) -> Sightings:
-    return Sightings(tracks.points[rows], tracks.slopes[rows] / PIXEL_NOISE, tracks.seen[rows])
+def sightings_in(tracks: Tracks, rows: Indices, noise_px: float) -> Sightings:
+    return Sightings(tracks.points[rows], tracks.slopes[rows] / noise_px, tracks.seen[rows])
 
 
 class TrackHistory:
@@ -19,7 +17,7 @@ class TrackHistory:
         self.ages: Indices = np.empty(0, int)  # in frames
         self.seen: Mask = np.empty((0, slots, cameras), bool)
         self._points = np.empty((0, slots, cameras, 2))
-        self._weights = np.empty((0, slots, cameras, 2, 2))
+        self._slopes = np.empty((0, slots, cameras, 2, 2))
 
     def record(self, slot: int, tracks: Tracks, ignored_ids: Indices) -> None:
         """Fills the slot from this frame. Features that it lacks stop being alive."""
@@ -29,18 +27,17 @@ class TrackHistory:
         if len(new):
             self.ids = np.append(self.ids, new)
             self.ages, self.seen = _grown(self.ages, len(new)), _grown(self.seen, len(new))
-            self._points, self._weights = _grown(self._points, len(new)), _grown(self._weights, len(new))
+            self._points, self._slopes = _grown(self._points, len(new)), _grown(self._slopes, len(new))
         self.alive, rows = tracks.find(self.ids)
         self.ages += self.alive
-        now = sightings_in(tracks, rows)
-        self._points[self.alive, slot], self._weights[self.alive, slot] = now.points, now.weights
-        self.seen[self.alive, slot] = now.seen
+        self._points[self.alive, slot], self._slopes[self.alive, slot] = tracks.points[rows], tracks.slopes[rows]
+        self.seen[self.alive, slot] = tracks.seen[rows]
 
-    def sightings(self, rows: Indices, slots: Indices) -> Sightings:
+    def sightings(self, rows: Indices, slots: Indices, noise_px: float) -> Sightings:
         """With the views ordered clone by clone."""
         index, count = (rows[:, None], slots), len(rows)
         seen = self.seen[index].reshape(count, -1)
-        weights = self._weights[index].reshape(count, -1, 2, 2) * seen[..., None, None]
+        weights = self._slopes[index].reshape(count, -1, 2, 2) * (seen / noise_px)[..., None, None]
         return Sightings(self._points[index].reshape(count, -1, 2), weights, seen)
 
     def forget_slot(self, slot: int) -> None:
@@ -54,7 +51,7 @@ class TrackHistory:
     def keep(self, keep: Mask) -> None:
         if not keep.all():
             self.ids, self.alive, self.ages = self.ids[keep], self.alive[keep], self.ages[keep]
-            self.seen, self._points, self._weights = self.seen[keep], self._points[keep], self._weights[keep]
+            self.seen, self._points, self._slopes = self.seen[keep], self._points[keep], self._slopes[keep]
 
 
 def _grown(table: np.ndarray, rows: int) -> np.ndarray:

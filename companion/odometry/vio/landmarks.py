@@ -34,11 +34,14 @@ def linearise(window: WindowFilter, slot: int, sightings: Sightings) -> tuple[Ar
     return residuals, jacobian, seen.in_front
 
 
-def update_landmarks(window: WindowFilter, slot: int, sightings: Sightings, adaptive: bool) -> Mask:
-    """Returns which landmarks passed the gate. Those that keep failing leave the state."""
+def update_landmarks(window: WindowFilter, slot: int, sightings: Sightings, adaptive: bool) -> tuple[Mask, Array]:
+    """Returns which landmarks passed the gate, and each one's statistic per degree of freedom.
+
+    Those that keep failing leave the state.
+    """
     known = window.landmarks
     if not len(known.ids):
-        return np.empty(0, bool)
+        return np.empty(0, bool), np.empty(0)
     residuals, jacobian, valid = linearise(window, slot, sightings)
     count, height, size = jacobian.shape
     # Each landmark's own columns are handled apart, as the rest of that block is zero.
@@ -51,7 +54,8 @@ def update_landmarks(window: WindowFilter, slot: int, sightings: Sightings, adap
     predicted = spread @ transposed(jacobian)
     noise = np.tile(np.eye(height), (count, 1, 1))
     statistic = (residuals * np.linalg.solve(predicted + noise, residuals[..., None])[..., 0]).sum(1)
-    passed: Mask = valid & (statistic < gate(2 * sightings.seen.sum(1)))
+    freedom = 2 * sightings.seen.sum(1)
+    passed: Mask = valid & (statistic < gate(freedom))
     known.failures = np.where(passed, 0, known.failures + 1)
     adapted = valid & (known.failures >= _ADAPT_FROM_FAILURES) & adaptive
     if adapted.any():
@@ -66,7 +70,7 @@ def update_landmarks(window: WindowFilter, slot: int, sightings: Sightings, adap
         innovation.reshape(len(used), height, len(used), height)[blocks, :, blocks] += noise[used]
         window.update(jacobian[used].reshape(-1, size), stacked, innovation, residuals[used].ravel())
     window.keep_landmarks(valid & (known.failures < _DROP_AT_FAILURES))
-    return passed
+    return passed, statistic / freedom
 
 
 def leave_anchor(window: WindowFilter, old_slot: int, new_slot: int) -> None:

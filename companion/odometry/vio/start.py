@@ -15,9 +15,10 @@ from companion.vision.tracks import Tracks
 from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array
 
 _LONGEST_S = 2.5
-_SHORTEST_S = 0.3
-_RETRY_AFTER_S = 0.14
-_FRAMES_ADJUSTED = 9
+_SHORTEST_S = {1: 0.44, 2: 0.29}  # by the number of cameras
+# An attempt costs several frames' time, so the next waits until this share of the window is new.
+_RETRY_SHARE = 0.25
+_FRAMES_ADJUSTED = 8
 _FEWEST_FEATURES = 15
 _MAX_IMU_GAP_S = 0.1
 
@@ -29,8 +30,8 @@ _REST_SPEED_DEVIATION = 0.03
 _MAX_SPEED_DEVIATION = 0.05
 _MAX_SCALE_DEVIATION = 0.12
 _MAX_TILT_DEVIATION = 0.04
-_MIN_INLIER_SHARE = 0.6
-_INFLATION = 1.5
+_MIN_INLIER_SHARE = 0.65
+_INFLATION = 1.2
 # The adjustment takes the cameras' mounting as exact. In attitude, velocity, position and the two biases:
 _MODEL_ERRORS = (0.0, 0.02, 0.0, 0.003, 0.02)
 
@@ -62,8 +63,8 @@ class Starter:
         length_s = (stamp_ns - self._frames[0][0]) / NS_PER_S
         if min(still_s, length_s) >= STILL_AFTER_S and (start := self._at_rest(stamp_ns, min(still_s, length_s))):
             return start
-        waited = self._tried_ns is None or stamp_ns - self._tried_ns >= _RETRY_AFTER_S * NS_PER_S
-        if length_s < _SHORTEST_S or not waited:
+        waited = self._tried_ns is None or stamp_ns - self._tried_ns >= _RETRY_SHARE * length_s * NS_PER_S
+        if length_s < _SHORTEST_S[tracks.seen.shape[1]] or not waited:
             return None
         self._tried_ns = stamp_ns
         return self._in_motion()
@@ -98,7 +99,9 @@ class Starter:
     def _in_motion(self) -> Start | None:
         frames = list(self._frames)
         picks = np.unique(np.linspace(0, len(frames) - 1, _FRAMES_ADJUSTED).round().astype(int))
-        solution = Adjustment(self._imu, self._rig, [frames[pick] for pick in picks]).solve(self._gyro_bias)
+        solution = Adjustment(self._imu, self._rig, [frames[pick] for pick in picks]).solve(
+            self._gyro_bias, _MAX_SCALE_DEVIATION
+        )
         if solution is None or not _is_sound(solution):
             return None
         covariance = _INFLATION**2 * solution.covariance[INERTIAL, INERTIAL]
@@ -115,7 +118,6 @@ def _is_sound(solution: Solution) -> bool:
     speed = float(np.linalg.norm(solution.state.velocity))
     return bool(
         solution.inlier_share >= _MIN_INLIER_SHARE
-        and solution.scale_deviation <= _MAX_SCALE_DEVIATION
         and np.linalg.norm(deviations[VELOCITY]) <= 2 * _MAX_SPEED_DEVIATION + _MAX_SCALE_DEVIATION * speed
         and np.linalg.norm(deviations[ATTITUDE]) <= _MAX_TILT_DEVIATION
         and np.linalg.norm(solution.state.gyro_bias) <= _MAX_GYRO_BIAS
