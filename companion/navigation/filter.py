@@ -16,7 +16,8 @@ FRAME = slice(15, 19)
 SIZE = 19
 _YAW_AND_POSITION = np.array([2, 6, 7, 8])
 # The odometry's jitter from pose to pose; its slow error is the frame's drift.
-_JITTER = np.diag(np.repeat([0.001, 0.01, 0.002], 3) ** 2)
+_JITTER = np.diag(np.repeat([0.002, 0.01, 0.002], 3) ** 2)
+_IS_SHARED = np.array([1, 1, 0, 1, 1, 1, 0, 0, 0])  # yaw and position have the drift instead
 _SEED_DEVIATIONS = np.repeat([0.0, 0.0, 0.0, 0.003, 0.1], 3)
 
 
@@ -77,6 +78,9 @@ class NavigationFilter:
         covariance = kept @ self.covariance @ kept.T + gain @ self._noise(pose) @ gain.T
         self.covariance = (covariance + covariance.T) / 2
         self.correct(gain @ residual)
+        # Successive poses share their errors, so averaging them must not make the filter surer than one of them.
+        least = self._noise(pose).diagonal() * _IS_SHARED
+        self.loosen(np.maximum(least - self.state.plain_covariance(self.covariance).diagonal(), 0))
 
     def correct(self, error: Array) -> None:
         self.state = self.state.corrected(error[INERTIAL])

@@ -26,6 +26,7 @@ _WAITING_FRAMES = 8
 _MOVING_SPEED = 0.1
 _MOVING_TURN_RATE = 0.2
 _LARGE_TIME_OFFSET_S = 0.03
+_OFFSET_SETTLES_S = 5.0
 _HIGH_VIBRATION = 15.0
 _WARN_AGAIN_AFTER_S = 30.0
 
@@ -44,6 +45,7 @@ class VisionTier:
         self._events: list[Event] = []
         self._warned_ns: dict[str, int] = {}
         self._clipped_samples = 0
+        self._offset_small_ns = 0
 
     @property
     def time_offset_s(self) -> float:
@@ -103,7 +105,9 @@ class VisionTier:
         if quality.vibration > _HIGH_VIBRATION:
             self._warn(time_ns, "vibration", f"High vibration, {quality.vibration:.0f} m/s2: soften the mount")
         unforeseen_s = self.time_offset_s - self._calibration.cameras[0].time_offset_s
-        if abs(unforeseen_s) > _LARGE_TIME_OFFSET_S and "offset" not in self._warned_ns:
+        if abs(unforeseen_s) <= _LARGE_TIME_OFFSET_S:
+            self._offset_small_ns = time_ns
+        elif time_ns - self._offset_small_ns > _OFFSET_SETTLES_S * NS_PER_S and "offset" not in self._warned_ns:
             self._warn(time_ns, "offset", f"Camera time offset is {1000 * self.time_offset_s:+.0f} ms: recalibrate")
 
     def _warn(self, time_ns: int, kind: str, text: str) -> None:

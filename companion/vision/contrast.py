@@ -11,9 +11,12 @@ _TARGET_CONTRAST = 22.0
 _MAX_GAIN = 8.0
 
 
-def normalise(image: Image) -> Image:
-    """Takes off the local brightness and scales what is left to a fixed contrast, as KLT assumes."""
+def normalise(image: Image) -> tuple[Image, float]:
+    """Takes off the local brightness and scales what is left to a fixed contrast, as KLT assumes.
+
+    Also returns the gain that this took.
+    """
     background = cv2.blur(image, (_BACKGROUND_PX, _BACKGROUND_PX))
     contrast = cv2.norm(image, background, cv2.NORM_L1) / image.size
     gain = min(_TARGET_CONTRAST / max(contrast, 1e-3), _MAX_GAIN)
-    return np.asarray(cv2.addWeighted(image, gain, background, -gain, 128.0), dtype=np.uint8)
+    return np.asarray(cv2.addWeighted(image, gain, background, -gain, 128.0), dtype=np.uint8), gain

@@ -1,6 +1,7 @@
 """Finds new FAST corners where the image has no features yet."""
 
 import math
+from collections.abc import Sequence
 
 import cv2
 import numpy as np
@@ -9,9 +10,12 @@ from companion.vision.flow import cornerness
 from drivers.samples import Array, Image
 
 _BORDER_PX = 10
+_COARSER = (2, 4)
 _TRIED_PER_CELL = 3
 _MIN_ROUNDNESS = 0.15
 _THRESHOLD_RANGE = (14, 120)
+# In the camera's own grey levels: fainter corners are sensor noise, whose fixed pattern would look like standing still.
+_NOISE_FLOOR = 5.0
 # Candidates wanted for each feature: enough that weak parts of the image have some, few enough to be cheap.
 _CANDIDATES_PER_FEATURE = (8, 20)
 
@@ -24,9 +28,9 @@ class CornerFinder:
         self._columns = math.ceil(width / self._cell_px)
         self._threshold = 40
 
-    def find(self, image: Image, taken: Array) -> Array:
+    def find(self, image: Image, gain: float, taken: Array) -> Array:
         """The strongest corner of each free cell, those in the emptiest regions first, up to the feature budget."""
-        corners, strengths = self._candidates(image)
+        corners, strengths = self._candidates(image, max(_THRESHOLD_RANGE[0], round(_NOISE_FLOOR * gain)))
         free = np.flatnonzero(~np.isin(self._cells(corners, 1), self._cells(taken, 1)))
         corners = self._best_per_cell(corners[free], strengths[free], _TRIED_PER_CELL)
         if not len(corners):
@@ -48,17 +52,24 @@ class CornerFinder:
         kept = order[np.arange(len(order)) - np.searchsorted(cells[order], cells[order]) < count]
         return corners[kept[np.argsort(-scores[kept], kind="stable")]]
 
-    def _candidates(self, image: Image) -> tuple[Array, Array]:
+    def _candidates(self, image: Image, lowest: int) -> tuple[Array, Array]:
         inner = image[_BORDER_PX:-_BORDER_PX, _BORDER_PX:-_BORDER_PX]
         few, many = (self._features * share for share in _CANDIDATES_PER_FEATURE)
+        self._threshold = max(self._threshold, lowest)
         keypoints = cv2.FastFeatureDetector.create(self._threshold).detect(inner)
-        while len(keypoints) < few / 2 and self._threshold > _THRESHOLD_RANGE[0]:
-            self._threshold = max(self._threshold * 2 // 3, _THRESHOLD_RANGE[0])
+        while len(keypoints) < few / 2 and self._threshold > lowest:
+            self._threshold = max(self._threshold * 2 // 3, lowest)
             keypoints = cv2.FastFeatureDetector.create(self._threshold).detect(inner)
         factor = 0.85 if len(keypoints) < few else 1.2 if len(keypoints) > many else 1.0
         self._threshold = int(np.clip(self._threshold * factor, *_THRESHOLD_RANGE))
-        corners = np.array(cv2.KeyPoint.convert(keypoints), dtype=np.float32).reshape(-1, 2)
-        return corners + np.float32(_BORDER_PX), np.array([keypoint.response for keypoint in keypoints])
+        found = [_as_rows(keypoints, 1)]
+        # A blurred or smooth scene has its corners at a coarser scale.
+        for shrink in _COARSER:
+            if sum(map(len, found)) < few / 2:
+                inner = np.asarray(cv2.resize(inner, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA), np.uint8)
+                found.append(_as_rows(cv2.FastFeatureDetector.create(lowest * 2 // 3).detect(inner), shrink))
+        rows = np.vstack(found)
+        return rows[:, :2], rows[:, 2]
 
     def _cells(self, pixels: Array, cells_across: int) -> np.ndarray:
         column, row = (pixels // (self._cell_px * cells_across)).astype(int).T
@@ -70,3 +81,10 @@ class CornerFinder:
         everyone = np.vstack([taken, corners])
         apart = np.abs(corners[:, None, 0] - everyone[:, 0]) + np.abs(corners[:, None, 1] - everyone[:, 1])
         return np.asarray(~np.tril(apart < self._cell_px / 2, len(taken) - 1).any(1))
+
+
+def _as_rows(keypoints: Sequence[cv2.KeyPoint], shrink: int) -> Array:
+    """x, y and strength, in the whole image's pixels."""
+    rows = np.array([(*keypoint.pt, keypoint.response) for keypoint in keypoints], np.float32).reshape(-1, 3)
+    rows[:, :2] = rows[:, :2] * shrink + (_BORDER_PX + shrink // 2)
+    return rows

@@ -54,13 +54,13 @@ class Tracker:
         self._features = self._new_features(np.empty((0, 2), np.float32))
 
     def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
-        image = normalise(frame.images[0])
+        image, gain = normalise(frame.images[0])
         turns = [camera.T @ previous_from_current @ camera for camera in self._imu_from_cameras]
         features = self._follow(image, turns[0], (frame.time_ns - self._time_ns) * 1e-9)
         self._time_ns = frame.time_ns
-        features = self._refresh(image, features)
+        features = self._refresh(image, gain, features)
         if self._stereo and len(frame.images) > 1 and len(features.ids):
-            self._match_right(self._stereo, features, image, normalise(frame.images[1]), turns[1])
+            self._match_right(self._stereo, features, image, normalise(frame.images[1])[0], turns[1])
         else:
             features.seen[:, 1:] = False
         self._features = features
@@ -87,12 +87,12 @@ class Tracker:
         good[good] = self._inliers(turned[good], features.points[good, 0])
         return features.only(good)
 
-    def _refresh(self, image: Image, features: _Features) -> _Features:
+    def _refresh(self, image: Image, gain: float, features: _Features) -> _Features:
         """Takes this image as the template and adds corners, if either is due."""
         scarce = len(features.ids) < _REFILL_BELOW * self._budget
         shifts = np.abs(features.pixels - features.template_pixels).max(1)
         moved = not len(shifts) or np.median(shifts) > _TEMPLATE_SHIFT_PX or shifts.max() > 4 * _TEMPLATE_SHIFT_PX
-        fresh = self._new_features(self._corners.find(image, features.pixels)) if scarce else None
+        fresh = self._new_features(self._corners.find(image, gain, features.pixels)) if scarce else None
         if fresh and (moved or len(fresh.ids) > 0.1 * len(features.ids)):
             features = features.joined(fresh)
         elif not moved:

@@ -28,7 +28,7 @@ _FEWEST_FOR_SURPRISE = 10
 class Support:
     """What one frame's features said about the estimate."""
 
-    tracked: int
+    tracked: int  # from the frame before: new corners may be mere noise
     agreed: int
     disagreed: int
     at_rest: bool
@@ -46,6 +46,7 @@ class Estimator:
         self._keyframes: list[int] = []  # slots, oldest first
         self._keyframe_tracks: Tracks | None = None
         self._keyframe_ns = 0
+        self._previous: Tracks | None = None
         self._depth_m = _DEPTH_GUESS_M
 
     def step(self, time_ns: int, tracks: Tracks) -> Support:
@@ -66,16 +67,18 @@ class Estimator:
         window.keep_landmarks(tracks.find(window.landmarks.ids)[0])
         self._history.record(slot, tracks, window.landmarks.ids)
         # Landmarks go first: a track that becomes one below has spent this frame's sighting.
+        shifts_px = tracks.shifts_px(self._previous or tracks)
+        self._previous = tracks
+        window.loosen_landmarks(self._noise.slide_variance_px(shifts_px) / self._focal_px**2)
         passed = self._use_landmarks(slot, tracks)
         agreed, disagreed = self._use_tracks(slots)
         self._slide(slot)
         if passed.sum() >= _FEWEST_FOR_SURPRISE and not at_rest:
             self._imu.quality.learn(surprises(window, *predicted))
-        return Support(len(tracks), agreed + int(passed.sum()), disagreed + int((~passed).sum()), at_rest)
+        return Support(len(shifts_px), agreed + int(passed.sum()), disagreed + int((~passed).sum()), at_rest)
 
     def _use_landmarks(self, slot: int, tracks: Tracks) -> Mask:
         window = self.window
-        window.loosen_landmarks(self._noise.slide_variance_px(tracks) / self._focal_px**2)
         sightings = sightings_in(tracks, tracks.find(window.landmarks.ids)[1], self._noise.pixels)
         passed, statistics = update_landmarks(window, slot, sightings, self._adaptive)
         self._noise.learn(statistics)

@@ -7,7 +7,6 @@ import numpy as np
 from companion.geometry.rotations import log_so3
 from companion.inertial.state import InertialState
 from companion.odometry.vio.filter import WindowFilter
-from companion.vision.tracks import Tracks
 from drivers.samples import Array
 
 _NOISE_RANGE_PX = (0.35, 1.5)
@@ -26,13 +25,10 @@ class TrackNoise:
 
     def __init__(self) -> None:
         self.pixels = _FIRST_NOISE_PX
-        self._previous: Tracks | None = None
 
-    def slide_variance_px(self, tracks: Tracks) -> float:
-        """Since the last call."""
-        shifts = tracks.shifts_px(self._previous or tracks)
-        self._previous = tracks
-        return _SLIDE_PX**2 * min(float(np.median(shifts)), _LARGEST_SHIFT_PX) if len(shifts) else 0.0
+    def slide_variance_px(self, shifts_px: Array) -> float:
+        """For a frame in which the features moved this far."""
+        return _SLIDE_PX**2 * min(float(np.median(shifts_px)), _LARGEST_SHIFT_PX) if len(shifts_px) else 0.0
 
     def learn(self, statistics: Array) -> None:
         """From the landmarks' chi-square values per degree of freedom."""

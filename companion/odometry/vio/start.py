@@ -55,6 +55,8 @@ class Starter:
 
     def offer(self, stamp_ns: int, tracks: Tracks) -> Start | None:
         still_s = self._stillness.still_for_s(stamp_ns, tracks)
+        if self._frames and tracks.find(self._frames[-1][1].ids)[0].sum() < _FEWEST_FEATURES:
+            self._frames.clear()
         self._frames.append((stamp_ns, tracks))
         while self._frames and not self._can_begin_at(*self._frames[0], stamp_ns):
             self._frames.popleft()
@@ -72,7 +74,7 @@ class Starter:
     def _can_begin_at(self, first_ns: int, first: Tracks, now_ns: int) -> bool:
         return (
             now_ns - first_ns <= _LONGEST_S * NS_PER_S
-            and min(len(first), len(self._frames[-1][1])) >= _FEWEST_FEATURES
+            and len(first) >= _FEWEST_FEATURES
             and self._imu.longest_gap_s(first_ns + self._offset_ns, now_ns + self._offset_ns) <= _MAX_IMU_GAP_S
         )
 
@@ -102,6 +104,10 @@ class Starter:
         solution = Adjustment(self._imu, self._rig, [frames[pick] for pick in picks]).solve(
             self._gyro_bias, _MAX_SCALE_DEVIATION
         )
+        if solution and solution.inlier_share < _MIN_INLIER_SHARE:
+            # Something in the window does not fit, and a longer one would still hold it.
+            self._frames = deque(frames[len(frames) // 2 :])
+            return None
         if solution is None or not _is_sound(solution):
             return None
         covariance = _INFLATION**2 * solution.covariance[INERTIAL, INERTIAL]
@@ -117,8 +123,7 @@ def _is_sound(solution: Solution) -> bool:
     deviations = np.sqrt(solution.state.plain_covariance(solution.covariance).diagonal())
     speed = float(np.linalg.norm(solution.state.velocity))
     return bool(
-        solution.inlier_share >= _MIN_INLIER_SHARE
-        and np.linalg.norm(deviations[VELOCITY]) <= 2 * _MAX_SPEED_DEVIATION + _MAX_SCALE_DEVIATION * speed
+        np.linalg.norm(deviations[VELOCITY]) <= 2 * _MAX_SPEED_DEVIATION + _MAX_SCALE_DEVIATION * speed
         and np.linalg.norm(deviations[ATTITUDE]) <= _MAX_TILT_DEVIATION
         and np.linalg.norm(solution.state.gyro_bias) <= _MAX_GYRO_BIAS
         and np.linalg.norm(solution.state.accel_bias) <= _MAX_GRAVITY_MISMATCH
