@@ -45,7 +45,7 @@ class ImuConfig(Section):
 class OdometryConfig(Section):
     source: Literal["auto", "vio", "vo", "external"] = "auto"
     features: int = Field(default=150, ge=40, le=1000)
-    outliers: Literal["adaptive", "reject"] = "adaptive"
+    outliers: Literal["adaptive", "reject"] = "reject"
     estimate_time_offset: bool = True
     estimate_extrinsics: bool = True
 

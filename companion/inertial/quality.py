@@ -41,6 +41,7 @@ class ImuQuality:
         self._interval_s = 0.02
         self._vibration_variance: Array = np.zeros(6)
         self.clipped_samples = 0
+        self.is_measured = False
 
     @property
     def vibration(self) -> float:
@@ -59,6 +60,7 @@ class ImuQuality:
         self._vibration_density = (floor + _TONE_SHARE * mean).reshape(2, 3).mean(1)
         self._update_density()
         self._vibration_variance = mean / self._interval_s
+        self.is_measured = True
 
     def learn(self, surprises: Array) -> None:
         """Takes a frame's corrections of attitude and velocity, squared, over what the filter expected of them.

@@ -10,11 +10,11 @@ from companion.geometry.rotations import about_z, log_so3, skew, yaw_between
 from companion.inertial.buffer import ImuSpan
 from companion.inertial.propagation import propagate
 from companion.inertial.state import INERTIAL, MOTION, VELOCITY, InertialState
+from companion.navigation.placement import YAW_AND_POSITION
 from drivers.samples import Array, OdometryPose
 
 FRAME = slice(15, 19)
 SIZE = 19
-_YAW_AND_POSITION = np.array([2, 6, 7, 8])
 # The odometry's jitter from pose to pose; its slow error is the frame's drift.
 _JITTER = np.diag(np.repeat([0.002, 0.01, 0.002], 3) ** 2)
 _IS_SHARED = np.array([1, 1, 0, 1, 1, 1, 0, 0, 0])  # yaw and position have the drift instead
@@ -48,8 +48,8 @@ class NavigationFilter:
         """Places a new odometry frame so that this pose falls on the filter's own, and inherits its uncertainty."""
         self.ned_from_odom = about_z(yaw_between(self.state.world_from_imu, pose.odom_from_imu))
         self.odom_origin = self.state.position - self.ned_from_odom @ pose.position
-        self.covariance[FRAME] = self.covariance[_YAW_AND_POSITION]
-        self.covariance[:, FRAME] = self.covariance[:, _YAW_AND_POSITION]
+        self.covariance[FRAME] = self.covariance[YAW_AND_POSITION]
+        self.covariance[:, FRAME] = self.covariance[:, YAW_AND_POSITION]
 
     def add_drift(self, variances: Array) -> None:
         """Of yaw about the present position, and of position.
@@ -66,7 +66,7 @@ class NavigationFilter:
         turn = log_so3(attitude @ state.world_from_imu.T)
         jacobian = np.zeros((9, SIZE))
         jacobian[:, MOTION] = state.plain_from_invariant()
-        jacobian[:, FRAME] = -jacobian[:, _YAW_AND_POSITION]
+        jacobian[:, FRAME] = -jacobian[:, YAW_AND_POSITION]
         return np.concatenate([turn, velocity - state.velocity, position - state.position]), jacobian
 
     def innovation_covariance(self, pose: OdometryPose, jacobian: Array) -> Array:
@@ -112,5 +112,5 @@ class NavigationFilter:
         effect = np.zeros((SIZE, 4))
         effect[FRAME] = np.eye(4)
         effect[16:19, 0] = skew(self.state.position)[:, 2]
-        effect[_YAW_AND_POSITION] = effect[FRAME]
+        effect[YAW_AND_POSITION] = effect[FRAME]
         self.covariance += effect @ covariance @ effect.T

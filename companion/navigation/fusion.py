@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
-from companion.geometry.rotations import about_z, wrap_angle, yaw_between
+from companion.geometry.rotations import log_so3, wrap_angle, yaw_between
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.state import InertialState
 from companion.navigation.drift import DriftModel
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.heading import HEADING_DEVIATION, Heading
+from companion.navigation.placement import Placement
 from companion.navigation.status import Phase, SourceStatus
 from drivers.samples import NS_PER_S, Array, OdometryLost, OdometryPose, OdometryResult
 
@@ -19,13 +20,12 @@ _MAX_LATENESS_S = 1.0
 _MAX_EARLINESS_S = 0.1
 # Beyond this, the last good position is a better guess than the IMU's.
 _MAX_DEAD_RECKONING_S = 10.0
-_UNSEEN_SPEED = 1.0
-_UNSEEN_TURN_RATE = 0.1
 # An odometry corrects itself by more than its jitter. Only what is beyond these, and 4 sigma, is a fault.
 _TOLERATED = np.repeat([0.1, 1.0, 0.5], 3)
 _BELIEVE_AFTER_S = 2.0
 # A correction above these is announced to the autopilot as a jump.
 _JUMP_M = 0.2
+_JUMP_SPEED = 0.5
 _JUMP_RAD = math.radians(3)
 _HEADING_CHECK_S = 1.0
 _REALIGN_BEYOND = math.radians(5)
@@ -36,13 +36,15 @@ class Fusion:
         self.status = SourceStatus(reason="no frames")
         self.filter: NavigationFilter | None = None
         self.north_aligned = False
-        self.on_ground = False
+        self.on_ground_until_ns = 0
         self.jumps = 0
         self.tilt_variance = 0.0
         self._imu, self._heading = imu, heading
         self._epoch = 0
         self._drift: DriftModel | None = None
-        self._last_good: tuple[InertialState, Array] | None = None  # with the covariance of its yaw and position
+        self._last_good: Placement | None = None
+        self._rejected_since_ns: int | None = None
+        self._north_lost_at: Array = np.zeros(3)
         self._heading_checked_ns = 0
 
     def keep_up(self) -> None:
@@ -92,13 +94,14 @@ class Fusion:
         if pose.epoch != self._epoch:
             self.filter.attach(pose)
             self._epoch, self._drift = pose.epoch, DriftModel(pose)
-        self.filter.add_drift(self._drift.growth(pose))
         if self._fuse(self.filter, pose):
+            self.filter.add_drift(self._drift.growth(pose))
             self._accept(self.filter, pose)
             self._follow_heading(self.filter, pose)
             return
         self.status.enter(Phase.REJECTED, pose.time_ns, "vision contradicts the IMU")
-        if pose.time_ns - self.status.since_ns > _BELIEVE_AFTER_S * NS_PER_S:
+        self._rejected_since_ns = self._rejected_since_ns or pose.time_ns
+        if pose.time_ns - self._rejected_since_ns > _BELIEVE_AFTER_S * NS_PER_S:
             # The odometry has held its own checks all this while, so it is our dead reckoning that is off.
             self._begin(pose)
 
@@ -111,10 +114,7 @@ class Fusion:
         running.loosen(np.maximum(residual**2 - 4 * variances, 0))
         before = running.state
         running.fuse(pose, residual, jacobian)
-        turned = yaw_between(running.state.world_from_imu, before.world_from_imu)
-        self.jumps += bool(
-            np.linalg.norm(running.state.position - before.position) > _JUMP_M or abs(turned) > _JUMP_RAD
-        )
+        self.jumps += _is_jump(before, running.state, (self._imu.newest_ns - pose.time_ns) / NS_PER_S)
         return True
 
     def _begin(self, pose: OdometryPose) -> None:
@@ -123,34 +123,31 @@ class Fusion:
         if yaw is None and self._heading.is_arriving(pose.time_ns):
             self._idle(pose.time_ns, "autopilot attitude unsettled")
             return
-        position: Array = np.zeros(3)
-        covariance: Array = np.zeros((4, 4))
-        fallback_yaw = 0.0
-        if self._last_good:
-            last, known = self._last_good
-            unseen_s = (pose.time_ns - last.time_ns) / NS_PER_S
-            unseen_m = (_UNSEEN_SPEED + np.linalg.norm(last.velocity)) * unseen_s
-            position, fallback_yaw = last.position, yaw_between(last.world_from_imu, pose.odom_from_imu)
-            covariance = known + np.diag(np.square([min(_UNSEEN_TURN_RATE * unseen_s, math.pi), *[unseen_m] * 3]))
-        self._place(pose, yaw, fallback_yaw, position, covariance)
+        if self._last_good is None:
+            placement = Placement.origin(pose.time_ns, pose.odom_from_imu)
+        else:
+            placement = self._last_good.carried_to(pose.time_ns, self.filter.state if self.filter else None)
+        self._place(pose, placement, yaw)
 
-    def _place(
-        self, pose: OdometryPose, yaw: float | None, fallback: float, position: Array, covariance: Array
-    ) -> None:
-        if yaw is not None:
-            covariance[0, :] = covariance[:, 0] = 0
-            covariance[0, 0] = HEADING_DEVIATION**2
-        self.north_aligned = yaw is not None
-        self.filter = NavigationFilter(pose, fallback if yaw is None else yaw, position, covariance)
+    def _place(self, pose: OdometryPose, placement: Placement, heading_yaw: float | None) -> None:
+        yaw = yaw_between(placement.ned_from_imu, pose.odom_from_imu)
+        if heading_yaw is not None:
+            # Only the track since north was lost was drawn with the wrong heading.
+            pivot = placement.position if self.north_aligned else self._north_lost_at
+            placement, yaw = placement.turned(heading_yaw - yaw, pivot, HEADING_DEVIATION), heading_yaw
+        elif self.north_aligned:
+            self._north_lost_at = placement.position
+        self.north_aligned = heading_yaw is not None
+        self.filter = NavigationFilter(pose, yaw, placement.position, placement.covariance)
         self._epoch, self._drift = pose.epoch, DriftModel(pose)
         self.jumps += 1
         self._accept(self.filter, pose)
 
     def _accept(self, running: NavigationFilter, pose: OdometryPose) -> None:
         self.status.enter(Phase.FUSING, pose.time_ns)
+        self._rejected_since_ns = None
         self.tilt_variance = float(pose.covariance[0, 0] + pose.covariance[1, 1]) / 2
-        plain = running.state.plain_covariance(running.covariance)
-        self._last_good = (running.state, plain[np.ix_([2, 6, 7, 8], [2, 6, 7, 8])])
+        self._last_good = Placement.of(running.state, running.covariance)
 
     def _follow_heading(self, running: NavigationFilter, pose: OdometryPose) -> None:
         """Takes a heading that came late, or that changed on the ground.
@@ -158,23 +155,23 @@ class Fusion:
         Once aligned, it is left alone in the air: by then the autopilot's yaw may be an echo of ours.
         """
         due = pose.time_ns - self._heading_checked_ns >= _HEADING_CHECK_S * NS_PER_S
-        if not due or (self.north_aligned and not self.on_ground) or self._last_good is None:
+        if not due or (self.north_aligned and pose.time_ns > self.on_ground_until_ns):
             return
         self._heading_checked_ns = pose.time_ns
         yaw = self._heading.yaw_of_frame(pose)
-        if yaw is None:
+        if yaw is None or (self.north_aligned and abs(wrap_angle(yaw - running.yaw_of_frame())) < _REALIGN_BEYOND):
             return
-        change = wrap_angle(yaw - running.yaw_of_frame())
-        position, covariance = running.state.position, self._last_good[1].copy()
-        if not self.north_aligned:
-            # The whole track so far was drawn with this heading unknown.
-            position = about_z(change) @ position
-            covariance[1:3, 1:3] = np.eye(2) * (np.trace(covariance[1:3, 1:3]) / 2)
-            across = HEADING_DEVIATION * np.array([-position[1], position[0]])
-            covariance[1:3, 1:3] += np.outer(across, across)
-        elif abs(change) < _REALIGN_BEYOND:
-            return
-        self._place(pose, yaw, yaw, position, covariance)
+        self._place(pose, Placement.of(running.state, running.covariance), yaw)
+
+
+def _is_jump(before: InertialState, after: InertialState, age_s: float) -> bool:
+    """As the output will show it: a change of velocity goes on acting until now."""
+    faster = after.velocity - before.velocity
+    return bool(
+        np.linalg.norm(after.position - before.position + faster * age_s) > _JUMP_M
+        or np.linalg.norm(faster) > _JUMP_SPEED
+        or np.linalg.norm(log_so3(after.world_from_imu @ before.world_from_imu.T)) > _JUMP_RAD
+    )
 
 
 def _is_finite(pose: OdometryPose) -> bool:

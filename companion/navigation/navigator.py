@@ -25,6 +25,7 @@ from drivers.samples import (
 _TRUSTED_SPEED_DEVIATION = 1.0
 _TRUSTED_SPEED_SHARE = 0.15
 _EXPLAIN_WAIT_AFTER_S = 5.0
+_LANDED_HOLDS_NS = 2 * NS_PER_S
 
 
 class Navigator:
@@ -54,7 +55,8 @@ class Navigator:
             case AttitudeSample():
                 self._heading.add(sample)
             case LandedSample():
-                self._fusion.on_ground = sample.state is LandedState.ON_GROUND
+                on_ground = sample.state is LandedState.ON_GROUND
+                self._fusion.on_ground_until_ns = sample.time_ns + _LANDED_HOLDS_NS if on_ground else 0
         return None
 
     def take_events(self) -> list[Event]:

@@ -2,11 +2,11 @@
 
 from collections import deque
 
-import cv2
 import numpy as np
 
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
+from companion.odometry.freeze import FreezeWatch
 from companion.odometry.vio.odometry import VisualInertialOdometry
 from companion.vision.tracker import Tracker
 from companion.vision.tracks import TrackSource
@@ -22,7 +22,6 @@ from drivers.samples import (
 )
 
 _WAITING_FRAMES = 8
-# A real sensor's noise never repeats, but a rendered scene at rest may: a repeat is a fault only in motion.
 _MOVING_SPEED = 0.1
 _MOVING_TURN_RATE = 0.2
 _LARGE_TIME_OFFSET_S = 0.03
@@ -39,8 +38,9 @@ class VisionTier:
         self._imu = ImuBuffer(config.imu.noise(calibration.imu_noise), config.imu)
         tracker = tracker or Tracker(calibration, config.odometry.features)
         self._odometry = VisualInertialOdometry(calibration, config.odometry, self._imu, tracker, first_epoch)
-        self._waiting: deque[Frame] = deque(maxlen=_WAITING_FRAMES)
-        self._previous: Frame | None = None
+        self._waiting: deque[Frame] = deque()
+        self._processed_ns: int | None = None
+        self._watches = [FreezeWatch() for _ in calibration.cameras]
         self._moving = False
         self._events: list[Event] = []
         self._warned_ns: dict[str, int] = {}
@@ -60,7 +60,10 @@ class VisionTier:
         # A frame stamped in the future must not hold up those after it.
         while self._waiting and self._waiting[-1].time_ns >= frame.time_ns:
             self._waiting.pop()
-        if self._previous is None or frame.time_ns > self._previous.time_ns:
+        if self._processed_ns is None or frame.time_ns > self._processed_ns:
+            # The oldest stays, or behind a late IMU no frame would ever be ready.
+            if len(self._waiting) == _WAITING_FRAMES:
+                self._waiting.pop()
             self._waiting.append(frame)
         return self._process_ready()
 
@@ -79,15 +82,17 @@ class VisionTier:
         return results
 
     def _process(self, frame: Frame, time_ns: int) -> OdometryResult:
-        previous, self._previous = self._previous, frame
+        self._processed_ns = frame.time_ns
         if not self._fits_calibration(frame):
             self._warn(time_ns, "size", "Image size differs from the calibration")
             return OdometryLost(time_ns, self._odometry.epoch, "wrong image size")
-        if previous and _same_picture(previous, frame):
-            turn_rate = np.linalg.norm(self._imu.gyro_at(time_ns) - self._odometry.gyro_bias)
-            self._moving |= bool(turn_rate > _MOVING_TURN_RATE)
-            if self._moving:
-                return OdometryLost(time_ns, self._odometry.epoch, "camera frozen")
+        turn_rate = np.linalg.norm(self._imu.gyro_at(time_ns) - self._odometry.gyro_bias)
+        moving = self._moving or bool(turn_rate > _MOVING_TURN_RATE)
+        frozen = [watch.is_frozen(image, moving) for watch, image in zip(self._watches, frame.images, strict=False)]
+        if any(frozen[:1]):
+            return OdometryLost(time_ns, self._odometry.epoch, "camera frozen")
+        if any(frozen):
+            frame = Frame(frame.time_ns, frame.images[:1])
         result = self._odometry.on_frame(frame)
         if isinstance(result, OdometryPose):
             self._moving = bool(np.linalg.norm(result.velocity) > _MOVING_SPEED)
@@ -114,14 +119,3 @@ class VisionTier:
         if kind not in self._warned_ns or time_ns - self._warned_ns[kind] > _WARN_AGAIN_AFTER_S * NS_PER_S:
             self._warned_ns[kind] = time_ns
             self._events.append(Event(time_ns, "warning", text))
-
-
-def _same_picture(one: Frame, other: Frame) -> bool:
-    if not one.images or not other.images or one.images[0].shape != other.images[0].shape:
-        return False
-    first, second = one.images[0], other.images[0]
-    middle = len(first) // 2
-    if not np.array_equal(first[middle], second[middle]) or cv2.norm(first, second, cv2.NORM_INF):
-        return False
-    # A black or white image repeats too, but is no freeze.
-    return bool(first.min() < first.max())

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pymap3d  # type: ignore[import-untyped, unused-ignore]
+import pymap3d
 
 from companion.sim.chance import Waves, stream
 from companion.sim.faults import (

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 
 import numpy as np
-import pymap3d  # type: ignore[import-untyped, unused-ignore]
+import pymap3d
 from numpy.typing import NDArray
 
 from companion.geometry.rotations import about_z, exp_so3

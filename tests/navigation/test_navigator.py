@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from companion.config.schema import Config, OutputConfig
-from companion.geometry.rotations import about_z, log_so3
+from companion.geometry.rotations import about_z, exp_so3, log_so3
 from companion.navigation.filter import SIZE, NavigationFilter
 from companion.navigation.navigator import Navigator
 from drivers.samples import AttitudeSample, ImuNoise, LandedSample, LandedState, OdometryLost, OdometryPose
@@ -29,10 +29,10 @@ def odometry_pose(motion, time_ns, epoch=0):
 def navigate(motion, duration_s, odometry=None, compass=lambda t: 0.0, imu=None, landed=False, config=None):
     """`odometry(t, pose)` may alter each pose; `compass(t)` is the autopilot's yaw error, or None for no attitude."""
     navigator, poses = Navigator(config or Config(), ImuNoise(), reset_counter=255), []
-    navigator.on_sample(LandedSample(START_NS, LandedState.ON_GROUND if landed else LandedState.IN_AIR))
     for sample in imu or motion.imu(duration_s):
         t = seconds(sample.time_ns)
         poses.append(navigator.on_sample(sample))
+        navigator.on_sample(LandedSample(sample.time_ns, LandedState.ON_GROUND if landed else LandedState.IN_AIR))
         if sample.time_ns % 20_000_000 == 0 and compass(t) is not None:
             navigator.on_sample(AttitudeSample(sample.time_ns, about_z(compass(t)) @ motion.attitude(t).as_matrix()))
         if sample.time_ns % 50_000_000 == 0 and t > 0.4:
@@ -151,6 +151,46 @@ def test_a_heading_reset_is_followed_on_the_ground_only(landed, turn):
     poses, _ = navigate(Motion(rest_s=9), 5, compass=lambda t: 0.5 * (t > 1.5), landed=landed)
     assert log_so3(poses[-1].ned_from_imu)[2] == pytest.approx(turn, abs=1e-3)
     assert len(counters(poses)) == 1 + landed
+
+
+@pytest.mark.parametrize("compass_before", [True, False])
+def test_only_the_track_without_north_is_turned_when_heading_comes(compass_before):
+    motion = Motion(sway=0, cruise=10)
+    imu = [sample for sample in motion.imu(12) if not 5 < seconds(sample.time_ns) < 6.6]
+    back_s = 8 if compass_before else 6.6
+    poses, _ = navigate(
+        motion, 12, compass=lambda t: 0.0 if t > back_s or (compass_before and t < 5) else None, imu=imu
+    )
+    assert poses[-1].north_aligned
+    assert abs(poses[-1].position[1]) < 0.5
+    assert poses[-1].position[0] == pytest.approx(116, abs=2 * np.sqrt(poses[-1].covariance[6, 6]))
+
+
+def test_a_lasting_jump_is_resumed_from_dead_reckoning():
+    motion = Motion(cruise=5)
+    poses, _ = navigate(motion, 6, lambda t, pose: replace(pose, position=pose.position + 20 * (t > 2)))
+    assert times(poses)[-1] > 5.9
+    assert position_errors(motion, poses).max() < 0.1
+    assert counters(poses) == [255, 0]
+
+
+def test_one_wild_pose_leaves_no_trace():
+    clean, _ = navigate(Motion(), 3)
+    poses, _ = navigate(Motion(), 3, lambda t, pose: replace(pose, position=pose.position + 500 * (t == 2)))
+    np.testing.assert_allclose(poses[-1].covariance, clean[-1].covariance, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda pose: replace(pose, velocity=pose.velocity + np.array([0.9, 0, 0])),
+        lambda pose: replace(pose, odom_from_imu=exp_so3(np.array([0.09, 0, 0])) @ pose.odom_from_imu),
+    ],
+    ids=["velocity", "tilt"],
+)
+def test_a_step_in_velocity_or_tilt_changes_the_counter(change):
+    poses, _ = navigate(Motion(), 2.1, lambda t, pose: change(pose) if t > 2 else pose)
+    assert counters(poses)[:2] == [255, 0]
 
 
 def test_odometry_jacobian_matches_differences():

@@ -13,6 +13,7 @@ from companion.odometry.vio.outliers import adapted_noise
 from drivers.samples import Frame, ImuNoise, OdometryLost, OdometryPose
 from tests.odometry.world import FORWARD, START_NS, Motion, PointTracker, errors, fly, poses_of, rig, seconds
 
+DOWN = np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]])
 cameras = pytest.mark.parametrize("cameras", [1, 2], ids=["mono", "stereo"])
 
 
@@ -28,7 +29,7 @@ def altered(imu, start_s, end_s, change):
 @cameras
 def test_starts_at_rest_without_a_jolt_holds_still_and_takes_off(cameras):
     motion = Motion(rest_s=4)
-    results = fly(PointTracker(motion, rig(cameras)), motion.imu(8, seed=1))
+    results = fly(PointTracker(motion, rig(cameras), noise_px=0.15), motion.imu(8, seed=1))
     poses = poses_of(results)
     assert seconds(poses[0].time_ns) < 0.5
     assert all(isinstance(result, OdometryPose) for result in results[10:])
@@ -58,6 +59,41 @@ def test_a_still_image_of_a_far_scene_does_not_stop_a_moving_aircraft():
     speeds = [np.linalg.norm(pose.velocity) for pose in poses_of(fly(tracker, imu[400:], tier=tier))]
     assert len(speeds) > 10
     np.testing.assert_allclose(speeds, 2, atol=0.3)
+
+
+@pytest.mark.parametrize(("cameras", "first_epoch", "vibration"), [(1, 1, 0.004), (1, 0, 0.04), (2, 0, 0.04)])
+def test_flight_over_a_far_scene_is_not_taken_for_rest(cameras, first_epoch, vibration):
+    motion = Motion(sway=0, cruise=2)
+    tracker = PointTracker(motion, rig(cameras, DOWN), depths=(300, 600), noise_px=0.1)
+    tier = VisionTier(tracker.calibration, Config(), first_epoch, tracker)
+    imu = motion.imu(2, seed=3, noise=ImuNoise(accelerometer_noise_density=vibration))
+    assert not poses_of(fly(tracker, imu, tier=tier))
+
+
+@pytest.mark.parametrize(("cameras", "within_s"), [(1, 1.7), (2, 1.0)])
+def test_starts_at_rest_with_the_rotors_turning(cameras, within_s):
+    motion = Motion(rest_s=9)
+    imu = motion.imu(3, seed=3, noise=ImuNoise(accelerometer_noise_density=0.03))
+    results = fly(PointTracker(motion, rig(cameras), noise_px=0.1), imu)
+    assert seconds(poses_of(results)[0].time_ns) < within_s
+    assert worst_position_error(motion, results) < 0.01
+
+
+def test_a_stereo_start_at_range_allows_for_a_bent_rig():
+    motion, bent = Motion(sway=0.5, cruise=5), rig()
+    bent.cameras[1].imu_from_camera[:3, :3] = Rotation.from_rotvec([0, 0, 0.001]).as_matrix() @ FORWARD
+    first = poses_of(fly(PointTracker(motion, bent, depths=(25, 35)), motion.imu(3, seed=1), calibration=rig()))[0]
+    assert (np.abs(errors(motion, [first])[0, 3:6]) < 3 * np.sqrt(first.covariance.diagonal()[3:6])).all()
+
+
+def test_frames_come_through_behind_a_late_imu():
+    motion = Motion(rest_s=9)
+    tier, results = VisionTier(rig(), Config(), tracker=PointTracker(motion, rig())), []
+    for sample in motion.imu(2, seed=1):
+        results += tier.on_imu(sample)
+        if sample.time_ns % 15_000_000 == 0:
+            results += tier.on_frame(Frame(sample.time_ns + 150_000_000, ()))
+    assert len(poses_of(results)) > 50
 
 
 def test_covariance_is_honest():
@@ -125,7 +161,7 @@ def test_imu_faults_stay_out_of_the_biases(change):
 def test_gives_no_pose_while_blind_and_comes_back(blind_s, last_epoch):
     motion = Motion()
     results = fly(PointTracker(motion, rig(), blind=(2, 2 + blind_s)), motion.imu(3.5 + blind_s, seed=6))
-    assert all(isinstance(r, OdometryLost) for r in results if 2.05 < seconds(r.time_ns) < 1.95 + blind_s)
+    assert all(isinstance(r, OdometryLost) for r in results if 2.05 < seconds(r.time_ns) < 2.03 + blind_s)
     assert isinstance(results[-1], OdometryPose)
     assert results[-1].epoch == last_epoch
 

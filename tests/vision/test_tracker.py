@@ -91,6 +91,17 @@ def test_tracks_survive(spoil, yaw, survivors):
     assert misses.max() < 3
 
 
+def test_sensor_noise_in_the_dark_gives_no_tracks():
+    tracker, random = Tracker(rig(1), 150), np.random.default_rng(0)
+    pattern = random.normal(10, 1, (480, 640))
+    frames = [Frame(index, ((pattern + random.normal(0, 0.3, pattern.shape)).astype(np.uint8),)) for index in range(4)]
+    assert max(len(tracker.track(frame, STILL)) for frame in frames) < 8
+
+
+def test_a_defocused_scene_still_has_corners():
+    assert len(Tracker(rig(1), 150).track(Frame(0, (cv2.GaussianBlur(view()[0], (0, 0), 6),)), STILL)) > 60
+
+
 def test_tracks_do_not_wander_at_rest():
     tracker, random, (left, _) = Tracker(rig(1), 150), np.random.default_rng(0), view()
     noisy = [np.clip(left + random.normal(0, 3, left.shape), 0, 255).astype(np.uint8) for _ in range(8)]

@@ -1,6 +1,7 @@
 """Bundle adjustment over a few frames whose poses all follow from the first state and the IMU.
 
-The unknowns are that state, the time offset, the IMU's noise between each two frames, and the points.
+The unknowns are that state, the time offset, the IMU's noise between each two frames, the second camera's error
+against the first, and the points.
 """
 
 from dataclasses import dataclass, replace
@@ -63,7 +64,7 @@ class Solution:
 class Guess:
     state: InertialState
     time_offset_s: float
-    noises: Array  # nine for each interval, in standard deviations
+    noises: Array  # in standard deviations: nine for each interval, then six for the stereo pair
     points: Array
 
     def stepped(self, step: Array, points: Array) -> "Guess":
@@ -94,9 +95,14 @@ class Adjustment:
         if len(rows) >= _FEWEST_FEATURES:
             self._sightings = history.sightings(rows, np.arange(len(frames)), _NOISE_PX)
         self._anchors = history.seen[rows, :, 0].argmax(1)
+        self._has_stereo = history.seen[rows, :, 1:].any((1, 2)).sum() >= _FEWEST_FEATURES
+        # At range, a milliradian between the cameras is a good part of the disparity.
+        between = np.eye(len(rig.covariance))[-6:] - np.eye(len(rig.covariance))[1:7]
+        self._stereo_root = np.zeros((self._cameras, 6, 6))
+        self._stereo_root[1:] = np.linalg.cholesky(between @ rig.covariance @ between.T + _TINY[:6, :6])
         # Yaw and position are pinned, since nothing here can tell them.
         deviations = [1, 1, 1e-6, *[100] * 3, *[1e-6] * 3, *[_GYRO_BIAS_DEVIATION] * 3, *[ACCEL_BIAS_DEVIATION] * 3]
-        noises = np.ones(9 * (len(frames) - 1))
+        noises = np.ones(9 * (len(frames) - 1) + 6)
         self._prior = 1 / np.concatenate([np.square(deviations), [max(rig.covariance[0, 0], 1e-14)], noises])
 
     def solve(self, gyro_bias: Array, max_scale_deviation: float) -> Solution | None:
@@ -105,7 +111,7 @@ class Adjustment:
             return None
         guess, fit, settled = self._descend(self.first_guess(gyro_bias))
         solution = self._solution(guess, fit, self._sightings)
-        if self._cameras == 1 and solution.scale_deviation <= 2 * max_scale_deviation:
+        if not self._has_stereo and solution.scale_deviation <= 2 * max_scale_deviation:
             rival, rival_fit, rival_settled = self._descend(self._depth_reversed(guess))
             apart = np.linalg.norm(rival.state.gyro_bias - guess.state.gyro_bias) > _DISTINCT_GYRO_BIAS
             if apart and abs(rival_fit.cost - fit.cost) < _DECISIVE_COST:
@@ -158,7 +164,7 @@ class Adjustment:
         poses = Poses(np.array([s.world_from_imu for s in states]), np.array([s.position for s in states]))
         pose_by_state = by_unknowns[:, POSE]
         pose_by_state[:, :, TIME_OFFSET] = [state.pose_rate(self._imu.gyro_at(state.time_ns)) for state in states]
-        views = poses[:, None] @ self._rig.imu_from_cameras
+        views = poses[:, None] @ self._rig.imu_from_cameras.corrected(self._stereo_root @ guess.noises[-6:])
         seen = reproject(guess.points, views[self._anchors, 0], views.flat(), self._sightings)
         errors = np.linalg.norm(seen.residuals, axis=2)
         loss = 1 + (errors / _ROBUST_SCALE) ** 2
@@ -166,6 +172,8 @@ class Adjustment:
         count, frames = len(errors), len(pose_by_state)
         by_pose = seen.by_pose().reshape(count, frames, -1, 6)
         by_state = (by_pose @ (pose_by_state - pose_by_state[self._anchors, None])).reshape(count, -1, len(self._prior))
+        by_mounting = (by_pose @ poses.adjoint()).reshape(count, frames, self._cameras, 2, 6)
+        by_state[:, :, -6:] = (by_mounting @ self._stereo_root).reshape(count, -1, 6)
         residuals, by_point = seen.stacked()
         cost = _ROBUST_SCALE**2 * np.log(loss).sum() + self._prior @ self._offsets(guess) ** 2
         cost += (((guess.points[:, 2] - _INVERSE_DEPTH_GUESS) / _INVERSE_DEPTH_DEVIATION) ** 2).sum()
@@ -218,7 +226,7 @@ class Adjustment:
         points = guess.points + point_step - dependence @ step
         # Inverse depths fall as the scale grows. Dividing follows that curved valley, where a straight step leaves it.
         shares = guess.points[:, 2] / point_covariance[:, 2, 2]
-        growth = max(1 - shares @ points[:, 2] / max(shares @ guess.points[:, 2], 1e-9), -0.7)
+        growth = max(1 - float(shares @ points[:, 2]) / max(float(shares @ guess.points[:, 2]), 1e-9), -0.7)
         # The mirror image, with every point behind the camera and the motion reversed, would fit as well.
         points[:, 2] = np.maximum(points[:, 2] + growth * guess.points[:, 2], 0.0) / (1 + growth)
         return guess.stepped(step, points)

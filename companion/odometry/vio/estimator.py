@@ -67,7 +67,7 @@ class Estimator:
         window.keep_landmarks(tracks.find(window.landmarks.ids)[0])
         self._history.record(slot, tracks, window.landmarks.ids)
         # Landmarks go first: a track that becomes one below has spent this frame's sighting.
-        shifts_px = tracks.shifts_px(self._previous or tracks)
+        shifts_px = tracks.shifts_px(tracks if self._previous is None else self._previous)
         self._previous = tracks
         window.loosen_landmarks(self._noise.slide_variance_px(shifts_px) / self._focal_px**2)
         passed = self._use_landmarks(slot, tracks)

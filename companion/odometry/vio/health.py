@@ -33,6 +33,7 @@ class Health:
     def __init__(self, time_ns: int) -> None:
         self._time_ns = self._supported_ns = self._agreed_ns = time_ns
         self._agreed = self._disagreed = 0.0
+        self._was_blind = False
 
     def judge(self, state: InertialState, plain_covariance: Array, support: Support) -> Complaint | None:
         if not (np.isfinite(plain_covariance).all() and (plain_covariance.diagonal() > -1e-9).all()):
@@ -46,10 +47,12 @@ class Health:
         unsupported_s = (state.time_ns - self._supported_ns) / NS_PER_S
         overdue = unsupported_s > _GIVE_UP_AFTER_S
         if support.tracked < _FEWEST_TRACKED:
+            self._was_blind = True
             return Complaint("too few features", overdue)
+        self._was_blind &= support.agreed < _FEWEST_AGREEING and not support.at_rest
         if not agreeing:
             return Complaint("camera and IMU disagree", state.time_ns - self._agreed_ns > _DISAGREEMENT_S * NS_PER_S)
-        if unsupported_s > _UNSUPPORTED_S:
+        if unsupported_s > _UNSUPPORTED_S or self._was_blind:
             return Complaint("no usable depth", overdue)
         allowed = _TRUSTED_SPEED_DEVIATION + _TRUSTED_SPEED_SHARE * np.linalg.norm(state.velocity)
         deviation = math.sqrt(abs(np.trace(plain_covariance[VELOCITY, VELOCITY])))

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import cv2
 import numpy as np
 
 from companion.config.schema import OdometryConfig
@@ -18,6 +19,7 @@ from drivers.samples import NS_PER_S, Array, Calibration, Frame, OdometryLost, O
 _MAX_IMU_GAP_S = 0.5
 _MAX_FRAME_GAP_S = 3.0
 _TIME_OFFSET_DEVIATION_S = 0.02
+_MAX_OFFSET_ERROR_S = 0.25
 # Radians and metres: of the cameras together on the IMU, and of one camera against the other.
 _MOUNTING_DEVIATION = (0.015, 0.01)
 _STEREO_DEVIATION = (0.001, 0.0002)
@@ -48,9 +50,10 @@ class VisualInertialOdometry:
         self._focal_px = calibration.cameras[0].intrinsics[0]
         self._adaptive = config.outliers == "adaptive"
         self._rig = calibrated_rig(calibration, config)
+        self._calibrated_offset_s = self._rig.time_offset_s
         self._gyro_bias: Array = np.zeros(3)
         self._candidate: tuple[int, Rig, Array] | None = None
-        self._starter = Starter(imu, self._rig, self._gyro_bias)
+        self._starter = Starter(imu, self._rig, self._gyro_bias, may_be_flying=first_epoch > 0)
         self._estimator: Estimator | None = None
         self._health = Health(0)
         self._previous_stamp_ns: int | None = None
@@ -75,13 +78,13 @@ class VisualInertialOdometry:
                     return self._run(self._estimator, time_ns, tracks)
                 start = self._starter.offer(frame.time_ns, tracks)
                 return self._begin(start, tracks) if start else OdometryLost(time_ns, self.epoch, "starting")
-        except (np.linalg.LinAlgError, ArithmeticError, ValueError):
+        except (np.linalg.LinAlgError, ArithmeticError, ValueError, cv2.error):
             return self.restart(time_ns, "numerical fault")
 
     def restart(self, time_ns: int, reason: str) -> OdometryLost:
         self.epoch += self._estimator is not None
         self._estimator = self._candidate = None
-        self._starter = Starter(self._imu, self._rig, self._gyro_bias)
+        self._starter = Starter(self._imu, self._rig, self._gyro_bias, may_be_flying=True)
         return OdometryLost(time_ns, self.epoch, reason)
 
     def _rotation_since_last_frame(self, stamp_ns: int) -> Array:
@@ -104,6 +107,8 @@ class VisualInertialOdometry:
 
     def _judge(self, window: WindowFilter, support: Support) -> OdometryResult:
         state = window.state
+        if not abs(window.time_offset_s - self._calibrated_offset_s) < _MAX_OFFSET_ERROR_S:
+            return self.restart(state.time_ns, "impossible time offset")
         covariance = state.plain_covariance(window.covariance)
         if complaint := self._health.judge(state, covariance, support):
             self._candidate = None

@@ -10,7 +10,8 @@ from companion.inertial.buffer import ImuBuffer
 from companion.inertial.state import ACCEL_BIAS, ATTITUDE, GRAVITY, INERTIAL, POSITION, VELOCITY, InertialState
 from companion.odometry.vio.adjustment import ACCEL_BIAS_DEVIATION, Adjustment, Solution
 from companion.odometry.vio.filter import Rig
-from companion.odometry.vio.stillness import STILL_AFTER_S, StillnessWatch
+from companion.odometry.vio.stillness import STILL_AFTER_S, STILL_PX, StillnessWatch
+from companion.vision.epipolar import rays
 from companion.vision.tracks import Tracks
 from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array
 
@@ -26,13 +27,17 @@ _MAX_GYRO_BIAS = 0.2
 _MAX_GRAVITY_MISMATCH = 1.0
 _MAX_ACCEL_CHANGE = 0.5
 _REST_SPEED_DEVIATION = 0.03
+_MAX_HIDDEN_SPEED = 0.05
+_ROTOR_VIBRATION = 0.25
+# No aircraft in flight holds its attitude within a pixel for this long.
+_LONGEST_PROOF_S = 1.5
 
 _MAX_SPEED_DEVIATION = 0.05
 _MAX_SCALE_DEVIATION = 0.12
 _MAX_TILT_DEVIATION = 0.04
 _MIN_INLIER_SHARE = 0.65
 _INFLATION = 1.2
-# The adjustment takes the cameras' mounting as exact. In attitude, velocity, position and the two biases:
+# The adjustment takes the rig's mounting on the IMU as exact. In attitude, velocity, position and the two biases:
 _MODEL_ERRORS = (0.0, 0.02, 0.0, 0.003, 0.02)
 
 
@@ -44,7 +49,8 @@ class Start:
 
 
 class Starter:
-    def __init__(self, imu: ImuBuffer, rig: Rig, gyro_bias: Array) -> None:
+    def __init__(self, imu: ImuBuffer, rig: Rig, gyro_bias: Array, may_be_flying: bool) -> None:
+        self._may_be_flying = may_be_flying
         self._imu = imu
         self._rig = rig
         self._gyro_bias = gyro_bias
@@ -63,10 +69,14 @@ class Starter:
         if not self._frames:
             return None
         length_s = (stamp_ns - self._frames[0][0]) / NS_PER_S
-        if min(still_s, length_s) >= STILL_AFTER_S and (start := self._at_rest(stamp_ns, min(still_s, length_s))):
-            return start
+        still_s = min(still_s, length_s)
+        if still_s >= STILL_AFTER_S and still_s >= self._proof_of_rest_s(tracks):
+            return self._at_rest(stamp_ns, still_s) or self._in_motion_if_due(stamp_ns, length_s)
+        return self._in_motion_if_due(stamp_ns, length_s)
+
+    def _in_motion_if_due(self, stamp_ns: int, length_s: float) -> Start | None:
         waited = self._tried_ns is None or stamp_ns - self._tried_ns >= _RETRY_SHARE * length_s * NS_PER_S
-        if length_s < _SHORTEST_S[tracks.seen.shape[1]] or not waited:
+        if length_s < _SHORTEST_S[len(self._rig.imu_from_cameras.position)] or not waited:
             return None
         self._tried_ns = stamp_ns
         return self._in_motion()
@@ -77,6 +87,20 @@ class Starter:
             and len(first) >= _FEWEST_FEATURES
             and self._imu.longest_gap_s(first_ns + self._offset_ns, now_ns + self._offset_ns) <= _MAX_IMU_GAP_S
         )
+
+    def _proof_of_rest_s(self, tracks: Tracks) -> float:
+        """How long the image must stand still. A far scene does so for a moment in flight too."""
+        rotors_stopped = self._imu.quality.is_measured and self._imu.quality.vibration < _ROTOR_VIBRATION
+        if rotors_stopped and not self._may_be_flying:
+            return STILL_AFTER_S
+        paired = tracks.seen[:, 1:].any(1)
+        if paired.sum() < _FEWEST_FEATURES:
+            return _LONGEST_PROOF_S
+        mounts = self._rig.imu_from_cameras
+        left, right = (rays(tracks.points[paired, camera]) @ mounts.rotation[camera].T for camera in (0, 1))
+        disparity_px = np.median(np.linalg.norm(left - right, axis=1) * tracks.slopes[paired, 0, 0, 0])
+        hidden_m = STILL_PX * np.linalg.norm(mounts.position[1] - mounts.position[0]) / max(disparity_px, 1e-3)
+        return min(float(hidden_m) / _MAX_HIDDEN_SPEED, _LONGEST_PROOF_S)
 
     def _at_rest(self, stamp_ns: int, still_s: float) -> Start | None:
         end_ns, half_ns = stamp_ns + self._offset_ns, round(still_s * NS_PER_S / 2)
