@@ -13,6 +13,7 @@ from companion.vision.tracks import Indices, Mask
 from drivers.samples import Array
 
 _NEAREST_M = 0.05
+_JOINT_DEVIATIONS = 3.0
 # A depth is usable if it is known to this share, or if the point is known to be far (in 1/m).
 _USABLE_DEPTH_SHARE = 0.3
 _USABLE_INVERSE_DEPTH = 0.03
@@ -118,4 +119,17 @@ def update_poses(window: WindowFilter, tracks: Constraints, used: Mask) -> None:
     jacobian = np.zeros((rank, len(window.covariance)))
     jacobian[:, window.views] = by_views
     spread = by_views @ window.covariance[window.views]
-    window.update(jacobian, spread, spread[:, window.views] @ by_views.T + np.eye(rank), residuals)
+    innovation = spread[:, window.views] @ by_views.T + np.eye(rank)
+    window.update(jacobian, spread, _tempered(innovation, residuals), residuals)
+
+
+def _tempered(innovation: Array, residuals: Array) -> Array:
+    """Raises the noise in any direction where the tracks together are beyond belief.
+
+    Their errors are taken for white, but are partly a smooth slide that they share. Each track then passes its gate,
+    and the sum passes for a tilt or an accelerometer bias.
+    """
+    variances, directions = np.linalg.eigh(innovation)
+    excess = np.maximum((residuals @ directions / _JOINT_DEVIATIONS) ** 2 - variances, 0)
+    tempered: Array = innovation + (directions * excess) @ directions.T
+    return tempered
