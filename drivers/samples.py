@@ -77,6 +77,26 @@ class LandedSample:
     state: LandedState
 
 
+@dataclass(frozen=True, slots=True)
+class OriginSample:
+    """Where the autopilot's local frame has its origin."""
+
+    time_ns: int
+    latitude_deg: float
+    longitude_deg: float
+    altitude_m: float  # above mean sea level
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class ExternalPose:
+    """A pose from an outside odometry, in any frame and scale. A new `epoch` says that those have changed."""
+
+    time_ns: int
+    epoch: int
+    position: Array
+    odom_from_sensor: Array  # 3x3
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class OdometryPose:
     """The IMU's pose in the odometry's own frame, whose z axis points down. The frame changes with `epoch`."""
@@ -102,6 +122,19 @@ class OdometryLost:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
+class OdometrySeed:
+    """The navigation state, for an odometry that has none to start from. It also ends any epoch up to `faulty_epoch`."""
+
+    time_ns: int
+    faulty_epoch: int
+    ned_from_imu: Array  # 3x3
+    velocity: Array
+    gyro_bias: Array
+    accel_bias: Array
+    covariance: Array  # 15x15 of plain attitude, velocity, position and bias errors
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class NavigationPose:
     """The IMU's pose in local NED, fit to be sent."""
 
@@ -113,6 +146,8 @@ class NavigationPose:
     covariance: Array  # 9x9 of attitude, velocity and position errors, all on NED axes
     reset_counter: int  # 0 to 255
     north_aligned: bool  # False while there is no heading, and x is merely where the IMU first pointed
+    vision_age_s: float = 0.0  # since odometry was last fused; infinite if it never was
+    origin_latitude_deg: float | None = None  # set while GPS ties the position to an origin that was given
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,7 +159,7 @@ class Event:
     text: str
 
 
-AutopilotSample = ImuSample | GpsSample | BaroSample | AttitudeSample | LandedSample
+AutopilotSample = ImuSample | GpsSample | BaroSample | AttitudeSample | LandedSample | OriginSample | ExternalPose
 OdometryResult = OdometryPose | OdometryLost
 
 

@@ -7,6 +7,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from drivers.samples import ImuNoise
 
+Vector = tuple[float, float, float]
+
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -42,18 +44,42 @@ class ImuConfig(Section):
         )
 
 
+class GpsConfig(Section):
+    fuse: bool = True
+    antenna_m: Vector = (0.0, 0.0, 0.0)
+    latency_s: float = Field(default=0.1, ge=0, le=0.5)
+
+
+class BaroConfig(Section):
+    fuse: bool = True
+
+
+class OriginConfig(Section):
+    latitude_deg: float = Field(ge=-90, le=90)
+    longitude_deg: float = Field(ge=-180, le=180)
+    altitude_m: float = Field(ge=-1000, le=10_000)
+
+
 class OdometryConfig(Section):
     source: Literal["auto", "vio", "vo", "external"] = "auto"
     features: int = Field(default=150, ge=40, le=1000)
     outliers: Literal["adaptive", "reject"] = "reject"
     estimate_time_offset: bool = True
     estimate_extrinsics: bool = True
+    sensor_rotation_deg: Vector | None = None
+    sensor_position_m: Vector | None = None
+
+
+class MonitorConfig(Section):
+    lower_tail: bool = False
 
 
 class OutputConfig(Section):
     message: Literal["vision_position_estimate", "odometry"] = "vision_position_estimate"
     rate_hz: float = Field(default=30.0, ge=10, le=100)
     max_coast_s: float = Field(default=1.0, ge=0.3, le=10)
+    only_source: bool = False
+    max_without_vision_s: float = Field(default=6.0, ge=0.3, le=600)
 
 
 class LogConfig(Section):
@@ -71,7 +97,11 @@ class Config(Section):
     camera: CameraConfig = CameraConfig()
     calibration: tuple[Path, ...] = ()
     imu: ImuConfig = ImuConfig()
+    gps: GpsConfig = GpsConfig()
+    baro: BaroConfig = BaroConfig()
+    origin: OriginConfig | None = None
     odometry: OdometryConfig = OdometryConfig()
+    monitor: MonitorConfig = MonitorConfig()
     output: OutputConfig = OutputConfig()
     log: LogConfig = LogConfig()
     markers: tuple[MarkerConfig, ...] = ()
