@@ -5,6 +5,8 @@ Here only a right checksum moves the search past a frame.
 """
 
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 from drivers.mavlink.dialect import Message, mavlink
@@ -53,6 +55,26 @@ class Framer:
                 position, keep_from = start.start() + len(packet.data), len(buffer)
         self._unread = buffer[keep_from:]
         return packets
+
+
+def find_packets(data: bytes, position: int = 0) -> Iterator[tuple[int, Packet]]:
+    """Each frame in a whole file, with where it starts."""
+    while start := _START.search(data, position):
+        position = start.end()
+        with suppress(_IncompleteError):
+            if packet := _packet_at(data, start.start()):
+                position = start.start() + len(packet.data)
+                yield start.start(), packet
+
+
+def frame_size(data: bytes, start: int) -> int | None:
+    """As its header states it, for a message of any dialect. None if no frame starts there."""
+    if len(data) < start + 3 or not _START.match(data, start):
+        return None
+    if data[start] != mavlink.PROTOCOL_MARKER_V2:
+        return int(mavlink.HEADER_LEN_V1 + data[start + 1] + _CHECKSUM_BYTES)
+    signature = mavlink.MAVLINK_SIGNATURE_BLOCK_LEN if data[start + 2] & mavlink.MAVLINK_IFLAG_SIGNED else 0
+    return int(mavlink.HEADER_LEN_V2 + data[start + 1] + _CHECKSUM_BYTES + signature)
 
 
 def _packet_at(buffer: bytes, start: int) -> Packet | None:

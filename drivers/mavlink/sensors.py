@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from drivers.mavlink import units
 from drivers.mavlink.clock import AutopilotClock
 from drivers.mavlink.dialect import Message, mavlink
 from drivers.mavlink.framing import Packet
-from drivers.samples import NS_PER_S, AutopilotSample
+from drivers.samples import NS_PER_S, AutopilotSample, OriginSample
 
 # Best first.
 IMU_MESSAGES = (mavlink.MAVLINK_MSG_ID_HIGHRES_IMU, mavlink.MAVLINK_MSG_ID_SCALED_IMU, mavlink.MAVLINK_MSG_ID_RAW_IMU)
@@ -55,6 +56,7 @@ class Sensors:
         self._clock, self._timeline = clock, clock.timeline
         self._heard_ns: dict[int, int] = {}
         self._last_fix: tuple[int, ...] = ()
+        self._origin: OriginSample | None = None  # heard before the IMU had set the clock
         self._readers: dict[int, Callable[[Message, int], _Found]] = {
             **dict.fromkeys(IMU_MESSAGES, self._read_imu),
             mavlink.MAVLINK_MSG_ID_ATTITUDE_QUATERNION: self._read_attitude,
@@ -62,6 +64,7 @@ class Sensors:
             mavlink.MAVLINK_MSG_ID_SCALED_PRESSURE: self._read_baro,
             mavlink.MAVLINK_MSG_ID_GPS_RAW_INT: self._read_gps,
             mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE: self._read_landed_state,
+            mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN: self._read_origin,
         }
 
     def read(self, packet: Packet, arrival_ns: int) -> list[AutopilotSample]:
@@ -71,7 +74,11 @@ class Sensors:
         if packet.message_id == ATTITUDE_MESSAGES[1] and self._is_arriving(ATTITUDE_MESSAGES[0], arrival_ns):
             return []
         self._heard_ns[packet.message_id] = arrival_ns
-        return [sample for sample in reader(packet.decode(), arrival_ns) if sample is not None]
+        samples = [sample for sample in reader(packet.decode(), arrival_ns) if sample is not None]
+        if self._origin and (time_ns := self._timeline.at_arrival(arrival_ns)) is not None:
+            samples.append(replace(self._origin, time_ns=time_ns))
+            self._origin = None
+        return samples
 
     def _is_arriving(self, message_id: int, now_ns: int) -> bool:
         return message_id in self._heard_ns and now_ns - self._heard_ns[message_id] < _FALL_BACK_AFTER_NS
@@ -114,3 +121,7 @@ class Sensors:
     def _read_landed_state(self, message: Message, arrival_ns: int) -> _Found:
         time_ns = self._timeline.at_arrival(arrival_ns)
         return [] if time_ns is None else [units.landed_sample(message, time_ns)]
+
+    def _read_origin(self, message: Message, _: int) -> _Found:
+        self._origin = units.origin_sample(message, 0)
+        return []

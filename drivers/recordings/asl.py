@@ -21,16 +21,18 @@ from drivers.recordings.asl_format import (
     DATA_FILE,
     GPS,
     IMU,
+    ODOMETRY,
     TRUTH,
     camera_folders,
     find_sensors,
 )
-from drivers.recordings.calibration import read_mount, read_partial_calibration
-from drivers.recordings.imu_check import check_imu
+from drivers.recordings.calibration import read_folder_noise, read_mount, read_partial_calibration, read_stated_mount
+from drivers.recordings.imu_check import check_imu, imu_period_s
 from drivers.recordings.tables import Row, Span, Table
-from drivers.recordings.tum import QUATERNION_TOLERANCE, read_poses
+from drivers.recordings.tum import QUATERNION_TOLERANCE, external_poses, read_poses
 from drivers.samples import (
     NS_PER_S,
+    Array,
     AttitudeSample,
     AutopilotSample,
     BaroSample,
@@ -38,6 +40,7 @@ from drivers.samples import (
     CameraCalibration,
     Frame,
     GpsSample,
+    ImuNoise,
     ImuSample,
     Trajectory,
 )
@@ -48,6 +51,8 @@ _PRESSURE_RANGE_PA = (5_000, 120_000)
 
 
 class AslRecording:
+    imu_remedy = f"Give a recording with rows in mav0/{IMU}/{DATA_FILE}, at 100 Hz or more."
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.sensors = find_sensors(path)
@@ -57,6 +62,10 @@ class AslRecording:
     def calibration(self) -> Calibration:
         """The folder's own. It has no cameras if the folder has none."""
         return read_partial_calibration([self.path])
+
+    @property
+    def imu_noise(self) -> ImuNoise | None:
+        return read_folder_noise(self.sensors)
 
     @property
     def config_file(self) -> Path | None:
@@ -76,6 +85,24 @@ class AslRecording:
         return self._table(IMU) is not None
 
     @property
+    def imu_rate_hz(self) -> float | None:
+        table = self._table(IMU)
+        return 1 / imu_period_s(table) if table and table.span.rows > 1 else None
+
+    @property
+    def has_gps_fix(self) -> bool:
+        return any(fix.fix_type >= 3 for fix in self._gps())
+
+    @property
+    def odometry_span(self) -> Span | None:
+        return next((table.span for table in self._open(ODOMETRY)), None)
+
+    @property
+    def imu_from_sensor(self) -> Array | None:
+        body_from_sensor = read_stated_mount(self.sensors / ODOMETRY)
+        return None if body_from_sensor is None else np.linalg.inv(read_mount(self.sensors / IMU)) @ body_from_sensor
+
+    @property
     def start_ns(self) -> int:
         return min(span.start_ns for span in self._spans())
 
@@ -87,11 +114,16 @@ class AslRecording:
     def frame_count(self) -> int:
         return next((table.span.rows for table in self._open(*CAMERAS)), 0)
 
-    def samples(self, cameras: Mapping[str, CameraCalibration] | None = None) -> Iterator[AutopilotSample | Frame]:
+    def samples(
+        self, cameras: Mapping[str, CameraCalibration] | None = None, odometry: bool = True
+    ) -> Iterator[AutopilotSample | Frame]:
         """Everything but the truth, in time order. `cameras` picks the cameras to read, by folder name."""
         cameras = self.own_cameras() if cameras is None else cameras
-        self._check_clocks()
+        self._check_clocks(*CAMERAS, GPS, BARO, ATTITUDE)
         streams: list[Iterator[AutopilotSample | Frame]] = [self.imu(), self._attitudes(), self._gps(), self._baro()]
+        if odometry and (table := self._table(ODOMETRY)):
+            self._check_clocks(ODOMETRY)
+            streams.append(external_poses(read_poses(table, scalar_first=True)))
         if cameras:
             streams.append(asl_frames.read_frames(self._open(*cameras), list(cameras.values())))
         return heapq.merge(*streams, key=attrgetter("time_ns"))
@@ -123,6 +155,9 @@ class AslRecording:
             tracked.positions + world_from_tracked.apply(tracked_from_imu[:3, 3]),
             (world_from_tracked * Rotation.from_matrix(tracked_from_imu[:3, :3])).as_quat(scalar_first=True),
         )
+
+    def reference(self) -> None:
+        return None
 
     def _gps(self) -> Iterator[GpsSample]:
         def is_on_earth(row: Row) -> bool:
@@ -161,10 +196,10 @@ class AslRecording:
                 log.warning("%s, skipped", problem)
             yield from filter(is_sound, table)
 
-    def _check_clocks(self) -> None:
+    def _check_clocks(self, *sensors: str) -> None:
         if (imu := self._table(IMU)) is None:
             return
-        for table in self._open(*CAMERAS, GPS, BARO, ATTITUDE):
+        for table in self._open(*sensors):
             if table.span.start_ns > imu.span.end_ns or table.span.end_ns < imu.span.start_ns:
                 raise InputError(
                     f"{table.path}: its times ({_seconds(table.span)}) miss the IMU's ({_seconds(imu.span)}). "

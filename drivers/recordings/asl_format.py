@@ -7,6 +7,7 @@ from drivers.recordings.tables import Columns
 
 CAMERAS = ("cam0", "cam1")
 IMU, GPS, BARO, ATTITUDE, TRUTH = "imu0", "gps0", "baro0", "att0", "state_groundtruth_estimate0"
+ODOMETRY = "odom0"
 DATA_FILE, SENSOR_FILE, IMAGE_FOLDER = "data.csv", "sensor.yaml", "data"
 
 _GPS_NAMES = ("lat", "lon", "alt", "v_n", "v_e", "v_d", "h_acc", "v_acc", "fix_type", "satellites")
@@ -16,7 +17,7 @@ COLUMNS = {
     GPS: Columns(_GPS_NAMES, may_be_unknown=_GPS_NAMES),
     BARO: Columns(("pressure", "temperature"), may_be_unknown=("temperature",)),
     ATTITUDE: Columns(("q_w", "q_x", "q_y", "q_z")),
-    TRUTH: Columns(("p_x", "p_y", "p_z", "q_w", "q_x", "q_y", "q_z")),
+    **dict.fromkeys((ODOMETRY, TRUTH), Columns(("p_x", "p_y", "p_z", "q_w", "q_x", "q_y", "q_z"))),
 }
 
 
@@ -31,7 +32,9 @@ def find_sensors(path: Path) -> Path:
     if not path.exists():
         raise InputError(f"{path}: no such folder. Check the path.")
     if not path.is_dir():
-        raise InputError(f"{path}: this version reads ASL folders only. Give the unpacked folder that holds mav0.")
+        raise InputError(
+            f"{path}: this is a file, and an ASL folder is needed here. Give the unpacked folder that holds mav0."
+        )
     for folder in (path / "mav0", path):
         if any((folder / sensor).is_dir() for sensor in COLUMNS):
             return folder

@@ -21,6 +21,7 @@ from drivers.recordings.asl_format import (
     GPS,
     IMAGE_FOLDER,
     IMU,
+    ODOMETRY,
     SENSOR_FILE,
     TRUTH,
 )
@@ -31,6 +32,7 @@ from drivers.samples import (
     BaroSample,
     Calibration,
     CameraCalibration,
+    ExternalPose,
     Frame,
     GpsSample,
     ImuSample,
@@ -45,18 +47,28 @@ _HEADERS = {
     GPS: "lat [deg],lon [deg],alt [m],v_n [m s^-1],v_e [m s^-1],v_d [m s^-1],h_acc [m],v_acc [m],fix_type,satellites",
     BARO: "pressure [Pa],temperature [degC]",
     ATTITUDE: "q_w,q_x,q_y,q_z",
+    ODOMETRY: "p_x,p_y,p_z,q_w,q_x,q_y,q_z",
     TRUTH: "p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z []",
 }
-_SENSOR_TYPES = {IMU: "imu", GPS: "gps", BARO: "barometer", ATTITUDE: "attitude", TRUTH: "ground-truth"}
+_SENSOR_TYPES = {
+    IMU: "imu",
+    GPS: "gps",
+    BARO: "barometer",
+    ATTITUDE: "attitude",
+    ODOMETRY: "odometry",
+    TRUTH: "ground-truth",
+}
 _FAST_PNG = [cv2.IMWRITE_PNG_COMPRESSION, 1, cv2.IMWRITE_PNG_STRATEGY, cv2.IMWRITE_PNG_STRATEGY_RLE]
 
 
 class AslWriter:
     """A context manager. The IMU is the body frame, and a sensor's folder appears with its first sample."""
 
-    def __init__(self, path: Path, calibration: Calibration) -> None:
+    def __init__(self, path: Path, calibration: Calibration, imu_from_sensor: Array | None = None) -> None:
+        """`imu_from_sensor` is the outside odometry's mount. Without it, odom0 states none."""
         self._sensors = path / "mav0"
         self._calibration = calibration
+        self._imu_from_sensor = imu_from_sensor
         self._tables: dict[str, TextIO] = {}
         self._open_files = ExitStack()
         _claim(path)
@@ -68,7 +80,7 @@ class AslWriter:
         self._open_files.close()
 
     def write(self, sample: AutopilotSample | Frame) -> None:
-        """The landed state has no place in the format, and is left out."""
+        """The landed state, the origin and an odometry's epoch have no place in the format, and are left out."""
         match sample:
             case ImuSample():
                 self._row(IMU, sample.time_ns, [*sample.gyro, *sample.accel])
@@ -84,6 +96,9 @@ class AslWriter:
                 self._row(
                     ATTITUDE, sample.time_ns, Rotation.from_matrix(sample.ned_from_imu).as_quat(scalar_first=True)
                 )
+            case ExternalPose():
+                quaternion = Rotation.from_matrix(sample.odom_from_sensor).as_quat(scalar_first=True)
+                self._row(ODOMETRY, sample.time_ns, [*sample.position, *quaternion])
 
     def write_truth(self, truth: Trajectory) -> None:
         for time_ns, position, quaternion in zip(truth.times_ns, truth.positions, truth.quaternions, strict=True):
@@ -115,6 +130,9 @@ class AslWriter:
     def _describe(self, sensor: str) -> dict[str, Any]:
         if sensor in CAMERAS:
             return _describe_camera(self._calibration.cameras[CAMERAS.index(sensor)])
+        if sensor == ODOMETRY:
+            mount = {} if self._imu_from_sensor is None else {"T_BS": _matrix(self._imu_from_sensor)}
+            return {"sensor_type": _SENSOR_TYPES[sensor], **mount}
         noise = self._calibration.imu_noise
         terms = {key: float(value) for key, value in asdict(noise).items()} if sensor == IMU and noise else {}
         return {"sensor_type": _SENSOR_TYPES[sensor], "T_BS": _matrix(np.eye(4)), **terms}

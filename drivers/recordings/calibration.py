@@ -66,9 +66,14 @@ def read_partial_calibration(paths: Sequence[Path]) -> Calibration:
 
 def read_mount(sensor_folder: Path) -> Array:
     """Body from sensor. A sensor with no stated pose is the body."""
+    mount = read_stated_mount(sensor_folder)
+    return np.eye(4) if mount is None else mount
+
+
+def read_stated_mount(sensor_folder: Path) -> Array | None:
     path = sensor_folder / SENSOR_FILE
     entry = read_yaml(path).get("T_BS") if path.exists() else None
-    return read_transform(entry) if entry else np.eye(4)
+    return read_transform(entry) if entry else None
 
 
 def read_folder_noise(sensors: Path) -> ImuNoise | None:

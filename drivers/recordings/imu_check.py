@@ -14,7 +14,7 @@ from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array
 
 log = logging.getLogger(__name__)
 
-_ROWS_CHECKED = 60_000
+_ROWS_CHECKED, _ROWS_TIMED = 60_000, 2_000
 _MAX_RATE_HZ = 20_000
 _SLOW_RATE_HZ = 45
 _FASTEST_TURN_RAD_S = 35.0  # 2000 deg/s, where most gyros clip
@@ -22,11 +22,15 @@ _WINDOW_S = 4.0
 _STEP_S = 0.04
 
 
+def imu_period_s(table: Table) -> float:
+    return float(np.median(np.diff([row.time_ns for row in islice(table, _ROWS_TIMED)]))) / NS_PER_S
+
+
 def check_imu(table: Table) -> None:
     rows = list(islice(table, _ROWS_CHECKED))
     if len(rows) < 2:
         return
-    period_s = float(np.median(np.diff([row.time_ns for row in rows]))) / NS_PER_S
+    period_s = imu_period_s(table)
     if not 1 / _MAX_RATE_HZ < period_s < 2:
         raise InputError(f"{table.path}: the stamps give a rate of {1 / period_s:.3g} Hz. They must be nanoseconds.")
     values = np.array([row.numbers for row in rows])

@@ -2,6 +2,7 @@
 
 import logging
 from array import array
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
 
@@ -10,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
 from drivers.recordings.tables import Columns, Table
-from drivers.samples import NS_PER_S, NavigationPose, Trajectory
+from drivers.samples import NS_PER_S, Array, ExternalPose, NavigationPose, Trajectory
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,24 @@ def read_poses(table: Table, scalar_first: bool) -> Trajectory:
     )
 
 
+def external_poses(track: Trajectory) -> Iterator[ExternalPose]:
+    """A file cannot mark a restart, so all are of one epoch."""
+    for time_ns, position, quaternion in zip(track.times_ns, track.positions, track.quaternions, strict=True):
+        yield ExternalPose(int(time_ns), 0, position, Rotation.from_quat(quaternion, scalar_first=True).as_matrix())
+
+
+def write_tum(path: Path, track: Trajectory) -> None:
+    rows = zip(track.times_ns.tolist(), track.positions, np.roll(track.quaternions, -1, axis=1), strict=True)
+    with path.open("w", encoding="ascii", newline="\n") as file:
+        file.writelines(_line(*row) for row in rows)
+
+
+def _line(time_ns: int, position: Array, scalar_last: Array) -> str:
+    seconds, nanoseconds = divmod(abs(time_ns), NS_PER_S)
+    numbers = [*(f"{value:.6f}" for value in position), *(f"{value:.9f}" for value in scalar_last)]
+    return f"{'-' if time_ns < 0 else ''}{seconds}.{nanoseconds:09d} {' '.join(numbers)}\n"
+
+
 class TumWriter:
     """A context manager. Lines are only ever appended."""
 
@@ -56,10 +75,7 @@ class TumWriter:
         self.close()
 
     def write(self, pose: NavigationPose) -> None:
-        seconds, nanoseconds = divmod(abs(pose.time_ns), NS_PER_S)
-        position = " ".join(f"{value:.6f}" for value in pose.position)
-        quaternion = " ".join(f"{value:.9f}" for value in Rotation.from_matrix(pose.ned_from_imu).as_quat())
-        self._file.write(f"{'-' if pose.time_ns < 0 else ''}{seconds}.{nanoseconds:09d} {position} {quaternion}\n")
+        self._file.write(_line(pose.time_ns, pose.position, Rotation.from_matrix(pose.ned_from_imu).as_quat()))
 
     def close(self) -> None:
         self._file.close()

@@ -1,0 +1,61 @@
+"""What a replay needs of a recording, whatever its kind."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Protocol
+
+from drivers.recordings.tables import Span
+from drivers.samples import Array, AutopilotSample, Calibration, CameraCalibration, Frame, ImuNoise, Trajectory
+
+
+class Recording(Protocol):
+    path: Path
+
+    @property
+    def calibration(self) -> Calibration: ...
+
+    @property
+    def imu_noise(self) -> ImuNoise | None: ...
+
+    @property
+    def config_file(self) -> Path | None: ...
+
+    @property
+    def camera_names(self) -> tuple[str, ...]: ...
+
+    @property
+    def imu_rate_hz(self) -> float | None:
+        """None if there is no IMU."""
+
+    @property
+    def imu_remedy(self) -> str:
+        """How to get a recording of this kind with a fast IMU in it."""
+
+    @property
+    def has_gps_fix(self) -> bool: ...
+
+    @property
+    def odometry_span(self) -> Span | None:
+        """Of the outside odometry's poses. None if there are none."""
+
+    @property
+    def imu_from_sensor(self) -> Array | None:
+        """4x4: the outside odometry's sensor on the IMU, if the recording states it."""
+
+    @property
+    def start_ns(self) -> int: ...
+
+    @property
+    def end_ns(self) -> int: ...
+
+    def own_cameras(self) -> dict[str, CameraCalibration]: ...
+
+    def samples(
+        self, cameras: Mapping[str, CameraCalibration] | None = None, odometry: bool = True
+    ) -> Iterator[AutopilotSample | Frame]:
+        """In time order. `cameras` picks the cameras by name, and `odometry` says whether to give outside poses."""
+
+    def truth(self) -> Trajectory | None: ...
+
+    def reference(self) -> Trajectory | None:
+        """The autopilot's own estimate, in NED metres about its origin. For comparison only: it is not the truth."""
