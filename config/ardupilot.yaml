@@ -15,6 +15,13 @@ calibration:
   - camchain-imucam.yaml
   - imu.yaml
 
+gps:
+  antenna_m: [0.0, 0.0, 0.0]  # from the IMU: forward, right, down
+
+# Without GPS, ArduPilot navigates only once it has an origin. The daemon gives it this one.
+# origin: {latitude_deg: 47.0, longitude_deg: 8.0, altitude_m: 400}
+
 output:
   message: vision_position_estimate  # needs VISO_TYPE = 1
   rate_hz: 30                        # ArduPilot drops poses that are under 20 ms apart
+  only_source: true                  # with EK3_SRC1_POSXY = 6, ArduPilot has no other position

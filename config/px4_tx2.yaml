@@ -15,6 +15,10 @@ calibration:
   - camchain-imucam.yaml
   - imu.yaml
 
+gps:
+  antenna_m: [0.0, 0.0, 0.0]  # from the IMU: forward, right, down
+
 output:
   message: vision_position_estimate
   rate_hz: 30
+  only_source: false  # true if PX4 fuses no GPS itself (EKF2_GPS_CTRL = 0)

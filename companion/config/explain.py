@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Sequence
-from typing import Any, get_args
+from typing import Any, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
@@ -13,7 +13,8 @@ from drivers.recordings.documents import Entry
 def _keys_by_section(model: type[BaseModel], name: str, lists: bool) -> dict[str, tuple[str, ...]]:
     sections = {name: tuple(model.model_fields)}
     for key, field in model.model_fields.items():
-        for kind in (field.annotation, *(get_args(field.annotation) if lists else ())):
+        is_list = get_origin(field.annotation) is tuple
+        for kind in (field.annotation, *(get_args(field.annotation) if lists or not is_list else ())):
             if isinstance(kind, type) and issubclass(kind, BaseModel):
                 sections |= _keys_by_section(kind, f"{name}.{key}".lstrip("."), lists)
     return sections
@@ -21,11 +22,13 @@ def _keys_by_section(model: type[BaseModel], name: str, lists: bool) -> dict[str
 
 SECTIONS = _keys_by_section(Config, "", lists=False)  # the top level is ""
 _SECTIONS_AND_LISTS = _keys_by_section(Config, "", lists=True)
+OPTIONAL_SECTIONS = tuple(key for key, field in Config.model_fields.items() if field.default is None)
 KEYS = tuple(f"{section}.{key}".lstrip(".") for section, keys in _SECTIONS_AND_LISTS.items() for key in keys)
 
 
 def explain(error: ValidationError, config: Entry) -> str:
-    return "\n".join(str(locate(config, fault["loc"]).error(_problem(fault, config))) for fault in error.errors())
+    lines = (str(locate(config, fault["loc"]).error(_problem(fault, config))) for fault in error.errors())
+    return "\n".join(dict.fromkeys(lines))
 
 
 def locate(entry: Entry, path: Sequence[str | int]) -> Entry:
@@ -33,7 +36,7 @@ def locate(entry: Entry, path: Sequence[str | int]) -> Entry:
     for step in path:
         if isinstance(entry.value, dict):
             entry = entry.value.get(str(step), entry)
-        elif isinstance(entry.value, list) and isinstance(step, int):
+        elif isinstance(entry.value, list) and isinstance(step, int) and step < len(entry.value):
             entry = entry.value[step]
     return entry
 
@@ -41,6 +44,10 @@ def locate(entry: Entry, path: Sequence[str | int]) -> Entry:
 def _problem(fault: Any, config: Entry) -> str:
     if fault["type"] == "extra_forbidden":
         return f"unknown key. {_suggestion(locate(config, fault['loc']), fault['loc'][-1])}"
+    is_vector = fault["loc"][0] in SECTIONS and len(fault["loc"]) > 1
+    lacks_item = fault["type"] == "missing" and isinstance(fault["loc"][-1], int)
+    if lacks_item or (is_vector and fault["type"] in ("tuple_type", "too_long")):
+        return "expected three numbers in brackets, with decimal points, as in [0.1, 0.0, -0.05]."
     if fault["type"] == "missing":
         return f"'{fault['loc'][-1]}' is missing. Add it."
     if fault["type"] in ("tuple_type", "model_type"):

@@ -8,7 +8,7 @@ from pathlib import Path
 import yaml
 from pydantic import ValidationError
 
-from companion.config.explain import SECTIONS, explain, locate
+from companion.config.explain import OPTIONAL_SECTIONS, SECTIONS, explain, locate
 from companion.config.schema import Config
 from drivers.errors import InputError
 from drivers.recordings.documents import Entry, parse_yaml, read_yaml
@@ -30,10 +30,8 @@ def load_config(files: Sequence[Path], overrides: Sequence[str]) -> Config:
         config = Config.model_validate(merged.plain())
     except ValidationError as error:
         raise InputError(explain(error, merged)) from None
-    if config.odometry.source in ("vo", "external"):
-        raise locate(merged, ("odometry", "source")).error(
-            f"'{config.odometry.source}' is not in this version. Use auto or vio."
-        )
+    if config.odometry.source == "vo":
+        raise locate(merged, ("odometry", "source")).error("'vo' is not in this version. Use auto, vio or external.")
     if config.markers:
         _check_markers(config, merged)
     return config
@@ -103,6 +101,8 @@ def _merge(earlier: Entry, later: Entry) -> Entry:
         else:
             empty = replace(entry, value={} if entry.name in SECTIONS else None)
             merged[key] = _merge(merged.get(key, empty), entry)
+            if entry.name in OPTIONAL_SECTIONS and (entry.value is None or not merged[key].value):
+                del merged[key]
     return replace(later, value=merged)
 
 

@@ -83,6 +83,15 @@ def test_set_takes_text_as_it_is(load):
         ("markers:\n- {dictionary: 4X4_50, id: 7, size: 1}\n", "Did you mean 'markers.size_m'?"),
         ("markers:\n- {dictionary: 4X4_5, id: 7, size_m: 1}\n", "unknown dictionary"),
         ("markers:\n- {dictionary: 4x4_50, id: 50, size_m: 1}\n", "0 to 49"),
+        ("gps:\n  antenna_m: [1, 2]\n", "my.yaml:2: gps.antenna_m: expected three numbers"),
+        ("gps:\n  antenna_m: [0,1, 0,2, 0,3]\n", "gps.antenna_m: expected three numbers in brackets, with decimal"),
+        ("odometry:\n  sensor_rotation_deg: 0 90 0\n", "sensor_rotation_deg: expected three numbers"),
+        ("odometry:\n  sensor_position_m: {x: 1}\n", "sensor_position_m: expected three numbers"),
+        ("gps:\n  antenna_m: [1, 2, 3cm]\n", "'3cm' will not do"),
+        ("gps:\n  antenna: [1, 2, 3]\n", "Did you mean 'gps.antenna_m'?"),
+        ("origin:\n  latitude_deg: 47\n", "my.yaml:1: origin: 'altitude_m' is missing"),
+        ("origin:\n  lat: 47\n", "Did you mean 'origin.latitude_deg'?"),
+        ("origin: [47, 8, 400]\n", "origin: expected 'key: value' lines, with keys from: latitude_deg"),
         ("markers: {dictionary: 4X4_50}\n", "expected a list"),
     ],
 )
@@ -108,6 +117,15 @@ def test_the_config_in_force_loads_again(tmp_path, files):
     assert load_config([tmp_path / "config.yaml"], []) == config
 
 
+def test_the_origin_and_vectors_are_layered_written_and_unset(load, tmp_path):
+    text = "origin: {latitude_deg: 47, longitude_deg: 8, altitude_m: 400}\nodometry: {source: external}\n"
+    config = load(text, "origin.altitude_m=1", "gps.antenna_m=[0.1, 0, -2e-1]", "odometry.sensor_rotation_deg=[0,90,0]")
+    assert (config.origin.latitude_deg, config.origin.altitude_m, config.gps.antenna_m) == (47, 1, (0.1, 0, -0.2))
+    write_config(tmp_path / "config.yaml", config)
+    assert load_config([tmp_path / "config.yaml"], []) == config
+    assert load(text, "origin=null").origin is None and load("origin: {}\n").origin is None
+
+
 def test_a_persons_config_is_never_replaced(tmp_path):
     (tmp_path / "config.yaml").write_text("# mine\n")
     with pytest.raises(InputError, match="did not write"):
@@ -119,6 +137,11 @@ def test_a_persons_config_is_never_replaced(tmp_path):
 def test_profiles_load(name):
     config = load_config([ROOT / f"config/{name}.yaml"], [])
     assert config.link.url and config.calibration and config.camera.source.startswith("folder:")
+
+
+def test_the_profile_for_external_odometry_needs_no_camera():
+    config = load_config([ROOT / "config/external_odometry.yaml"], [])
+    assert config.link.url and config.odometry.source == "external" and not config.camera.source
 
 
 def test_the_reference_gives_every_key_and_its_default():
