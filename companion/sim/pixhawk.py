@@ -9,9 +9,18 @@ from dataclasses import dataclass
 
 from pymavlink.dialects.v20 import common as mavlink
 
-from companion.sim.pixhawk_messages import CARRIERS, DEFAULT_RATES, Firmware, Message, encode, filler
+from companion.sim.pixhawk_messages import (
+    CARRIERS,
+    DEFAULT_RATES,
+    Firmware,
+    Message,
+    encode,
+    filler,
+    gps_global_origin,
+    odometry,
+)
 from companion.sim.pixhawk_streams import StreamSchedule
-from drivers.samples import NS_PER_S, AutopilotSample
+from drivers.samples import NS_PER_S, AutopilotSample, ExternalPose, GpsSample, OriginSample
 
 _FROM_SAMPLES = {name for names in CARRIERS.values() for name in names}
 
@@ -26,6 +35,10 @@ class PixhawkSettings:
     acknowledges: bool = True
     answers_timesync: bool = True
     mavlink_1: bool = False
+    origin: tuple[float, float, float] | None = None  # the one it takes at its first GPS fix
+    reports_given_origin: bool = True  # PX4 1.14 does not
+    odometry_component: int = mavlink.MAV_COMP_ID_ONBOARD_COMPUTER  # whose external poses it forwards
+    odometry_clock_ns: int = 0  # how far that component's clock is ahead of the flight's
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +58,8 @@ class Pixhawk:
         self.received: list[Received] = []
         self.round_trips: list[RoundTrip] = []  # of its own TIMESYNC requests
         self._settings = settings or PixhawkSettings()
+        self.firmware = self._settings.firmware
+        self.origin: tuple[float, float, float] | None = None
         self._samples = iter(samples)
         self._next = next(self._samples, None)
         self.flight_ns = self._next.time_ns if self._next else 0  # the present, on the samples' clock
@@ -53,6 +68,7 @@ class Pixhawk:
         self._awake_ns = 0
         self._heartbeat_ns = 0
         self._link = mavlink.MAVLink(None, self._settings.system_id, mavlink.MAV_COMP_ID_AUTOPILOT1)
+        self._odometry_link = mavlink.MAVLink(None, self._settings.system_id, self._settings.odometry_component)
         self._link.robust_parsing = True
         self.streams = self._default_streams()
 
@@ -80,7 +96,7 @@ class Pixhawk:
         """The flight goes on, but the boot clock starts again from zero, and every request is forgotten."""
         self._flight_minus_boot_ns = self.flight_ns
         self._awake_ns = self.flight_ns + round(downtime_s * NS_PER_S)
-        self.streams = self._default_streams()
+        self.streams, self.origin = self._default_streams(), None
 
     def exchange(self, host_ns: int, incoming: bytes = b"") -> bytes:
         if self._host_minus_flight_ns is None:
@@ -104,8 +120,10 @@ class Pixhawk:
     def _pack(self, message: Message) -> bytes:
         if self._settings.mavlink_1 and message.get_msgId() > 255:
             return b""
-        frame: bytes = message.pack(self._link, force_mavlink1=self._settings.mavlink_1)
-        self._link.seq = (self._link.seq + 1) % 256
+        forwarded = getattr(message, "estimator_type", None) == mavlink.MAV_ESTIMATOR_TYPE_VISION
+        link = self._odometry_link if forwarded else self._link
+        frame: bytes = message.pack(link, force_mavlink1=self._settings.mavlink_1)
+        link.seq = (link.seq + 1) % 256
         return frame
 
     def _heartbeat(self) -> list[Message]:
@@ -119,11 +137,21 @@ class Pixhawk:
     def _sample_messages(self) -> list[Message]:
         messages = []
         while (sample := self._next) and sample.time_ns <= self.flight_ns:
-            for name in CARRIERS[type(sample)]:
+            if isinstance(sample, ExternalPose):
+                messages.append(odometry(sample, sample.time_ns + self._settings.odometry_clock_ns))
+            elif isinstance(sample, OriginSample):
+                self.origin = sample.latitude_deg, sample.longitude_deg, sample.altitude_m
+                messages += self._origin_messages()
+            elif isinstance(sample, GpsSample) and sample.fix_type >= 3 and self.origin is None:
+                self.origin = self._settings.origin  # unannounced, as if it had been set before the link was up
+            for name in CARRIERS.get(type(sample), ()):
                 if self.streams.take(name, sample.time_ns):
                     messages.append(encode(name, sample, sample.time_ns - self._flight_minus_boot_ns))
             self._next = next(self._samples, None)
         return messages
+
+    def _origin_messages(self) -> list[Message]:
+        return [gps_global_origin(self.origin, self.boot_ns)] if self.origin else []
 
     def _periodic_messages(self) -> list[Message]:
         names = [name for name in self.streams.rates_hz if name not in _FROM_SAMPLES]
@@ -138,6 +166,9 @@ class Pixhawk:
             return self._on_timesync(message)
         if message.get_type() == "COMMAND_LONG" and message.target_system in (0, self._settings.system_id):
             return self._on_command(message)
+        is_origin = message.get_type() == "SET_GPS_GLOBAL_ORIGIN" and message.target_system == self._settings.system_id
+        if is_origin and self.origin is None and self._settings.reports_given_origin:
+            self.origin = message.latitude / 1e7, message.longitude / 1e7, message.altitude / 1000
         return []
 
     def _on_timesync(self, message: Message) -> list[Message]:
@@ -148,10 +179,13 @@ class Pixhawk:
         return [self._link.timesync_encode(self.boot_ns, message.ts1)] if self._settings.answers_timesync else []
 
     def _on_command(self, command: Message) -> list[Message]:
-        result = mavlink.MAV_RESULT_UNSUPPORTED
+        result, answers = mavlink.MAV_RESULT_UNSUPPORTED, []
         if command.command == mavlink.MAV_CMD_SET_MESSAGE_INTERVAL and self._settings.obeys_requests:
             known = self.streams.set_interval(round(command.param1), command.param2)
             result = mavlink.MAV_RESULT_ACCEPTED if known else mavlink.MAV_RESULT_FAILED
+        elif command.command == mavlink.MAV_CMD_REQUEST_MESSAGE:
+            answers = self._origin_messages() if command.param1 == mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN else []
+            result = mavlink.MAV_RESULT_ACCEPTED if answers else mavlink.MAV_RESULT_DENIED
         sender = command.get_srcSystem(), command.get_srcComponent()
         ack = self._link.command_ack_encode(command.command, result, 0, 0, *sender)
-        return [ack] if self._settings.acknowledges else []
+        return [ack, *answers] if self._settings.acknowledges else answers

@@ -7,7 +7,16 @@ import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
 from companion.geometry.rotations import euler_from_matrix, quaternion_from_matrix
-from drivers.samples import Array, AttitudeSample, AutopilotSample, BaroSample, GpsSample, ImuSample, LandedSample
+from drivers.samples import (
+    Array,
+    AttitudeSample,
+    AutopilotSample,
+    BaroSample,
+    ExternalPose,
+    GpsSample,
+    ImuSample,
+    LandedSample,
+)
 
 Firmware = Literal["px4", "ardupilot"]
 Message = Any
@@ -85,6 +94,23 @@ def encode(name: str, sample: AutopilotSample, boot_ns: int) -> Message:
         case GpsSample():
             return _gps_raw_int(sample, boot_us)
     return message_class(name)(*fields)
+
+
+def odometry(pose: ExternalPose, stamp_ns: int) -> Message:
+    """With no velocity or covariance, as from a SLAM system."""
+    unknown = [math.nan] * 21
+    frames = mavlink.MAV_FRAME_LOCAL_FRD, mavlink.MAV_FRAME_BODY_FRD
+    attitude = quaternion_from_matrix(pose.odom_from_sensor).tolist()
+    state = *pose.position, attitude, *unknown[:6], unknown, unknown
+    return mavlink.MAVLink_odometry_message(
+        stamp_ns // 1000, *frames, *state, pose.epoch % 256, mavlink.MAV_ESTIMATOR_TYPE_VISION
+    )
+
+
+def gps_global_origin(place: tuple[float, float, float], boot_ns: int) -> Message:
+    latitude, longitude, altitude = place
+    fields = _whole(latitude * 1e7), _whole(longitude * 1e7), _whole(altitude * 1000), boot_ns // 1000
+    return mavlink.MAVLink_gps_global_origin_message(*fields)
 
 
 def _gps_raw_int(fix: GpsSample, boot_us: int) -> Message:

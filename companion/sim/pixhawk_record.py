@@ -1,8 +1,11 @@
 """What a simulated Pixhawk made of the messages it was sent, on the flight's clock."""
 
+import math
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+import pymap3d
 from pymavlink.dialects.v20 import common as mavlink
 
 from companion.geometry.rotations import matrix_from_euler, matrix_from_quaternion
@@ -11,6 +14,7 @@ from companion.sim.pixhawk_messages import Message
 from drivers.samples import Event, NavigationPose
 
 POSE_MESSAGES = "VISION_POSITION_ESTIMATE", "ODOMETRY"
+_SPHERE_RADIUS_M = {"px4": 6_371_000, "ardupilot": 6_378_100}
 _SEVERITIES: dict[int, Literal["warning", "error"]] = {
     mavlink.MAV_SEVERITY_WARNING: "warning",
     mavlink.MAV_SEVERITY_ERROR: "error",
@@ -34,7 +38,22 @@ def decode_pose(message: Message, time_ns: int) -> NavigationPose:
 
 
 def received_poses(pixhawk: Pixhawk) -> list[NavigationPose]:
-    """Dated as PX4 does it: by the stamps once TIMESYNC has been answered, else by arrival."""
+    """In true metres about the Pixhawk's origin, if it has one."""
+    return [_off_the_sphere(pose, pixhawk) for pose in _dated_poses(pixhawk)]
+
+
+def _off_the_sphere(pose: NavigationPose, pixhawk: Pixhawk) -> NavigationPose:
+    if pixhawk.origin is None:
+        return pose
+    latitude, longitude, altitude = pixhawk.origin
+    north_deg, east_deg = np.degrees(pose.position[:2] / _SPHERE_RADIUS_M[pixhawk.firmware])
+    place = latitude + north_deg, longitude + east_deg / math.cos(math.radians(latitude)), altitude
+    north, east, _ = pymap3d.geodetic2ned(*place, *pixhawk.origin)
+    return replace(pose, position=np.array([north, east, pose.position[2]]))
+
+
+def _dated_poses(pixhawk: Pixhawk) -> list[NavigationPose]:
+    """As PX4 does it: by the stamps once TIMESYNC has been answered, else by arrival."""
     poses = pixhawk.messages(*POSE_MESSAGES)
     if not pixhawk.round_trips:
         return [decode_pose(each.message, pixhawk.flight_time(each.host_ns)) for each in poses]

@@ -11,7 +11,6 @@ from typing import Self
 from companion.sim.pixhawk import Pixhawk
 from companion.sim.pixhawk_wire import Wire, play
 
-_READY_TEXT = "Vision is ready"  # in the daemon's log
 _START_LIMIT_S = 90.0
 _STOP_LIMIT_S = 10.0
 
@@ -21,16 +20,17 @@ class DaemonError(Exception):
 
 
 class DaemonRig:
-    """A context manager. The daemon's camera plays `recording`; its log and state go into `directory`."""
+    """A context manager. The daemon's camera plays `recording`; its log and state go into `directory`.
 
-    def __init__(self, wire: Wire, recording: Path, directory: Path, overrides: Sequence[str] = ()) -> None:
+    With no recording, it runs on the external odometry that the Pixhawk forwards.
+    """
+
+    def __init__(self, wire: Wire, recording: Path | None, directory: Path, overrides: Sequence[str] = ()) -> None:
         self._wire = wire
         self.log_path = directory / "daemon.log"
-        settings = {
-            "link.url": wire.url,
-            "camera.source": f"folder:{recording.resolve()}",
-            "log.directory": str(directory.resolve()),
-        }
+        self._ready_text = "Vision is ready" if recording else "Started"
+        source = {"camera.source": f"folder:{recording.resolve()}"} if recording else {"odometry.source": "external"}
+        settings = {"link.url": wire.url, "log.directory": str(directory.resolve()), **source}
         # As JSON, so that no character of a path is read as YAML.
         quoted = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in settings.items()]
         options = [word for setting in (*quoted, *overrides) for word in ("--set", setting)]
@@ -70,7 +70,7 @@ class DaemonRig:
             self._check_running()
             on_step()
 
-        self.wait_for(_READY_TEXT)
+        self.wait_for(self._ready_text)
         play(pixhawk, self._wire, step)
 
     def stop(self) -> int:

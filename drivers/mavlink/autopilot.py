@@ -5,14 +5,16 @@ from collections.abc import Callable
 from drivers.mavlink.clock import AutopilotClock
 from drivers.mavlink.connection import Connection
 from drivers.mavlink.dialect import mavlink
+from drivers.mavlink.external import ExternalOdometry
 from drivers.mavlink.framing import Packet
 from drivers.mavlink.intervals import IntervalRequests
 from drivers.mavlink.notices import Notices
+from drivers.mavlink.origin import OriginRequests, Place
 from drivers.mavlink.ports import Port, is_serial, port_opener
 from drivers.mavlink.sensors import Sensors
 from drivers.mavlink.streams import LinkBudget, Streams
 from drivers.mavlink.vehicle import Vehicle, VehicleFinder
-from drivers.samples import NS_PER_S, AutopilotSample, Event
+from drivers.samples import NS_PER_S, AutopilotSample, Event, OriginSample
 
 _SILENT_AFTER_NS = 5 * NS_PER_S // 2
 _LISTEN_FIRST_NS = 3 * NS_PER_S // 2  # long enough for a heartbeat to give us our system id
@@ -20,7 +22,15 @@ _NOBODY_THERE_NS = 5 * NS_PER_S
 
 
 class Autopilot:
-    def __init__(self, url: str, baud: int, imu_rate_hz: float, open_port: Callable[[], Port] | None = None) -> None:
+    def __init__(
+        self,
+        url: str,
+        baud: int,
+        imu_rate_hz: float,
+        open_port: Callable[[], Port] | None = None,
+        fallback_origin: Place | None = None,
+    ) -> None:
+        """`fallback_origin` is given to an autopilot that has neither an origin nor a GPS fix."""
         self.vehicle: Vehicle | None = None
         self._url = url
         self._budget = LinkBudget(imu_rate_hz, baud if is_serial(url) else None)
@@ -31,6 +41,10 @@ class Autopilot:
         self._sensors = Sensors(self.clock)
         self._finder: VehicleFinder | None = VehicleFinder()
         self._streams: Streams | None = None  # None while we are not in contact
+        self._external: ExternalOdometry | None = None
+        self._origin_requests: OriginRequests | None = None
+        self._fallback_origin = fallback_origin
+        self._origin: Place | None = None
         self._heard_ns = 0
         self._heartbeat_ns = 0
         self._said_nobody_there = False
@@ -72,10 +86,10 @@ class Autopilot:
         if self._finder and (vehicle := self._finder.better_than(self.vehicle, not self.in_contact, packet)):
             self._lock_onto(vehicle)
         if self.vehicle is None or packet.sender != self.vehicle.sender:
-            return []
+            return self._external.read(packet, now_ns) if self._external else []
         if self._streams is None:
             self._notices.info(f"Connected to {self.vehicle.firmware.value}, system {packet.sender[0]}")
-            self._streams = self._new_streams(self.vehicle, now_ns)
+            self._streams = self._ask_afresh(self.vehicle, now_ns)
         self._heard_ns = now_ns
         self._streams.count(packet.message_id)
         if self._connection.port:
@@ -88,16 +102,31 @@ class Autopilot:
         samples = self._sensors.read(packet, now_ns)
         if 0 < boots < self.clock.timeline.boots:
             self._notices.warning("Autopilot clock has restarted")
-            self._streams = self._new_streams(self.vehicle, now_ns)
-        return samples
+            self._streams = self._ask_afresh(self.vehicle, now_ns)
+        return [sample for sample in samples if self._is_news(sample)]
+
+    def _is_news(self, sample: AutopilotSample) -> bool:
+        """An origin is passed on only when it changes."""
+        if self._origin_requests:
+            self._origin_requests.watch(sample)
+        if isinstance(sample, OriginSample):
+            if (place := (sample.latitude_deg, sample.longitude_deg, sample.altitude_m)) == self._origin:
+                return False
+            self._origin = place
+        return True
 
     def _lock_onto(self, vehicle: Vehicle) -> None:
         self.vehicle, self._streams, self._heartbeat_ns = vehicle, None, 0
         self.outbox.speak_for(vehicle.sender[0])
         self.clock.timeline.expect_new_boot()
         self._sensors = Sensors(self.clock)
+        epoch = self._external.epoch + 1 if self._external else 0
+        self._external = ExternalOdometry(
+            self.clock.timeline, vehicle.sender, self._notices, self.outbox.has_sent, epoch
+        )
 
-    def _new_streams(self, vehicle: Vehicle, now_ns: int) -> Streams:
+    def _ask_afresh(self, vehicle: Vehicle, now_ns: int) -> Streams:
+        self._origin_requests = OriginRequests(self.outbox, vehicle.sender, self._fallback_origin, self._notices)
         requests = IntervalRequests(self.outbox, vehicle.sender)
         return Streams(requests, vehicle.firmware, self._budget, self._notices, now_ns)
 
@@ -113,6 +142,9 @@ class Autopilot:
             imu = self._sensors.imu.chosen
             self._streams.tick(imu[0] if imu else None, now_ns)
             self.clock.tick(now_ns)
+            # One command is out at a time. And without the IMU's clock, no fix or origin could have been heard.
+            if self._origin_requests and self._streams.requests.idle and imu:
+                self._origin_requests.tick(now_ns)
             if self._streams.imu_is_usable:
                 self._finder = None  # this is our vehicle for good: no other may take its place in an outage
 

@@ -1,13 +1,22 @@
 """The one way out to the autopilot: bounded, never waiting, and closed to anything that could command the vehicle."""
 
+import struct
 from collections import deque
 
 from drivers.mavlink.dialect import Message, mavlink
 from drivers.mavlink.ports import Port
 
 COMPONENT_ID = mavlink.MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY
-_ALLOWED_MESSAGES = {"HEARTBEAT", "TIMESYNC", "STATUSTEXT", "VISION_POSITION_ESTIMATE", "ODOMETRY"}
-_ALLOWED_COMMANDS = {mavlink.MAV_CMD_SET_MESSAGE_INTERVAL}
+_ALLOWED_MESSAGES = {
+    "HEARTBEAT",
+    "TIMESYNC",
+    "STATUSTEXT",
+    "VISION_POSITION_ESTIMATE",
+    "ODOMETRY",
+    "SET_GPS_GLOBAL_ORIGIN",
+}
+_ALLOWED_COMMANDS = {mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, mavlink.MAV_CMD_REQUEST_MESSAGE}
+_POSES_REMEMBERED = 128
 _QUEUE_LENGTH = 64
 # A pose handed to the kernel can no longer be replaced by a newer one, so it waits here while the wire is busy.
 _BUSY_BYTES = 64
@@ -20,6 +29,7 @@ class Outbox:
         self._pose: Message | None = None
         self._pose_expires_ns = 0
         self._rest_of_frame = b""
+        self._sent_positions: deque[bytes] = deque(maxlen=_POSES_REMEMBERED)
 
     def speak_for(self, system_id: int) -> None:
         self._encoder.srcSystem = system_id
@@ -33,6 +43,11 @@ class Outbox:
     def send_pose(self, message: Message, expires_ns: int) -> None:
         """Replaces a pose that is still waiting. It is dropped if the port has not taken it in time."""
         self._pose, self._pose_expires_ns = _allowed(message), expires_ns
+        self._sent_positions.append(_position(message))
+
+    def has_sent(self, pose: Message) -> bool:
+        """By its position, since a relay may give our pose another sender, stamp or message."""
+        return _position(pose) in self._sent_positions
 
     def clear(self) -> None:
         self._queue.clear()
@@ -57,6 +72,10 @@ class Outbox:
         frame = message.pack(self._encoder)
         self._rest_of_frame = frame[port.write(frame) :]
         self._encoder.seq = (self._encoder.seq + 1) % 256
+
+
+def _position(pose: Message) -> bytes:
+    return struct.pack("<3f", pose.x, pose.y, pose.z)
 
 
 def _allowed(message: Message) -> Message:

@@ -13,7 +13,7 @@ _WGS84 = pymap3d.Ellipsoid.from_name("wgs84")
 
 
 def local_scale(firmware: Firmware, origin_latitude_deg: float) -> Array:
-    """The autopilot's local units in a true metre north, east and down: up to 0.6 % from one, to first order."""
+    """The autopilot's local units in a true metre north, east and down: up to 0.7 % from one, to first order."""
     if firmware not in _SPHERE_RADIUS_M:
         return np.ones(3)
     oblateness = 1 - (_WGS84.eccentricity * math.sin(math.radians(origin_latitude_deg))) ** 2

@@ -89,12 +89,15 @@ class MemoryPort(Port):
 class Desk:
     STEP_NS = 2 * MS
 
-    def __init__(self, start_ns=20 * S, delay_ms=0, drift=0.0, plugged=True, **settings):
+    def __init__(
+        self, start_ns=20 * S, delay_ms=0, drift=0.0, plugged=True, gps=True, fallback_origin=None, **settings
+    ):
         settings = PixhawkSettings(**settings)
-        self.pixhawk = Pixhawk(steady_samples(start_ns), settings)
+        samples = (sample for sample in steady_samples(start_ns) if gps or not isinstance(sample, GpsSample))
+        self.pixhawk = Pixhawk(samples, settings)
         self.port = MemoryPort()
         self.port.plugged = plugged
-        self.autopilot = Autopilot("/dev/desk", settings.baud, 250, self.port.reopen)
+        self.autopilot = Autopilot("/dev/desk", settings.baud, 250, self.port.reopen, fallback_origin)
         self.now_ns = 1000 * S
         self.samples, self.events = [], []
         self.paused = False
@@ -135,7 +138,7 @@ class Desk:
 
     def requests(self):
         commands = [each.message for each in self.pixhawk.messages("COMMAND_LONG")]
-        return [(round(command.param1), round(command.param2)) for command in commands]
+        return [(round(command.param1), round(command.param2)) for command in commands if command.command == 511]
 
 
 def only(kind, samples):
