@@ -9,6 +9,7 @@ from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
@@ -94,8 +95,8 @@ class AslRecording:
         return any(fix.fix_type >= 3 for fix in self._gps())
 
     @property
-    def odometry_span(self) -> Span | None:
-        return next((table.span for table in self._open(ODOMETRY)), None)
+    def odometry_times_ns(self) -> NDArray[np.int64]:
+        return np.fromiter((row.time_ns for row in self._table(ODOMETRY) or ()), np.int64)
 
     @property
     def imu_from_sensor(self) -> Array | None:

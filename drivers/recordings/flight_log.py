@@ -8,13 +8,13 @@ from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
 from drivers.mavlink.projection import local_scale
 from drivers.mavlink.units import FIX_2D, LARGEST_ACCEL_M_S2, LARGEST_GYRO_RAD_S, PRESSURE_RANGE_PA
 from drivers.recordings.log_content import LogContent, Series
-from drivers.recordings.tables import Span
 from drivers.recordings.tum import QUATERNION_TOLERANCE
 from drivers.samples import (
     NS_PER_S,
@@ -62,9 +62,8 @@ class FlightLog:
         return any(fix.fix_type > FIX_2D for fix in self._gps())
 
     @property
-    def odometry_span(self) -> Span | None:
-        times_ns = self._during_flight(self._content.odometry).times_ns
-        return Span(len(times_ns), int(times_ns[0]), int(times_ns[-1])) if len(times_ns) else None
+    def odometry_times_ns(self) -> NDArray[np.int64]:
+        return self._during_flight(self._content.odometry).times_ns
 
     def own_cameras(self) -> dict[str, CameraCalibration]:
         return {}

@@ -1,6 +1,5 @@
 """Refuses an IMU table in the wrong units, which would otherwise give a confident and wrong track."""
 
-import logging
 import math
 import re
 from itertools import islice
@@ -12,11 +11,8 @@ from drivers.errors import InputError
 from drivers.recordings.tables import Table
 from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array
 
-log = logging.getLogger(__name__)
-
 _ROWS_CHECKED, _ROWS_TIMED = 60_000, 2_000
 _MAX_RATE_HZ = 20_000
-_SLOW_RATE_HZ = 45
 _FASTEST_TURN_RAD_S = 35.0  # 2000 deg/s, where most gyros clip
 _WINDOW_S = 4.0
 _STEP_S = 0.04
@@ -45,8 +41,6 @@ def check_imu(table: Table) -> None:
     titled_degrees = any(re.search(r"deg|dps|°", title.lower()) for title in table.titles[1:4])
     if titled_degrees or np.percentile(np.abs(gyro), 98) > _FASTEST_TURN_RAD_S or _only_fits_degrees(values, period_s):
         raise InputError(f"{table.path}: the gyro (columns 2 to 4) seems to be in deg/s. Convert it to rad/s.")
-    if period_s > 1 / _SLOW_RATE_HZ:
-        log.warning("%s: the IMU runs at only %.3g Hz; record it at 100 Hz or more", table.path, 1 / period_s)
 
 
 def _only_fits_degrees(values: Array, period_s: float) -> bool:

@@ -4,7 +4,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Protocol
 
-from drivers.recordings.tables import Span
+import numpy as np
+from numpy.typing import NDArray
+
 from drivers.samples import Array, AutopilotSample, Calibration, CameraCalibration, Frame, ImuNoise, Trajectory
 
 
@@ -35,8 +37,8 @@ class Recording(Protocol):
     def has_gps_fix(self) -> bool: ...
 
     @property
-    def odometry_span(self) -> Span | None:
-        """Of the outside odometry's poses. None if there are none."""
+    def odometry_times_ns(self) -> NDArray[np.int64]:
+        """Of the outside odometry's poses, if it has any."""
 
     @property
     def imu_from_sensor(self) -> Array | None:

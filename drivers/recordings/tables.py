@@ -33,6 +33,7 @@ _CUT_SHORT = "cut short at the end of the file, skipped"
 _REPEATED = "with a repeated stamp, skipped"
 _MISPLACED = "out of time order, sorted"
 _AFTER_GAP = "after a long gap, kept"
+_BEYOND_TIME = "with an impossible stamp, skipped"
 _LATE = "too far out of time order, skipped"
 
 
@@ -136,6 +137,7 @@ class Table:
         unit = "nanoseconds" if self._columns.ns_per_unit == 1 else "seconds"
         remedies = {
             _UNREADABLE: f"Each row needs, with no units or other words: time, {', '.join(self._columns.names)}.",
+            _BEYOND_TIME: f"Stamps must be {unit}.",
             _REPEATED: f"Stamps must be {unit}, with all their digits.",
             _LATE: "Sort the file by time, or split it where the clock was reset.",
         }
@@ -187,6 +189,9 @@ class Table:
             previous = fields
             try:
                 row = self._row(number, fields, layout)
+            except OverflowError:
+                faults.add(_BEYOND_TIME, number, line)
+                continue
             except (ValueError, DecimalException):
                 faults.add(_UNREADABLE, number, line)
                 continue
@@ -223,7 +228,7 @@ class Table:
             text = text.replace(grouped["mark"], "")
         stamp = int(text) if text.isdigit() else Decimal(text.replace(",", "."))
         if not -_MAX_STAMP_NS <= stamp * unit <= _MAX_STAMP_NS:
-            raise ValueError("not a time")
+            raise OverflowError("not a time")
         return round(stamp * unit)
 
 

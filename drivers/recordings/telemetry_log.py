@@ -40,6 +40,7 @@ _IMU_REMEDY = (
     "or record a wired link with HIGHRES_IMU, SCALED_IMU or RAW_IMU at 100 Hz or more."
 )
 _STAMP_BYTES = 8
+_LATEST_ARRIVAL_NS = 2**62  # the year 2116
 _UNKNOWN_DILUTION = 65535
 
 
@@ -94,8 +95,19 @@ def read_telemetry_log(path: Path) -> LogContent:
 
 
 def _arrivals(data: bytes) -> Iterator[tuple[int, Packet]]:
+    """No checksum covers the times of arrival, so each is held between those before and after it."""
+    waiting: tuple[int, Packet] | None = None
+    before_ns = 0
     for start, packet in find_packets(data, _STAMP_BYTES):
-        yield 1000 * int.from_bytes(data[start - _STAMP_BYTES : start], "big"), packet
+        after_ns = 1000 * int.from_bytes(data[start - _STAMP_BYTES : start], "big")
+        if after_ns >= _LATEST_ARRIVAL_NS:
+            continue
+        if waiting:
+            yield sorted((before_ns, waiting[0], after_ns))[1], waiting[1]
+            before_ns = waiting[0]
+        waiting = after_ns, packet
+    if waiting:
+        yield waiting
 
 
 def _find_vehicle(path: Path, data: bytes) -> Vehicle:
@@ -103,7 +115,7 @@ def _find_vehicle(path: Path, data: bytes) -> Vehicle:
     for _, packet in _arrivals(data):
         vehicle = finder.better_than(vehicle, False, packet) or vehicle
     if packet is None:
-        raise InputError(f"{path}: not a telemetry log, as it holds no MAVLink. Give a .tlog, .bin or .ulg.")
+        raise InputError(f"{path}: not a telemetry log, as it holds no timed MAVLink. Give a .tlog, .bin or .ulg.")
     if vehicle is None:
         raise InputError(f"{path}: no autopilot's heartbeat is in it. Give a log made while the vehicle was connected.")
     return vehicle

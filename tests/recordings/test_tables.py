@@ -61,7 +61,7 @@ def test_forms_that_mean_the_same(read, caplog, content):
         (f"{T + 9},,1.0\n", "missing"),
         (f"{T + 9},#REF!,1.0\n", "unreadable"),
         (f"{T + 9},1.0,2.0{T + 10},1.0,2.0\n", "unreadable"),
-        ("1e400,1.0,2.0\n", "unreadable"),
+        ("1e400,1.0,2.0\n", "impossible stamp"),
         ("nan,1.0,2.0\n", "unreadable"),
         (f"{T + 5},9.0,9.0\n", "repeated"),
         (f"{T + 9},1.0", "cut short"),

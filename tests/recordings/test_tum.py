@@ -46,3 +46,9 @@ def test_real_tracks_match_numpy(shared_data, caplog):
         track, table = read_tum(file), np.loadtxt(file)
         assert_allclose(np.column_stack([track.times_ns / 1e9, track.positions]), table[:, :4], rtol=0, atol=1e-6)
     assert not caplog.text
+
+
+def test_stamps_in_nanoseconds_are_refused_with_the_unit(tmp_path):
+    (tmp_path / "slam.tum").write_text("1403715273262142976.000000 0 0 0 0 0 0 1\n")
+    with pytest.raises(InputError, match=r"slam\.tum:1: .*Stamps must be seconds"):
+        read_tum(tmp_path / "slam.tum")
