@@ -123,7 +123,7 @@ class OdometryLost:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class OdometrySeed:
-    """The navigation state, for an odometry that has none to start from. It also ends any epoch up to `faulty_epoch`."""
+    """The navigation state, for an odometry to start from. It also ends any epoch up to `faulty_epoch`."""
 
     time_ns: int
     faulty_epoch: int

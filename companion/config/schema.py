@@ -66,6 +66,7 @@ class OdometryConfig(Section):
     outliers: Literal["adaptive", "reject"] = "reject"
     estimate_time_offset: bool = True
     estimate_extrinsics: bool = True
+    scale: float | None = Field(default=None, gt=0)
     sensor_rotation_deg: Vector | None = None
     sensor_position_m: Vector | None = None
 

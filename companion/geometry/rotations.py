@@ -75,6 +75,13 @@ def matrix_from_quaternion(quaternion: Array) -> Array:
     return rotation
 
 
+def nearest_rotation(matrix: Array) -> Array:
+    """Of one matrix."""
+    left, _, right = np.linalg.svd(matrix)
+    rotation: Array = (left * [1, 1, np.linalg.det(left @ right)]) @ right
+    return rotation
+
+
 def about_z(angle: float) -> Array:
     cosine, sine = math.cos(angle), math.sin(angle)
     return np.array([[cosine, -sine, 0.0], [sine, cosine, 0.0], [0.0, 0.0, 1.0]])

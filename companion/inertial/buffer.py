@@ -8,8 +8,8 @@ from companion.config.schema import ImuConfig
 from companion.inertial.quality import SPECTRUM_SAMPLES, ImuQuality
 from drivers.samples import NS_PER_S, Array, ImuNoise, ImuSample
 
-# Five seconds at 1 kHz.
-_KEPT_SAMPLES = 5000
+# Eight seconds at 1 kHz, which covers the navigation filter's journal.
+_KEPT_SAMPLES = 8000
 _SAMPLES_PER_SPECTRUM = 16
 # Beyond any flight IMU's full scale, in rad/s and m/s^2: such a reading is corrupt.
 _IMPOSSIBLE = np.repeat([100.0, 1000.0], 3)

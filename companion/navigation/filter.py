@@ -1,116 +1,197 @@
-"""The IMU-driven error-state filter, and the place of the odometry's frame in the world.
+"""The IMU-driven error-state filter, and the operations that the aiding sources are made of."""
 
-Error layout: inertial (15), then the odometry frame's yaw and shift (4), in the same invariant form.
-"""
+import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from companion.geometry.poses import Poses
-from companion.geometry.rotations import about_z, log_so3, skew, yaw_between
+from companion.geometry.rotations import about_z, skew
 from companion.inertial.buffer import ImuSpan
 from companion.inertial.propagation import propagate
-from companion.inertial.state import INERTIAL, MOTION, VELOCITY, InertialState
-from companion.navigation.placement import YAW_AND_POSITION
-from drivers.samples import Array, OdometryPose
+from companion.inertial.state import ATTITUDE, INERTIAL, MOTION, POSITION, VELOCITY, InertialState
+from companion.navigation.layout import (
+    COMPASS_BIAS,
+    FRAME,
+    FRAME_SHIFT,
+    FRAME_TURN,
+    FRAME_YAW,
+    MOUNT_SHIFT,
+    MOUNT_TURN,
+    SCALE,
+    SIZE,
+    YAW,
+)
+from companion.navigation.reckoning import Reckoning
+from drivers.samples import Array
 
-FRAME = slice(15, 19)
-SIZE = 19
-# The odometry's jitter from pose to pose; its slow error is the frame's drift.
-_JITTER = np.diag(np.repeat([0.002, 0.01, 0.002], 3) ** 2)
-_IS_SHARED = np.array([1, 1, 0, 1, 1, 1, 0, 0, 0])  # yaw and position have the drift instead
-_SEED_DEVIATIONS = np.repeat([0.0, 0.0, 0.0, 0.003, 0.1], 3)
+# The invariant error's covariance grows with the square of the distance from the origin, and would lose precision.
+_RECENTRE_BEYOND_M = 100.0
+_IDENTITY = np.eye(SIZE)
+_YAW_AND_POSITION = [YAW, 6, 7, 8]
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Attachment:
+    """The odometry whose frame the filter holds."""
+
+    segment: int  # rises each time a frame is attached
+    anchor: Array  # the odometry position that `frame.position` stands for
+    drift: Array  # variances added so far: of yaw, position and scale
 
 
 class NavigationFilter:
-    def __init__(self, pose: OdometryPose, yaw: float, position: Array, placement_covariance: Array) -> None:
-        """Starts at an odometry pose, turned by `yaw` and put at `position`, with a 4x4 covariance for those two."""
-        self.ned_from_odom: Array = about_z(yaw)
-        self.odom_origin: Array = position - self.ned_from_odom @ pose.position
-        attitude, velocity, _ = self._in_ned(pose)
-        self.state = InertialState(pose.time_ns, attitude, velocity, position, pose.gyro_bias, pose.accel_bias)
+    """Cheap to copy: all but `values` and `covariance` are replaced, never changed in place."""
+
+    def __init__(self, state: InertialState, plain_covariance: Array) -> None:
+        self.state = state
+        self.centre: Array = np.zeros(3)  # of the positions in `state` and `frame`
+        self.frame = Poses(np.eye(3), np.zeros(3))
+        self.mount = Poses(np.eye(3), np.zeros(3))
+        self.values: Array = np.zeros(SIZE)  # of the states that are plain numbers
         self.covariance: Array = np.zeros((SIZE, SIZE))
-        self.covariance[INERTIAL, INERTIAL] = np.diag(_SEED_DEVIATIONS**2)
-        self.covariance[MOTION, MOTION] = self._invariant(self._noise(pose))
-        self._add_shared_error(placement_covariance)
+        self.reckoning = Reckoning.start()
+        self.attachment: Attachment | None = None
+        self.gps_ns: int | None = None  # of the last fix; None until one has tied the frame to the Earth
+        self.last_baro: tuple[int, float] | None = None  # time and height
+        self.north_aligned = False
+        self.breaks = 0  # how often the track has been turned or resumed
+        self.add_plain_error(plain_covariance)
+
+    @property
+    def position(self) -> Array:
+        return self.centre + self.state.position
+
+    @property
+    def scale(self) -> float:
+        return float(np.exp(self.values[SCALE]))
+
+    def copy(self) -> "NavigationFilter":
+        other = copy.copy(self)
+        other.values, other.covariance = self.values.copy(), self.covariance.copy()
+        return other
 
     def propagate(self, span: ImuSpan) -> None:
         step = propagate(self.state, span)
         step.carry(self.covariance)
-        self.state = step.state
+        self.state, self.reckoning = step.state, self.reckoning.after(self.state, step)
+        if np.abs(self.state.position).max() > _RECENTRE_BEYOND_M:
+            self.recentre()
 
-    def predicted(self, span: ImuSpan) -> tuple[InertialState, Array]:
-        """The state at the span's end, and the covariance of its plain errors. The filter stays where it is."""
-        step, covariance = propagate(self.state, span), self.covariance[INERTIAL, INERTIAL].copy()
-        step.carry(covariance)
-        return step.state, step.state.plain_covariance(covariance)
-
-    def attach(self, pose: OdometryPose) -> None:
-        """Places a new odometry frame so that this pose falls on the filter's own, and inherits its uncertainty."""
-        self.ned_from_odom = about_z(yaw_between(self.state.world_from_imu, pose.odom_from_imu))
-        self.odom_origin = self.state.position - self.ned_from_odom @ pose.position
-        self.covariance[FRAME] = self.covariance[YAW_AND_POSITION]
-        self.covariance[:, FRAME] = self.covariance[:, YAW_AND_POSITION]
-
-    def add_drift(self, variances: Array) -> None:
-        """Of yaw about the present position, and of position.
-
-        The state shares this error with the frame. The odometry was made from the same IMU samples, so those cannot
-        reveal its drift, and trying would only add their noise to a good track.
-        """
-        self._add_shared_error(np.diag(variances))
-
-    def linearise(self, pose: OdometryPose) -> tuple[Array, Array]:
-        """The pose's residual in attitude, velocity and position, and its Jacobian."""
-        attitude, velocity, position = self._in_ned(pose)
-        state = self.state
-        turn = log_so3(attitude @ state.world_from_imu.T)
+    def plain_jacobian(self) -> Array:
+        """Of attitude, velocity and position on NED axes, by all the errors."""
         jacobian = np.zeros((9, SIZE))
-        jacobian[:, MOTION] = state.plain_from_invariant()
-        jacobian[:, FRAME] = -jacobian[:, YAW_AND_POSITION]
-        return np.concatenate([turn, velocity - state.velocity, position - state.position]), jacobian
+        jacobian[:, MOTION] = self.state.plain_from_invariant()
+        return jacobian
 
-    def innovation_covariance(self, pose: OdometryPose, jacobian: Array) -> Array:
-        return jacobian @ self.covariance @ jacobian.T + self._noise(pose)
-
-    def fuse(self, pose: OdometryPose, residual: Array, jacobian: Array) -> None:
-        gain = np.linalg.solve(self.innovation_covariance(pose, jacobian), jacobian @ self.covariance).T
-        kept = np.eye(SIZE) - gain @ jacobian
-        covariance = kept @ self.covariance @ kept.T + gain @ self._noise(pose) @ gain.T
+    def update(self, residual: Array, jacobian: Array, variances: Array) -> None:
+        spread = jacobian @ self.covariance
+        gain = np.linalg.solve(spread @ jacobian.T + np.diag(variances), spread).T
+        error = gain @ residual
+        reset = _reset_jacobian(error)
+        kept, gain = reset @ (_IDENTITY - gain @ jacobian), reset @ gain
+        covariance = kept @ self.covariance @ kept.T + (gain * variances) @ gain.T
         self.covariance = (covariance + covariance.T) / 2
-        self.correct(gain @ residual)
-        # Successive poses share their errors, so averaging them must not make the filter surer than one of them.
-        least = self._noise(pose).diagonal() * _IS_SHARED
-        self.loosen(np.maximum(least - self.state.plain_covariance(self.covariance).diagonal(), 0))
+        self.correct(error)
 
     def correct(self, error: Array) -> None:
         self.state = self.state.corrected(error[INERTIAL])
-        frame = Poses(self.ned_from_odom, self.odom_origin).corrected(np.append([0.0, 0.0], error[FRAME]))
-        self.ned_from_odom, self.odom_origin = frame.rotation, frame.position
+        self.values += error
+        if self.attachment:
+            self.frame = self.frame.corrected(error[FRAME])
+            turned = self.mount.corrected(np.append(error[MOUNT_TURN], np.zeros(3)))
+            self.mount = Poses(turned.rotation, self.mount.position + error[MOUNT_SHIFT])
 
-    def loosen(self, variances: Array) -> None:
-        """Adds plain attitude, velocity and position errors to the state alone."""
-        self.covariance[MOTION, MOTION] += self._invariant(np.diag(variances))
+    def redefine(self, states: slice, jacobian: Array) -> None:
+        """Makes the errors of these states a linear function of the present errors."""
+        rows = jacobian @ self.covariance
+        rows[:, states] = rows @ jacobian.T
+        self.covariance[states] = rows
+        self.covariance[:, states] = rows.T
 
-    def yaw_of_frame(self) -> float:
-        return yaw_between(self.ned_from_odom, np.eye(3))
+    def forget(self, states: slice | int, variance: Array | float) -> None:
+        """Makes these errors independent of all others."""
+        self.covariance[states] = self.covariance[:, states] = 0
+        self.loosen(states, variance)
 
-    def _in_ned(self, pose: OdometryPose) -> tuple[Array, Array, Array]:
-        turn = self.ned_from_odom
-        return turn @ pose.odom_from_imu, turn @ pose.velocity, self.odom_origin + turn @ pose.position
+    def loosen(self, states: slice | int, variance: Array | float) -> None:
+        self.covariance.reshape(-1)[:: SIZE + 1][states] += variance
 
-    def _noise(self, pose: OdometryPose) -> Array:
-        noise = _JITTER.copy()
-        noise[VELOCITY, VELOCITY] += self.ned_from_odom @ pose.covariance[VELOCITY, VELOCITY] @ self.ned_from_odom.T
-        return noise
+    def add_plain_error(self, covariance: Array) -> None:
+        """To the inertial states alone: 15x15, with attitude, velocity and position as plain differences."""
+        jacobian = np.eye(15)
+        jacobian[MOTION, MOTION] = self.state.invariant_from_plain()
+        self.covariance[INERTIAL, INERTIAL] += jacobian @ covariance @ jacobian.T
 
-    def _invariant(self, plain_covariance: Array) -> Array:
-        jacobian = self.state.invariant_from_plain()
-        return jacobian @ plain_covariance @ jacobian.T
-
-    def _add_shared_error(self, covariance: Array) -> None:
-        """An error of yaw and position that state and frame have in common."""
+    def add_shared_error(self, yaw_variance: float, position_variances: Array) -> None:
+        """An error that the state and the odometry's frame have in common, with the yaw's about the present place."""
         effect = np.zeros((SIZE, 4))
-        effect[FRAME] = np.eye(4)
-        effect[16:19, 0] = skew(self.state.position)[:, 2]
-        effect[YAW_AND_POSITION] = effect[FRAME]
-        self.covariance += effect @ covariance @ effect.T
+        effect[:, 0] = self._turning(self.state.position)
+        effect[POSITION, 1:] = effect[FRAME_SHIFT, 1:] = np.eye(3)
+        self.covariance += (effect * np.append(yaw_variance, position_variances)) @ effect.T
+
+    def turn(self, angle: float, pivot: Array, deviation: float) -> None:
+        """Turns the track about `pivot` onto a heading known to `deviation`. The old heading's doubt goes with it."""
+        rotation, pivot = about_z(angle), pivot - self.centre
+        motion, state = Poses(rotation, pivot - rotation @ pivot), self.state
+        self.frame = motion @ self.frame
+        imu = motion @ Poses(state.world_from_imu, state.position)
+        self.state = replace(state, world_from_imu=imu.rotation, position=imu.position)
+        self.state = replace(self.state, velocity=rotation @ state.velocity)
+        self.values[COMPASS_BIAS] -= angle
+
+        moved = _IDENTITY.copy()
+        moved[FRAME, FRAME] = moved[np.ix_(*[np.r_[ATTITUDE, POSITION]] * 2)] = motion.adjoint()
+        moved[VELOCITY, VELOCITY] = rotation
+        turning = self._turning(pivot)
+        moved -= np.outer(turning, moved[YAW])
+        self.covariance = moved @ self.covariance @ moved.T + deviation**2 * np.outer(turning, turning)
+        self.north_aligned = True
+        self.breaks += 1
+
+    def resumed(self, state: InertialState, plain_covariance: Array) -> "NavigationFilter":
+        """A filter at this one's position that knows nothing else of its motion, but keeps its sensors' states."""
+        other = self.copy()
+        other.recentre()
+        kept = np.zeros((15, SIZE))
+        kept[_YAW_AND_POSITION, _YAW_AND_POSITION] = 1
+        other.redefine(INERTIAL, kept)
+        other.state, other.attachment = state, None
+        other.forget(FRAME, 0.0)
+        other.add_plain_error(plain_covariance)
+        other.breaks += 1
+        return other
+
+    def recentre(self) -> None:
+        shift = self.state.position
+        self.centre = self.centre + shift
+        self.state = replace(self.state, position=np.zeros(3))
+        self.frame = Poses(self.frame.rotation, self.frame.position - shift)
+        moved = _IDENTITY.copy()
+        moved[POSITION, ATTITUDE] = moved[FRAME_SHIFT, FRAME_TURN] = -skew(shift)
+        self.covariance = moved @ self.covariance @ moved.T
+
+    def sensor_position(self, odometry_position: Array) -> Array:
+        """Where the attached frame puts a position of the odometry, from `centre`."""
+        assert self.attachment
+        return self.frame.position + self.scale * self.frame.rotation @ (odometry_position - self.attachment.anchor)
+
+    @staticmethod
+    def _turning(pivot: Array) -> Array:
+        """The error that one radian of yaw about this point is. A compass would then seem off the other way."""
+        error = np.zeros(SIZE)
+        error[[YAW, FRAME_YAW, COMPASS_BIAS]] = 1, 1, -1
+        error[POSITION] = error[FRAME_SHIFT] = pivot[1], -pivot[0], 0
+        return error
+
+
+def _reset_jacobian(error: Array) -> Array:
+    """Restates the rotation errors about the corrected estimate.
+
+    A yaw error stays a pure yaw. Otherwise each correction would reveal a little of a heading that no sensor saw.
+    """
+    reset = _IDENTITY.copy()
+    for turn in (ATTITUDE, FRAME_TURN):
+        reset[turn, turn.start : turn.start + 2] += skew(error[turn])[:, :2] / 2
+    reset[MOUNT_TURN, MOUNT_TURN] += skew(error[MOUNT_TURN]) / 2
+    return reset

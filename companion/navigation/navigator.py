@@ -1,109 +1,158 @@
 """The navigation tier as the rest of the product sees it: samples in, and poses out while they can be trusted."""
 
+from dataclasses import astuple, replace
+
 import numpy as np
 
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
-from companion.inertial.state import VELOCITY
-from companion.navigation.fusion import MAX_IMU_GAP_S, Fusion
-from companion.navigation.heading import Heading
+from companion.inertial.state import POSITION, VELOCITY, InertialState
+from companion.navigation.alignment.keyframes import Keyframes
+from companion.navigation.alignment.smoother import SPACING_NS, smooth
+from companion.navigation.announcements import Announcements
+from companion.navigation.bleeding import Bleeder
+from companion.navigation.earth import Place
+from companion.navigation.filter import NavigationFilter
+from companion.navigation.fusion import Fusion
+from companion.navigation.journal import MAX_IMU_GAP_S
+from companion.navigation.layout import EARTH
 from drivers.samples import (
     NS_PER_S,
-    AttitudeSample,
+    Array,
     AutopilotSample,
     Event,
     ImuNoise,
     ImuSample,
-    LandedSample,
-    LandedState,
     NavigationPose,
-    OdometryLost,
-    OdometryPose,
     OdometryResult,
+    OdometrySeed,
+    OriginSample,
+    Trajectory,
 )
 
 _TRUSTED_SPEED_DEVIATION = 1.0
 _TRUSTED_SPEED_SHARE = 0.15
-_EXPLAIN_WAIT_AFTER_S = 5.0
-_LANDED_HOLDS_NS = 2 * NS_PER_S
+# Two fixes of the slowest receiver.
+_GPS_HOLDS_S = 2.5
 
 
 class Navigator:
-    def __init__(self, config: Config, imu_noise: ImuNoise, reset_counter: int = 0) -> None:
+    def __init__(
+        self,
+        config: Config,
+        imu_noise: ImuNoise,
+        reset_counter: int = 0,
+        imu_from_sensor: Array | None = None,
+        smooth: bool = False,
+    ) -> None:
+        """`imu_from_sensor` is an external odometry's mounting. With `smooth`, memory grows with the flight."""
+        self.waiting_for = "no IMU"  # why there was last no pose
+        self._output = config.output
         self._imu = ImuBuffer(imu_noise, config.imu)
-        self._heading = Heading(self._imu)
-        self._fusion = Fusion(self._imu, self._heading)
-        self._period_ns = round(NS_PER_S / config.output.rate_hz)
-        self._max_coast_ns = round(config.output.max_coast_s * NS_PER_S)
-        self._reset_counter = reset_counter
-        self._jumps_announced: int | None = None
+        self._keyframes = Keyframes(SPACING_NS)
+        self.fusion = Fusion(config, self._imu, imu_from_sensor, self._keyframes.add if smooth else None)
+        self._announcements, self._bleeder = Announcements(self.fusion.events), Bleeder(self._imu)
+        self._given_origin = Place(**config.origin.model_dump()) if config.origin else None
+        self._datum_offset: Array | None = None  # from the given origin
+        self._reset_counter, self._has_sent = reset_counter, False
+        self._breaks = 0
         self._due_ns: int | None = None
-        self._sending = False
-        self._waiting_since_ns: int | None = None
-        self._explained = ""
-        self._events: list[Event] = []
+
+    @property
+    def scale(self) -> float | None:
+        """Metres per odometry unit."""
+        return self.fusion.odometry.scale
+
+    @property
+    def origin(self) -> tuple[float, float, float] | None:
+        """Latitude, longitude and altitude of the point that positions are about."""
+        place, datum, running = self._given_origin, self.fusion.gps.datum, self._last_filter()
+        if place is None and datum and running and running.gps_ns is not None:
+            place = datum.moved(running.values[EARTH])
+        return astuple(place) if place else None
 
     def on_sample(self, sample: AutopilotSample | OdometryResult) -> NavigationPose | None:
         """A pose comes back on an IMU sample, at the publishing rate."""
-        match sample:
-            case ImuSample():
-                if self._imu.add(sample) and self._is_due(sample.time_ns):
-                    return self._publish(sample)
-            case OdometryPose() | OdometryLost():
-                with np.errstate(all="ignore"):
-                    self._fusion.on_odometry(sample)
-            case AttitudeSample():
-                self._heading.add(sample)
-            case LandedSample():
-                on_ground = sample.state is LandedState.ON_GROUND
-                self._fusion.on_ground_until_ns = sample.time_ns + _LANDED_HOLDS_NS if on_ground else 0
+        if isinstance(sample, ImuSample):
+            if self._imu.add(sample):
+                self.fusion.catch_up()
+                if self._is_due(sample.time_ns):
+                    with np.errstate(all="ignore"):
+                        return self._publish(sample)
+        elif not isinstance(sample, OriginSample):
+            self.fusion.add(sample)
+        elif abs(sample.latitude_deg) <= 90 and np.isfinite([sample.longitude_deg, sample.altitude_m]).all():
+            self._given_origin = Place(sample.latitude_deg, sample.longitude_deg, sample.altitude_m)
+            self._datum_offset = None
         return None
 
     def take_events(self) -> list[Event]:
-        events, self._events = self._events, []
+        events = self.fusion.events.copy()
+        self.fusion.events.clear()
         return events
+
+    def take_seed(self) -> OdometrySeed | None:
+        """For the vision tier."""
+        return self.fusion.vio.take_seed()
+
+    def take_restarts_ns(self) -> list[int]:
+        """When an external odometry was found to have broken."""
+        restarts_ns, self.fusion.external.restarts_ns = self.fusion.external.restarts_ns, []
+        return restarts_ns
+
+    def smoothed(self) -> Trajectory:
+        """Of the whole flight, which this ends."""
+        running = self._last_filter()
+        self.fusion.journal.stop()
+        shift = self._origin_shift(running) if running else None
+        return smooth(self._keyframes, running, self._output.rate_hz, np.zeros(3) if shift is None else shift)
+
+    def _last_filter(self) -> NavigationFilter | None:
+        return self.fusion.journal.latest or self.fusion.starter.last_good
 
     def _is_due(self, time_ns: int) -> bool:
         if self._due_ns is not None and time_ns < self._due_ns:
             return False
         # Keeping to a grid gives the right mean rate from any IMU rate; after a gap the grid starts anew.
-        on_grid = self._due_ns is not None and time_ns - self._due_ns < self._period_ns
-        self._due_ns = (self._due_ns if self._due_ns is not None and on_grid else time_ns) + self._period_ns
+        period_ns = round(NS_PER_S / self._output.rate_hz)
+        on_grid = self._due_ns is not None and time_ns - self._due_ns < period_ns
+        self._due_ns = (self._due_ns if self._due_ns is not None and on_grid else time_ns) + period_ns
         return True
 
     def _publish(self, sample: ImuSample) -> NavigationPose | None:
-        self._fusion.keep_up()
-        first = self._jumps_announced is None
-        pose = self._trusted_pose(sample)
-        if isinstance(pose, str):
-            self._stay_silent(sample.time_ns, pose)
-            return None
-        if not self._sending:
-            text = "Vision tracking started" if first else "Vision tracking regained"
-            self._events.append(Event(sample.time_ns, "info", text))
-        self._sending = True
-        return pose
+        fusion, now_ns = self.fusion, sample.time_ns
+        has_imu = len(self._imu) < 2 or self._imu.longest_gap_s(now_ns - 1, now_ns) <= MAX_IMU_GAP_S
+        fusion.keep_up()
+        vision = fusion.odometry.status
+        has_vision = vision.age_s(now_ns) <= self._output.max_coast_s
+        why_no_vision = (vision.reason or "no frames") if has_imu else "no IMU"
+        running = fusion.journal.filter_at(now_ns) if has_vision or fusion.gps_age_s() <= _GPS_HOLDS_S else None
+        pose = self._trusted_pose(running, sample) if running else why_no_vision
+        self._announcements.of_gps(now_ns, fusion.gps.status)
+        if isinstance(pose, NavigationPose):
+            self._announcements.of_vision(now_ns, None if has_vision else why_no_vision)
+            return pose
+        self.waiting_for = pose
+        self._announcements.of_vision(now_ns, pose)
+        # After a silence the autopilot has gone its own way, so resuming counts as a jump.
+        self._bleeder.forget()
+        return None
 
-    def _trusted_pose(self, sample: ImuSample) -> NavigationPose | str:
-        """The pose at this sample, or why there is none."""
-        fusion = self._fusion
-        if fusion.filter is None or sample.time_ns - fusion.status.fused_ns > self._max_coast_ns:
-            if len(self._imu) > 1 and self._imu.longest_gap_s(sample.time_ns - 1, sample.time_ns) > MAX_IMU_GAP_S:
-                return "no IMU"
-            return fusion.status.reason or "no frames"
-        since_ns = fusion.filter.state.time_ns
-        if self._imu.longest_gap_s(since_ns, sample.time_ns) > MAX_IMU_GAP_S:
-            return "no IMU"
-        state, covariance = fusion.filter.predicted(self._imu.span(since_ns, sample.time_ns))
-        # The filter averages the odometry's tilt, but that error is the same from pose to pose.
-        covariance[[0, 1], [0, 1]] += fusion.tilt_variance
-        if not (
-            np.isfinite(covariance).all() and np.isfinite(state.position).all() and covariance.diagonal().min() > 0
-        ):
+    def _trusted_pose(self, running: NavigationFilter, sample: ImuSample) -> NavigationPose | str:
+        """The pose, or why there is none."""
+        jacobian, shift = running.plain_jacobian(), self._origin_shift(running)
+        state = replace(running.state, position=running.position if shift is None else running.position + shift)
+        if shift is not None:
+            jacobian[POSITION, EARTH] = np.eye(3)
+        covariance = jacobian @ running.covariance @ jacobian.T
+        if not (np.isfinite(covariance).all() and np.isfinite(state.position).all()):
+            self.fusion.give_up()
             return "numerical fault"
         allowed = _TRUSTED_SPEED_DEVIATION + _TRUSTED_SPEED_SHARE * np.linalg.norm(state.velocity)
         if np.trace(covariance[VELOCITY, VELOCITY]) > allowed**2:
             return "speed is uncertain"
+        covariance += 1e-8 * np.eye(9)  # at a start some errors are nil by definition
+        state = self._continuous(state, covariance, running.breaks)
         return NavigationPose(
             sample.time_ns,
             state.position,
@@ -111,23 +160,26 @@ class Navigator:
             state.velocity,
             sample.gyro - state.gyro_bias,
             covariance,
-            self._next_reset_counter(),
-            fusion.north_aligned,
+            self._reset_counter % 256,
+            running.north_aligned,
+            self.fusion.odometry.status.age_s(sample.time_ns),
+            self._given_origin.latitude_deg if self._given_origin and shift is not None else None,
         )
 
-    def _next_reset_counter(self) -> int:
-        """After a silence the autopilot has gone its own way, so resuming counts as a jump too."""
-        if self._jumps_announced is not None and (self._fusion.jumps != self._jumps_announced or not self._sending):
-            self._reset_counter += 1
-        self._jumps_announced = self._fusion.jumps
-        return self._reset_counter % 256
+    def _continuous(self, state: InertialState, covariance: Array, breaks: int) -> InertialState:
+        if breaks != self._breaks:
+            self._breaks = breaks
+            self._bleeder.forget()
+        state, jumped = self._bleeder.smooth(state, covariance)
+        self._reset_counter += jumped and self._has_sent
+        self._has_sent = True
+        return state
 
-    def _stay_silent(self, time_ns: int, reason: str) -> None:
-        if self._sending:
-            self._events.append(Event(time_ns, "error", f"Vision tracking lost: {reason}"))
-        elif self._jumps_announced is None:
-            self._waiting_since_ns = time_ns if self._waiting_since_ns is None else self._waiting_since_ns
-            if time_ns - self._waiting_since_ns > _EXPLAIN_WAIT_AFTER_S * NS_PER_S and reason != self._explained:
-                self._explained = reason
-                self._events.append(Event(time_ns, "warning", f"No vision pose yet: {reason}"))
-        self._sending = False
+    def _origin_shift(self, running: NavigationFilter) -> Array | None:
+        """Where tracking started, from the given origin. None without that, or without a GPS to relate the two."""
+        datum = self.fusion.gps.datum
+        if self._given_origin is None or datum is None or not running.covariance[EARTH, EARTH].any():
+            return None
+        if self._datum_offset is None:
+            self._datum_offset = self._given_origin.offset_of(datum)
+        return self._datum_offset + running.values[EARTH]

@@ -19,6 +19,7 @@ from drivers.samples import (
     OdometryLost,
     OdometryPose,
     OdometryResult,
+    OdometrySeed,
 )
 
 _WAITING_FRAMES = 8
@@ -66,6 +67,9 @@ class VisionTier:
                 self._waiting.pop()
             self._waiting.append(frame)
         return self._process_ready()
+
+    def on_seed(self, seed: OdometrySeed) -> None:
+        self._odometry.on_seed(seed)
 
     def take_events(self) -> list[Event]:
         events, self._events = self._events, []

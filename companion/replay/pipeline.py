@@ -5,6 +5,7 @@ from companion.navigation.navigator import Navigator
 from companion.odometry.tier import VisionTier
 from companion.vision.tracks import TrackSource
 from drivers.samples import (
+    Array,
     AutopilotSample,
     Calibration,
     Event,
@@ -18,10 +19,17 @@ from drivers.samples import (
 
 class Pipeline:
     def __init__(
-        self, calibration: Calibration, config: Config, keep_odometry: bool = False, tracker: TrackSource | None = None
+        self,
+        calibration: Calibration,
+        config: Config,
+        keep_odometry: bool = False,
+        tracker: TrackSource | None = None,
+        imu_from_sensor: Array | None = None,
+        smooth: bool = False,
     ) -> None:
-        self.vision = VisionTier(calibration, config, tracker=tracker)
-        self.navigator = Navigator(config, config.imu.noise(calibration.imu_noise))
+        """Without cameras there is no vision tier."""
+        self.vision = VisionTier(calibration, config, tracker=tracker) if calibration.cameras else None
+        self.navigator = Navigator(config, config.imu.noise(calibration.imu_noise), 0, imu_from_sensor, smooth)
         self.frames = 0
         self.events: list[Event] = []
         self.restarts_ns: list[int] = []
@@ -35,16 +43,21 @@ class Pipeline:
         results: list[OdometryResult] = []
         if isinstance(sample, Frame):
             self.frames += 1
-            results = self.vision.on_frame(sample)
+            results = self.vision.on_frame(sample) if self.vision else []
         else:
             # Navigation goes first, as in flight, where it never waits for vision.
             pose = self.navigator.on_sample(sample)
-            if isinstance(sample, ImuSample):
+            if self.vision and isinstance(sample, ImuSample):
                 results = self.vision.on_imu(sample)
         for result in results:
             self._note(result)
             self.navigator.on_sample(result)
-        self.events += self.vision.take_events() + self.navigator.take_events()
+        if self.vision:
+            self.events += self.vision.take_events()
+            if seed := self.navigator.take_seed():
+                self.vision.on_seed(seed)
+        self.events += self.navigator.take_events()
+        self.restarts_ns += self.navigator.take_restarts_ns()
         return pose
 
     def _note(self, result: OdometryResult) -> None:

@@ -82,6 +82,29 @@ class BaroStep(Scheduled):
     up_m: float = Field(default=3.0, ge=-1000, le=1000)
 
 
+class OdometryBlackout(Scheduled):
+    kind: Literal["odometry_blackout"] = "odometry_blackout"
+
+
+class OdometryFreeze(Scheduled):
+    kind: Literal["odometry_freeze"] = "odometry_freeze"
+
+
+class OdometryRunaway(Scheduled):
+    kind: Literal["odometry_runaway"] = "odometry_runaway"
+    acceleration_m_s2: float = Field(default=0.5, gt=0, le=100)
+
+
+class OdometryJump(Scheduled):
+    kind: Literal["odometry_jump"] = "odometry_jump"
+    distance_m: float = Field(default=3.0, gt=0, le=1e5)
+
+
+class OdometryRestart(Scheduled):
+    kind: Literal["odometry_restart"] = "odometry_restart"
+    scale_factor: float = Field(default=2.0, ge=1e-3, le=1e3)
+
+
 Fault = Annotated[
     CameraBlackout
     | Blur
@@ -94,7 +117,12 @@ Fault = Annotated[
     | GpsOutage
     | GpsJump
     | GpsMultipath
-    | BaroStep,
+    | BaroStep
+    | OdometryBlackout
+    | OdometryFreeze
+    | OdometryRunaway
+    | OdometryJump
+    | OdometryRestart,
     Field(discriminator="kind"),
 ]
 _Kind = TypeVar("_Kind", bound=Scheduled)

@@ -1,5 +1,6 @@
 """A seeded flight: its truth, its autopilot's samples and its frames."""
 
+import heapq
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import asdict
@@ -12,6 +13,7 @@ from companion.geometry.rotations import quaternion_from_matrix
 from companion.sim.camera import Cameras
 from companion.sim.injection import Injector
 from companion.sim.multirotor import Multirotor
+from companion.sim.odometry import external_poses, imu_from_sensor
 from companion.sim.rig import nominal_cameras, true_cameras
 from companion.sim.scenario import Scenario
 from companion.sim.scene import Scene, build_scene
@@ -28,6 +30,7 @@ class BaseFlight(ABC):
         self.scenario, self.seed, self.calibration = scenario, seed, calibration
         self.true_cameras = true_cameras(calibration.cameras, scenario.rig_errors)
         self.start_ns, self.end_ns = period.start_ns, period.end_ns
+        self.imu_from_sensor = imu_from_sensor(scenario.odometry)
         self._period = period
 
     @abstractmethod
@@ -39,7 +42,11 @@ class BaseFlight(ABC):
         return self._build_scene()
 
     def autopilot_samples(self) -> Iterator[AutopilotSample]:
-        return Injector(self.scenario.faults, self._period, self.seed).spoil(self._sound_samples())
+        streams: list[Iterator[AutopilotSample]] = [
+            Injector(self.scenario.faults, self._period, self.seed).spoil(self._sound_samples()),
+            external_poses(self.poses, self.scenario, self._period, self.seed),
+        ]
+        return heapq.merge(*streams, key=lambda sample: sample.time_ns)
 
     def frames(self) -> Iterator[Frame]:
         """A bad photograph or lens is refused by the call, and not by the first frame."""

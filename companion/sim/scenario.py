@@ -100,6 +100,8 @@ class GpsSettings(Part):
     vertical_error_m: float = Field(default=1.5, ge=0, le=1000)
     correlation_s: float = Field(default=60.0, gt=0)
     velocity_error_m_s: float = Field(default=0.05, ge=0, le=100)
+    has_velocity: bool = True
+    stated_share: float = Field(default=1.0, gt=0, le=100)
     latency_s: float = Field(default=0.11, ge=0, le=1)
 
 
@@ -114,6 +116,20 @@ class AttitudeSettings(Part):
     rate_hz: float = Field(default=50.0, ge=0, le=1000)
     compass_error_deg: float = Field(default=1.0, ge=-180, le=180)
     wander_deg: float = Field(default=0.1, ge=0, le=30)
+
+
+class OdometrySettings(Part):
+    """An outside odometry, in a frame of its own."""
+
+    rate_hz: float = Field(default=0.0, ge=0, le=200)
+    scale: float = Field(default=1.0, ge=1e-4, le=1e4)  # metres per unit
+    scale_change: float = Field(default=0.0, ge=-0.9, le=10)  # over the whole flight, as a share
+    position_noise_m: float = Field(default=0.005, ge=0, le=10)
+    attitude_noise_deg: float = Field(default=0.1, ge=0, le=30)
+    drift: float = Field(default=1.0, ge=0, le=100)
+    delay_s: float = Field(default=0.0, ge=-0.5, le=0.5)
+    rotation_deg: tuple[float, float, float] = (90.0, 0.0, 90.0)
+    position_m: tuple[float, float, float] = (0.1, 0.0, 0.02)
 
 
 class RigErrors(Part):
@@ -136,6 +152,7 @@ class Scenario(Part):
     gps: GpsSettings = GpsSettings()
     baro: BaroSettings = BaroSettings()
     attitude: AttitudeSettings = AttitudeSettings()
+    odometry: OdometrySettings = OdometrySettings()
     rig_errors: RigErrors = RigErrors()
     faults: tuple[Fault, ...] = ()
 

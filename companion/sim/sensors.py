@@ -95,12 +95,13 @@ class Sensors:
         white = stream(self.seed, "gps noise")
         wander = GaussMarkov(stream(self.seed, "gps wander"), 1 / gps.rate_hz, gps.correlation_s)
         spread = np.array([gps.horizontal_error_m, gps.horizontal_error_m, gps.vertical_error_m])
-        accuracy = (math.sqrt(2) * gps.horizontal_error_m, gps.vertical_error_m)
+        accuracy = (gps.stated_share * math.sqrt(2) * gps.horizontal_error_m, gps.stated_share * gps.vertical_error_m)
         for stamps, times_s in self.period.ticks(gps.rate_hz):
             jitter, velocity_noise = white.standard_normal((len(stamps), 2, 3)).swapaxes(0, 1)
             error = spread * (math.sqrt(1 - _GPS_WHITE_SHARE**2) * wander.draw(len(stamps)) + _GPS_WHITE_SHARE * jitter)
             north, east, down = (self.aircraft.position(times_s - gps.latency_s) + error).T
             velocities = self.aircraft.velocity(times_s - gps.latency_s) + gps.velocity_error_m_s * velocity_noise
+            velocities = np.where(gps.has_velocity, velocities, np.nan)
             places = pymap3d.ned2geodetic(
                 north, east, down, origin.latitude_deg, origin.longitude_deg, origin.altitude_m
             )

@@ -6,7 +6,7 @@ import sys
 import cv2
 
 from drivers.errors import InputError
-from tools.bench import accuracy, cost, link, outliers, rest
+from tools.bench import accuracy, cost, endurance, faults, gps, link, logs, orbslam, outliers, rest
 from tools.bench.table import show
 
 _BENCHMARKS = {
@@ -16,6 +16,13 @@ _BENCHMARKS = {
     "rest": ("Ten minutes at rest, rendered and simulated", rest.run),
     "link": ("The daemon over a pseudo-terminal, rendered and simulated", link.run),
     "cost": ("Cost per frame, on real images", cost.run),
+    "orbslam": ("Real ORB-SLAM2 tracks and IMU, GPS made from the truth: ATE, coverage, scale", orbslam.run),
+    "logs": ("Autopilot logs against the autopilot's own estimate, unfitted", logs.run),
+    "gps": ("Simulated flights with a troubled GPS: ATE", gps.run_flights),
+    "nees": ("Mean position NEES, simulated", gps.run_nees),
+    "faults": ("Faults of an external odometry, simulated: worst of the seeds", faults.run_external),
+    "vio-faults": ("Faults of vio, on simulated tracks: worst of the seeds", faults.run_vio),
+    "endurance": ("Long clean flights, simulated", endurance.run),
 }
 
 

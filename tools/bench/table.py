@@ -23,5 +23,5 @@ def show(title: str, rows: Iterable[Row]) -> None:
     for row in rows:
         table.add_row(Text(row.name), Text(row.measured), Text(row.target), _VERDICTS[row.met])
     console = Console()
-    console.width = console.width if console.is_terminal else 150
+    console.width = console.width if console.is_terminal else 200
     console.print(table)

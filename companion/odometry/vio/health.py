@@ -30,10 +30,11 @@ class Complaint:
 
 
 class Health:
-    def __init__(self, time_ns: int) -> None:
+    def __init__(self, time_ns: int, unproven: bool = False) -> None:
+        """An `unproven` start owes nothing to the camera, so it gives no pose until features support it."""
         self._time_ns = self._supported_ns = self._agreed_ns = time_ns
         self._agreed = self._disagreed = 0.0
-        self._was_blind = False
+        self._was_blind = unproven
 
     def judge(self, state: InertialState, plain_covariance: Array, support: Support) -> Complaint | None:
         if not (np.isfinite(plain_covariance).all() and (plain_covariance.diagonal() > -1e-9).all()):

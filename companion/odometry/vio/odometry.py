@@ -14,7 +14,16 @@ from companion.odometry.vio.filter import Rig, WindowFilter
 from companion.odometry.vio.health import Health
 from companion.odometry.vio.start import Start, Starter
 from companion.vision.tracks import Tracks, TrackSource
-from drivers.samples import NS_PER_S, Array, Calibration, Frame, OdometryLost, OdometryPose, OdometryResult
+from drivers.samples import (
+    NS_PER_S,
+    Array,
+    Calibration,
+    Frame,
+    OdometryLost,
+    OdometryPose,
+    OdometryResult,
+    OdometrySeed,
+)
 
 _MAX_IMU_GAP_S = 0.5
 _MAX_FRAME_GAP_S = 3.0
@@ -81,6 +90,11 @@ class VisualInertialOdometry:
         except (np.linalg.LinAlgError, ArithmeticError, ValueError, cv2.error):
             return self.restart(time_ns, "numerical fault")
 
+    def on_seed(self, seed: OdometrySeed) -> None:
+        if self._estimator and self.epoch <= seed.faulty_epoch:
+            self.restart(seed.time_ns, "failed the monitor")
+        self._starter.seed = seed
+
     def restart(self, time_ns: int, reason: str) -> OdometryLost:
         self.epoch += self._estimator is not None
         self._estimator = self._candidate = None
@@ -94,7 +108,7 @@ class VisualInertialOdometry:
     def _begin(self, start: Start, tracks: Tracks) -> OdometryResult:
         window = WindowFilter(start.state, start.covariance, replace(self._rig, time_offset_s=start.time_offset_s))
         self._estimator = estimator = Estimator(window, self._imu, self._focal_px, self._adaptive)
-        self._health = Health(start.state.time_ns)
+        self._health = Health(start.state.time_ns, unproven=start.is_seeded)
         return self._judge(window, estimator.step(start.state.time_ns, tracks))
 
     def _run(self, estimator: Estimator, time_ns: int, tracks: Tracks) -> OdometryResult:

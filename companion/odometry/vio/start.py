@@ -1,4 +1,4 @@
-"""Finds a first state: from gravity at rest, or from a small visual-inertial adjustment in motion."""
+"""Finds a first state: from gravity at rest, from a small adjustment in motion, or from the navigation tier."""
 
 from collections import deque
 from dataclasses import dataclass, replace
@@ -7,13 +7,14 @@ import numpy as np
 
 from companion.geometry.rotations import level_from_down, skew
 from companion.inertial.buffer import ImuBuffer
-from companion.inertial.state import ACCEL_BIAS, ATTITUDE, GRAVITY, INERTIAL, POSITION, VELOCITY, InertialState
-from companion.odometry.vio.adjustment import ACCEL_BIAS_DEVIATION, Adjustment, Solution
+from companion.inertial.propagation import propagate
+from companion.inertial.state import ACCEL_BIAS, ATTITUDE, GRAVITY, INERTIAL, MOTION, POSITION, VELOCITY, InertialState
+from companion.odometry.vio.adjustment import ACCEL_BIAS_DEVIATION, Adjustment
 from companion.odometry.vio.filter import Rig
 from companion.odometry.vio.stillness import STILL_AFTER_S, STILL_PX, StillnessWatch
 from companion.vision.epipolar import rays
 from companion.vision.tracks import Tracks
-from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array
+from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array, OdometrySeed
 
 _LONGEST_S = 2.5
 _SHORTEST_S = {1: 0.44, 2: 0.29}  # by the number of cameras
@@ -40,16 +41,22 @@ _INFLATION = 1.2
 # The adjustment takes the rig's mounting on the IMU as exact. In attitude, velocity, position and the two biases:
 _MODEL_ERRORS = (0.0, 0.02, 0.0, 0.003, 0.02)
 
+# A start of its own is independent of whatever has gone wrong in the navigation tier, so it has the first chance.
+_SEED_AFTER_S = 0.6
+_MAX_SEED_AGE_S = 1.0
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Start:
     state: InertialState
     covariance: Array
     time_offset_s: float
+    is_seeded: bool = False
 
 
 class Starter:
     def __init__(self, imu: ImuBuffer, rig: Rig, gyro_bias: Array, may_be_flying: bool) -> None:
+        self.seed: OdometrySeed | None = None
         self._may_be_flying = may_be_flying
         self._imu = imu
         self._rig = rig
@@ -70,9 +77,32 @@ class Starter:
             return None
         length_s = (stamp_ns - self._frames[0][0]) / NS_PER_S
         still_s = min(still_s, length_s)
-        if still_s >= STILL_AFTER_S and still_s >= self._proof_of_rest_s(tracks):
-            return self._at_rest(stamp_ns, still_s) or self._in_motion_if_due(stamp_ns, length_s)
-        return self._in_motion_if_due(stamp_ns, length_s)
+        is_still = still_s >= STILL_AFTER_S
+        start = self._at_rest(stamp_ns, still_s) if is_still and still_s >= self._proof_of_rest_s(tracks) else None
+        start = start or self._in_motion_if_due(stamp_ns, length_s)
+        return start or (self._from_seed(stamp_ns) if length_s >= _SEED_AFTER_S and not is_still else None)
+
+    def _from_seed(self, stamp_ns: int) -> Start | None:
+        """This is how one camera starts in uniform flight, where nothing that it sees shows the scale."""
+        seed, time_ns = self.seed, stamp_ns + self._offset_ns
+        if (
+            seed is None
+            or not 0 <= time_ns - seed.time_ns < _MAX_SEED_AGE_S * NS_PER_S
+            or not np.isfinite(seed.covariance).all()
+        ):
+            return None
+        state = InertialState(
+            seed.time_ns, seed.ned_from_imu, seed.velocity, np.zeros(3), seed.gyro_bias, seed.accel_bias
+        )
+        invariant = np.eye(15)
+        invariant[MOTION, MOTION] = state.invariant_from_plain()
+        carried = invariant @ seed.covariance @ invariant.T
+        step = propagate(state, self._imu.span(seed.time_ns, time_ns))
+        step.carry(carried)
+        state, covariance = _in_new_frame(step.state, carried)
+        return (
+            Start(state, covariance, self._rig.time_offset_s, is_seeded=True) if _is_sound(state, covariance) else None
+        )
 
     def _in_motion_if_due(self, stamp_ns: int, length_s: float) -> Start | None:
         waited = self._tried_ns is None or stamp_ns - self._tried_ns >= _RETRY_SHARE * length_s * NS_PER_S
@@ -132,23 +162,26 @@ class Starter:
             # Something in the window does not fit, and a longer one would still hold it.
             self._frames = deque(frames[len(frames) // 2 :])
             return None
-        if solution is None or not _is_sound(solution):
+        if solution is None or not _is_sound(solution.state, solution.covariance):
             return None
-        covariance = _INFLATION**2 * solution.covariance[INERTIAL, INERTIAL]
-        # The new frame begins here, so its yaw and position are exact.
-        state = replace(solution.state, position=np.zeros(3))
-        fresh = np.eye(15)
-        fresh[POSITION] = fresh[2] = 0
-        covariance = fresh @ covariance @ fresh.T + np.diag(np.repeat(_MODEL_ERRORS, 3) ** 2)
-        return Start(state, covariance, solution.time_offset_s)
+        return Start(*_in_new_frame(solution.state, solution.covariance[INERTIAL, INERTIAL]), solution.time_offset_s)
 
 
-def _is_sound(solution: Solution) -> bool:
-    deviations = np.sqrt(solution.state.plain_covariance(solution.covariance).diagonal())
-    speed = float(np.linalg.norm(solution.state.velocity))
+def _in_new_frame(state: InertialState, covariance: Array) -> tuple[InertialState, Array]:
+    """The frame begins here, so its yaw and position are exact."""
+    fresh = _INFLATION * np.eye(15)
+    fresh[POSITION] = fresh[2] = 0
+    return replace(state, position=np.zeros(3)), fresh @ covariance @ fresh.T + np.diag(
+        np.repeat(_MODEL_ERRORS, 3) ** 2
+    )
+
+
+def _is_sound(state: InertialState, covariance: Array) -> bool:
+    deviations = np.sqrt(state.plain_covariance(covariance).diagonal())
+    speed = float(np.linalg.norm(state.velocity))
     return bool(
         np.linalg.norm(deviations[VELOCITY]) <= 2 * _MAX_SPEED_DEVIATION + _MAX_SCALE_DEVIATION * speed
         and np.linalg.norm(deviations[ATTITUDE]) <= _MAX_TILT_DEVIATION
-        and np.linalg.norm(solution.state.gyro_bias) <= _MAX_GYRO_BIAS
-        and np.linalg.norm(solution.state.accel_bias) <= _MAX_GRAVITY_MISMATCH
+        and np.linalg.norm(state.gyro_bias) <= _MAX_GYRO_BIAS
+        and np.linalg.norm(state.accel_bias) <= _MAX_GRAVITY_MISMATCH
     )

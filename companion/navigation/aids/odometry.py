@@ -1,0 +1,95 @@
+"""The life cycle that both kinds of odometry share: attached, watched, and on a fault taken back out of the filter."""
+
+from collections import deque
+from dataclasses import dataclass
+
+from companion.config.schema import Config
+from companion.inertial.buffer import ImuBuffer
+from companion.navigation.aids.gps import GpsAid
+from companion.navigation.aids.odometry_models import OdometryMeasurement, PoseMeasurement
+from companion.navigation.alignment.window import GraphWindow
+from companion.navigation.journal import Entry, Journal
+from companion.navigation.monitor import Fault, Monitor
+from companion.navigation.north import North
+from companion.navigation.starts import Starter
+from companion.navigation.status import Phase, SourceStatus
+from drivers.samples import Event
+
+
+@dataclass(frozen=True, slots=True)
+class Surroundings:
+    """The parts of the navigation tier that an odometry works with."""
+
+    config: Config
+    imu: ImuBuffer
+    journal: Journal
+    starter: Starter
+    north: North
+    gps: GpsAid
+    events: list[Event]
+
+
+@dataclass(frozen=True, slots=True)
+class Segment:
+    """A stretch over which the odometry keeps one frame."""
+
+    number: int
+    monitor: Monitor
+    graph: GraphWindow
+
+
+class OdometryAid:
+    def __init__(self, around: Surroundings) -> None:
+        self.status = SourceStatus(reason="no frames")
+        self.scale: float | None = None
+        self.faults: deque[Fault] = deque(maxlen=100)
+        self._around, self._journal = around, around.journal
+        self._segment: Segment | None = None
+        self._segments = 0
+
+    def _begin_segment(self, time_ns: int) -> Segment:
+        self._segments += 1
+        monitor = Monitor(self._around.config.monitor, self._journal, time_ns - 1)
+        self._segment = Segment(self._segments, monitor, GraphWindow(self._journal, self._segments, time_ns))
+        return self._segment
+
+    def _live_segment(self) -> Segment | None:
+        """None once the filter that held its frame has stopped."""
+        running = self._journal.latest
+        if running is None or running.attachment is None:
+            self._segment = None
+        return self._segment
+
+    def _fuse(self, segment: Segment, measurement: PoseMeasurement) -> Entry | Fault | None:
+        """The entry if the pose was fused, or the fault that it completed."""
+        entry = self._journal.insert(measurement)
+        if entry is None:
+            self.status.idle(measurement.time_ns, "vision is late")
+            return None
+        self.status.statistic = entry.outcome.statistic
+        if fault := segment.monitor.judge(entry, self._around.north.is_confirmed):
+            self._take_back(fault)
+            return fault
+        if not entry.outcome.fused:
+            self.status.enter(Phase.REJECTED, entry.time_ns, "vision contradicts the IMU")
+            return None
+        self.status.enter(Phase.FUSING, entry.time_ns)
+        self.scale, self._around.starter.last_good = entry.after.scale, entry.after
+        segment.graph.update(entry.time_ns)
+        return entry
+
+    def _take_back(self, fault: Fault) -> None:
+        assert self._segment
+        number, self._segment = self._segment.number, None
+        self._journal.take_back(
+            fault.onset_ns, lambda each: isinstance(each, OdometryMeasurement) and each.segment == number
+        )
+        running = self._around.starter.last_good = self._journal.entries[-1].after
+        if running.attachment:
+            self.scale = running.scale
+        self.status.enter(Phase.STOPPED, fault.time_ns, f"failed the {fault.test} test")
+        self.status.fused_ns = min(self.status.fused_ns or fault.onset_ns, fault.onset_ns)
+        self.faults.append(fault)
+        self._around.events.append(
+            Event(fault.time_ns, "error", f"Odometry fault: {fault.test}, chi2 {fault.statistic:.3g}")
+        )

@@ -1,0 +1,66 @@
+"""Feature tracks without images, for runs that are too many or too long to render. They know no lens or mismatch."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from companion.geometry.poses import Poses
+from companion.geometry.rotations import apply, transposed
+from companion.sim.chance import stream
+from companion.sim.faults import CameraBlackout, active
+from companion.sim.flight import Flight
+from companion.sim.sensors import Period
+from companion.vision.tracks import Mask, Tracks
+from drivers.samples import NS_PER_S, Array, Frame
+
+_FEATURES = 120
+_LOST_PER_FRAME = 0.02
+_NOISE_PX, _SLIDE_PX_PER_ROOT_PX = 0.2, 0.05
+# A ray meets the ground, or something that stands on it this far away.
+_OBSTACLES_M = 4.0, 40.0
+
+
+class SimulatedTracker:
+    def __init__(self, flight: Flight) -> None:
+        self._flight, self._random = flight, stream(flight.seed, "tracks")
+        camera = flight.true_cameras[0]
+        self._mounts = Poses.from_matrices(np.array([each.imu_from_camera for each in flight.true_cameras]))
+        self._focal_px = camera.intrinsics[0]
+        self._half_view = np.array([camera.width, camera.height]) / (2 * self._focal_px)
+        self._ids, self._next_id = np.empty(0, int), 0
+        self._features = np.empty((0, 7))  # the point, where it was last seen, and how far its track has slid
+
+    def frames(self) -> Iterator[Frame]:
+        """With no images."""
+        for stamps, _ in Period(self._flight.start_ns, self._flight.end_ns).ticks(self._flight.scenario.camera.rate_hz):
+            yield from (Frame(stamp, ()) for stamp in stamps.tolist())
+
+    def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
+        flight, random = self._flight, self._random
+        time_s = (frame.time_ns - flight.start_ns) / NS_PER_S + flight.true_cameras[0].time_offset_s
+        cameras = flight.poses(np.array([max(time_s, 0.0)])) @ self._mounts
+        wanted = 0 if active(flight.scenario.faults, CameraBlackout, time_s) else _FEATURES
+        kept = self._project(cameras)[1][:, 0] & (random.random(len(self._ids)) > _LOST_PER_FRAME) & (wanted > 0)
+        count = wanted - int(kept.sum())
+        self._features = np.vstack([self._features[kept], self._new_features(cameras[0], count)])
+        self._ids = np.append(self._ids[kept], self._next_id + np.arange(count))
+        self._next_id += count
+
+        points, seen = self._project(cameras)
+        moved_px = self._focal_px * np.linalg.norm(points[:, 0] - self._features[:, 3:5], axis=1, keepdims=True)
+        self._features[:, 3:5] = points[:, 0]
+        self._features[:, 5:] += _SLIDE_PX_PER_ROOT_PX * np.sqrt(moved_px) * random.standard_normal((len(points), 2))
+        points += (self._features[:, None, 5:] + _NOISE_PX * random.standard_normal(points.shape)) / self._focal_px
+        return Tracks(self._ids, points * seen[..., None], self._focal_px * np.eye(2) * seen[..., None, None], seen)
+
+    def _new_features(self, camera: Poses, count: int) -> Array:
+        places = self._random.uniform(-0.95, 0.95, (count, 2)) * self._half_view
+        rays = np.column_stack([places, np.ones(count)]) @ camera.rotation.T
+        to_ground = (self._flight.aircraft.ground_down_m - camera.position[2]) / np.maximum(rays[:, 2], 1e-6)
+        depths = np.minimum(to_ground, np.exp(self._random.uniform(*np.log(_OBSTACLES_M), count)))
+        return np.hstack([camera.position + rays * depths[:, None], places, np.zeros((count, 2))])
+
+    def _project(self, cameras: Poses) -> tuple[Array, Mask]:
+        local = apply(transposed(cameras.rotation), self._features[:, None, :3] - cameras.position)
+        points = local[..., :2] / np.maximum(local[..., 2:], 1e-3)
+        return points, (local[..., 2] > 0.1) & (np.abs(points) < self._half_view).all(-1)

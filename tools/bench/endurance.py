@@ -1,0 +1,67 @@
+"""Long clean flights: false restarts, and whether time per step and memory stay flat."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+from drivers.samples import NS_PER_S
+from tools.bench.runs import Source, flight_with, in_parallel, loop, pipeline_for
+from tools.bench.table import Row
+
+_MINUTES: dict[Source, int] = {"external": 100, "vio": 60}
+_COMPARED_MINUTES = 10
+_FLAT_WITHIN, _MEMORY_GROWTH_MB = 1.2, 2.0
+
+
+def _resident_mb() -> float:
+    return int(Path("/proc/self/status").read_text().split("VmRSS:")[1].split()[0]) / 1024
+
+
+def _chore_s() -> float:
+    """A fixed piece of like work, to tell a slower program from a busier machine."""
+    matrix, start = np.eye(38), time.process_time()
+    for _ in range(3000):
+        matrix = np.clip(matrix @ matrix + 0.0, 0, 1)
+    return time.process_time() - start
+
+
+def _rows(source: Source) -> list[Row]:
+    minutes = _MINUTES[source]
+    scenario = loop(600, speed_m_s=4, laps=minutes // 2).model_copy(update={"duration_s": 60.0 * minutes})
+    flight = flight_with(source, scenario, seed=1)
+    pipeline, samples = pipeline_for(source, flight)
+    spent_s, marks = 0.0, []
+    for sample in samples:
+        start = time.perf_counter()
+        pipeline.feed(sample)
+        spent_s += time.perf_counter() - start
+        if sample.time_ns >= flight.start_ns + (len(marks) + 1) * 60 * NS_PER_S:
+            marks.append((spent_s, _chore_s(), _resident_mb()))
+            spent_s = 0.0
+    spent, chores, memory_mb = np.array(marks).T
+    early, late = (
+        float(np.median((spent / chores)[part])) for part in (slice(_COMPARED_MINUTES), slice(-_COMPARED_MINUTES, None))
+    )
+    per_second_ms = 1000 / 60 * float(np.median(spent))
+    early_mb, late_mb = memory_mb[_COMPARED_MINUTES - 1], memory_mb[-1]
+    restarts = len(pipeline.restarts_ns)
+    return [
+        Row(f"{source}, {minutes} minutes: restarts", str(restarts), "0", not restarts),
+        Row(
+            f"{source}: time in the last ten minutes over the first",
+            f"{late / early:.2f} ({per_second_ms:.0f} ms for each second flown)",
+            f"flat: <= {_FLAT_WITHIN}",
+            late / early <= _FLAT_WITHIN,
+        ),
+        Row(
+            f"{source}: memory after 10 and {minutes} minutes",
+            f"{early_mb:.1f} MB, {late_mb:.1f} MB",
+            f"flat: within {_MEMORY_GROWTH_MB:.0f} MB",
+            bool(late_mb - early_mb <= _MEMORY_GROWTH_MB),
+        ),
+    ]
+
+
+def run() -> list[Row]:
+    return [row for rows in in_parallel(_rows, list(_MINUTES)) for row in rows]
