@@ -6,6 +6,7 @@ link:
 
 odometry:
   source: external
+  # scale: 1.0  # metres per unit, if known
   # The sensor whose pose is sent, on the IMU. Left out, these are found in flight.
   # sensor_rotation_deg: [90, 0, 90]  # roll, pitch, yaw: a forward camera with z out of the lens and y down
   # sensor_position_m: [0.1, 0.0, 0.0]

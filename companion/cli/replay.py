@@ -8,16 +8,21 @@ import typer
 from companion.cli.common import ConfigOption, SetOption, console, progress_bar
 
 _DROP_HELP = (
-    "Withhold camera, cam0, cam1, imu, gps, baro or attitude: throughout, or between two times in seconds. Repeatable."
+    "Withhold camera, cam0, cam1, imu, gps, baro, attitude, odometry or landed: throughout, "
+    "or between two times in seconds. Repeatable."
 )
+_RECORDING_HELP = "An ASL folder, a PX4 .ulg, an ArduPilot .bin or a .tlog."
+_ODOMETRY_HELP = "Navigate by these poses, of any frame and scale, stamped in seconds on the recording's clock."
 
 
 def replay(
-    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help="An ASL folder.", show_default=False)],
+    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help=_RECORDING_HELP, show_default=False)],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.", show_default=False)],
     config: ConfigOption = None,
     settings: SetOption = None,
     drop: Annotated[list[str] | None, typer.Option(metavar="SENSOR[:FROM..TO]", help=_DROP_HELP)] = None,
+    odometry: Annotated[Path | None, typer.Option(metavar="FILE.tum", help=_ODOMETRY_HELP)] = None,
+    smooth: Annotated[bool, typer.Option("--smooth", help="Also write smoothed.tum, from the whole flight.")] = False,
     no_report: Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")] = False,
 ) -> None:
     """Run the estimator on a recording, as fast as it goes."""
@@ -25,14 +30,14 @@ def replay(
     from companion.replay import session
     from companion.replay.drops import parse_drop
     from companion.report.wording import describe
-    from drivers.recordings.asl import AslRecording
+    from drivers.recordings.opening import open_recording
 
     drops = [parse_drop(text) for text in drop or ()]
-    source = AslRecording(recording)
+    source = open_recording(recording)
     own_config = [source.config_file] if source.config_file else []
     in_force = load_config([*own_config, *(config or ())], settings or ())
     with progress_bar("Replaying") as progress:
-        summary = session.replay(source, in_force, out, drops, not no_report, progress)
+        summary = session.replay(source, in_force, out, drops, not no_report, progress, odometry, smooth)
     for label, value in describe(summary):
         console.print(f"{label:<11}{value}")
     console.print(f"{'Results':<11}{out if no_report else out / session.REPORT_FILE}")

@@ -5,11 +5,28 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from drivers.errors import InputError
-from drivers.samples import NS_PER_S, AttitudeSample, AutopilotSample, BaroSample, Frame, GpsSample, ImuSample
+from drivers.samples import (
+    NS_PER_S,
+    AttitudeSample,
+    AutopilotSample,
+    BaroSample,
+    ExternalPose,
+    Frame,
+    GpsSample,
+    ImuSample,
+    LandedSample,
+)
 
-_SENSORS = ("camera", "cam0", "cam1", "imu", "gps", "baro", "attitude")
-_ALIASES = {"imu0": "imu", "gps0": "gps", "baro0": "baro", "att0": "attitude"}
-_SENSOR_OF = {ImuSample: "imu", GpsSample: "gps", BaroSample: "baro", AttitudeSample: "attitude"}
+_SENSORS = ("camera", "cam0", "cam1", "imu", "gps", "baro", "attitude", "odometry", "landed")
+_ALIASES = {"imu0": "imu", "gps0": "gps", "baro0": "baro", "att0": "attitude", "odom0": "odometry"}
+_SENSOR_OF = {
+    ImuSample: "imu",
+    GpsSample: "gps",
+    BaroSample: "baro",
+    AttitudeSample: "attitude",
+    ExternalPose: "odometry",
+    LandedSample: "landed",
+}
 
 
 @dataclass(frozen=True, slots=True)

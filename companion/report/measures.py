@@ -32,7 +32,14 @@ class Comparison:
 
 
 def summarise(
-    estimate: Trajectory, truth: Trajectory | None, start_ns: int, end_ns: int, frames: int, restarts_ns: Sequence[int]
+    estimate: Trajectory,
+    truth: Trajectory | None,
+    start_ns: int,
+    end_ns: int,
+    frames: int,
+    restarts_ns: Sequence[int],
+    scale: float | None = 1.0,
+    origin: tuple[float, float, float] | None = None,
 ) -> dict[str, Any]:
     """The content of summary.json."""
     summary: dict[str, Any] = {
@@ -40,8 +47,8 @@ def summarise(
         "poses": len(estimate.times_ns),
         "duration_s": (end_ns - start_ns) / NS_PER_S,
         "restarts": [round((time_ns - start_ns) / NS_PER_S, 3) for time_ns in restarts_ns],
-        "scale": 1.0,  # vio is metric
-        "origin": None,
+        "scale": scale,
+        "origin": dict(zip(("lat", "lon", "alt"), origin, strict=True)) if origin else None,
         "coverage": coverage(estimate.times_ns, start_ns, end_ns),
     }
     if truth is not None:

@@ -76,5 +76,5 @@ def _plots(estimate: Trajectory, truth: Trajectory | None, start_ns: int) -> str
         note = "The truth is moved into the estimate's frame by one rigid fit, with no scale."
     else:
         note = "There is no ground truth for these times, so the error is unknown."
-    parts.append(f'<p class="note">{note} North is true north only if the autopilot gave a heading.</p>')
+    parts.append(f'<p class="note">{note} North is true north only if the autopilot or GPS gave a heading.</p>')
     return "\n".join(parts)

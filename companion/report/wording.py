@@ -13,6 +13,7 @@ def _restarts(times_s: list[float]) -> str:
 
 _KNOWN: dict[str, tuple[str, Callable[[Any], str]]] = {
     "ate_m": ("ATE", "{:.3f} m".format),
+    "smoothed_ate_m": ("Smoothed", "{:.3f} m ATE".format),
     "coverage": ("Coverage", lambda share: f"{100 * share:.1f} %"),
     "duration_s": ("Duration", "{:.1f} s".format),
     "frames": ("Frames", str),

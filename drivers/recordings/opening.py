@@ -22,7 +22,7 @@ _OPENINGS = {
 def open_recording(path: Path) -> Recording:
     """A file's first bytes tell its kind or, if those are damaged, its suffix."""
     if not path.exists():
-        raise InputError(f"{path}: no such file or folder. Check the path.")
+        raise InputError(f"{path}: no such folder or file. Check the path.")
     if path.is_dir():
         return AslRecording(path)
     with path.open("rb") as file:

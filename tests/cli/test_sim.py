@@ -8,7 +8,8 @@ from companion.sim.flight import Flight
 from companion.sim.scenario import load_scenario
 from drivers.errors import InputError
 from drivers.recordings.asl import AslRecording
-from drivers.samples import Frame
+from drivers.samples import ExternalPose, Frame
+from tests.mavlink.desk import only
 
 
 def sim(*words):
@@ -48,3 +49,12 @@ def test_bad_input_leaves_an_earlier_run_whole(tmp_path, written):
     with pytest.raises(InputError, match="missing"):
         sim("rest", "--texture", tmp_path / "absent.jpg", "--out", written)
     assert AslRecording(written).frame_count == 21
+
+
+def test_a_simulated_odometry_is_written_with_its_mount(tmp_path):
+    (tmp_path / "a.yaml").write_text("duration_s: 1\ncamera: {width: 96, height: 64}\nodometry: {rate_hz: 10}\n")
+    assert sim(tmp_path / "a.yaml", "--out", tmp_path / "out").exit_code == 0
+    recording, flight = AslRecording(tmp_path / "out"), Flight(load_scenario(str(tmp_path / "a.yaml")), 0)
+    read, made = (only(ExternalPose, samples) for samples in (recording.samples({}), flight.autopilot_samples()))
+    assert len(read) >= 10 and np.array_equal([each.position for each in read], [each.position for each in made])
+    np.testing.assert_allclose(recording.imu_from_sensor, flight.imu_from_sensor, atol=1e-12)

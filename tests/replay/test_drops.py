@@ -4,7 +4,7 @@ import pytest
 
 from companion.replay.drops import Drop, parse_drop, withhold
 from drivers.errors import InputError
-from drivers.samples import NS_PER_S, BaroSample, Frame
+from drivers.samples import NS_PER_S, BaroSample, ExternalPose, Frame, LandedSample, LandedState, OriginSample
 
 
 @pytest.mark.parametrize(
@@ -13,6 +13,7 @@ from drivers.samples import NS_PER_S, BaroSample, Frame
         ("gps0", Drop("gps")),
         ("ATT0:1.5..3", Drop("attitude", 1.5, 3)),
         ("camera:2..", Drop("camera", 2, math.inf)),
+        ("odom0", Drop("odometry")),
         ("imu:..4", Drop("imu", 0, 4)),
     ],
 )
@@ -40,3 +41,9 @@ def test_only_the_named_sensor_goes_and_only_for_its_period():
         (3, "baro"),
         (4, "baro"),
     ]
+
+
+def test_odometry_and_the_landed_state_can_go():
+    samples = [ExternalPose(0, 0, None, None), LandedSample(0, LandedState.IN_AIR), OriginSample(0, 47, 8, 400)]
+    assert list(withhold(samples, [parse_drop("odometry")], 0, [])) == samples[1:]
+    assert list(withhold(samples, [parse_drop("landed")], 0, [])) == samples[::2]

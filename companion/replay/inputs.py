@@ -1,0 +1,133 @@
+"""What a replay navigates by: one source of odometry at most, beside the recording's other sensors."""
+
+import heapq
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from companion.config.schema import Config
+from companion.replay.drops import Drop, is_dropped_throughout, withhold
+from drivers.errors import InputError
+from drivers.mavlink.external import slow_odometry_advice
+from drivers.recordings.asl_format import CAMERAS
+from drivers.recordings.calibration import read_partial_calibration
+from drivers.recordings.recording import Recording
+from drivers.recordings.tum import external_poses, read_tum
+from drivers.samples import NS_PER_S, Array, AutopilotSample, Calibration, CameraCalibration, Frame, Trajectory
+
+log = logging.getLogger(__name__)
+
+_SLOWEST_IMU_HZ = 8.0
+_SLOW_IMU_HZ = 45.0
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Inputs:
+    samples: Iterator[AutopilotSample | Frame]
+    calibration: Calibration  # without cameras, unless they are the source
+    imu_from_sensor: Array | None = None
+
+
+def choose_inputs(recording: Recording, config: Config, drops: Sequence[Drop], odometry_file: Path | None) -> Inputs:
+    """Refuses a recording that cannot be navigated, before any work is done on it."""
+    _check_imu(recording)
+    configured = read_partial_calibration(config.calibration)
+    cameras: dict[str, CameraCalibration] = {}
+    imu_from_sensor = None
+    samples: Iterator[AutopilotSample | Frame]
+    if odometry_file:
+        poses = external_poses(_read_odometry(odometry_file, recording))
+        samples = heapq.merge(recording.samples({}, odometry=False), poses, key=attrgetter("time_ns"))
+    elif _uses_cameras(recording, config, drops):
+        cameras = _cameras_in_force(recording, configured.cameras, drops)
+        samples = recording.samples(cameras, odometry=False)
+    else:
+        _check_without_cameras(recording, config)
+        samples, imu_from_sensor = recording.samples({}), recording.imu_from_sensor
+    calibration = Calibration(tuple(cameras.values()), configured.imu_noise or recording.imu_noise)
+    return Inputs(withhold(samples, drops, recording.start_ns, list(cameras)), calibration, imu_from_sensor)
+
+
+def _check_imu(recording: Recording) -> None:
+    rate_hz = recording.imu_rate_hz
+    if rate_hz is None:
+        raise InputError(f"{recording.path}: it has no IMU, which navigation needs. {recording.imu_remedy}")
+    if rate_hz < _SLOWEST_IMU_HZ:
+        raise InputError(
+            f"{recording.path}: its IMU runs at {rate_hz:.2g} Hz, too slow to navigate by. {recording.imu_remedy}"
+        )
+    if rate_hz < _SLOW_IMU_HZ:
+        log.warning("%s: its IMU runs at only %.3g Hz. %s", recording.path, rate_hz, recording.imu_remedy)
+
+
+def _uses_cameras(recording: Recording, config: Config, drops: Sequence[Drop]) -> bool:
+    if config.odometry.source == "external":
+        return False
+    if config.odometry.source == "auto":
+        return not all(is_dropped_throughout(name, drops) for name in recording.camera_names)
+    if not recording.camera_names:
+        raise InputError(
+            f"{recording.path}: it has no camera, and odometry.source is '{config.odometry.source}'. "
+            "Set that to auto, or give a recording with rows in mav0/cam0/data.csv."
+        )
+    return True
+
+
+def _cameras_in_force(
+    recording: Recording, configured: Sequence[CameraCalibration], drops: Sequence[Drop]
+) -> dict[str, CameraCalibration]:
+    """By folder name. The recording's own calibration serves if the config has none."""
+    if len(configured) == 1:
+        cameras = {recording.camera_names[0]: configured[0]}
+        if len(recording.camera_names) > 1:
+            log.warning("'calibration' describes one camera, so the recording's cam1 is not used")
+    elif configured:
+        cameras = {name: configured[CAMERAS.index(name)] for name in recording.camera_names}
+    else:
+        cameras = recording.own_cameras()
+    # A camera that is dropped throughout leaves a true monocular rig. With both dropped, no frame passes anyway.
+    return {name: camera for name, camera in cameras.items() if not is_dropped_throughout(name, drops)} or cameras
+
+
+def _check_without_cameras(recording: Recording, config: Config) -> None:
+    if len(times_ns := recording.odometry_times_ns):
+        _warn_if_slow(recording.path, times_ns)
+    elif config.odometry.source == "external":
+        raise InputError(
+            f"{recording.path}: odometry.source is 'external', but it holds no outside odometry: no odom0, nor poses "
+            "from another MAVLink component. Add --odometry FILE.tum, or set odometry.source to auto."
+        )
+    elif not recording.camera_names and not recording.has_gps_fix:
+        raise InputError(
+            f"{recording.path}: there is nothing to navigate by: it has no camera, no odometry and no 3D GPS fix. "
+            "Add --odometry FILE.tum, or give a recording with one of those."
+        )
+
+
+def _read_odometry(path: Path, recording: Recording) -> Trajectory:
+    track = read_tum(path)
+    if len(track.times_ns) < 2:
+        raise InputError(f"{path}: it holds fewer than two poses. Each line needs: t x y z qx qy qz qw.")
+    within = (track.times_ns >= recording.start_ns) & (track.times_ns <= recording.end_ns)
+    if within.sum() < 2:
+        raise InputError(
+            f"{path}: its times ({_seconds(*track.times_ns[[0, -1]])}) miss the recording's "
+            f"({_seconds(recording.start_ns, recording.end_ns)}). Stamp it in seconds on the recording's clock, "
+            "which for a flight log counts from the autopilot's boot."
+        )
+    _warn_if_slow(path, track.times_ns[within])
+    return Trajectory(track.times_ns[within], track.positions[within], track.quaternions[within])
+
+
+def _warn_if_slow(path: Path, times_ns: NDArray[np.int64]) -> None:
+    if len(times_ns) > 1 and (advice := slow_odometry_advice(NS_PER_S / float(np.median(np.diff(times_ns))))):
+        log.warning("%s: %s", path, advice)
+
+
+def _seconds(start_ns: int, end_ns: int) -> str:
+    return f"{start_ns / NS_PER_S:.3f} to {end_ns / NS_PER_S:.3f} s"
