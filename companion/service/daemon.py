@@ -17,7 +17,7 @@ from companion.service.vision_protocol import VisionSetup
 from drivers.cameras.sources import check_source, own_calibration
 from drivers.errors import InputError
 from drivers.mavlink.autopilot import Autopilot
-from drivers.recordings.calibration import read_calibration
+from drivers.recordings.calibration import read_calibration, read_partial_calibration
 
 _LOG = logging.getLogger(__name__)
 _LONGEST_WAIT_S = 0.02
@@ -28,19 +28,23 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
         raise InputError(
             "link.url is not set. Name the autopilot's port in the config, or with --set link.url=/dev/ttyTHS2."
         )
-    autopilot = Autopilot(config.link.url, config.link.baud, config.link.imu_rate_hz)
-    setup = _vision_setup(config)
+    origin = (given.latitude_deg, given.longitude_deg, given.altitude_m) if (given := config.origin) else None
+    autopilot = Autopilot(config.link.url, config.link.baud, config.link.imu_rate_hz, fallback_origin=origin)
+    setup = None if config.odometry.source == "external" else _vision_setup(config)
+    calibration = setup.calibration if setup else read_partial_calibration(config.calibration)
     with ExitStack() as stack:
         stack.enter_context(_logging_to_stderr())
         stack.enter_context(closing(autopilot))
-        vision = stack.enter_context(closing(VisionProcess(setup)))
+        vision = stack.enter_context(closing(VisionProcess(setup))) if setup else None
         counter = stack.enter_context(closing(ResetCounterStore(config.log.directory or default_directory())))
-        navigator = Navigator(config, config.imu.noise(setup.calibration.imu_noise), counter.first_value)
+        navigator = Navigator(config, config.imu.noise(calibration.imu_noise), counter.first_value)
         loop = FlightLoop(autopilot, vision, navigator, counter, config.output, time.monotonic_ns)
         # A full collection would walk every imported module, for tens of milliseconds. Frozen objects are skipped.
         gc.collect()
         gc.freeze()
-        _LOG.info("Started: link %s, camera %s", config.link.url, setup.camera_source)
+        _LOG.info(
+            "Started: link %s, %s", config.link.url, f"camera {setup.camera_source}" if setup else "external odometry"
+        )
         while not should_stop():
             loop.turn()
             select.select(loop.descriptors(), [], [], _LONGEST_WAIT_S)
@@ -51,7 +55,8 @@ def _vision_setup(config: Config) -> VisionSetup:
     source = config.camera.source
     if not source:
         raise InputError(
-            "camera.source is not set. Name the camera in the config, or with --set camera.source=folder:PATH."
+            "camera.source is not set. Name the camera in the config, or with --set camera.source=folder:PATH. "
+            "To use odometry that arrives over MAVLink instead, set odometry.source to external."
         )
     check_source(source)
     return VisionSetup(config, read_calibration(config.calibration or own_calibration(source)), source)

@@ -7,18 +7,23 @@ from companion.navigation.navigator import Navigator
 from companion.service.announcer import Announcer
 from companion.service.publisher import Publisher
 from companion.service.reset_counter import ResetCounterStore
+from companion.service.vision_gate import VisionGate
 from companion.service.vision_process import VisionProcess
 from companion.service.vision_protocol import ImuBatch
 from drivers.cameras.camera import ImuClock
 from drivers.mavlink.autopilot import Autopilot
-from drivers.samples import AutopilotSample, ImuSample, OdometryResult
+from drivers.samples import NS_PER_S, AutopilotSample, Event, ExternalPose, ImuSample, OdometryResult
+
+_ODOMETRY_OVERDUE_NS = 10 * NS_PER_S
 
 
 class FlightLoop:
+    """With no vision process, the odometry is the one that arrives on the link."""
+
     def __init__(
         self,
         autopilot: Autopilot,
-        vision: VisionProcess,
+        vision: VisionProcess | None,
         navigator: Navigator,
         reset_counter: ResetCounterStore,
         output: OutputConfig,
@@ -27,41 +32,61 @@ class FlightLoop:
         self._autopilot, self._vision, self._navigator = autopilot, vision, navigator
         self._reset_counter, self._monotonic_ns = reset_counter, monotonic_ns
         self._publisher = Publisher(autopilot, output)
+        self._gate = VisionGate(output)
         self._announcer = Announcer(autopilot.outbox)
+        self._awaits_odometry = vision is None
+        self._first_sample_ns: int | None = None
 
     def descriptors(self) -> list[int]:
-        return self._autopilot.descriptors() + self._vision.descriptors()
+        return self._autopilot.descriptors() + (self._vision.descriptors() if self._vision else [])
 
     def turn(self) -> None:
         now_ns = self._monotonic_ns()
         samples = self._autopilot.poll(now_ns)
         self._publisher.watch_imu(now_ns)
-        results = self._vision.poll(self._monotonic_ns())
-        self._navigate([*results, *samples])
+        if self._vision:
+            results = self._vision.poll(self._monotonic_ns())
+            self._navigate([*results, *(sample for sample in samples if not isinstance(sample, ExternalPose))])
+        else:
+            self._navigate([*samples])
+            self._watch_for_odometry(samples, now_ns)
         self._announce()
         self._autopilot.flush(self._monotonic_ns())
-        # Last, because waking the vision process may cost us the core.
-        self._feed_vision([sample for sample in samples if isinstance(sample, ImuSample)])
+        if self._vision:  # last, because waking the vision process may cost us the core
+            self._feed_vision(self._vision, [sample for sample in samples if isinstance(sample, ImuSample)])
 
     def _navigate(self, inputs: list[AutopilotSample | OdometryResult]) -> None:
         poses = [pose for sample in inputs if (pose := self._navigator.on_sample(sample))]
-        if poses:
-            self._reset_counter.remember(poses[-1].reset_counter)
-            self._publisher.publish(poses[-1], self._monotonic_ns())
+        if poses and (pose := self._gate.admit(poses[-1])):
+            self._reset_counter.remember(pose.reset_counter)
+            self._publisher.publish(pose, self._monotonic_ns())
+
+    def _watch_for_odometry(self, samples: list[AutopilotSample], now_ns: int) -> None:
+        if not self._awaits_odometry or not samples:
+            return
+        self._first_sample_ns = self._first_sample_ns or now_ns
+        if any(isinstance(sample, ExternalPose) for sample in samples):
+            self._awaits_odometry = False
+        elif now_ns - self._first_sample_ns > _ODOMETRY_OVERDUE_NS:
+            self._awaits_odometry = False
+            text = "No external odometry arrives: check its system id, and that it is forwarded to this link"
+            self._announcer.announce(Event(samples[-1].time_ns, "warning", text), now_ns)
 
     def _announce(self) -> None:
         now_ns = self._monotonic_ns()
-        for source in self._autopilot, self._vision, self._navigator, self._publisher:
-            for event in source.take_events():
+        for source in self._autopilot, self._vision, self._navigator, self._gate, self._publisher:
+            for event in source.take_events() if source else ():
                 self._announcer.announce(event, now_ns)
         if self._autopilot.in_contact:
             self._announcer.send_due(now_ns)
 
-    def _feed_vision(self, samples: list[ImuSample]) -> None:
+    def _feed_vision(self, vision: VisionProcess, samples: list[ImuSample]) -> None:
         if not samples:
             return
         clock, now_ns = self._autopilot.clock, samples[-1].time_ns
         host_offset_ns = clock.host_minus_timeline_ns
         if host_offset_ns is None:
             host_offset_ns = self._monotonic_ns() - now_ns
-        self._vision.send(ImuBatch.of(samples, ImuClock(now_ns, clock.timeline.boot_offset_ns, host_offset_ns)))
+        vision.send(ImuBatch.of(samples, ImuClock(now_ns, clock.timeline.boot_offset_ns, host_offset_ns)))
+        if seed := self._navigator.take_seed():  # after the IMU that leads up to it
+            vision.send_seed(seed)

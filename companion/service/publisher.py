@@ -1,9 +1,12 @@
 """The last guard between the navigation tier and the autopilot."""
 
+from dataclasses import replace
+
 from companion.config.schema import OutputConfig
 from companion.service import pose_messages
 from drivers.mavlink.autopilot import Autopilot
 from drivers.mavlink.notices import Notices
+from drivers.mavlink.projection import local_scale
 from drivers.samples import NS_PER_S, Event, NavigationPose
 
 MAX_AGE_NS = NS_PER_S // 10  # PX4 1.14 discards a pose much older than this
@@ -25,6 +28,8 @@ class Publisher:
         vehicle, state_ns = self._autopilot.vehicle, self._autopilot.clock.to_host(pose.time_ns)
         if vehicle is None or state_ns is None or not self._autopilot.in_contact:
             return
+        if pose.origin_latitude_deg is not None:
+            pose = replace(pose, position=pose.position * local_scale(vehicle.firmware, pose.origin_latitude_deg))
         if fault := pose_messages.fault_in(pose) or _fault_in_age(now_ns - state_ns):
             self._warn(fault, now_ns)
             return

@@ -12,7 +12,7 @@ from companion.service.channel import Channel
 from companion.service.vision_protocol import ImuBatch, VisionSetup
 from drivers.errors import InputError
 from drivers.mavlink.notices import Notices
-from drivers.samples import NS_PER_S, Event, OdometryLost, OdometryPose, OdometryResult
+from drivers.samples import NS_PER_S, Event, OdometryLost, OdometryPose, OdometryResult, OdometrySeed
 
 _COMMAND = (sys.executable, "-P", "-m", "companion.service.vision_worker")
 _ENVIRONMENT = {
@@ -57,6 +57,10 @@ class VisionProcess:
         self._imu_ns = batch.clock.now_ns
         if self._channel and self._listening:
             self._channel.send(batch)
+
+    def send_seed(self, seed: OdometrySeed) -> None:
+        if self._channel and self._listening:
+            self._channel.send(seed)
 
     def poll(self, now_ns: int) -> list[OdometryResult]:
         self._deadline_ns += max(0, now_ns - self._polled_ns - _LONGEST_TURN_NS)

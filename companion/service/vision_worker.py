@@ -18,7 +18,7 @@ from companion.service.vision_protocol import Alive, ImuBatch, VisionSetup
 from drivers.cameras.camera import Camera, ImuClock
 from drivers.cameras.sources import open_camera
 from drivers.errors import InputError
-from drivers.samples import Calibration, Event, Frame
+from drivers.samples import Calibration, Event, Frame, OdometrySeed
 
 _NICENESS = 3  # the flight loop goes first, yet other programs do not starve us
 _PR_SET_PDEATHSIG = 1
@@ -33,13 +33,16 @@ class VisionWorker:
         self._clock: ImuClock | None = None
 
     def step(self) -> bool:
-        """Takes all the IMU that has come, then at most one frame. Returns whether there was one."""
+        """Takes all the IMU and seeds that have come, then at most one frame. Returns whether there was one."""
         results: list[object] = []
-        while batches := self._channel.receive():
-            for batch in batches:
-                assert isinstance(batch, ImuBatch)
-                self._clock = batch.clock
-                for sample in batch.samples():
+        while items := self._channel.receive():
+            for item in items:
+                if isinstance(item, OdometrySeed):
+                    self._tier.on_seed(item)
+                    continue
+                assert isinstance(item, ImuBatch)
+                self._clock = item.clock
+                for sample in item.samples():
                     results += self._tier.on_imu(sample)
         frame = self._camera.read(self._clock) if self._clock else None
         if frame:

@@ -7,18 +7,17 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from companion.report.measures import ate, coverage, trajectory_of
+from companion.report.measures import summarise, trajectory_of
 from companion.report.page import write_report
 from companion.sim.export import write_flight
 from companion.sim.flight import Flight
-from companion.sim.pixhawk import Pixhawk
+from companion.sim.pixhawk import Pixhawk, PixhawkSettings
 from companion.sim.pixhawk_record import received_events, received_poses
 from companion.sim.pixhawk_rig import DaemonRig
 from companion.sim.pixhawk_wire import PseudoTerminal
 from drivers.errors import InputError
 from drivers.recordings.asl import AslRecording
 from drivers.recordings.tum import TumWriter
-from drivers.samples import NS_PER_S
 
 Progress = Callable[[float], None]
 
@@ -42,7 +41,7 @@ class Demo:
     def fly(self, progress: Progress) -> Pixhawk:
         """In real time. Raises DaemonError if the daemon fails or sends no pose."""
         start_ns, end_ns = self._flight.start_ns, self._flight.end_ns
-        pixhawk = Pixhawk(list(self._flight.autopilot_samples()))
+        pixhawk = Pixhawk(list(self._flight.autopilot_samples()), PixhawkSettings(origin=self._flight.origin))
         with closing(PseudoTerminal()) as wire, DaemonRig(wire, self._recording, self._out) as rig:
             rig.fly(pixhawk, lambda: progress((pixhawk.flight_ns - start_ns) / (end_ns - start_ns)))
         if not received_poses(pixhawk):
@@ -55,16 +54,8 @@ class Demo:
         estimate = trajectory_of(poses)
         # All that an autopilot sees of a restart is the reset counter.
         resets_ns = [pose.time_ns for before, pose in pairwise(poses) if pose.reset_counter != before.reset_counter]
-        summary = {
-            "frames": AslRecording(self._recording).frame_count,
-            "poses": len(poses),
-            "duration_s": (end_ns - start_ns) / NS_PER_S,
-            "restarts": [round((time_ns - start_ns) / NS_PER_S, 3) for time_ns in resets_ns],
-            "scale": 1.0,  # vio is metric
-            "origin": None,
-            "coverage": coverage(estimate.times_ns, start_ns, end_ns),
-            "ate_m": ate(estimate, truth),
-        }
+        frames = AslRecording(self._recording).frame_count
+        summary = summarise(estimate, truth, start_ns, end_ns, frames, resets_ns, origin=pixhawk.origin)
         with TumWriter(self._trajectory_path) as trajectory:
             for pose in poses:
                 trajectory.write(pose)

@@ -44,7 +44,7 @@ def children(pid):
     [
         ({"link": {}}, "link.url is not set"),
         ({"link": {"url": "tcp:nowhere"}}, "KIND:HOST:PORT"),
-        ({"camera": {}}, "camera.source is not set"),
+        ({"camera": {}}, "camera.source is not set.*external"),
         ({"camera": {"source": "oak"}}, "not in this version"),
         ({"calibration": ["absent.yaml"]}, "absent.yaml"),
     ],
@@ -65,6 +65,15 @@ def test_it_runs_without_its_port_and_stops_cleanly(tmp_path, folder, stop):
         assert rig.process.wait(60) == 0
     assert rig.log().count("is down") == 1
     assert "Traceback" not in rig.log()
+
+
+@pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")
+def test_external_odometry_needs_no_camera_calibration_or_second_process(tmp_path):
+    with closing(PseudoTerminal()) as wire, DaemonRig(wire, None, tmp_path) as rig:
+        rig.wait_for("external odometry")
+        time.sleep(0.2)
+        assert not children(rig.process.pid)
+        assert rig.stop() == 0
 
 
 @pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")

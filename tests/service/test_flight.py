@@ -9,13 +9,16 @@ from companion.sim.flight import Flight
 from companion.sim.pixhawk_demo import Demo
 from companion.sim.pixhawk_record import received_events, received_poses
 from companion.sim.pixhawk_rig import DaemonError
-from companion.sim.scenario import load_scenario
+from companion.sim.scenario import GpsSettings, load_scenario
 from drivers.recordings.tum import read_tum
 from tests.cameras.folders import write_folder
 
 
 def short_flight(duration_s):
-    return Flight(load_scenario("demo").model_copy(update={"duration_s": duration_s, "heading_deg": 135.0}), 1)
+    # Poses are about the autopilot's origin, so they are no nearer the truth than the GPS is.
+    gps = GpsSettings(horizontal_error_m=0.05, vertical_error_m=0.05)
+    changes = {"duration_s": duration_s, "heading_deg": 135.0, "gps": gps}
+    return Flight(load_scenario("demo").model_copy(update=changes), 1)
 
 
 def test_the_autopilot_receives_the_true_pose(tmp_path):

@@ -4,14 +4,16 @@ import math
 from types import SimpleNamespace
 
 import numpy as np
+import pymap3d
 import pytest
 
 from companion.config.schema import OutputConfig
 from companion.report.measures import trajectory_of
 from companion.service.flight_loop import FlightLoop
 from companion.sim.pixhawk_record import POSE_MESSAGES, pose_stamp_ns, received_events, received_poses
-from drivers.samples import Event, ImuSample
-from tests.mavlink.desk import MS, Desk, S
+from drivers.samples import Event, ExternalPose, ImuSample
+from tests.mavlink.desk import MS, Desk, S, frame
+from tests.mavlink.test_external import odometry
 from tests.service.poses import a_pose
 
 
@@ -20,8 +22,15 @@ class EagerNavigator:
 
     def __init__(self):
         self.changes, self.lag_ns, self.events = {}, 0, []
+        self.external, self.seed = [], None
+
+    def take_seed(self):
+        seed, self.seed = self.seed, None
+        return seed
 
     def on_sample(self, sample):
+        if isinstance(sample, ExternalPose):
+            self.external.append(sample)
         if isinstance(sample, ImuSample) and sample.time_ns % (32 * MS) < 4 * MS:
             time_ns = sample.time_ns - self.lag_ns
             return a_pose(**{"time_ns": time_ns, "position": np.array([time_ns / S, 0, 0]), **self.changes})
@@ -33,11 +42,17 @@ class EagerNavigator:
 
 
 class Flying(Desk):
-    def __init__(self, message="vision_position_estimate", **settings):
+    def __init__(self, message="vision_position_estimate", camera=True, only_source=False, **settings):
         super().__init__(**settings)
         self.navigator, self.batches, self.counters = EagerNavigator(), [], []
-        vision = SimpleNamespace(poll=lambda _: [], send=self.batches.append, take_events=list)
-        store, output = SimpleNamespace(remember=self.counters.append), OutputConfig(message=message)
+        vision = SimpleNamespace(
+            poll=lambda _: [], send=self.batches.append, send_seed=self.batches.append, take_events=list
+        )
+        vision = vision if camera else None
+        store, output = (
+            SimpleNamespace(remember=self.counters.append),
+            OutputConfig(message=message, only_source=only_source),
+        )
         self.turn = FlightLoop(self.autopilot, vision, self.navigator, store, output, lambda: self.now_ns).turn
 
     def poses_in(self, seconds):
@@ -117,6 +132,62 @@ def test_vision_gets_the_imu_and_the_clocks():
     assert clock.from_host(desk.now_ns) == pytest.approx(desk.pixhawk.boot_ns, abs=2 * MS)
 
 
+def test_a_seed_follows_the_imu_to_the_vision_process():
+    desk = Flying()
+    desk.run(0.5)
+    desk.navigator.seed = "seed"
+    desk.run(0.004)
+    assert desk.batches[-1] == "seed" and desk.batches.count("seed") == 1
+
+
+@pytest.mark.parametrize("camera", [True, False])
+def test_outside_odometry_is_used_only_without_a_camera(camera):
+    desk = Flying(camera=camera)
+    desk.run(0.5)
+    desk.port.incoming += frame(odometry(desk.pixhawk.boot_ns), component=191)
+    assert desk.poses_in(0.2)
+    assert len(desk.navigator.external) == (0 if camera else 1)
+
+
+def test_outside_odometry_that_never_comes_is_missed_aloud():
+    desk = Flying(camera=False)
+    desk.run(11)
+    assert sum("No external odometry" in text for text in desk.texts()) == 1
+
+
+def test_poses_pause_without_vision_and_return_with_a_new_reset_counter():
+    desk = Flying()
+    desk.navigator.changes = {"vision_age_s": math.inf}
+    assert not desk.poses_in(0.5)
+    for counter in 255, 0, 1:
+        desk.navigator.changes = {"vision_age_s": 5.9, "reset_counter": 255}
+        assert {each.message.reset_counter for each in desk.poses_in(1)} == {counter} == {desk.counters[-1]}
+        desk.navigator.changes = {"vision_age_s": 6.1}
+        desk.run(0.01)
+        assert not desk.poses_in(1)
+    assert desk.texts().count("No vision: poses are not sent") == 3
+    assert desk.texts().count("Vision is back: poses are sent again") == 2
+
+
+def test_the_only_source_never_pauses():
+    desk = Flying(only_source=True)
+    desk.navigator.changes = {"vision_age_s": math.inf}
+    assert len(desk.poses_in(1)) > 25
+
+
+@pytest.mark.parametrize(("firmware", "radius_m"), [("px4", 6_371_000), ("ardupilot", 6_378_100)])
+@pytest.mark.parametrize("latitude", [0.0, -47.0, 70.0])
+def test_a_position_is_sent_as_the_autopilot_would_project_it(firmware, radius_m, latitude):
+    desk, position = Flying(firmware=firmware), np.array([200.0, -100.0, -5.0])
+    desk.navigator.changes = {"position": position}
+    assert desk.poses_in(1.5)[-1].message.x == 200
+    desk.navigator.changes["origin_latitude_deg"] = latitude
+    sent = desk.poses_in(0.1)[-1].message
+    north_rad, east_rad = np.radians(np.subtract(pymap3d.ned2geodetic(*position, latitude, 0, 0)[:2], (latitude, 0)))
+    projected = radius_m * north_rad, radius_m * east_rad * math.cos(math.radians(latitude)), -5
+    assert (sent.x, sent.y, sent.z) == pytest.approx(projected, abs=0.01)
+
+
 def test_a_long_text_arrives_whole_and_a_flood_is_thinned_to_its_end(caplog):
     desk = Flying()
     desk.run(0.1)
@@ -149,4 +220,4 @@ def test_whatever_happens_the_vehicle_is_never_commanded(firmware, baud):
     sent = [each.message for each in desk.pixhawk.received]
     kinds = {message.get_type() for message in sent}
     assert kinds - set(POSE_MESSAGES) == {"HEARTBEAT", "TIMESYNC", "STATUSTEXT", "COMMAND_LONG"}
-    assert {message.command for message in sent if message.get_type() == "COMMAND_LONG"} == {511}
+    assert {message.command for message in sent if message.get_type() == "COMMAND_LONG"} == {511, 512}
