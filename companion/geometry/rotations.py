@@ -30,6 +30,8 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 
 def exp_so3(rotation_vector: Array) -> Array:
+    if rotation_vector.ndim == 1 and 0 < (size := math.hypot(*rotation_vector.tolist())) < math.inf:
+        return _series(rotation_vector / size, math.sin(size), 2 * math.sin(size / 2) ** 2)
     angle = np.sqrt((rotation_vector * rotation_vector).sum(-1) + _TINY_ANGLE)[..., None, None]
     axis = skew(rotation_vector) / angle
     rotation: Array = _IDENTITY + np.sin(angle) * axis + (2 * np.sin(angle / 2) ** 2) * (axis @ axis)
@@ -38,6 +40,8 @@ def exp_so3(rotation_vector: Array) -> Array:
 
 def left_jacobian(rotation_vector: Array) -> Array:
     """Turns the translation of a twist into that of its rigid transform."""
+    if rotation_vector.ndim == 1 and 0 < (size := math.hypot(*rotation_vector.tolist())) < math.inf:
+        return _series(rotation_vector / size, 2 * math.sin(size / 2) ** 2 / size, 1 - math.sin(size) / size)
     angle = np.sqrt((rotation_vector * rotation_vector).sum(-1) + _TINY_ANGLE)[..., None, None]
     axis = skew(rotation_vector) / angle
     jacobian: Array = (
@@ -46,7 +50,26 @@ def left_jacobian(rotation_vector: Array) -> Array:
     return jacobian
 
 
+def _series(axis: Array, first: float, second: float) -> Array:
+    """1 + first K + second K^2, for one unit axis's K. Plain floats are several times faster than so small arrays."""
+    x, y, z = axis.tolist()
+    xy, xz, yz = second * x * y, second * x * z, second * y * z
+    return np.array(
+        [
+            [1 - second * (y * y + z * z), xy - first * z, xz + first * y],
+            [xy + first * z, 1 - second * (x * x + z * z), yz - first * x],
+            [xz - first * y, yz + first * x, 1 - second * (x * x + y * y)],
+        ]
+    )
+
+
 def log_so3(rotation: Array) -> Array:
+    doubled = rotation.reshape(*rotation.shape[:-2], 9) @ _GENERATORS.T  # the axis, times twice the angle's sine
+    cosines = rotation.trace(axis1=-2, axis2=-1) - 1
+    if (cosines > 0).all():  # near a half turn, only the slower way below finds the axis
+        sines = np.sqrt((doubled * doubled).sum(-1) + _TINY_ANGLE)
+        small: Array = doubled * (np.arctan2(sines, cosines) / sines)[..., None]
+        return small
     quaternion = quaternion_from_matrix(rotation)
     sine = np.sqrt((quaternion[..., 1:] ** 2).sum(-1, keepdims=True) + _TINY_ANGLE)
     rotation_vector: Array = quaternion[..., 1:] * (2 * np.arctan2(sine, quaternion[..., :1]) / sine)

@@ -14,6 +14,7 @@ class Announcements:
         self._vision: bool | None = None  # None until it has first been tracking
         self._explain_from_ns: int | None = None
         self._explained = ""
+        self._sending = False
         self._gps = Phase.WAITING
 
     def of_vision(self, time_ns: int, obstacle: str | None) -> None:
@@ -31,6 +32,12 @@ class Announcements:
             if time_ns > self._explain_from_ns and obstacle != self._explained:
                 self._explained, self._explain_from_ns = obstacle, time_ns + _EXPLAIN_AGAIN_AFTER_NS
                 self._events.append(Event(time_ns, "warning", f"No vision pose yet: {obstacle}"))
+
+    def of_output(self, time_ns: int, obstacle: str | None) -> None:
+        """Only where the GPS alone was carrying it, as the loss of vision is announced anyway."""
+        if obstacle and self._sending and not self._vision:
+            self._events.append(Event(time_ns, "error", f"Poses stop: {obstacle}"))
+        self._sending = obstacle is None
 
     def of_gps(self, time_ns: int, status: SourceStatus) -> None:
         if status.phase is self._gps or time_ns - status.since_ns < _GPS_SETTLES_NS:

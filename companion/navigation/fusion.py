@@ -2,14 +2,13 @@
 
 import heapq
 import itertools
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
-from companion.inertial.state import InertialState
+from companion.inertial.state import VELOCITY, InertialState
 from companion.navigation.aids.attitude import DEVIATION, AttitudeAid
 from companion.navigation.aids.baro import BaroAid
 from companion.navigation.aids.external import ExternalAid
@@ -17,6 +16,7 @@ from companion.navigation.aids.gps import GpsAid
 from companion.navigation.aids.gps_model import Fix
 from companion.navigation.aids.odometry import OdometryAid, Surroundings
 from companion.navigation.aids.vio import VioAid
+from companion.navigation.alignment.manoeuvre import align_by_manoeuvre
 from companion.navigation.heading import Heading
 from companion.navigation.journal import MAX_LATENESS_NS, Entry, Journal
 from companion.navigation.north import North
@@ -102,9 +102,6 @@ class Fusion:
         self.journal.entries.clear()
         self.odometry.status.idle(self._imu.newest_ns, "numerical fault")
 
-    def gps_age_s(self) -> float:
-        return math.inf if self.gps.aided_ns is None else (self._imu.newest_ns - self.gps.aided_ns) / NS_PER_S
-
     def _take(self, sample: Aiding) -> None:
         landed = self._landed.state if sample.time_ns - self._landed.time_ns < _LANDED_HOLDS_NS else LandedState.UNKNOWN
         vision_is_fusing = self.odometry.status.age_s(sample.time_ns) < _VISION_FUSING_WITHIN_S
@@ -127,15 +124,21 @@ class Fusion:
                 self._landed = sample
 
     def _take_fix(self, fix: Fix, vision_is_fusing: bool) -> None:
-        if self.journal.latest is None and (found := self._heading.attitude_and_gyro_bias(fix.time_ns)):
-            state = InertialState(
-                fix.time_ns, found[0], np.nan_to_num(fix.velocity), np.zeros(3), found[1], np.zeros(3)
-            )
-            doubts = deviations(DEVIATION, 0.5, 0.01, 0.2)
-            doubts[3:6][np.isnan(fix.velocity)] = _UNKNOWN_SPEED
-            self.starter.start(state, doubts)
+        if self.journal.latest is None:
+            self._start_by_gps(fix)
         if vision_is_fusing:
             self._north.follow_course(fix)
-        self.gps.fuse(fix)
+        self.gps.fuse(fix, vision_is_fusing)
         if self.gps.aided_ns == fix.time_ns:
             self.starter.last_good = self.journal.latest
+
+    def _start_by_gps(self, fix: Fix) -> None:
+        if found := self._heading.attitude_and_gyro_bias(fix.time_ns):
+            zero = np.zeros(3)
+            doubts = deviations(DEVIATION, 0.5, 0.01, 0.2)
+            doubts[VELOCITY][np.isnan(fix.velocity)] = _UNKNOWN_SPEED
+            self.starter.start(
+                InertialState(fix.time_ns, found[0], np.nan_to_num(fix.velocity), zero, found[1], zero), doubts
+            )
+        elif aligned := align_by_manoeuvre(self._imu, list(self.gps.recent)):
+            self.starter.start(aligned[0], deviations(2 * DEVIATION, 1.0, 0.02, 0.2), aligned[1])

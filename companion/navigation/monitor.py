@@ -9,7 +9,7 @@ from companion.navigation.journal import Entry, Journal
 from companion.navigation.witnesses import LOWER_LIMIT_3, Evidence, Window
 from drivers.samples import NS_PER_S
 
-_WINDOW_NS = 5 * NS_PER_S // 2
+_WINDOW_NS = 3 * NS_PER_S
 _TEST_EVERY_NS = NS_PER_S // 5
 _VOTES, _VOTES_NEEDED = 5, 4
 # Refused poses put nothing into the filter, but what led up to them may have.

@@ -16,6 +16,7 @@ from companion.navigation.filter import NavigationFilter
 from companion.navigation.fusion import Fusion
 from companion.navigation.journal import MAX_IMU_GAP_S
 from companion.navigation.layout import EARTH
+from companion.navigation.origin import Origin
 from drivers.samples import (
     NS_PER_S,
     Array,
@@ -32,8 +33,6 @@ from drivers.samples import (
 
 _TRUSTED_SPEED_DEVIATION = 1.0
 _TRUSTED_SPEED_SHARE = 0.15
-# Two fixes of the slowest receiver.
-_GPS_HOLDS_S = 2.5
 
 
 class Navigator:
@@ -44,16 +43,16 @@ class Navigator:
         reset_counter: int = 0,
         imu_from_sensor: Array | None = None,
         smooth: bool = False,
+        has_camera: bool = True,
     ) -> None:
         """`imu_from_sensor` is an external odometry's mounting. With `smooth`, memory grows with the flight."""
         self.waiting_for = "no IMU"  # why there was last no pose
-        self._output = config.output
+        self._output, self._has_camera = config.output, has_camera
         self._imu = ImuBuffer(imu_noise, config.imu)
         self._keyframes = Keyframes(SPACING_NS)
         self.fusion = Fusion(config, self._imu, imu_from_sensor, self._keyframes.add if smooth else None)
         self._announcements, self._bleeder = Announcements(self.fusion.events), Bleeder(self._imu)
-        self._given_origin = Place(**config.origin.model_dump()) if config.origin else None
-        self._datum_offset: Array | None = None  # from the given origin
+        self._origin = Origin(Place(**config.origin.model_dump()) if config.origin else None)
         self._reset_counter, self._has_sent = reset_counter, False
         self._breaks = 0
         self._due_ns: int | None = None
@@ -66,9 +65,7 @@ class Navigator:
     @property
     def origin(self) -> tuple[float, float, float] | None:
         """Latitude, longitude and altitude of the point that positions are about."""
-        place, datum, running = self._given_origin, self.fusion.gps.datum, self._last_filter()
-        if place is None and datum and running and running.gps_ns is not None:
-            place = datum.moved(running.values[EARTH])
+        place = self._origin.place(self.fusion.gps.datum, self._last_filter())
         return astuple(place) if place else None
 
     def on_sample(self, sample: AutopilotSample | OdometryResult) -> NavigationPose | None:
@@ -82,8 +79,7 @@ class Navigator:
         elif not isinstance(sample, OriginSample):
             self.fusion.add(sample)
         elif abs(sample.latitude_deg) <= 90 and np.isfinite([sample.longitude_deg, sample.altitude_m]).all():
-            self._given_origin = Place(sample.latitude_deg, sample.longitude_deg, sample.altitude_m)
-            self._datum_offset = None
+            self._origin.move_to(Place(sample.latitude_deg, sample.longitude_deg, sample.altitude_m))
         return None
 
     def take_events(self) -> list[Event]:
@@ -104,7 +100,7 @@ class Navigator:
         """Of the whole flight, which this ends."""
         running = self._last_filter()
         self.fusion.journal.stop()
-        shift = self._origin_shift(running) if running else None
+        shift = self._origin.shift(self.fusion.gps.datum, running) if running else None
         return smooth(self._keyframes, running, self._output.rate_hz, np.zeros(3) if shift is None else shift)
 
     def _last_filter(self) -> NavigationFilter | None:
@@ -126,25 +122,32 @@ class Navigator:
         vision = fusion.odometry.status
         has_vision = vision.age_s(now_ns) <= self._output.max_coast_s
         why_no_vision = (vision.reason or "no frames") if has_imu else "no IMU"
-        running = fusion.journal.filter_at(now_ns) if has_vision or fusion.gps_age_s() <= _GPS_HOLDS_S else None
-        pose = self._trusted_pose(running, sample) if running else why_no_vision
+        why_no_gps = fusion.gps.obstacle(now_ns)
+        running = fusion.journal.filter_at(now_ns) if has_vision or not why_no_gps else None
+        expects_vision = self._has_camera or fusion.odometry is fusion.external
+        why_none = why_no_vision if expects_vision or not has_imu else why_no_gps or "no IMU"
+        pose = self._trusted_pose(running, sample, has_vision) if running else why_none
+        obstacle = pose if isinstance(pose, str) else None
         self._announcements.of_gps(now_ns, fusion.gps.status)
+        self._announcements.of_output(now_ns, obstacle)
+        if expects_vision:
+            self._announcements.of_vision(now_ns, obstacle if has_vision else why_no_vision)
         if isinstance(pose, NavigationPose):
-            self._announcements.of_vision(now_ns, None if has_vision else why_no_vision)
             return pose
         self.waiting_for = pose
-        self._announcements.of_vision(now_ns, pose)
         # After a silence the autopilot has gone its own way, so resuming counts as a jump.
         self._bleeder.forget()
         return None
 
-    def _trusted_pose(self, running: NavigationFilter, sample: ImuSample) -> NavigationPose | str:
+    def _trusted_pose(self, running: NavigationFilter, sample: ImuSample, has_vision: bool) -> NavigationPose | str:
         """The pose, or why there is none."""
-        jacobian, shift = running.plain_jacobian(), self._origin_shift(running)
-        state = replace(running.state, position=running.position if shift is None else running.position + shift)
+        jacobian, shift = running.plain_jacobian(), self._origin.shift(self.fusion.gps.datum, running)
+        position, withheld = running.position, np.zeros(3)
         if shift is not None:
-            jacobian[POSITION, EARTH] = np.eye(3)
-        covariance = jacobian @ running.covariance @ jacobian.T
+            steadied = self._origin.steadied(shift, running, has_vision)
+            position, withheld, jacobian[POSITION, EARTH] = position + steadied, shift - steadied, np.eye(3)
+        state, covariance = replace(running.state, position=position), jacobian @ running.covariance @ jacobian.T
+        covariance[POSITION, POSITION] += np.outer(withheld, withheld)
         if not (np.isfinite(covariance).all() and np.isfinite(state.position).all()):
             self.fusion.give_up()
             return "numerical fault"
@@ -163,7 +166,7 @@ class Navigator:
             self._reset_counter % 256,
             running.north_aligned,
             self.fusion.odometry.status.age_s(sample.time_ns),
-            self._given_origin.latitude_deg if self._given_origin and shift is not None else None,
+            self._origin.given.latitude_deg if self._origin.given and shift is not None else None,
         )
 
     def _continuous(self, state: InertialState, covariance: Array, breaks: int) -> InertialState:
@@ -174,12 +177,3 @@ class Navigator:
         self._reset_counter += jumped and self._has_sent
         self._has_sent = True
         return state
-
-    def _origin_shift(self, running: NavigationFilter) -> Array | None:
-        """Where tracking started, from the given origin. None without that, or without a GPS to relate the two."""
-        datum = self.fusion.gps.datum
-        if self._given_origin is None or datum is None or not running.covariance[EARTH, EARTH].any():
-            return None
-        if self._datum_offset is None:
-            self._datum_offset = self._given_origin.offset_of(datum)
-        return self._datum_offset + running.values[EARTH]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from companion.geometry.rotations import log_so3
+from companion.geometry.rotations import log_so3, skew
 from companion.inertial.state import GYRO_BIAS, VELOCITY
 from companion.navigation.aids.attitude import Attitude
 from companion.navigation.aids.baro import Height
@@ -24,10 +24,10 @@ from drivers.samples import NS_PER_S, Array
 LIMIT_3, LIMIT_1, LOWER_LIMIT_3 = 16.27, 10.83, 0.352
 _SHORTEST_S = 0.8
 # What a sound odometry may be off by in a window, whatever its covariance says.
-_SLACK_M, _SLACK_SHARE = 0.1, 0.03
+_SLACK_M, _SLACK_SHARE = 0.08, 0.012
 _SLACK_RAD, _SLACK_TURN_SHARE = 0.025, 0.03
 _UNSEEN_ACCELERATION = 0.05  # from tilt and bias
-_DOPPLER_BIAS = 0.05
+_LASTING_SPEED_SHARE = 0.7  # of a receiver's speed error, that does not average out in a window
 _BARO_INCREMENT_M = 0.4
 _STRAIGHT_WITHIN = 2.0  # deviations, RMS
 _FROZEN_FOR_S, _FROZEN_TURN = 0.4, 0.01
@@ -63,14 +63,14 @@ class Window:
         speed_variances = start.state.plain_covariance(start.covariance).diagonal()[VELOCITY]
         noise = (end.reckoning.velocity_variance - start.reckoning.velocity_variance) / 3
         variances = (speed_variances + noise + (_UNSEEN_ACCELERATION * duration_s / 2) ** 2) * duration_s**2
-        variances += self._own_variance(0.0, duration_s)
-        return _evidence(self._offsets[-1] - self._offsets[0] - expected, variances)
+        own = self._own_covariance(0.0, duration_s, with_heading=False)
+        return _evidence(self._offsets[-1] - self._offsets[0] - expected, np.diag(variances) + own)
 
     def against_gyro(self) -> Evidence | None:
         start, end = self._start, self._poses[-1].after
         bias = start.covariance.diagonal()[GYRO_BIAS].max() * self._times_s[-1] ** 2
         noise = end.reckoning.attitude_variance - start.reckoning.attitude_variance
-        return _evidence(self._twists[-1], np.full(3, bias + noise + self._own_turn_variance()))
+        return _evidence(self._twists[-1], np.eye(3) * (bias + noise + self._own_turn_variance()))
 
     def against_gps(self, heading_is_sure: bool) -> Evidence | None:
         pairs = [(each, each.measurement) for each in self._covered() if isinstance(each.measurement, Fix)]
@@ -85,16 +85,16 @@ class Window:
         ours = self._offset_between(times_s[0], times_s[-1]) + carried
         by_position, by_speed = offsets[-1] - offsets[0] + carried, np.trapezoid(speeds, times_s, axis=0) + carried
         if not heading_is_sure:
-            ours, by_position, by_speed = map(_without_heading, (ours, by_position, by_speed))
+            by_position, by_speed = _turned_onto(ours, by_position), _turned_onto(ours, by_speed)
         variances = errors.increment_variances(duration_s)
-        own = self._own_variance(times_s[0], times_s[-1])
+        own = self._own_covariance(times_s[0], times_s[-1], with_heading=True)
         known = np.isfinite(by_speed)
         # Speeds are surer than positions, and multipath hardly touches them; unless the positions side with us.
         if known[0] and np.nansum((by_position - ours) ** 2 - (by_position - by_speed) ** 2 / 4) > 0:
-            of_speed = (errors.speed**2 / len(pairs) + _DOPPLER_BIAS**2) * duration_s**2
+            of_speed = np.diag((_LASTING_SPEED_SHARE * errors.speed * duration_s) ** 2)
             return _evidence(np.where(known, by_speed - ours, 0), of_speed + own)
         if known[0] or _is_straight(times_s, offsets, variances / 2):
-            return _evidence(by_position - ours, variances + own)
+            return _evidence(by_position - ours, np.diag(variances) + own)
         return None
 
     def against_baro(self) -> Evidence | None:
@@ -107,7 +107,7 @@ class Window:
         if not _is_straight(times_s, offsets, np.array([variance / 4])):
             return None
         difference = offsets[-1, 0] - offsets[0, 0] - self._offset_between(times_s[0], times_s[-1])[2]
-        variance = 2 * variance + _BARO_INCREMENT_M**2 + self._own_variance(times_s[0], times_s[-1])
+        variance = 2 * variance + _BARO_INCREMENT_M**2 + self._own_covariance(times_s[0], times_s[-1], False)[2, 2]
         return Evidence(float(difference**2 / variance), LIMIT_1)
 
     def against_attitude(self) -> Evidence | None:
@@ -120,7 +120,7 @@ class Window:
             return None
         first_s, last_s = self._seconds(ends)
         return _evidence(
-            _change(first_s, last_s, self._times_s, self._twists) - theirs, np.full(3, self._own_turn_variance())
+            _change(first_s, last_s, self._times_s, self._twists) - theirs, np.eye(3) * self._own_turn_variance()
         )
 
     def frozen(self) -> Evidence | None:
@@ -142,17 +142,20 @@ class Window:
     def _offset_between(self, first_s: float, last_s: float) -> Array:
         return _change(first_s, last_s, self._times_s, self._offsets)
 
-    def _own_variance(self, first_s: float, last_s: float) -> float:
-        """Of the odometry's step between these times, on one axis."""
+    def _own_covariance(self, first_s: float, last_s: float, with_heading: bool) -> Array:
+        """Of the odometry's step between these times. The IMU's track shares its heading, and the GPS's does not."""
         start, end = self._start, self._poses[-1].after
         assert start.attachment and end.attachment
         moved = _change(first_s, last_s, self._times_s, self._track)
         doubts = start.covariance.diagonal()
-        share = _SLACK_SHARE**2 + doubts[SCALE] + min(doubts[FRAME_TURN].max(), 0.1**2)
+        across = skew(moved)
+        turned = (across * np.minimum(doubts[FRAME_TURN], [0.01, 0.01, 0.01 * with_heading])) @ across.T
         admitted = end.attachment.drift[1] - start.attachment.drift[1]
         # An external odometry's drift grows with any slip, so only `vio`'s own word counts.
         is_vio = isinstance(self._poses[0].measurement, VioPose)
-        return float(_SLACK_M**2 + share * (moved @ moved) + is_vio * admitted)
+        slack = _SLACK_M**2 + _SLACK_SHARE**2 * (moved @ moved) + is_vio * admitted
+        covariance: Array = slack * np.eye(3) + doubts[SCALE] * np.outer(moved, moved) + turned
+        return covariance
 
     def _own_turn_variance(self) -> float:
         turned = log_so3(self._start.reckoning.attitude.T @ self._poses[-1].after.reckoning.attitude)
@@ -160,8 +163,8 @@ class Window:
         return float(_SLACK_RAD**2 + share * (turned @ turned))
 
 
-def _evidence(difference: Array, variances: Array) -> Evidence:
-    return Evidence(float(difference**2 @ (1 / variances)), LIMIT_3)
+def _evidence(difference: Array, covariance: Array) -> Evidence:
+    return Evidence(float(difference @ np.linalg.solve(covariance, difference)), LIMIT_3)
 
 
 def _reckoned(entries: Sequence[Entry]) -> Array:
@@ -178,8 +181,9 @@ def _change(first_s: float, last_s: float, times_s: Array, values: Array) -> Arr
     return np.diff([np.interp([first_s, last_s], times_s, axis) for axis in values.T])[:, 0]
 
 
-def _without_heading(step: Array) -> Array:
-    return np.array([math.hypot(step[0], step[1]), 0.0, step[2]])
+def _turned_onto(ours: Array, theirs: Array) -> Array:
+    bearing, length = math.atan2(ours[1], ours[0]), math.hypot(theirs[0], theirs[1])
+    return np.array([length * math.cos(bearing), length * math.sin(bearing), theirs[2]])
 
 
 def _is_straight(times_s: Array, offsets: Array, variances: Array) -> bool:

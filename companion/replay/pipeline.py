@@ -29,7 +29,8 @@ class Pipeline:
     ) -> None:
         """Without cameras there is no vision tier."""
         self.vision = VisionTier(calibration, config, tracker=tracker) if calibration.cameras else None
-        self.navigator = Navigator(config, config.imu.noise(calibration.imu_noise), 0, imu_from_sensor, smooth)
+        noise = config.imu.noise(calibration.imu_noise)
+        self.navigator = Navigator(config, noise, 0, imu_from_sensor, smooth, has_camera=self.vision is not None)
         self.frames = 0
         self.events: list[Event] = []
         self.restarts_ns: list[int] = []

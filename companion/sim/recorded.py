@@ -60,7 +60,7 @@ class RecordedFlight(BaseFlight):
         return Poses(rotations, (self._positions(times_s) - self._positions(0.0)) @ self._down_from_world.T)
 
     def _sound_samples(self) -> Iterator[AutopilotSample]:
-        samples = (sample for sample in self._recording.samples({}) if not isinstance(sample, Frame))
+        samples = (sample for sample in self._recording.samples({}, odometry=False) if not isinstance(sample, Frame))
         begun = dropwhile(lambda sample: sample.time_ns < self.start_ns, samples)
         return takewhile(lambda sample: sample.time_ns <= self.end_ns, begun)
 

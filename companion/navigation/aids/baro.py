@@ -15,7 +15,7 @@ _MEAN_OVER_NS = NS_PER_S // 4
 _PRESSURE_RANGE_PA = 20_000, 115_000
 _NOISE_M = 0.25
 _NOISE_PER_SPEED_SQUARED = 0.005  # the share of the dynamic pressure that reaches the sensor, in m per (m/s)^2
-WALK_PER_ROOT_SECOND = 0.07
+_WALK_PER_ROOT_SECOND = 0.07
 # Air that is not the standard atmosphere's makes a climb read some per cent wrong.
 _WALK_PER_ROOT_METRE = 0.1
 _GATE = 16.0
@@ -27,6 +27,11 @@ _STANDING_SPEED = 0.5
 def pressure_altitude(pressure_pa: float) -> float:
     """In the standard atmosphere."""
     return 44_330.8 * (1 - math.pow(pressure_pa / 101_325, 0.190263))
+
+
+def walk_variance(deviation_m: float, elapsed_s: float) -> float:
+    """The error that speed brings lasts about a second, so the bias must be able to take it up."""
+    return (_WALK_PER_ROOT_SECOND**2 + (deviation_m - _NOISE_M) ** 2) * elapsed_s
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +53,9 @@ class Height:
             running.loosen(BARO_BIAS, noise)
             return Outcome(True)
         elapsed_s, climbed_m = (self.time_ns - last[0]) / NS_PER_S, abs(running.position[2] - last[1])
-        running.loosen(BARO_BIAS, WALK_PER_ROOT_SECOND**2 * elapsed_s + _WALK_PER_ROOT_METRE**2 * climbed_m)
+        running.loosen(
+            BARO_BIAS, walk_variance(self.deviation(running), elapsed_s) + _WALK_PER_ROOT_METRE**2 * climbed_m
+        )
         statistic = float(residual[0] ** 2 / (jacobian[0] @ running.covariance @ jacobian[0] + noise))
         if statistic < _GATE:
             running.update(residual, jacobian, np.array([noise]))

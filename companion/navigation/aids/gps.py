@@ -23,9 +23,12 @@ _FASTEST_M_S = 200.0
 _SHORTEST_INTERVAL_NS = 90_000_000
 _MAX_LATENCY_S = 0.5
 _READING_NS = 50_000_000
-_SILENT_AFTER_S = 2.5
+_SILENT_AFTER_S = 2.5  # two fixes of the slowest receiver
+_SETTLES_S = 3.0
 # How long refused fixes are taken to be wrong: with odometry, with only the receiver's speed, and with nothing.
 _HOLD_OUT_S, _HOLD_OUT_ON_SPEED_S, _HOLD_OUT_UNAIDED_S = 60.0, 15.0, 3.0
+# Without vision, a speed that keeps being refused is likelier a shock that the IMU missed than a fault of the GPS.
+_MOST_SPEED_MISFITS = 3
 
 
 class Reception:
@@ -55,7 +58,9 @@ class GpsAid:
         self._config, self._imu, self._journal = config, imu, journal
         self._reception, self._noise = Reception(), GpsNoise()
         self._stamp_ns: int | None = None
-        self._misfit: tuple[int, int, Array] | None = None  # the last fix's time, the filter's breaks, the residual
+        self._conceded_ns: int | None = None
+        self._last: tuple[Fix, int, Array] | None = None  # with the filter's breaks, and the residual left
+        self._speed_misfits = 0  # in a row
 
     def read(self, sample: GpsSample, vision_is_fusing: bool) -> Fix | None:
         """None for a sample that is not to be fused."""
@@ -89,19 +94,30 @@ class GpsAid:
         self.recent.append(fix)
         return fix
 
-    def fuse(self, fix: Fix) -> None:
+    def fuse(self, fix: Fix, vision_is_fusing: bool) -> None:
         entry = self._journal.insert(fix)
         if entry is None or entry.outcome.residual is None or entry.outcome.variances is None:
             self.status.idle(fix.time_ns, "heading unknown")
             return
-        self._learn(fix, entry, entry.outcome.residual)
+        self._learn(fix, entry, entry.outcome.residual, vision_is_fusing)
         self.status.statistic = entry.outcome.statistic
         if entry.outcome.fused:
             self.status.enter(Phase.FUSING, fix.time_ns)
         else:
             self.status.enter(Phase.REJECTED, fix.time_ns, "it contradicts the other sensors")
+        refused = np.isnan(entry.outcome.variances) & np.isfinite(entry.outcome.residual)
+        self._speed_misfits = self._speed_misfits + 1 if refused[3:].any() else 0
+        if fix.concession in (Concession.SPEED, Concession.MOTION):
+            self._conceded_ns = fix.time_ns
         if np.isfinite(entry.outcome.variances[[0, 3]]).any():
             self.aided_ns = fix.time_ns
+
+    def obstacle(self, now_ns: int) -> str | None:
+        """Why the GPS alone cannot carry the output. A filter that has just been proved wrong must first settle."""
+        if self.aided_ns is None or now_ns - self.aided_ns > _SILENT_AFTER_S * NS_PER_S:
+            return f"GPS: {self.status.reason or 'no fix'}"
+        is_settling = self._conceded_ns is not None and now_ns - self._conceded_ns < _SETTLES_S * NS_PER_S
+        return "IMU contradicts the GPS" if is_settling else None
 
     def watch(self, now_ns: int) -> None:
         silent = self._stamp_ns is not None and now_ns - self._stamp_ns > _SILENT_AFTER_S * NS_PER_S
@@ -120,12 +136,19 @@ class GpsAid:
             return Concession.EARTH if rejected_s > _HOLD_OUT_S else Concession.NONE
         unaided_s = (time_ns - (self.aided_ns or 0)) / NS_PER_S
         overdue = rejected_s > _HOLD_OUT_ON_SPEED_S or min(rejected_s, unaided_s) > _HOLD_OUT_UNAIDED_S
-        return Concession.MOTION if overdue else Concession.NONE
+        if overdue:
+            return Concession.MOTION
+        return Concession.SPEED if self._speed_misfits >= _MOST_SPEED_MISFITS else Concession.NONE
 
-    def _learn(self, fix: Fix, entry: Entry, residual: Array) -> None:
-        if self._misfit and self._misfit[1] == entry.after.breaks:
-            self._noise.learn_position(residual[:3] - self._misfit[2], (fix.time_ns - self._misfit[0]) / NS_PER_S)
-        self._misfit = fix.time_ns, entry.after.breaks, fix.linearise(entry.after)[0][:3]
+    def _learn(self, fix: Fix, entry: Entry, residual: Array, vision_is_fusing: bool) -> None:
+        """Without vision the estimate is too weak a yardstick, and the receiver's own speeds serve if it has any."""
+        if self._last and self._last[1] == entry.after.breaks:
+            last, _, misfit = self._last
+            interval_s = (fix.time_ns - last.time_ns) / NS_PER_S
+            by_speed = fix.position - last.position - (fix.velocity + last.velocity) * interval_s / 2
+            step = np.where(vision_is_fusing | np.isnan(by_speed), residual[:3] - misfit, by_speed)
+            self._noise.learn_position(step, interval_s)
+        self._last = fix, entry.after.breaks, fix.linearise(entry.after)[0][:3]
         if np.isfinite(residual[3]):
             self._noise.learn_speed(residual[3:])
 

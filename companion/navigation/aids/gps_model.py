@@ -7,7 +7,7 @@ from enum import Enum
 import numpy as np
 
 from companion.geometry.rotations import skew
-from companion.inertial.state import ATTITUDE, GRAVITY, VELOCITY
+from companion.inertial.state import ATTITUDE, GRAVITY
 from companion.navigation.aids.gps_noise import CORRELATION_S, GpsErrors
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.journal import Outcome
@@ -16,6 +16,7 @@ from drivers.samples import NS_PER_S, Array
 
 GATE = 16.0
 _LATENCY_DEVIATION_S = 0.07
+_MISSED_TURN = 0.1
 # Level position, height, level velocity and climb rate are gated apart.
 _PARTS = ([0, 1], [2], [3, 4], [5])
 # A receiver's own filter lags and overshoots in a manoeuvre: m/s for each m/s^2.
@@ -27,7 +28,8 @@ class Concession(Enum):
 
     NONE = 0
     EARTH = 1  # the track was sound, but lies elsewhere on the Earth than the earlier fixes said
-    MOTION = 2
+    SPEED = 2
+    MOTION = 3  # speed and position
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -61,6 +63,7 @@ class Fix:
         rows = [row for part, statistic in zip(_PARTS, statistics, strict=True) if statistic < GATE for row in part]
         variances = np.full(6, np.nan)
         variances[rows] = expected.diagonal()[rows]
+        noise[3:] *= self.errors.speed_samples
         # The first position has been spent on the tie.
         if used := [row for row in rows if row >= 3 or not is_first]:
             running.update(residual[used], jacobian[used], noise[used])
@@ -109,9 +112,11 @@ class Fix:
         shift = np.full(3, 100 * residual[:3] @ residual[:3])
         if self.concession is Concession.EARTH:
             running.loosen(EARTH, shift)
-        else:
+            return
+        missed = 4 * residual[3:] ** 2 + 1.0
+        running.add_plain_error(np.diag(np.concatenate([np.full(3, _MISSED_TURN**2), missed, missed / 4, np.zeros(6)])))
+        if self.concession is Concession.MOTION:
             running.add_shared_error(0.0, shift)
-            running.loosen(VELOCITY, residual[3:] ** 2 + 1.0)
             running.breaks += 1
 
 

@@ -161,7 +161,9 @@ class ExternalUpdate:
         # What the IMU cannot explain is the odometry's frame slipping: keep it out of the biases and the scale.
         slip = np.maximum(residual**2 / 9 - variances - drifted, 0) * 9
         drift = Drift(self.drift.turn + slip[:3], self.drift.position + slip[3:], self.drift.scale)
-        _move_anchor(running, self.pose.position, drift)
+        # To where the pose was expected: a step that held its jitter would shrink the scale a little every time.
+        expected = self.pose.position - running.frame.rotation.T @ residual[3:] / running.scale
+        _move_anchor(running, expected, drift)
         running.update(*self.linearise(running), noise)
         return Outcome(True, statistic, residual, variances + drifted)
 
@@ -181,7 +183,7 @@ class ExternalUpdate:
         jacobian[:, FRAME_TURN], jacobian[:, FRAME_SHIFT] = -jacobian[:, ATTITUDE], -jacobian[:, POSITION]
         jacobian[3:, VELOCITY] = -delay_s * np.eye(3)
         jacobian[:3, MOUNT_TURN] = jacobian[3:, MOUNT_SHIFT] = state.world_from_imu
-        jacobian[3:, SCALE] = running.frame.position - seen
+        jacobian[3:, SCALE] = running.frame.position - position
         jacobian[:, ODOMETRY_DELAY] = -np.append(turn_rate, speed)
         turn = log_so3(running.frame.rotation @ self.pose.odom_from_sensor @ attitude.T)
         return np.append(turn, seen - position), jacobian

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from companion.geometry.rotations import log_so3
 from companion.navigation.aids.attitude import DEVIATION, Attitude
-from companion.navigation.aids.baro import WALK_PER_ROOT_SECOND, Height
+from companion.navigation.aids.baro import Height, walk_variance
 from companion.navigation.aids.gps_model import Fix
 from companion.navigation.aids.gps_noise import CORRELATION_S
 from companion.navigation.alignment import factors
@@ -126,7 +126,9 @@ class PoseGraph:
         level = heights[0].down_m - self._frames[rows[0]].position[2]
         downs = np.array([[height.down_m - level] for height in heights]) - shifts[:, 2:]
         self.factors.append(factors.Heights(rows, downs, np.array([[each.deviation] for each in readings])))
-        walks = WALK_PER_ROOT_SECOND * np.sqrt(np.diff(self._times_s))[:, None]
+        nearest = np.minimum(rows.searchsorted(self._all[1:]), len(rows) - 1)
+        steps = zip(nearest, np.diff(self._times_s), strict=True)
+        walks = np.sqrt([[walk_variance(readings[index].deviation, step_s)] for index, step_s in steps])
         walks[[max(row - 1, 0) for row, height in zip(rows, heights, strict=True) if height.rezero]] = _LOOSE
         self.factors.append(factors.Walks(factors.BARO_BIAS, np.ones_like(walks), walks))
 
