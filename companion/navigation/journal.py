@@ -14,7 +14,7 @@ from drivers.samples import NS_PER_S, Array
 
 MAX_IMU_GAP_S = 0.5
 MAX_LATENESS_NS = NS_PER_S
-_KEPT_NS = 6 * NS_PER_S
+_KEPT_NS = 7 * NS_PER_S
 # Keeps the prediction of each output short while no measurement comes.
 _TICK_NS = NS_PER_S // 4
 

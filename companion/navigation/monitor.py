@@ -12,6 +12,8 @@ from drivers.samples import NS_PER_S
 _WINDOW_NS = 3 * NS_PER_S
 _TEST_EVERY_NS = NS_PER_S // 5
 _VOTES, _VOTES_NEEDED = 5, 4
+# A fault that builds up slowly is dated from when a statistic passed this share of its limit.
+_SUSPECT_SHARE = 0.4
 # Refused poses put nothing into the filter, but what led up to them may have.
 _REFUSED_FOR_NS, _FEWEST_REFUSED, _BEFORE_REFUSAL_NS = 2 * NS_PER_S // 5, 3, NS_PER_S
 
@@ -32,6 +34,7 @@ class Monitor:
         self._start_ns = self._tested_ns = start_ns
         self._votes: dict[str, deque[tuple[int, bool]]] = defaultdict(lambda: deque(maxlen=_VOTES))
         self._refused: list[Entry] = []
+        self._suspect_from_ns: int | None = None
 
     def judge(self, entry: Entry, heading_is_sure: bool) -> Fault | None:
         """Takes each pose's entry."""
@@ -39,7 +42,9 @@ class Monitor:
         if self._refused:
             first_ns = self._refused[0].time_ns
             if len(self._refused) >= _FEWEST_REFUSED and entry.time_ns - first_ns >= _REFUSED_FOR_NS:
-                return Fault(entry.time_ns, first_ns - _BEFORE_REFUSAL_NS, "jump", entry.outcome.statistic)
+                return Fault(
+                    entry.time_ns, self._onset_ns(first_ns - _BEFORE_REFUSAL_NS), "jump", entry.outcome.statistic
+                )
         elif entry.time_ns - self._tested_ns >= _TEST_EVERY_NS * 0.95:
             self._tested_ns = entry.time_ns
             return self._test(entry, heading_is_sure)
@@ -63,6 +68,8 @@ class Monitor:
             "IMU": window.against_imu(),
             "gyro": window.against_gyro(),
         }
+        is_suspect = any(each and each.statistic > _SUSPECT_SHARE * each.limit for each in tests.values())
+        self._suspect_from_ns = (self._suspect_from_ns or newest.time_ns) if is_suspect else None
         for name, evidence in tests.items():
             if fault := self._vote(
                 name, newest.time_ns, evidence, bool(evidence and evidence.statistic > evidence.limit)
@@ -77,4 +84,7 @@ class Monitor:
         failures_ns = [each_ns for each_ns, has_failed in votes if has_failed]
         if evidence is None or not failed or len(failures_ns) < _VOTES_NEEDED:
             return None
-        return Fault(time_ns, failures_ns[0] - _WINDOW_NS, test, evidence.statistic)
+        return Fault(time_ns, self._onset_ns(failures_ns[0] - _WINDOW_NS), test, evidence.statistic)
+
+    def _onset_ns(self, at_latest_ns: int) -> int:
+        return min(at_latest_ns, self._suspect_from_ns - _WINDOW_NS) if self._suspect_from_ns else at_latest_ns

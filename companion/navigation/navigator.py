@@ -126,7 +126,7 @@ class Navigator:
         running = fusion.journal.filter_at(now_ns) if has_vision or not why_no_gps else None
         expects_vision = self._has_camera or fusion.odometry is fusion.external
         why_none = why_no_vision if expects_vision or not has_imu else why_no_gps or "no IMU"
-        pose = self._trusted_pose(running, sample, has_vision) if running else why_none
+        pose = self._trusted_pose(running, sample) if running else why_none
         obstacle = pose if isinstance(pose, str) else None
         self._announcements.of_gps(now_ns, fusion.gps.status)
         self._announcements.of_output(now_ns, obstacle)
@@ -139,12 +139,12 @@ class Navigator:
         self._bleeder.forget()
         return None
 
-    def _trusted_pose(self, running: NavigationFilter, sample: ImuSample, has_vision: bool) -> NavigationPose | str:
+    def _trusted_pose(self, running: NavigationFilter, sample: ImuSample) -> NavigationPose | str:
         """The pose, or why there is none."""
         jacobian, shift = running.plain_jacobian(), self._origin.shift(self.fusion.gps.datum, running)
         position, withheld = running.position, np.zeros(3)
         if shift is not None:
-            steadied = self._origin.steadied(shift, running, has_vision)
+            steadied = self._origin.steadied(shift, running, self.fusion.odometry.status.fused_ns is not None)
             position, withheld, jacobian[POSITION, EARTH] = position + steadied, shift - steadied, np.eye(3)
         state, covariance = replace(running.state, position=position), jacobian @ running.covariance @ jacobian.T
         covariance[POSITION, POSITION] += np.outer(withheld, withheld)

@@ -51,13 +51,13 @@ class North:
     def __init__(self, heading: Heading, journal: Journal, events: list[Event]) -> None:
         self.is_confirmed = False  # by the GPS's course
         self._heading, self._journal, self._events = heading, journal, events
-        self._pivot: Array = np.zeros(3)  # only the track since here was drawn with a doubtful heading
+        self.pivot: Array = np.zeros(3)  # only the track since here was drawn with a doubtful heading
         self._checked_ns = 0
         self._leg_start: tuple[Fix, NavigationFilter] | None = None
         self._legs: list[tuple[complex, complex, float]] = []  # ours, the GPS's, and its variance
 
     def begin_at(self, position: Array) -> None:
-        self._pivot, self._leg_start, self._legs, self.is_confirmed = position, None, [], False
+        self.pivot, self._leg_start, self._legs, self.is_confirmed = position, None, [], False
 
     def follow_compass(self, on_ground: bool) -> None:
         """Once aligned, the heading is left alone in the air: by then the autopilot's yaw may be an echo of ours."""
@@ -72,7 +72,7 @@ class North:
         if yaw is None:
             return
         if not running.north_aligned or abs(wrap_angle(yaw - running.values[COMPASS_BIAS])) > _REALIGN_BEYOND:
-            pivot = running.position if running.north_aligned else self._pivot
+            pivot = running.position if running.north_aligned else self.pivot
             self._journal.insert(Turn(state.time_ns, wrap_angle(yaw), pivot, HEADING_DEVIATION, by_compass=True))
             self.begin_at(pivot)
 
@@ -102,7 +102,7 @@ class North:
         self.is_confirmed = True
         if not running.north_aligned or abs(angle) > _COURSE_ERROR_BEYOND:
             now_ns = self._journal.entries[-1].time_ns
-            self._journal.insert(Turn(now_ns, angle, self._pivot, 1.5 * _COURSE_KNOWN_TO, by_compass=False))
+            self._journal.insert(Turn(now_ns, angle, self.pivot, 1.5 * _COURSE_KNOWN_TO, by_compass=False))
             if running.north_aligned:
                 self._events.append(Event(now_ns, "warning", f"Compass is {-math.degrees(angle):+.0f} deg off the GPS"))
 

@@ -32,9 +32,9 @@ class Origin:
         shift: Array = self._datum_offset + running.values[EARTH]
         return shift
 
-    def steadied(self, shift: Array, running: NavigationFilter, has_vision: bool) -> Array:
+    def steadied(self, shift: Array, running: NavigationFilter, has_had_vision: bool) -> Array:
         """With vision, the shift follows only what is beyond its own doubt: a GPS's wander must not move a hover."""
-        play = np.sqrt(running.covariance.diagonal()[EARTH]) * has_vision
+        play = np.sqrt(running.covariance.diagonal()[EARTH]) * has_had_vision
         self._held = shift if self._held is None else np.clip(self._held, shift - play, shift + play)
         return self._held
 

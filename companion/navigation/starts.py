@@ -47,11 +47,12 @@ class Starter:
         turn = about_z(yaw)
         placed = replace(state, world_from_imu=turn @ state.world_from_imu, velocity=turn @ state.velocity)
         running = self._placed(replace(placed, position=np.zeros(3)), np.diag(state_deviations**2))
-        self._north.begin_at(running.position)
+        pivot = running.position if last is None or last.north_aligned else self._north.pivot
+        self._north.begin_at(pivot)
         if compass_yaw is not None:
-            Turn(state.time_ns, compass_yaw - yaw, running.position, HEADING_DEVIATION, by_compass=True).apply(running)
+            Turn(state.time_ns, compass_yaw - yaw, pivot, HEADING_DEVIATION, by_compass=True).apply(running)
         elif gps_yaw_deviation is not None:
-            Turn(state.time_ns, -yaw, running.position, 1.5 * gps_yaw_deviation, by_compass=False).apply(running)
+            Turn(state.time_ns, -yaw, pivot, 1.5 * gps_yaw_deviation, by_compass=False).apply(running)
             running.gps_ns = last.gps_ns if last else None
         self._journal.start(running)
         self.last_good = running

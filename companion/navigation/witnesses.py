@@ -18,7 +18,7 @@ from companion.navigation.aids.gps_model import Fix
 from companion.navigation.aids.odometry_models import PoseMeasurement, VioPose
 from companion.navigation.journal import Entry
 from companion.navigation.layout import FRAME_TURN, MOUNT_TURN, SCALE
-from drivers.samples import NS_PER_S, Array
+from drivers.samples import NS_PER_S, Array, OdometryPose
 
 # The 99.9 % points of chi-square with three degrees of freedom and with one, and the 5 % point with three.
 LIMIT_3, LIMIT_1, LOWER_LIMIT_3 = 16.27, 10.83, 0.352
@@ -30,7 +30,7 @@ _UNSEEN_ACCELERATION = 0.05  # from tilt and bias
 _LASTING_SPEED_SHARE = 0.7  # of a receiver's speed error, that does not average out in a window
 _BARO_INCREMENT_M = 0.4
 _STRAIGHT_WITHIN = 2.0  # deviations, RMS
-_FROZEN_FOR_S, _FROZEN_TURN = 0.4, 0.01
+_FROZEN_FOR_S, _FROZEN_SLACK_RAD = 0.3, 0.0005
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,14 +45,17 @@ class Window:
         self._entries, self._start = entries, entries[0].after
         pairs = [(each, each.measurement) for each in entries if isinstance(each.measurement, PoseMeasurement)]
         self._poses = [entry for entry, _ in pairs]
-        self._odometry = [measurement.pose for _, measurement in pairs]
+        first = pairs[0][1].pose
+        self._is_external = not isinstance(first, OdometryPose)
+        stated = first.covariance[VELOCITY, VELOCITY] if isinstance(first, OdometryPose) else np.zeros((3, 3))
+        self._stated_speed_covariance = self._start.frame.rotation @ stated @ self._start.frame.rotation.T
         self._times_s = self._seconds(self._poses)
         start, mount = self._start, self._start.mount
         rotations = np.array(
             [each.pose.odom_from_imu if isinstance(each, VioPose) else each.pose.odom_from_sensor for _, each in pairs]
         )
-        attitudes = start.frame.rotation @ rotations @ mount.rotation.T
-        positions = np.array([pose.position for pose in self._odometry]) @ (start.scale * start.frame.rotation).T
+        self._attitudes = attitudes = start.frame.rotation @ rotations @ mount.rotation.T
+        positions = np.array([each.pose.position for _, each in pairs]) @ (start.scale * start.frame.rotation).T
         self._track = positions - attitudes @ mount.position
         self._offsets = self._track - _reckoned(self._poses)
         self._twists = _twists(attitudes, self._poses)
@@ -64,6 +67,7 @@ class Window:
         noise = (end.reckoning.velocity_variance - start.reckoning.velocity_variance) / 3
         variances = (speed_variances + noise + (_UNSEEN_ACCELERATION * duration_s / 2) ** 2) * duration_s**2
         own = self._own_covariance(0.0, duration_s, with_heading=False)
+        own -= self._stated_speed_covariance * duration_s**2  # the filter's speed holds it already
         return _evidence(self._offsets[-1] - self._offsets[0] - expected, np.diag(variances) + own)
 
     def against_gyro(self) -> Evidence | None:
@@ -124,37 +128,38 @@ class Window:
         )
 
     def frozen(self) -> Evidence | None:
-        """The same position again and again, while the gyro turns."""
-        newest = self._odometry[-1].position
-        same = [np.array_equal(pose.position, newest) for pose in self._odometry]
-        first = max(same.index(True), int(self._times_s.searchsorted(self._times_s[-1] - 1.0)))
-        if self._times_s[-1] - self._times_s[first] < _FROZEN_FOR_S:
+        """The very same pose again and again, while the gyro turns."""
+        first = int((self._track == self._track[-1]).all(1).argmax())
+        duration_s, start, end = (
+            self._times_s[-1] - self._times_s[first],
+            self._poses[first].after,
+            self._poses[-1].after,
+        )
+        if duration_s < _FROZEN_FOR_S or not np.array_equal(self._attitudes[first], self._attitudes[-1]):
             return None
-        twist = np.linalg.norm(self._twists[first:] - self._twists[first], axis=1).max()
-        return Evidence(LIMIT_1 * float(twist / _FROZEN_TURN) ** 2, LIMIT_1)
+        bias = start.covariance.diagonal()[GYRO_BIAS].max() * duration_s**2 if self._is_external else 0.0
+        variance = _FROZEN_SLACK_RAD**2 + bias + end.reckoning.attitude_variance - start.reckoning.attitude_variance
+        return Evidence(float(((self._twists[first:] - self._twists[first]) ** 2).sum(1).max() / variance), LIMIT_3)
 
     def _covered(self) -> list[Entry]:
         return [entry for entry in self._entries if entry.time_ns <= self._poses[-1].time_ns]
 
     def _seconds(self, entries: Sequence[Entry]) -> Array:
-        return np.array([entry.time_ns - self._entries[0].time_ns for entry in entries]) / NS_PER_S
+        return np.array([(entry.time_ns - self._entries[0].time_ns) / NS_PER_S for entry in entries])
 
     def _offset_between(self, first_s: float, last_s: float) -> Array:
         return _change(first_s, last_s, self._times_s, self._offsets)
 
     def _own_covariance(self, first_s: float, last_s: float, with_heading: bool) -> Array:
         """Of the odometry's step between these times. The IMU's track shares its heading, and the GPS's does not."""
-        start, end = self._start, self._poses[-1].after
-        assert start.attachment and end.attachment
+        start = self._start
         moved = _change(first_s, last_s, self._times_s, self._track)
         doubts = start.covariance.diagonal()
         across = skew(moved)
         turned = (across * np.minimum(doubts[FRAME_TURN], [0.01, 0.01, 0.01 * with_heading])) @ across.T
-        admitted = end.attachment.drift[1] - start.attachment.drift[1]
-        # An external odometry's drift grows with any slip, so only `vio`'s own word counts.
-        is_vio = isinstance(self._poses[0].measurement, VioPose)
-        slack = _SLACK_M**2 + _SLACK_SHARE**2 * (moved @ moved) + is_vio * admitted
+        slack = _SLACK_M**2 + _SLACK_SHARE**2 * (moved @ moved)
         covariance: Array = slack * np.eye(3) + doubts[SCALE] * np.outer(moved, moved) + turned
+        covariance += self._stated_speed_covariance * (last_s - first_s) ** 2
         return covariance
 
     def _own_turn_variance(self) -> float:

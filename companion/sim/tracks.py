@@ -17,7 +17,7 @@ _FEATURES = 120
 _LOST_PER_FRAME = 0.02
 _NOISE_PX, _SLIDE_PX_PER_ROOT_PX = 0.2, 0.05
 # A ray meets the ground, or something that stands on it this far away.
-_OBSTACLES_M = 4.0, 40.0
+_NEAREST_M, _FARTHEST_M = 4.0, 40.0
 
 
 class SimulatedTracker:
@@ -57,7 +57,7 @@ class SimulatedTracker:
         places = self._random.uniform(-0.95, 0.95, (count, 2)) * self._half_view
         rays = np.column_stack([places, np.ones(count)]) @ camera.rotation.T
         to_ground = (self._flight.aircraft.ground_down_m - camera.position[2]) / np.maximum(rays[:, 2], 1e-6)
-        depths = np.minimum(to_ground, np.exp(self._random.uniform(*np.log(_OBSTACLES_M), count)))
+        depths = np.minimum(to_ground, _NEAREST_M * (_FARTHEST_M / _NEAREST_M) ** self._random.random(count))
         return np.hstack([camera.position + rays * depths[:, None], places, np.zeros((count, 2))])
 
     def _project(self, cameras: Poses) -> tuple[Array, Mask]:

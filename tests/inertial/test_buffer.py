@@ -60,6 +60,6 @@ def test_corrupt_and_out_of_order_samples_are_refused(index, accel):
 
 
 def test_old_samples_make_room():
-    buffer = filled(LEVEL + np.arange(10_100)[:, None] * 1e-4)
-    assert len(buffer) < 6000
+    buffer = filled(LEVEL + np.arange(16_100)[:, None] * 1e-4)
+    assert len(buffer) < 9000
     np.testing.assert_allclose(buffer.span(9_990 * STEP_NS, 10_010 * STEP_NS).mean()[3:], LEVEL + 1)

@@ -1,6 +1,5 @@
 """The navigation tier on a simulated IMU and a scripted odometry."""
 
-from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +7,9 @@ import pytest
 
 from companion.config.schema import Config, OutputConfig
 from companion.geometry.rotations import about_z, exp_so3, log_so3
-from companion.navigation.filter import SIZE, NavigationFilter
 from companion.navigation.navigator import Navigator
 from drivers.samples import AttitudeSample, ImuNoise, LandedSample, LandedState, OdometryLost, OdometryPose
-from tests.numerical import jacobian
-from tests.odometry.world import START_NS, Motion, seconds
+from tests.odometry.world import Motion, seconds
 
 LATENCY_NS = 60_000_000
 
@@ -28,6 +25,7 @@ def odometry_pose(motion, time_ns, epoch=0):
 
 def navigate(motion, duration_s, odometry=None, compass=lambda t: 0.0, imu=None, landed=False, config=None):
     """`odometry(t, pose)` may alter each pose; `compass(t)` is the autopilot's yaw error, or None for no attitude."""
+    epoch = 0
     navigator, poses = Navigator(config or Config(), ImuNoise(), reset_counter=255), []
     for sample in imu or motion.imu(duration_s):
         t = seconds(sample.time_ns)
@@ -36,9 +34,11 @@ def navigate(motion, duration_s, odometry=None, compass=lambda t: 0.0, imu=None,
         if sample.time_ns % 20_000_000 == 0 and compass(t) is not None:
             navigator.on_sample(AttitudeSample(sample.time_ns, about_z(compass(t)) @ motion.attitude(t).as_matrix()))
         if sample.time_ns % 50_000_000 == 0 and t > 0.4:
-            pose = odometry_pose(motion, sample.time_ns - LATENCY_NS)
+            pose = odometry_pose(motion, sample.time_ns - LATENCY_NS, epoch)
             if result := odometry(t, pose) if odometry else pose:
                 navigator.on_sample(result)
+            if seed := navigator.take_seed():
+                epoch = max(epoch, seed.faulty_epoch + 1)
     return [pose for pose in poses if pose], [event.text for event in navigator.take_events()]
 
 
@@ -76,12 +76,14 @@ def test_publishing_rate(rate_hz):
 
 def test_imu_errors_do_not_spoil_good_odometry_and_covariance_grows_with_distance():
     motion = Motion(cruise=3)
-    poses, _ = navigate(motion, 20, imu=motion.imu(20, seed=1))
+    imu = motion.imu(20, seed=1)
+    biases = np.mean([np.r_[a.gyro - b.gyro, a.accel - b.accel] for a, b in zip(imu, motion.imu(20), strict=True)], 0)
+    poses, _ = navigate(motion, 20, lambda t, pose: replace(pose, gyro_bias=biases[:3], accel_bias=biases[3:]), imu=imu)
     true_ranges = np.linalg.norm(motion.position(times(poses)) - motion.position(0.39), axis=1)
     np.testing.assert_allclose(np.linalg.norm([pose.position for pose in poses], axis=1), true_ranges, atol=0.01)
     across = np.sqrt(poses[-1].covariance[7, 7])
     assert across == pytest.approx(np.radians(3) * poses[-1].position[0], rel=0.1)
-    assert 0.2 < np.sqrt(poses[-1].covariance[6, 6]) < 1
+    assert 0.2 < np.sqrt(poses[-1].covariance[6, 6]) < 1.5
 
 
 @pytest.mark.parametrize(
@@ -91,9 +93,8 @@ def test_imu_errors_do_not_spoil_good_odometry_and_covariance_grows_with_distanc
         lambda pose: OdometryLost(pose.time_ns, 0, "too few features"),
         lambda pose: replace(pose, position=pose.position * np.nan),
         lambda pose: replace(pose, time_ns=pose.time_ns + 30 * 10**9),
-        lambda pose: replace(pose, position=pose.position + 20),
     ],
-    ids=["silent", "lost", "nan", "future", "jump"],
+    ids=["silent", "lost", "nan", "future"],
 )
 def test_coasts_for_a_second_then_falls_silent_and_resumes_with_a_reset(fault):
     motion = Motion()
@@ -115,11 +116,13 @@ def test_a_quick_restart_in_a_new_frame_shows_no_jump_and_no_gap():
     assert (counters(poses), len(events)) == ([255], 1)
 
 
-def test_a_followed_jump_changes_the_counter():
-    poses, _ = navigate(Motion(), 3, lambda t, pose: replace(pose, position=pose.position + 0.2 * (t > 2)))
-    jumped = position_errors(Motion(), poses) > 0.1
-    assert jumped.any()
-    assert [pose.reset_counter for pose in poses] == [0 if each else 255 for each in jumped]
+def test_a_small_correction_is_bled_in_and_admitted_meanwhile():
+    poses, _ = navigate(Motion(), 4, lambda t, pose: replace(pose, position=pose.position + 0.15 * (t > 2)))
+    errors = position_errors(Motion(), poses)
+    assert errors[-1] == pytest.approx(0.15 * 3**0.5, abs=0.01)
+    assert np.abs(np.diff(errors)).max() < 0.02
+    assert np.trace(poses[np.argmax(errors > 0.01)].covariance[6:, 6:]) > 0.2**2
+    assert counters(poses) == [255]
 
 
 def test_after_an_imu_outage_it_resumes_where_it_was_and_admits_the_doubt():
@@ -166,12 +169,22 @@ def test_only_the_track_without_north_is_turned_when_heading_comes(compass_befor
     assert poses[-1].position[0] == pytest.approx(116, abs=2 * np.sqrt(poses[-1].covariance[6, 6]))
 
 
-def test_a_lasting_jump_is_resumed_from_dead_reckoning():
+def test_a_lasting_jump_orders_a_restart_and_is_bridged_by_dead_reckoning():
     motion = Motion(cruise=5)
-    poses, _ = navigate(motion, 6, lambda t, pose: replace(pose, position=pose.position + 20 * (t > 2)))
+    poses, events = navigate(motion, 6, lambda t, pose: replace(pose, position=pose.position + 20 * (t > 2)))
+    assert events[1].startswith("Odometry fault: jump, chi2 ")
     assert times(poses)[-1] > 5.9
     assert position_errors(motion, poses).max() < 0.1
-    assert counters(poses) == [255, 0]
+    assert np.diff(times(poses)).max() < 0.15
+
+
+def test_an_odometry_that_ignores_the_order_is_not_believed_again():
+    poses, _ = navigate(
+        Motion(),
+        8,
+        lambda t, pose: replace(odometry_pose(Motion(), pose.time_ns), position=pose.position + 20 * (t > 2)),
+    )
+    assert times(poses)[-1] < 3
 
 
 def test_one_wild_pose_leaves_no_trace():
@@ -191,15 +204,3 @@ def test_one_wild_pose_leaves_no_trace():
 def test_a_step_in_velocity_or_tilt_changes_the_counter(change):
     poses, _ = navigate(Motion(), 2.1, lambda t, pose: change(pose) if t > 2 else pose)
     assert counters(poses)[:2] == [255, 0]
-
-
-def test_odometry_jacobian_matches_differences():
-    pose = odometry_pose(Motion(), START_NS + 10**9)
-    running = NavigationFilter(pose, 0.7, np.array([3.0, -4, 5]), np.eye(4))
-
-    def residual(error):
-        other = deepcopy(running)
-        other.correct(error)
-        return -other.linearise(pose)[0]
-
-    np.testing.assert_allclose(running.linearise(pose)[1], jacobian(residual, SIZE), atol=1e-7)

@@ -31,7 +31,8 @@ def _rows(source: Source) -> list[Row]:
     scenario = loop(600, speed_m_s=4, laps=minutes // 2).model_copy(update={"duration_s": 60.0 * minutes})
     flight = flight_with(source, scenario, seed=1)
     pipeline, samples = pipeline_for(source, flight)
-    spent_s, marks = 0.0, []
+    marks: list[tuple[float, float, float]] = []
+    spent_s = 0.0
     for sample in samples:
         start = time.perf_counter()
         pipeline.feed(sample)

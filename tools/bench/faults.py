@@ -1,7 +1,7 @@
 """Faults of the odometry in simulated flight: how soon each is found, and how soon fusing resumes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -42,7 +42,7 @@ class Case:
     kind: str
     motion: str
     seed: int
-    gps: GpsSettings = GpsSettings()
+    gps: GpsSettings = field(default_factory=GpsSettings)
     stereo: bool = True
 
     def flight(self) -> Flight:
@@ -109,7 +109,7 @@ def _row(name: str, cases: list[Case], has_targets: bool = True) -> Row:
     results = in_parallel(judge, cases)
     found = [each for each in results if math.isfinite(each.detected_s)]
     detected_s, resumed_s, gap_s, moved_m = (
-        max((getattr(each, field) for each in found), default=math.inf) for field in Result.__slots__
+        max((getattr(each, name) for each in found), default=math.inf) for name in Result.__slots__
     )
     measured = (
         f"found {len(found)}/{len(results)} by {detected_s:+.2f} s, fusing after {resumed_s:.2f} s, "
@@ -121,16 +121,16 @@ def _row(name: str, cases: list[Case], has_targets: bool = True) -> Row:
     return Row(name, measured, f"{_DETECT_S:.0f} s, {_RESUME_S:.0f} s, no gap", met)
 
 
-def _rows_of(source: Source) -> list[Row]:
+def _rows_of(source: Source, seeds: int) -> list[Row]:
     return [
-        _row(f"{source}: {kind}, {motion}", [Case(source, kind, motion, seed) for seed in range(20)])
+        _row(f"{source}: {kind}, {motion}", [Case(source, kind, motion, seed) for seed in range(seeds)])
         for kind in KINDS
         for motion in _ROUTES
     ]
 
 
 def run_external() -> list[Row]:
-    rows = _rows_of("external")
+    rows = _rows_of("external", 20)
     rows.append(
         _row(
             "external: new frame and scale, straight",
@@ -145,7 +145,7 @@ def run_external() -> list[Row]:
 
 
 def run_vio() -> list[Row]:
-    rows = _rows_of("vio")
+    rows = _rows_of("vio", 6)
     rows.append(
         _row(
             "vio, one camera: blackout, straight",

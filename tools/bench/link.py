@@ -20,7 +20,7 @@ from companion.sim.flight import Flight
 from companion.sim.pixhawk import Pixhawk
 from companion.sim.pixhawk_record import pose_stamp_ns
 from companion.sim.pixhawk_rig import DaemonRig
-from companion.sim.scenario import AttitudeSettings, CameraSettings, Route, Scenario, Waypoint
+from companion.sim.scenario import AttitudeSettings, CameraSettings, GpsSettings, Route, Scenario, Waypoint
 from drivers.samples import NS_PER_S, Array
 from tools.bench.link_client import TappedTerminal
 from tools.bench.table import Row
@@ -51,9 +51,12 @@ class Outcome:
 
 
 def scenario_for(heading_deg: float, facing: Facing) -> Scenario:
-    """The compass is true: its error would turn the whole track, and no daemon could know."""
+    """The compass is true and there is no GPS: their errors would move the whole track, and no daemon could know."""
     camera, attitude = CameraSettings(facing=facing), AttitudeSettings(compass_error_deg=0)
-    return Scenario(duration_s=_DURATION_S, heading_deg=heading_deg, route=_ROUTE, camera=camera, attitude=attitude)
+    gps = GpsSettings(rate_hz=0)
+    return Scenario(
+        duration_s=_DURATION_S, heading_deg=heading_deg, route=_ROUTE, camera=camera, attitude=attitude, gps=gps
+    )
 
 
 def fly(flight: Flight, directory: Path) -> Outcome:

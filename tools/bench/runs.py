@@ -35,7 +35,8 @@ from drivers.samples import (
 Source = Literal["external", "vio"]
 SOURCES: tuple[Source, ...] = "external", "vio"
 _EXTERNAL = OdometrySettings(rate_hz=10, scale=3.7)
-_Case, _Result = TypeVar("_Case"), TypeVar("_Result")
+_Case = TypeVar("_Case")
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -51,7 +52,7 @@ class Run:
 
     @property
     def times_s(self) -> Array:
-        return np.array([pose.time_ns - self.start_ns for pose in self.poses]) / NS_PER_S
+        return np.array([(pose.time_ns - self.start_ns) / NS_PER_S for pose in self.poses])
 
     @property
     def faults(self) -> list[Fault]:

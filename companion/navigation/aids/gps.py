@@ -1,5 +1,6 @@
 """The GPS's life cycle: which fixes are good enough to try, and what to do when they keep being refused."""
 
+import copy
 import math
 from collections import deque
 
@@ -57,6 +58,8 @@ class GpsAid:
         self.aided_ns: int | None = None  # when its position or its velocity was last fused
         self._config, self._imu, self._journal = config, imu, journal
         self._reception, self._noise = Reception(), GpsNoise()
+        self._earlier_noise: deque[tuple[int, GpsNoise]] = deque(maxlen=100)
+        self._trusts_next_fix = False
         self._stamp_ns: int | None = None
         self._conceded_ns: int | None = None
         self._last: tuple[Fix, int, Array] | None = None  # with the filter's breaks, and the residual left
@@ -99,18 +102,23 @@ class GpsAid:
         if entry is None or entry.outcome.residual is None or entry.outcome.variances is None:
             self.status.idle(fix.time_ns, "heading unknown")
             return
+        self._earlier_noise.append((fix.time_ns, copy.copy(self._noise)))
         self._learn(fix, entry, entry.outcome.residual, vision_is_fusing)
-        self.status.statistic = entry.outcome.statistic
-        if entry.outcome.fused:
-            self.status.enter(Phase.FUSING, fix.time_ns)
-        else:
-            self.status.enter(Phase.REJECTED, fix.time_ns, "it contradicts the other sensors")
         refused = np.isnan(entry.outcome.variances) & np.isfinite(entry.outcome.residual)
         self._speed_misfits = self._speed_misfits + 1 if refused[3:].any() else 0
         if fix.concession in (Concession.SPEED, Concession.MOTION):
             self._conceded_ns = fix.time_ns
-        if np.isfinite(entry.outcome.variances[[0, 3]]).any():
-            self.aided_ns = fix.time_ns
+        self._note(entry)
+
+    def reconsider(self, since_ns: int) -> None:
+        """After a fault has been taken back, the fixes that it made the filter refuse may have been fused after all."""
+        self._speed_misfits, self._last = 0, None
+        self._noise = next((noise for time_ns, noise in self._earlier_noise if time_ns >= since_ns), self._noise)
+        for entry in self._journal.since(since_ns):
+            if isinstance(entry.measurement, Fix) and entry.outcome.variances is not None:
+                self._note(entry)
+        # If not, and the trouble is no older than the fault, then the fault reached back farther than the journal.
+        self._trusts_next_fix = self.status.phase is Phase.REJECTED and self.status.since_ns > since_ns - NS_PER_S
 
     def obstacle(self, now_ns: int) -> str | None:
         """Why the GPS alone cannot carry the output. A filter that has just been proved wrong must first settle."""
@@ -124,6 +132,16 @@ class GpsAid:
         if silent and self.status.phase in (Phase.FUSING, Phase.REJECTED):
             self.status.idle(now_ns, "no fix")
 
+    def _note(self, entry: Entry) -> None:
+        assert entry.outcome.variances is not None
+        self.status.statistic = entry.outcome.statistic
+        if entry.outcome.fused:
+            self.status.enter(Phase.FUSING, entry.time_ns)
+        else:
+            self.status.enter(Phase.REJECTED, entry.time_ns, "it contradicts the other sensors")
+        if np.isfinite(entry.outcome.variances[[0, 3]]).any():
+            self.aided_ns = entry.time_ns
+
     def _latency_s(self) -> float:
         running = self._journal.latest
         if running is None or running.gps_ns is None:
@@ -132,6 +150,9 @@ class GpsAid:
 
     def _concession(self, time_ns: int, vision_is_fusing: bool) -> Concession:
         rejected_s = self.status.rejected_for_s(time_ns)
+        trusts_it, self._trusts_next_fix = self._trusts_next_fix, False
+        if trusts_it:
+            return Concession.MOTION
         if vision_is_fusing:
             return Concession.EARTH if rejected_s > _HOLD_OUT_S else Concession.NONE
         unaided_s = (time_ns - (self.aided_ns or 0)) / NS_PER_S

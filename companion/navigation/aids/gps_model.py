@@ -7,7 +7,7 @@ from enum import Enum
 import numpy as np
 
 from companion.geometry.rotations import skew
-from companion.inertial.state import ATTITUDE, GRAVITY
+from companion.inertial.state import ATTITUDE, GRAVITY, GYRO_BIAS
 from companion.navigation.aids.gps_noise import CORRELATION_S, GpsErrors
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.journal import Outcome
@@ -79,6 +79,7 @@ class Fix:
 
         jacobian = running.plain_jacobian()[[6, 7, 8, 3, 4, 5]]
         jacobian[:, ATTITUDE] -= np.vstack([skew(lever), skew(swing)])
+        jacobian[3:, GYRO_BIAS] = state.world_from_imu @ skew(self.antenna)
         jacobian[:3, EARTH] = jacobian[:3, GPS_BIAS] = np.eye(3)
         jacobian[:, GPS_LATENCY] = -rates
         return np.append(self.position, self.velocity) - predicted, jacobian

@@ -84,6 +84,7 @@ class OdometryAid:
         self._journal.take_back(
             fault.onset_ns, lambda each: isinstance(each, OdometryMeasurement) and each.segment == number
         )
+        self._around.gps.reconsider(fault.onset_ns)
         running = self._around.starter.last_good = self._journal.entries[-1].after
         if running.attachment:
             self.scale = running.scale

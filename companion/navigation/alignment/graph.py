@@ -1,11 +1,9 @@
-"""Builds the pose graph of some keyframes, and solves it by sparse Gauss-Newton steps."""
+"""Builds the pose graph of some keyframes."""
 
 from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from companion.geometry.rotations import log_so3
 from companion.navigation.aids.attitude import DEVIATION, Attitude
@@ -13,26 +11,28 @@ from companion.navigation.aids.baro import Height, walk_variance
 from companion.navigation.aids.gps_model import Fix
 from companion.navigation.aids.gps_noise import CORRELATION_S
 from companion.navigation.alignment import factors
-from companion.navigation.alignment.factors import Factors, Indices, Unknowns, columns_of
+from companion.navigation.alignment.factors import Indices, Unknowns, columns_of
 from companion.navigation.alignment.keyframes import Keyframe, Keyframes, Reading
+from companion.navigation.alignment.solver import Solver
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.layout import COMPASS_BIAS, EARTH, GPS_LATENCY
 from drivers.samples import NS_PER_S, Array
 
-_HUBER = 2.0  # deviations
 _LOOSE = 100.0
+_MOST_CARRIED_BACK, _STILL_SETTLING = 0.95, 1.2
 _FILTER_ATTITUDE_DEVIATIONS = np.array([0.02, 0.02, 3.0])
-_FILTER_SPEED_ERRORS_LAST_S = 2.0
+_FILTER_SPEED_ERRORS_LAST_S, _FILTER_SCALE_ERRORS_LAST_S = 2.0, 30.0
 _YAW_BIAS_DEVIATION, _LATENCY_DEVIATION_S = 0.1, 0.05
 _FROZEN_M, _FROZEN_RAD = 1e-4, 0.05
 
 
-class PoseGraph:
+class PoseGraph(Solver):
     def __init__(self, keyframes: Keyframes, running: NavigationFilter, scale_unrest: float = 1.0) -> None:
         """`running` is the latest filter. `scale_unrest` multiplies the variance of the scale's walk."""
         self._frames = frames = keyframes.frames
         self._times_s = np.array([each.time_ns - frames[0].time_ns for each in frames]) / NS_PER_S
         self._all, self._earth = np.arange(len(frames)), running.values[EARTH]
+        self._slips = _smoothed_slips(frames)
         shared = running.values[[COMPASS_BIAS, GPS_LATENCY]]
         filtered = np.zeros((len(frames), factors.PER_KEYFRAME))
         attitudes = np.array([each.attitude for each in frames])
@@ -40,20 +40,19 @@ class PoseGraph:
         filtered[:, factors.POSITION] = [each.position for each in frames]
         filtered[:, factors.SCALE] = [[each.log_scale] for each in frames]
         first = [row if each.solution is None else each.solution for each, row in zip(frames, filtered, strict=True)]
-        self.unknowns = Unknowns(np.append(first, shared))
+        super().__init__(Unknowns(np.append(first, shared)), [])
         plain = columns_of(self._all, slice(factors.POSITION.start, factors.PER_KEYFRAME)).ravel()
         ends = len(self.unknowns.vector) + np.array([factors.YAW_BIAS, factors.GPS_LATENCY])
-        self.factors: list[Factors] = [
+        self.factors += [
             # The filter's tilt stands for the accelerometer. The loose rest only keeps the graph solvable.
             factors.Attitudes(self._all, attitudes, _FILTER_ATTITUDE_DEVIATIONS, has_yaw_bias=False),
-            factors.Priors(plain, filtered.ravel()[plain], np.full(len(plain), 10 * _LOOSE)),
+            factors.Priors(plain, filtered.ravel()[plain], np.full(len(plain), _LOOSE)),
             factors.Priors(ends, shared, np.array([_YAW_BIAS_DEVIATION, _LATENCY_DEVIATION_S])),
         ]
         self._add_steps(scale_unrest)
         self._add_fixes([each for each in keyframes.readings if isinstance(each.measurement, Fix)])
         self._add_heights([each for each in keyframes.readings if isinstance(each.measurement, Height)])
         self._add_attitudes([each for each in keyframes.readings if isinstance(each.measurement, Attitude)])
-        self._solver: SuperLU | None = None
 
     def freeze_first(self) -> None:
         """The oldest keyframe stands for all before it. Its attitude keeps some play, or no heading could be mended."""
@@ -62,37 +61,16 @@ class PoseGraph:
         self.factors.append(factors.Priors(columns, self.unknowns.vector[columns], np.full(3, _FROZEN_M)))
         self.factors.append(factors.Attitudes(first, self.unknowns.attitudes(first), np.array(_FROZEN_RAD), False))
 
-    def step(self) -> float:
-        """Returns the largest change of a position."""
-        errors, entries, rows, columns, height = [], [], [], [], 0
-        for each in (kind.linearise(self.unknowns) for kind in self.factors):
-            weights = np.broadcast_to(1 / each.deviations, each.errors.shape)
-            if each.is_robust:
-                sizes = np.sqrt(((each.errors * weights) ** 2).mean(1, keepdims=True))
-                weights = weights * np.sqrt(_HUBER / np.maximum(sizes, _HUBER))
-            errors.append((each.errors * weights).ravel())
-            entries.append((each.jacobians * weights[..., None]).ravel())
-            rows.append(np.repeat(height + np.arange(each.errors.size), each.columns.shape[1]))
-            columns.append(np.broadcast_to(each.columns[:, None], each.jacobians.shape).ravel())
-            height += each.errors.size
-        places = np.concatenate(rows), np.concatenate(columns)
-        jacobian = sparse.csr_array((np.concatenate(entries), places), shape=(height, len(self.unknowns.vector)))
-        # In time order the matrix is a band with a border, which needs no reordering and no pivots.
-        self._solver = splu((jacobian.T @ jacobian).tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0)
-        step = -self._solver.solve(jacobian.T @ np.concatenate(errors))
-        self.unknowns = self.unknowns.stepped(step)
-        for frame, solution in zip(self._frames, self.unknowns.frames, strict=True):
-            frame.solution = solution
-        return float(np.abs(Unknowns(step).frames[:, factors.POSITION]).max())
-
-    def variance(self, row: int, unknown: int) -> float:
-        assert self._solver
-        unit = np.eye(1, len(self.unknowns.vector), row * factors.PER_KEYFRAME + unknown)[0]
-        return float(unit @ self._solver.solve(unit))
+    def lean_on_filter_scale(self) -> None:
+        """The graph has no accelerometer, so where there is no GPS only the filter knows the scale."""
+        shared_by = _FILTER_SCALE_ERRORS_LAST_S / np.median(np.diff(self._times_s))
+        values, variances = np.array([(each.log_scale, each.scale_variance or 1.0) for each in self._frames]).T
+        columns = columns_of(self._all, factors.SCALE)[:, 0]
+        self.factors.append(factors.Priors(columns, values, np.sqrt(variances * shared_by)))
 
     def _add_steps(self, scale_unrest: float) -> None:
         turns, shifts, is_scaled, levers, variances = map(
-            np.array, zip(*map(_step, pairwise(self._frames)), strict=True)
+            np.array, zip(*map(_step, pairwise(self._frames), pairwise(self._slips)), strict=True)
         )
         deviations = np.sqrt(variances)
         self.factors.append(factors.Steps(turns, shifts, is_scaled, levers, np.repeat(deviations[:, :2], 3, axis=1)))
@@ -143,24 +121,35 @@ class PoseGraph:
         times_s = np.array([each.time_ns - self._frames[0].time_ns for each in readings]) / NS_PER_S
         rows = ((self._times_s[1:] + self._times_s[:-1]) / 2).searchsorted(times_s)
         pairs = [(self._frames[row], reading) for row, reading in zip(rows, readings, strict=True)]
-        slips = np.array([frame.velocity - frame.reckoning.velocity for frame, _ in pairs])
         shifts = np.array([reading.reckoning.position - frame.reckoning.position for frame, reading in pairs])
         turns = np.array([frame.reckoning.attitude.T @ reading.reckoning.attitude for frame, reading in pairs])
-        return rows, shifts + slips * (times_s - self._times_s[rows])[:, None], turns
+        return rows, shifts + self._slips[rows] * (times_s - self._times_s[rows])[:, None], turns
 
 
-def _step(pair: tuple[Keyframe, Keyframe]) -> tuple[Array, Array, float, Array, Array]:
+def _smoothed_slips(frames: Sequence[Keyframe]) -> Array:
+    """The velocity less that of the IMU's own track. What the filter learnt after a gap is carried back over it."""
+    slips = np.array([each.velocity - each.reckoning.velocity for each in frames])
+    for index in reversed(range(len(frames) - 1)):
+        first, last = frames[index : index + 2]
+        # An odometry's first poses still leave the speed in doubt, but after those it needs no help.
+        is_in_doubt = first.sighting is None or first.speed_variance > _STILL_SETTLING * last.speed_variance
+        if first.breaks == last.breaks and is_in_doubt:
+            share = min(np.sqrt(first.speed_variance / (last.speed_variance + 1e-12)), _MOST_CARRIED_BACK)
+            slips[index] += share * (slips[index + 1] - slips[index])
+    return slips
+
+
+def _step(pair: tuple[Keyframe, Keyframe], slips: tuple[Array, Array]) -> tuple[Array, Array, float, Array, Array]:
     """Turn, shift, whether that is scaled, the levers, and the variances of turn, shift and scale."""
     first, last = pair
     before, after = first.sighting, last.sighting
     if before and after and before.segment == after.segment:
         back = before.odom_from_imu.T
-        variances = after.drift - before.drift + np.append(before.jitter**2 + after.jitter**2, 1e-9)
+        variances = after.drift - before.drift + np.append(before.jitter**2 + after.jitter**2, 1e-8)
         levers = np.array([before.lever, after.lever])
         return back @ after.odom_from_imu, back @ (after.position - before.position), 1.0, levers, variances
     duration_s = (last.time_ns - first.time_ns) / NS_PER_S
-    slip = (first.velocity - first.reckoning.velocity + last.velocity - last.reckoning.velocity) / 2
-    shift = last.reckoning.position - first.reckoning.position + slip * duration_s
+    shift = last.reckoning.position - first.reckoning.position + (slips[0] + slips[1]) * duration_s / 2
     of_turn = last.reckoning.attitude_variance - first.reckoning.attitude_variance + 0.002**2 * duration_s
     variances = np.array([of_turn, last.speed_variance * duration_s * _FILTER_SPEED_ERRORS_LAST_S + 1e-6, _LOOSE**2])
     if first.breaks != last.breaks:

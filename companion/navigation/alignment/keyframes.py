@@ -45,6 +45,7 @@ class Keyframe:
     velocity: Array
     speed_variance: float
     log_scale: float
+    scale_variance: float
     solution: Array | None = None  # the graph's, in its layout
 
 
@@ -96,6 +97,7 @@ class Keyframes:
                 state.velocity,
                 speed_variance,
                 running.values[SCALE],
+                running.covariance[SCALE, SCALE],
             )
         )
 

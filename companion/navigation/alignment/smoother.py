@@ -20,6 +20,7 @@ def smooth(keyframes: Keyframes, last: NavigationFilter | None, rate_hz: float, 
     if last is None or len(frames) < 2:
         return Trajectory(np.empty(0, np.int64), np.empty((0, 3)), np.empty((0, 4)))
     graph = PoseGraph(keyframes, last)
+    graph.lean_on_filter_scale()
     for _ in range(_MAX_STEPS):
         if graph.step() < _SETTLED_M:
             break

@@ -52,6 +52,8 @@ class GraphWindow:
             graph = PoseGraph(self._keyframes, running, _GRAPH_SCALE_UNREST)
             graph.freeze_first()
             graph.step()
+            for frame, solution in zip(self._keyframes.frames, graph.unknowns.frames, strict=True):
+                frame.solution = solution
             self._compare(graph, running.state.time_ns)
 
     def _can_tell(self) -> bool:

@@ -1,0 +1,229 @@
+"""Every analytic Jacobian of the navigation tier against central differences."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from companion.geometry.poses import Poses
+from companion.geometry.rotations import about_z, exp_so3, log_so3
+from companion.inertial.buffer import ImuSpan
+from companion.inertial.propagation import propagate
+from companion.inertial.state import GRAVITY, InertialState
+from companion.navigation import layout
+from companion.navigation.aids.attitude import Attitude
+from companion.navigation.aids.baro import Height
+from companion.navigation.aids.gps_model import Fix
+from companion.navigation.aids.gps_noise import GpsNoise
+from companion.navigation.aids.odometry_models import ExternalStart, ExternalUpdate, VioPose
+from companion.navigation.alignment import factors, rotation
+from companion.navigation.alignment.preintegration import Interval
+from companion.navigation.alignment.refinement import Refinement
+from companion.navigation.alignment.spline import GpsTrack
+from companion.navigation.drift import Drift
+from companion.navigation.filter import Attachment, NavigationFilter, _reset_jacobian
+from drivers.samples import ExternalPose, OdometryPose
+from tests.numerical import jacobian
+
+NO_DRIFT = Drift(np.zeros(3), np.zeros(3), 0.0)
+
+
+@pytest.fixture
+def draw():
+    return np.random.default_rng(3).standard_normal
+
+
+@pytest.fixture
+def running(draw):
+    state = InertialState(0, exp_so3(draw(3)), 2 * draw(3), 5 * draw(3), 0.01 * draw(3), 0.1 * draw(3))
+    running = NavigationFilter(state, np.eye(15))
+    running.frame, running.mount = Poses(exp_so3(draw(3)), 5 * draw(3)), Poses(exp_so3(draw(3)), 0.1 * draw(3))
+    running.attachment = Attachment(1, draw(3), np.zeros(3))
+    running.values[[layout.SCALE, layout.COMPASS_BIAS, layout.GPS_LATENCY]] = 0.7, 0.2, 0.1
+    root = 0.1 * draw((layout.SIZE, layout.SIZE))
+    running.covariance = root @ root.T
+    return running
+
+
+def corrected(running, error):
+    other = running.copy()
+    other.correct(error)
+    return other
+
+
+def pose_error(a, b):
+    """The invariant error that takes b to a, to first order."""
+    turn = log_so3(a.rotation @ b.rotation.T)
+    return np.append(turn, a.position - exp_so3(turn) @ b.position)
+
+
+def error_between(a, b):
+    error = a.values - b.values
+    turn = log_so3(a.state.world_from_imu @ b.state.world_from_imu.T)
+    moved = (a.state.velocity - exp_so3(turn) @ b.state.velocity, a.state.position - exp_so3(turn) @ b.state.position)
+    biases = (a.state.gyro_bias - b.state.gyro_bias, a.state.accel_bias - b.state.accel_bias)
+    error[:15] = np.concatenate([turn, *moved, *biases])
+    error[layout.FRAME] = pose_error(a.frame, b.frame)
+    error[layout.MOUNT] = np.append(log_so3(a.mount.rotation @ b.mount.rotation.T), a.mount.position - b.mount.position)
+    return error
+
+
+def check(measurement, running, atol=1e-6):
+    numeric = jacobian(lambda error: -measurement.linearise(corrected(running, error))[0], layout.SIZE)
+    np.testing.assert_allclose(measurement.linearise(running)[1], numeric, atol=atol)
+
+
+def test_fix(running, draw):
+    fix = Fix(0, 0.1, draw(3), draw(3), GpsNoise().errors(np.ones(2)), draw(3), draw(6))
+    check(fix, running)
+
+
+def test_height(running):
+    check(Height(0, -3.0), running)
+
+
+def test_attitude(running):
+    check(Attitude(0, about_z(0.2) @ running.state.world_from_imu, True), running)
+
+
+def test_external_pose(running, draw):
+    sensor = Poses(running.state.world_from_imu, running.state.position) @ running.mount
+    back = running.frame.rotation.T
+    position = running.attachment.anchor + back @ (sensor.position - running.frame.position) / running.scale
+    check(
+        ExternalUpdate(ExternalPose(0, 0, position, back @ sensor.rotation), 1, NO_DRIFT, np.ones(2), draw(3)), running
+    )
+
+
+def test_vio_pose(running, draw):
+    pose = OdometryPose(0, 0, draw(3), exp_so3(draw(3)), draw(3), np.eye(9), draw(3), draw(3), 50)
+    measurement = VioPose(pose, 1, NO_DRIFT)
+
+    def placed(error):
+        other = corrected(running, error)
+        other.state = measurement.placed(other)[0]
+        return other
+
+    numeric = jacobian(lambda error: error_between(placed(error), placed(0 * error))[:15], layout.SIZE)
+    np.testing.assert_allclose(measurement.placed(running)[1], numeric, atol=1e-6)
+
+
+def carried_covariance(running, operation):
+    def after(error):
+        other = corrected(running, error)
+        operation(other)
+        return other
+
+    numeric = jacobian(lambda error: error_between(after(error), after(0 * error)), layout.SIZE)
+    return after(np.zeros(layout.SIZE)).covariance, numeric @ running.covariance @ numeric.T
+
+
+def test_recentring_carries_the_covariance(running):
+    shift = running.state.position
+
+    def moved(other):
+        other.state = replace(other.state, position=other.state.position - shift)
+        other.frame = Poses(other.frame.rotation, other.frame.position - shift)
+
+    expected = carried_covariance(running, moved)[1]
+    running.recentre()
+    np.testing.assert_allclose(running.covariance, expected, atol=1e-6)
+
+
+def test_turning_carries_the_covariance_and_replaces_the_heading(running, draw):
+    pivot, target = 3 * draw(3), about_z(1.2) @ running.state.world_from_imu
+
+    def onto_target(other):
+        error = log_so3(other.state.world_from_imu @ running.state.world_from_imu.T)[2]
+        other.turn(1.2 - error, pivot, 0.0)
+
+    actual, expected = carried_covariance(running, onto_target)
+    np.testing.assert_allclose(actual, expected, atol=1e-6)
+    running.turn(1.2, pivot, 0.05)
+    np.testing.assert_allclose(running.state.world_from_imu, target, atol=1e-12)
+    assert running.covariance[2, 2] == pytest.approx(0.05**2)
+
+
+def test_a_new_external_frame_inherits_the_errors_of_state_and_mounting(running, draw):
+    pose = ExternalPose(0, 0, draw(3), exp_so3(draw(3)))
+    ExternalStart(pose, 2, 3.0, 0.1, running.mount, np.full(6, 0.1)).apply(running)
+
+    def frame_error(error):
+        other = corrected(running, error)
+        sensor = Poses(other.state.world_from_imu, other.state.position) @ other.mount
+        return pose_error(Poses(sensor.rotation @ pose.odom_from_sensor.T, sensor.position), running.frame)
+
+    others = np.r_[0 : layout.FRAME.start]
+    expected = jacobian(frame_error, layout.SIZE)[:, others] @ running.covariance[np.ix_(others, others)]
+    np.testing.assert_allclose(running.covariance[layout.FRAME][:, others], expected, atol=1e-6)
+
+
+def test_error_reset(running, draw):
+    step = 1e-3 * draw(layout.SIZE)
+    numeric = jacobian(
+        lambda error: error_between(corrected(running, step + error), corrected(running, step)), layout.SIZE
+    )
+    for turn, columns in ((0, 2), (layout.FRAME.start, 2), (layout.MOUNT.start, 3)):
+        block = np.s_[turn : turn + 3, turn : turn + columns]
+        np.testing.assert_allclose(_reset_jacobian(step)[block], numeric[block], atol=5e-6)
+
+
+def span(draw):
+    readings = draw(6) * [0.5, 0.5, 0.5, 3, 3, 3] + 0.05 * draw((40, 6))
+    return ImuSpan(0, np.full(40, 0.005), readings, np.ones((40, 6)), np.zeros(6))
+
+
+def test_preintegration_by_the_biases(draw):
+    samples = span(draw)
+
+    def integrated(biases):
+        state = propagate(InertialState(0, np.eye(3), np.zeros(3), np.zeros(3), biases[:3], biases[3:]), samples).state
+        return np.r_[
+            log_so3(state.world_from_imu @ interval.rotation.T), state.velocity - 0.2 * GRAVITY, state.position
+        ]
+
+    interval = Interval.of(samples)
+    np.testing.assert_allclose(interval.by_biases, jacobian(integrated, 6), atol=1e-4)
+
+
+def test_rotation_alignment(draw):
+    intervals, first, mount = [Interval.of(span(draw)) for _ in range(4)], exp_so3(draw(3)), exp_so3(draw(3))
+    rotations = first @ rotation.chained_rotations(intervals, np.zeros(3))[0] @ mount
+
+    def linearised(step):
+        return rotation.linearise(rotations, intervals, exp_so3(step[:3]) @ first, step[3:6], exp_so3(step[6:]) @ mount)
+
+    np.testing.assert_allclose(linearised(np.zeros(9))[1], jacobian(lambda step: -linearised(step)[0], 9), atol=1e-6)
+
+
+def test_refinement(draw):
+    track = GpsTrack(np.ones(8, bool), draw((8, 3)), np.tile(np.eye(8) + 0.3, (3, 1, 1)), np.zeros(3))
+    level = exp_so3(draw(3))
+    refinement = Refinement(draw((8, 3)), 0.1 * draw((8, 3)), track, level)
+
+    def linearised(step):
+        return refinement.linearise(exp_so3(step[:3]) @ about_z(0.4) @ level, 2.0 * (1 + step[3]), step[4:])
+
+    np.testing.assert_allclose(linearised(np.zeros(7))[1], jacobian(lambda step: -linearised(step)[0], 7), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda draw, rows: factors.Steps(exp_so3(draw((2, 3))), draw((2, 3)), np.array([1.0, 0]), draw((2, 2, 3)), 1),
+        lambda draw, rows: factors.Walks(factors.GPS_BIAS, draw((2, 1)), 1),
+        lambda draw, rows: factors.Priors(np.array([4, 34]), draw(2), np.ones(2)),
+        lambda draw, rows: factors.Fixes(rows, draw((2, 3)), draw((2, 3)), draw((2, 3)), draw((2, 1)), 1),
+        lambda draw, rows: factors.Heights(rows, draw((2, 1)), 1),
+        lambda draw, rows: factors.Attitudes(rows, exp_so3(0.5 * draw((2, 3))), 1, has_yaw_bias=True),
+    ],
+    ids=["steps", "walks", "priors", "fixes", "heights", "attitudes"],
+)
+def test_graph_factors(make, draw):
+    unknowns, kind = factors.Unknowns(0.5 * draw(35)), make(draw, np.array([0, 2]))
+    linearised = kind.linearise(unknowns)
+    dense = np.zeros((*linearised.errors.shape, 35))
+    for factor, (block, columns) in enumerate(zip(linearised.jacobians, linearised.columns, strict=True)):
+        dense[factor][:, columns] = block
+    numeric = jacobian(lambda step: kind.linearise(unknowns.stepped(step)).errors.ravel(), 35)
+    np.testing.assert_allclose(dense.reshape(-1, 35), numeric, atol=1e-6)
