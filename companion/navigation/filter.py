@@ -88,11 +88,14 @@ class NavigationFilter:
         spread = jacobian @ self.covariance
         gain = np.linalg.solve(spread @ jacobian.T + np.diag(variances), spread).T
         error = gain @ residual
-        reset = _reset_jacobian(error)
+        reset, before = _reset_jacobian(error), self._scaling()
+        self.correct(error)
+        # In uniform flight a larger scale and speed look the same. Left in its old direction, that doubt would seem
+        # visible to the next pose, and the scale would creep upward with every update.
+        reset[:, SCALE] += self._scaling() - before
         kept, gain = reset @ (_IDENTITY - gain @ jacobian), reset @ gain
         covariance = kept @ self.covariance @ kept.T + (gain * variances) @ gain.T
         self.covariance = (covariance + covariance.T) / 2
-        self.correct(error)
 
     def correct(self, error: Array) -> None:
         self.state = self.state.corrected(error[INERTIAL])
@@ -175,6 +178,13 @@ class NavigationFilter:
         """Where the attached frame puts a position of the odometry, from `centre`."""
         assert self.attachment
         return self.frame.position + self.scale * self.frame.rotation @ (odometry_position - self.attachment.anchor)
+
+    def _scaling(self) -> Array:
+        """The error that a world larger by some small share would be, per unit of that share."""
+        error = np.zeros(SIZE)
+        if self.attachment:
+            error[VELOCITY], error[POSITION] = self.state.velocity, self.state.position - self.frame.position
+        return error
 
     @staticmethod
     def _turning(pivot: Array) -> Array:

@@ -14,6 +14,7 @@ _TEST_EVERY_NS = NS_PER_S // 5
 _VOTES, _VOTES_NEEDED = 5, 4
 # A fault that builds up slowly is dated from when a statistic passed this share of its limit.
 _SUSPECT_SHARE = 0.4
+_DOUBT_SHARE, _DOUBT_LASTS_NS = 0.3, 4 * NS_PER_S
 # Refused poses put nothing into the filter, but what led up to them may have.
 _REFUSED_FOR_NS, _FEWEST_REFUSED, _BEFORE_REFUSAL_NS = 2 * NS_PER_S // 5, 3, NS_PER_S
 
@@ -35,6 +36,7 @@ class Monitor:
         self._votes: dict[str, deque[tuple[int, bool]]] = defaultdict(lambda: deque(maxlen=_VOTES))
         self._refused: list[Entry] = []
         self._suspect_from_ns: int | None = None
+        self._imu_doubted_ns = start_ns - _DOUBT_LASTS_NS
 
     def judge(self, entry: Entry, heading_is_sure: bool) -> Fault | None:
         """Takes each pose's entry."""
@@ -59,13 +61,16 @@ class Monitor:
         ]
         first = next(index for index, entry in enumerate(entries) if isinstance(entry.measurement, PoseMeasurement))
         window = Window(entries[first:])
-        by_gps = window.against_gps(heading_is_sure)
+        by_imu = window.against_imu()
+        if by_imu.statistic > _DOUBT_SHARE * by_imu.limit:
+            self._imu_doubted_ns = newest.time_ns
+        by_gps = window.against_gps(heading_is_sure, newest.time_ns - self._imu_doubted_ns < _DOUBT_LASTS_NS)
         tests = {
             "frozen": window.frozen(),
             "GPS": by_gps,
             "baro": window.against_baro(),
             "attitude": window.against_attitude(),
-            "IMU": window.against_imu(),
+            "IMU": by_imu,
             "gyro": window.against_gyro(),
         }
         is_suspect = any(each and each.statistic > _SUSPECT_SHARE * each.limit for each in tests.values())

@@ -60,7 +60,7 @@ class Window:
         self._offsets = self._track - _reckoned(self._poses)
         self._twists = _twists(attitudes, self._poses)
 
-    def against_imu(self) -> Evidence | None:
+    def against_imu(self) -> Evidence:
         start, end, duration_s = self._start, self._poses[-1].after, self._times_s[-1]
         expected = (start.state.velocity - start.reckoning.velocity) * duration_s
         speed_variances = start.state.plain_covariance(start.covariance).diagonal()[VELOCITY]
@@ -76,7 +76,8 @@ class Window:
         noise = end.reckoning.attitude_variance - start.reckoning.attitude_variance
         return _evidence(self._twists[-1], np.eye(3) * (bias + noise + self._own_turn_variance()))
 
-    def against_gps(self, heading_is_sure: bool) -> Evidence | None:
+    def against_gps(self, heading_is_sure: bool, imu_has_doubts: bool) -> Evidence | None:
+        """Multipath can be smooth, so positions without speeds count only if the IMU has its doubts too."""
         pairs = [(each, each.measurement) for each in self._covered() if isinstance(each.measurement, Fix)]
         times_s = self._seconds([entry for entry, _ in pairs])
         if len(pairs) < 2 or (duration_s := times_s[-1] - times_s[0]) < _SHORTEST_S:
@@ -97,7 +98,7 @@ class Window:
         if known[0] and np.nansum((by_position - ours) ** 2 - (by_position - by_speed) ** 2 / 4) > 0:
             of_speed = np.diag((_LASTING_SPEED_SHARE * errors.speed * duration_s) ** 2)
             return _evidence(np.where(known, by_speed - ours, 0), of_speed + own)
-        if known[0] or _is_straight(times_s, offsets, variances / 2):
+        if known[0] or (imu_has_doubts and _is_straight(times_s, offsets, variances / 2)):
             return _evidence(by_position - ours, np.diag(variances) + own)
         return None
 

@@ -17,10 +17,12 @@ from companion.navigation.alignment.rotation import Belief
 from companion.navigation.alignment.spline import cumulative_spline
 from companion.replay import Pipeline
 from companion.report.measures import ate
-from companion.sim.scenario import Air, AttitudeSettings, GpsSettings, OdometrySettings, Route, Scenario, Waypoint
+from companion.sim.faults import GpsOutage
+from companion.sim.scenario import Air, AttitudeSettings, GpsSettings, OdometrySettings, Route, Scenario
 from drivers.samples import Calibration, ExternalPose, ImuNoise
 from tests.odometry.world import Motion, seconds
 from tools.bench import orbslam
+from tools.bench.faults import ROUTES
 from tools.bench.runs import flight_with, fly, loop, run_pipeline
 
 MOUNT, FRAME = exp_so3(np.array([0.4, -2.0, 1.1])), exp_so3(np.array([2.0, 0.3, -0.9]))
@@ -102,9 +104,7 @@ def test_the_data_overrule_wrong_hints():
 
 @pytest.mark.parametrize("rotation_deg", [(0, 0, 0), (90, 0, 90)])
 def test_without_any_turn_a_usual_mounting_is_recognised(rotation_deg):
-    waypoints = tuple(Waypoint(forward_m=50 * leg, up_m=6) for leg in range(4))
-    route = Route(start_in_air=True, land=False, speed_m_s=4, waypoints=waypoints)
-    odometry = OdometrySettings(rotation_deg=rotation_deg)
+    route, odometry = ROUTES["straight"], OdometrySettings(rotation_deg=rotation_deg)
     flight = flight_with("external", Scenario(duration_s=10, route=route, air=Air(turbulence=0), odometry=odometry), 0)
     assert fly("external", flight).scales[-1] == pytest.approx(3.7, rel=0.05)
 
@@ -125,6 +125,13 @@ def test_a_drifting_scale_and_a_delay_are_followed():
     assert run.scales[-1] == pytest.approx(3.7 * 1.4, rel=0.06)
     assert run.pipeline.navigator.fusion.journal.latest.values[-1] == pytest.approx(0.04, abs=0.005)
     assert not run.faults
+
+
+def test_the_scale_does_not_creep_in_uniform_flight_without_gps():
+    flight = flight_with(
+        "external", Scenario(duration_s=30, route=ROUTES["straight"], faults=(GpsOutage(start_s=8),)), 0
+    )
+    assert fly("external", flight).scales[-1] == pytest.approx(3.7, rel=0.03)
 
 
 @pytest.mark.parametrize("source", ["external", None])

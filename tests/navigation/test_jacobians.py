@@ -214,10 +214,11 @@ def test_refinement(draw):
         lambda draw, rows: factors.Walks(factors.GPS_BIAS, draw((2, 1)), 1),
         lambda draw, rows: factors.Priors(np.array([4, 34]), draw(2), np.ones(2)),
         lambda draw, rows: factors.Fixes(rows, draw((2, 3)), draw((2, 3)), draw((2, 3)), draw((2, 1)), 1),
+        lambda draw, rows: factors.Speeds(rows // 2, draw((2, 3)), 1),
         lambda draw, rows: factors.Heights(rows, draw((2, 1)), 1),
         lambda draw, rows: factors.Attitudes(rows, exp_so3(0.5 * draw((2, 3))), 1, has_yaw_bias=True),
     ],
-    ids=["steps", "walks", "priors", "fixes", "heights", "attitudes"],
+    ids=["steps", "walks", "priors", "fixes", "speeds", "heights", "attitudes"],
 )
 def test_graph_factors(make, draw):
     unknowns, kind = factors.Unknowns(0.5 * draw(35)), make(draw, np.array([0, 2]))

@@ -7,9 +7,9 @@ import pytest
 
 from companion.config.schema import Config, MonitorConfig
 from companion.geometry.rotations import about_z, exp_so3
-from companion.navigation.witnesses import Window
+from companion.navigation.witnesses import Evidence, Window
 from companion.replay import Pipeline
-from companion.sim.faults import BaroStep
+from companion.sim.faults import BaroStep, GpsMultipath
 from companion.sim.scenario import GpsSettings
 from drivers.samples import AttitudeSample, Calibration, ExternalPose
 from tools.bench import faults
@@ -54,7 +54,7 @@ def flown(change=lambda time_s, sample: sample, config=None, **changes):
 
 def only_witness(monkeypatch, kept):
     for name in {"against_imu", "against_gyro", "against_gps", "against_baro", "against_attitude"} - {kept}:
-        monkeypatch.setattr(Window, name, lambda *_: None)
+        monkeypatch.setattr(Window, name, lambda *_: Evidence(0.0, 1.0))
 
 
 def test_the_baro_alone_finds_a_climb_that_is_not_flown(monkeypatch):
@@ -88,6 +88,12 @@ def test_steps_of_baro_and_compass_are_not_the_odometrys_fault():
         return replace(sample, ned_from_imu=about_z(0.7) @ sample.ned_from_imu) if is_turned else sample
 
     run = flown(reset, gps=NO_GPS, faults=(BaroStep(start_s=14, up_m=4),))
+    assert run.poses[-1].vision_age_s < 0.2
+    assert not run.faults
+
+
+def test_multipath_is_not_the_odometrys_fault_even_with_no_gps_velocity():
+    run = flown(gps=GpsSettings(has_velocity=False), faults=(GpsMultipath(start_s=10),))
     assert run.poses[-1].vision_age_s < 0.2
     assert not run.faults
 

@@ -25,7 +25,7 @@ KINDS = "runaway", "jump", "frozen", "blackout"
 _START_S, _LASTS_S, _AFTER_S = 15.0, 4.0, 8.0
 _DETECT_S, _RESUME_S, _GAP_S = 2.0, 5.0, 0.1
 # The hover comes after a short flight, as no scale could be found without one.
-_ROUTES = {
+ROUTES = {
     "hover": Route(rest_s=1, land=False, waypoints=(Waypoint(up_m=3), Waypoint(forward_m=8, right_m=3, up_m=4))),
     "straight": Route(
         start_in_air=True,
@@ -59,7 +59,7 @@ class Case:
         }
         scenario = Scenario(
             duration_s=start_s + _LASTS_S + _AFTER_S,
-            route=_ROUTES[self.motion],
+            route=ROUTES[self.motion],
             faults=(faults[self.kind],),
             gps=self.gps,
             camera=CameraSettings(stereo=self.stereo),
@@ -125,7 +125,7 @@ def _rows_of(source: Source, seeds: int) -> list[Row]:
     return [
         _row(f"{source}: {kind}, {motion}", [Case(source, kind, motion, seed) for seed in range(seeds)])
         for kind in KINDS
-        for motion in _ROUTES
+        for motion in ROUTES
     ]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from companion.config.schema import GpsConfig
 from companion.inertial.buffer import ImuBuffer
-from companion.navigation.aids.gps_model import Concession, Fix
+from companion.navigation.aids.gps_model import GATE, Concession, Fix
 from companion.navigation.aids.gps_noise import GpsNoise
 from companion.navigation.earth import Place
 from companion.navigation.journal import Entry, Journal
@@ -30,6 +30,7 @@ _SETTLES_S = 3.0
 _HOLD_OUT_S, _HOLD_OUT_ON_SPEED_S, _HOLD_OUT_UNAIDED_S = 60.0, 15.0, 3.0
 # Without vision, a speed that keeps being refused is likelier a shock that the IMU missed than a fault of the GPS.
 _MOST_SPEED_MISFITS = 3
+_CREPT_IN_BELOW = 2 * GATE
 
 
 class Reception:
@@ -59,6 +60,7 @@ class GpsAid:
         self._config, self._imu, self._journal = config, imu, journal
         self._reception, self._noise = Reception(), GpsNoise()
         self._earlier_noise: deque[tuple[int, GpsNoise]] = deque(maxlen=100)
+        self._first_refusal = 0.0  # its statistic
         self._trusts_next_fix = False
         self._stamp_ns: int | None = None
         self._conceded_ns: int | None = None
@@ -117,8 +119,9 @@ class GpsAid:
         for entry in self._journal.since(since_ns):
             if isinstance(entry.measurement, Fix) and entry.outcome.variances is not None:
                 self._note(entry)
-        # If not, and the trouble is no older than the fault, then the fault reached back farther than the journal.
-        self._trusts_next_fix = self.status.phase is Phase.REJECTED and self.status.since_ns > since_ns - NS_PER_S
+        # If not, and the trouble crept in with the fault, then the fault reached back farther than the journal.
+        is_as_old = self.status.phase is Phase.REJECTED and self.status.since_ns > since_ns - NS_PER_S
+        self._trusts_next_fix = is_as_old and self._first_refusal < _CREPT_IN_BELOW
 
     def obstacle(self, now_ns: int) -> str | None:
         """Why the GPS alone cannot carry the output. A filter that has just been proved wrong must first settle."""
@@ -138,6 +141,8 @@ class GpsAid:
         if entry.outcome.fused:
             self.status.enter(Phase.FUSING, entry.time_ns)
         else:
+            if self.status.phase is not Phase.REJECTED:
+                self._first_refusal = entry.outcome.statistic
             self.status.enter(Phase.REJECTED, entry.time_ns, "it contradicts the other sensors")
         if np.isfinite(entry.outcome.variances[[0, 3]]).any():
             self.aided_ns = entry.time_ns

@@ -134,6 +134,20 @@ class Fixes:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
+class Speeds:
+    rows: Indices
+    shifts: Array  # to the next keyframe, that the receiver's velocity amounts to
+    deviations: Array
+
+    def linearise(self, unknowns: Unknowns) -> Linearised:
+        positions = unknowns.frames[:, POSITION]
+        columns = np.hstack([columns_of(self.rows, POSITION), columns_of(self.rows + 1, POSITION)])
+        jacobians = np.broadcast_to(np.hstack([-np.eye(3), np.eye(3)]), (len(self.rows), 3, 6))
+        errors = positions[self.rows + 1] - positions[self.rows] - self.shifts
+        return Linearised(errors, jacobians, columns, self.deviations, True)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class Heights:
     rows: Indices
     downs: Array  # (F, 1), moved to the keyframe's time

@@ -19,7 +19,7 @@ from companion.navigation.layout import COMPASS_BIAS, EARTH, GPS_LATENCY
 from drivers.samples import NS_PER_S, Array
 
 _LOOSE = 100.0
-_MOST_CARRIED_BACK, _STILL_SETTLING = 0.95, 1.2
+_MOST_CARRIED_BACK = 0.95
 _FILTER_ATTITUDE_DEVIATIONS = np.array([0.02, 0.02, 3.0])
 _FILTER_SPEED_ERRORS_LAST_S, _FILTER_SCALE_ERRORS_LAST_S = 2.0, 30.0
 _YAW_BIAS_DEVIATION, _LATENCY_DEVIATION_S = 0.1, 0.05
@@ -32,7 +32,6 @@ class PoseGraph(Solver):
         self._frames = frames = keyframes.frames
         self._times_s = np.array([each.time_ns - frames[0].time_ns for each in frames]) / NS_PER_S
         self._all, self._earth = np.arange(len(frames)), running.values[EARTH]
-        self._slips = _smoothed_slips(frames)
         shared = running.values[[COMPASS_BIAS, GPS_LATENCY]]
         filtered = np.zeros((len(frames), factors.PER_KEYFRAME))
         attitudes = np.array([each.attitude for each in frames])
@@ -70,7 +69,7 @@ class PoseGraph(Solver):
 
     def _add_steps(self, scale_unrest: float) -> None:
         turns, shifts, is_scaled, levers, variances = map(
-            np.array, zip(*map(_step, pairwise(self._frames), pairwise(self._slips)), strict=True)
+            np.array, zip(*map(_step, pairwise(self._frames), pairwise(_smoothed_slips(self._frames))), strict=True)
         )
         deviations = np.sqrt(variances)
         self.factors.append(factors.Steps(turns, shifts, is_scaled, levers, np.repeat(deviations[:, :2], 3, axis=1)))
@@ -90,10 +89,24 @@ class PoseGraph(Solver):
         )
         white = np.array([fix.errors.white for fix in fixes])
         self.factors.append(factors.Fixes(rows, positions, antennas, velocities, latencies_s, white))
+        self._add_speeds(readings, np.array([fix.errors.speed * np.sqrt(fix.errors.speed_samples) for fix in fixes]))
         wander = np.array([fix.errors.wander for fix in fixes])[np.minimum(rows.searchsorted(self._all), len(rows) - 1)]
         kept = np.exp(-np.diff(self._times_s) / CORRELATION_S)[:, None]
         self.factors.append(factors.Walks(factors.GPS_BIAS, kept, wander[1:] * np.sqrt(1 - kept**2)))
         self.factors.append(factors.Priors(columns_of(self._all[:1], factors.GPS_BIAS)[0], np.zeros(3), wander[0]))
+
+    def _add_speeds(self, readings: Sequence[Reading], deviations: Array) -> None:
+        rows = (
+            self._times_s.searchsorted([(each.time_ns - self._frames[0].time_ns) / NS_PER_S for each in readings]) - 1
+        )
+        rows = np.clip(rows, 0, len(self._frames) - 2)
+        slips = np.array([each.gps_velocity - each.reckoning.velocity for each in readings])
+        durations_s = np.diff(self._times_s)[rows, None]
+        shifts = np.diff([each.reckoning.position for each in self._frames], axis=0)[rows] + slips * durations_s
+        is_broken = np.diff([each.breaks for each in self._frames])[rows, None] != 0
+        is_unknown = np.isnan(shifts) | is_broken
+        deviations = np.where(is_unknown, _LOOSE**2, deviations * durations_s)
+        self.factors.append(factors.Speeds(rows, np.nan_to_num(shifts), deviations))
 
     def _add_heights(self, readings: Sequence[Reading]) -> None:
         heights = [each.measurement for each in readings if isinstance(each.measurement, Height)]
@@ -123,7 +136,8 @@ class PoseGraph(Solver):
         pairs = [(self._frames[row], reading) for row, reading in zip(rows, readings, strict=True)]
         shifts = np.array([reading.reckoning.position - frame.reckoning.position for frame, reading in pairs])
         turns = np.array([frame.reckoning.attitude.T @ reading.reckoning.attitude for frame, reading in pairs])
-        return rows, shifts + self._slips[rows] * (times_s - self._times_s[rows])[:, None], turns
+        slips = np.array([frame.velocity - frame.reckoning.velocity for frame, _ in pairs])
+        return rows, shifts + slips * (times_s - self._times_s[rows])[:, None], turns
 
 
 def _smoothed_slips(frames: Sequence[Keyframe]) -> Array:
@@ -131,9 +145,7 @@ def _smoothed_slips(frames: Sequence[Keyframe]) -> Array:
     slips = np.array([each.velocity - each.reckoning.velocity for each in frames])
     for index in reversed(range(len(frames) - 1)):
         first, last = frames[index : index + 2]
-        # An odometry's first poses still leave the speed in doubt, but after those it needs no help.
-        is_in_doubt = first.sighting is None or first.speed_variance > _STILL_SETTLING * last.speed_variance
-        if first.breaks == last.breaks and is_in_doubt:
+        if first.breaks == last.breaks:
             share = min(np.sqrt(first.speed_variance / (last.speed_variance + 1e-12)), _MOST_CARRIED_BACK)
             slips[index] += share * (slips[index + 1] - slips[index])
     return slips

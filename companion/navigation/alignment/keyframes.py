@@ -58,6 +58,7 @@ class Reading:
     reckoning: Reckoning
     velocity: Array
     deviation: float  # of a height
+    gps_velocity: Array  # the IMU's, by the receiver; NaN where it gave none or was refused
 
 
 @dataclass(slots=True)
@@ -72,7 +73,14 @@ class Keyframes:
         if isinstance(measurement, Fix | Height | Attitude) and (entry.outcome.fused or is_witness):
             deviation = measurement.deviation(running) if isinstance(measurement, Height) else 0.0
             self.readings.append(
-                Reading(entry.time_ns, measurement, running.reckoning, running.state.velocity, deviation)
+                Reading(
+                    entry.time_ns,
+                    measurement,
+                    running.reckoning,
+                    running.state.velocity,
+                    deviation,
+                    _gps_velocity(entry),
+                )
             )
         sighting = (
             _sighting(measurement, running)
@@ -104,6 +112,13 @@ class Keyframes:
     def keep_last(self, count: int) -> None:
         del self.frames[:-count]
         self.readings = [each for each in self.readings if each.time_ns >= self.frames[0].time_ns]
+
+
+def _gps_velocity(entry: Entry) -> Array:
+    if not isinstance(entry.measurement, Fix) or entry.outcome.variances is None:
+        return np.full(3, np.nan)
+    residual = entry.measurement.linearise(entry.after)[0][3:]
+    return np.where(np.isnan(entry.outcome.variances[3:]), np.nan, entry.after.state.velocity + residual)
 
 
 def _sighting(measurement: PoseMeasurement, running: NavigationFilter) -> Sighting:
