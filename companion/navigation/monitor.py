@@ -12,6 +12,7 @@ from drivers.samples import NS_PER_S
 _WINDOW_NS = 3 * NS_PER_S
 _TEST_EVERY_NS = NS_PER_S // 5
 _VOTES, _VOTES_NEEDED = 5, 4
+_GLARING, _VOTES_NEEDED_IF_GLARING = 3.0, 2  # times the limit
 # A fault that builds up slowly is dated from when a statistic passed this share of its limit.
 _SUSPECT_SHARE = 0.4
 _DOUBT_SHARE, _DOUBT_LASTS_NS = 0.3, 4 * NS_PER_S
@@ -87,7 +88,10 @@ class Monitor:
         votes = self._votes[test]
         votes.append((time_ns, failed))
         failures_ns = [each_ns for each_ns, has_failed in votes if has_failed]
-        if evidence is None or not failed or len(failures_ns) < _VOTES_NEEDED:
+        if evidence is None or not failed:
+            return None
+        is_glaring = evidence.statistic > _GLARING * evidence.limit
+        if len(failures_ns) < (_VOTES_NEEDED_IF_GLARING if is_glaring else _VOTES_NEEDED):
             return None
         return Fault(time_ns, self._onset_ns(failures_ns[0] - _WINDOW_NS), test, evidence.statistic)
 

@@ -118,5 +118,7 @@ def run_nees() -> list[Row]:
     for name, source, scenario in cases:
         mean = float(np.mean(in_parallel(_nees, [(source, scenario, seed) for seed in range(_NEES_SEEDS)])))
         low, high = _NEES_RANGE
-        rows.append(Row(f"{name}, {_NEES_SEEDS} seeds", f"{mean:.2f}", f"{low} to {high}", low <= mean <= high))
+        # With no GPS the covariance allows for a rig's calibration errors, of which this one has none.
+        target = (f"{low} to {high}", low <= mean <= high) if scenario.gps.rate_hz else (f"<= {high}", mean <= high)
+        rows.append(Row(f"{name}, {_NEES_SEEDS} seeds", f"{mean:.2f}", *target))
     return rows

@@ -115,12 +115,14 @@ def _spread_row(name: str, values_ms: Array, target_ms: float) -> Row:
 
 def _timing_rows(outcomes: Sequence[Outcome]) -> list[Row]:
     gaps_ms = np.concatenate([each.gaps_ms for each in outcomes])
+    timesync_ms = np.concatenate([each.timesync_ms for each in outcomes])
     rate_hz = 1000 / float(np.concatenate([each.gaps_ms[:-1] for each in outcomes]).mean())
     return [
         _spread_row("gap between poses", gaps_ms, _GAP_TARGET_MS),
         Row("Link: pose rate", f"{rate_hz:.1f} Hz", "30 Hz", abs(rate_hz - 30) < 1),
         _spread_row("pose age on arrival", np.concatenate([each.ages_ms for each in outcomes]), _AGE_TARGET_MS),
-        _spread_row("TIMESYNC answer", np.concatenate([each.timesync_ms for each in outcomes]), _TIMESYNC_TARGET_MS),
+        _spread_row("TIMESYNC answer", timesync_ms, _TIMESYNC_TARGET_MS),
+        Row("Link: TIMESYNC answers in time", f"{(timesync_ms < _TIMESYNC_TARGET_MS).sum()} of {len(timesync_ms)}"),
     ]
 
 
