@@ -11,6 +11,7 @@ from drivers.samples import NS_PER_S, Array, ImuNoise, ImuSample
 # Eight seconds at 1 kHz, which covers the navigation filter's journal.
 _KEPT_SAMPLES = 8000
 _SAMPLES_PER_SPECTRUM = 16
+_LEAP_S = 1.0
 # Beyond any flight IMU's full scale, in rad/s and m/s^2: such a reading is corrupt.
 _IMPOSSIBLE = np.repeat([100.0, 1000.0], 3)
 
@@ -39,6 +40,7 @@ class ImuBuffer:
         self._densities = np.zeros((2 * _KEPT_SAMPLES, 6))
         self._count = 0
         self._since_spectrum = 0
+        self._leapt_ns = 0
 
     def __len__(self) -> int:
         return self._count
@@ -56,6 +58,10 @@ class ImuBuffer:
         reading = np.concatenate([sample.gyro, sample.accel])
         interval_s = (sample.time_ns - self.newest_ns) / NS_PER_S if self._count else 0.0
         if (self._count and interval_s <= 0) or not (np.abs(reading) < _IMPOSSIBLE).all():
+            return False
+        if interval_s > _LEAP_S and not 0 < sample.time_ns - self._leapt_ns < _LEAP_S * NS_PER_S:
+            # One stamp far in the future would shut out all after it, so a leap must be confirmed by the next.
+            self._leapt_ns = sample.time_ns
             return False
         if self._count == len(self._times_ns):
             for column in (self._times_ns, self._readings, self._densities):

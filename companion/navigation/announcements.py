@@ -46,6 +46,6 @@ class Announcements:
         if status.phase is Phase.FUSING:
             self._events.append(Event(time_ns, "info", "GPS is fused"))
         elif status.phase is Phase.REJECTED:
-            self._events.append(Event(time_ns, "warning", f"GPS rejected: chi2 {status.statistic:.3g}"))
+            self._events.append(Event(time_ns, "warning", f"GPS rejected: {status.reason}"))
         else:
             self._events.append(Event(time_ns, "warning", f"GPS lost: {status.reason}"))

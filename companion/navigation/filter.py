@@ -27,6 +27,8 @@ from drivers.samples import Array
 
 # The invariant error's covariance grows with the square of the distance from the origin, and would lose precision.
 _RECENTRE_BEYOND_M = 100.0
+# numpy's LinAlgError is a ValueError, and a singular sparse matrix raises RuntimeError.
+NUMERICAL_ERRORS = ArithmeticError, ValueError, RuntimeError
 _IDENTITY = np.eye(SIZE)
 _YAW_AND_POSITION = [YAW, 6, 7, 8]
 

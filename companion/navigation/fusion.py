@@ -17,6 +17,7 @@ from companion.navigation.aids.gps_model import Fix
 from companion.navigation.aids.odometry import OdometryAid, Surroundings
 from companion.navigation.aids.vio import VioAid
 from companion.navigation.alignment.manoeuvre import align_by_manoeuvre
+from companion.navigation.filter import NUMERICAL_ERRORS
 from companion.navigation.heading import Heading
 from companion.navigation.journal import MAX_LATENESS_NS, Entry, Journal
 from companion.navigation.north import North
@@ -45,6 +46,7 @@ _MAX_DEAD_RECKONING_S = 10.0
 _LANDED_HOLDS_NS = 2 * NS_PER_S
 _VISION_FUSING_WITHIN_S = 1.0
 _UNKNOWN_SPEED = 10.0
+_COMPASS_IN_DOUBT_NS = 30 * NS_PER_S
 
 
 class Fusion:
@@ -82,7 +84,7 @@ class Fusion:
             try:
                 with np.errstate(all="ignore"):
                     self._take(sample)
-            except (ArithmeticError, ValueError, RuntimeError):  # LinAlgError is a ValueError
+            except NUMERICAL_ERRORS:
                 self.give_up()
 
     def keep_up(self) -> None:
@@ -98,7 +100,7 @@ class Fusion:
         filters = [entry.after for entry in self.journal.entries]
         sound = [each for each in filters if np.isfinite(each.covariance).all() and np.isfinite(each.position).all()]
         if filters:
-            self.starter.last_good = sound[0] if sound else None
+            self.starter.last_good = sound[-1] if sound else None
         self.journal.entries.clear()
         self.odometry.status.idle(self._imu.newest_ns, "numerical fault")
 
@@ -128,9 +130,16 @@ class Fusion:
             self._start_by_gps(fix)
         if vision_is_fusing:
             self._north.follow_course(fix)
+        elif self._has_lately_conceded(fix.time_ns) and (
+            aligned := align_by_manoeuvre(self._imu, list(self.gps.recent))
+        ):
+            self._north.follow_manoeuvre(*aligned)
         self.gps.fuse(fix, vision_is_fusing)
-        if self.gps.aided_ns == fix.time_ns:
+        if self.gps.dispute.aided_ns == fix.time_ns:
             self.starter.last_good = self.journal.latest
+
+    def _has_lately_conceded(self, time_ns: int) -> bool:
+        return self.gps.conceded_ns is not None and time_ns - self.gps.conceded_ns < _COMPASS_IN_DOUBT_NS
 
     def _start_by_gps(self, fix: Fix) -> None:
         if found := self._heading.attitude_and_gyro_bias(fix.time_ns):

@@ -11,7 +11,7 @@ from companion.inertial.propagation import rotation_over
 from drivers.samples import NS_PER_S, Array, AttitudeSample
 
 HEADING_DEVIATION = math.radians(3)
-_KEPT_S = 1.5
+_KEPT_S, _CLOSEST_NS = 1.5, NS_PER_S // 110
 _SETTLED_FOR_S = 0.2
 _SETTLED_WITHIN = math.radians(2)
 _MAX_TILT_MISMATCH = math.radians(12)
@@ -28,7 +28,7 @@ class Heading:
     def add(self, sample: AttitudeSample) -> bool:
         """False for a sample that is no rotation."""
         is_rotation = bool(abs(np.linalg.det(sample.ned_from_imu) - 1) < 0.01)
-        if is_rotation:
+        if is_rotation and not (self._samples and 0 <= sample.time_ns - self._samples[-1].time_ns < _CLOSEST_NS):
             self._samples.append(sample)
         return is_rotation
 

@@ -12,7 +12,7 @@ from companion.navigation.alignment.smoother import SPACING_NS, smooth
 from companion.navigation.announcements import Announcements
 from companion.navigation.bleeding import Bleeder
 from companion.navigation.earth import Place
-from companion.navigation.filter import NavigationFilter
+from companion.navigation.filter import NUMERICAL_ERRORS, NavigationFilter
 from companion.navigation.fusion import Fusion
 from companion.navigation.journal import MAX_IMU_GAP_S
 from companion.navigation.layout import EARTH
@@ -74,12 +74,11 @@ class Navigator:
             if self._imu.add(sample):
                 self.fusion.catch_up()
                 if self._is_due(sample.time_ns):
-                    with np.errstate(all="ignore"):
-                        return self._publish(sample)
+                    return self._publish_safely(sample)
         elif not isinstance(sample, OriginSample):
             self.fusion.add(sample)
-        elif abs(sample.latitude_deg) <= 90 and np.isfinite([sample.longitude_deg, sample.altitude_m]).all():
-            self._origin.move_to(Place(sample.latitude_deg, sample.longitude_deg, sample.altitude_m))
+        else:
+            self._take_origin(Place(sample.latitude_deg, sample.longitude_deg, sample.altitude_m))
         return None
 
     def take_events(self) -> list[Event]:
@@ -93,7 +92,8 @@ class Navigator:
 
     def take_restarts_ns(self) -> list[int]:
         """When an external odometry was found to have broken."""
-        restarts_ns, self.fusion.external.restarts_ns = self.fusion.external.restarts_ns, []
+        restarts_ns = list(self.fusion.external.restarts_ns)
+        self.fusion.external.restarts_ns.clear()
         return restarts_ns
 
     def smoothed(self) -> Trajectory:
@@ -102,6 +102,19 @@ class Navigator:
         self.fusion.journal.stop()
         shift = self._origin.shift(self.fusion.gps.datum, running) if running else None
         return smooth(self._keyframes, running, self._output.rate_hz, np.zeros(3) if shift is None else shift)
+
+    def _take_origin(self, place: Place) -> None:
+        if abs(place.latitude_deg) <= 90 and np.isfinite(astuple(place)).all() and self._origin.move_to(place):
+            self._bleeder.forget()
+
+    def _publish_safely(self, sample: ImuSample) -> NavigationPose | None:
+        try:
+            with np.errstate(all="ignore"):
+                return self._publish(sample)
+        except NUMERICAL_ERRORS:
+            self.fusion.give_up()
+            self._bleeder.forget()
+            return None
 
     def _last_filter(self) -> NavigationFilter | None:
         return self.fusion.journal.latest or self.fusion.starter.last_good
@@ -141,6 +154,8 @@ class Navigator:
 
     def _trusted_pose(self, running: NavigationFilter, sample: ImuSample) -> NavigationPose | str:
         """The pose, or why there is none."""
+        if self._origin.is_contradicted(self.fusion.gps.report, running):
+            return "origin needs a better GPS"
         jacobian, shift = running.plain_jacobian(), self._origin.shift(self.fusion.gps.datum, running)
         position, withheld = running.position, np.zeros(3)
         if shift is not None:

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from companion.geometry.rotations import wrap_angle
+from companion.geometry.rotations import wrap_angle, yaw_between
+from companion.inertial.state import InertialState
 from companion.navigation.aids.gps_model import Fix
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.heading import HEADING_DEVIATION, Heading
@@ -59,6 +60,23 @@ class North:
     def begin_at(self, position: Array) -> None:
         self.pivot, self._leg_start, self._legs, self.is_confirmed = position, None, [], False
 
+    def forget_course(self) -> None:
+        """What a faulty odometry said of it."""
+        self._leg_start, self._legs = None, []
+
+    def follow_manoeuvre(self, state: InertialState, deviation: float) -> None:
+        """Without vision, this is the only check of the compass."""
+        running = self._journal.filter_at(state.time_ns)
+        if running is None:
+            return
+        angle = yaw_between(state.world_from_imu, running.state.world_from_imu)
+        if abs(angle) > 3 * deviation:
+            self._journal.insert(Turn(state.time_ns, angle, running.position, 1.5 * deviation, by_compass=False))
+            self._report_compass(state.time_ns, angle)
+
+    def _report_compass(self, time_ns: int, angle: float) -> None:
+        self._events.append(Event(time_ns, "warning", f"Compass is {-math.degrees(angle):+.0f} deg off the GPS"))
+
     def follow_compass(self, on_ground: bool) -> None:
         """Once aligned, the heading is left alone in the air: by then the autopilot's yaw may be an echo of ours."""
         running = self._journal.latest
@@ -104,12 +122,12 @@ class North:
             now_ns = self._journal.entries[-1].time_ns
             self._journal.insert(Turn(now_ns, angle, self.pivot, 1.5 * _COURSE_KNOWN_TO, by_compass=False))
             if running.north_aligned:
-                self._events.append(Event(now_ns, "warning", f"Compass is {-math.degrees(angle):+.0f} deg off the GPS"))
+                self._report_compass(now_ns, angle)
 
 
 def _leg(first: Fix, before: NavigationFilter, last: Fix, after: NavigationFilter) -> tuple[complex, complex, float]:
     """Level velocities as complex numbers. Our positions would hold the GPS's corrections, so they are not used."""
-    if np.isfinite(last.velocity[:2]).all() and last.velocity[:2].any():
+    if np.isfinite(last.velocity[:2]).all():
         return complex(*after.state.velocity[:2]), complex(*last.velocity[:2]), float(last.errors.speed[0] ** 2)
     duration_s = (last.time_ns - first.time_ns) / NS_PER_S
     ours = (before.state.velocity + after.state.velocity) / 2

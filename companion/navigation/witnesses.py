@@ -94,6 +94,8 @@ class Window:
         variances = errors.increment_variances(duration_s)
         own = self._own_covariance(times_s[0], times_s[-1], with_heading=True)
         known = np.isfinite(by_speed)
+        if known[0] and not _is_straight(times_s, speeds[:, :2], errors.speed[:2] ** 2):
+            return None
         # Speeds are surer than positions, and multipath hardly touches them; unless the positions side with us.
         if known[0] and np.nansum((by_position - ours) ** 2 - (by_position - by_speed) ** 2 / 4) > 0:
             of_speed = np.diag((_LASTING_SPEED_SHARE * errors.speed * duration_s) ** 2)

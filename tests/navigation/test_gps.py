@@ -7,8 +7,8 @@ import pymap3d
 import pytest
 
 from companion.config.schema import Config, GpsConfig, OriginConfig
-from companion.navigation.aids.gps import Reception
 from companion.navigation.aids.gps_noise import GpsNoise
+from companion.navigation.aids.gps_receiver import Reception
 from companion.navigation.earth import Place
 from companion.navigation.layout import GPS_LATENCY
 from companion.replay import Pipeline
@@ -18,7 +18,7 @@ from companion.sim.flight import Flight
 from companion.sim.scenario import AttitudeSettings, BaroSettings, GpsSettings, Route, Waypoint
 from drivers.samples import Calibration, GpsSample
 from tools.bench.logs import LOGS, compare_log
-from tools.bench.runs import flight_with, fly, gps_track, loop, run_pipeline
+from tools.bench.runs import flight_with, fly, gps_track, loop, pipeline_for, run_pipeline
 
 FINE_GPS = GpsSettings(horizontal_error_m=0.02, vertical_error_m=0.02)
 
@@ -167,6 +167,66 @@ def test_after_an_imu_outage_the_gps_gives_the_place_back():
     flight, run = flown(None, 22, faults=(ImuGap(start_s=10, duration_s=5),), gps=FINE_GPS)
     assert run.times_s[-1] > 21.9
     assert np.abs(run.errors(flight)[run.times_s > 15]).max() < 0.3
+
+
+def spoilt(source, change, duration_s=24, **changes):
+    """`change(time_s, fix)` alters each fix."""
+    flight = flight_with(source, loop(100).model_copy(update={"duration_s": duration_s, **changes}), 0)
+    pipeline, samples = pipeline_for(source, flight)
+    samples = (
+        change((each.time_ns - flight.start_ns) / 1e9, each) if isinstance(each, GpsSample) else each
+        for each in samples
+    )
+    return flight, run_pipeline(pipeline, samples, flight.start_ns)
+
+
+@pytest.mark.parametrize("fault", ["stuck", "stuck at rest", "velocity glitch"])
+def test_a_bad_receiver_restarts_nothing_and_is_not_followed(fault):
+    sound = []
+
+    def change(time_s, fix):
+        if not 13 < time_s < 19:
+            sound.append(fix)
+            return fix
+        if fault == "velocity glitch":
+            return replace(fix, velocity_ned=fix.velocity_ned + np.array([2.0, 0, 0]))
+        return replace(sound[-1], time_ns=fix.time_ns, velocity_ned=sound[-1].velocity_ned * (fault == "stuck"))
+
+    flight, run = spoilt("external", change)
+    assert not run.faults
+    assert growth_m(run, flight, 12) < 0.7
+    assert run.pipeline.navigator.fusion.gps.status.age_s(flight.end_ns) < 0.5
+
+
+def test_a_velocity_of_zero_means_unknown():
+    flight, run = spoilt(None, lambda _, fix: replace(fix, velocity_ned=np.zeros(3)))
+    assert np.abs(run.errors(flight)[:, :2]).max() < 3
+
+
+@pytest.mark.parametrize("first_s", [0.1, 1.5])
+def test_stray_first_fixes_do_not_bind(first_s):
+    flight, run = spoilt("external", lambda time_s, fix: replace(fix, latitude_deg=0.0) if time_s < first_s else fix)
+    assert np.abs(run.errors(flight)[-1]).max() < 3
+
+
+def test_an_infinite_accuracy_does_no_harm():
+    flight, run = spoilt(None, lambda time_s, fix: replace(fix, vertical_accuracy_m=np.inf) if time_s == 5 else fix, 8)
+    assert np.diff(run.times_s).max() < 0.04
+    assert np.abs(run.errors(flight)).max() < 4
+
+
+def test_no_pose_is_sent_about_an_origin_that_a_poor_fix_refutes():
+    def far_and_poor(time_s, fix):
+        return replace(fix, latitude_deg=fix.latitude_deg + 0.002, horizontal_accuracy_m=6.0 if time_s < 2 else 1.0)
+
+    _, run = spoilt("vio", far_and_poor, 3)
+    assert [round(pose.position[0], -1) for pose in run.poses] == [220] * len(run.poses) != []
+
+
+def test_without_vision_a_manoeuvre_mends_a_wrong_compass():
+    flight, run = flown(None, 35, attitude=AttitudeSettings(compass_error_deg=120))
+    assert np.abs(run.poses[-1].ned_from_imu - flight.poses(run.times_s[-1:]).rotation[0]).max() < 0.15
+    assert any(text.startswith("Compass is") for text in texts(run))
 
 
 def test_rotor_wash_and_a_baro_step_do_not_move_the_height():

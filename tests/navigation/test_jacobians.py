@@ -108,6 +108,13 @@ def test_vio_pose(running, draw):
     np.testing.assert_allclose(measurement.placed(running)[1], numeric, atol=1e-6)
 
 
+def test_a_new_vio_epoch_starts_at_its_own_scale(running, draw):
+    VioPose(OdometryPose(0, 0, draw(3), np.eye(3), draw(3), np.eye(9), draw(3), draw(3), 50), 2, NO_DRIFT).apply(
+        running
+    )
+    assert running.scale == 1
+
+
 def carried_covariance(running, operation):
     def after(error):
         other = corrected(running, error)

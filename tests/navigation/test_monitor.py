@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from companion.config.schema import Config, MonitorConfig
+from companion.config.schema import Config, MonitorConfig, OdometryConfig
 from companion.geometry.rotations import about_z, exp_so3
 from companion.navigation.witnesses import Evidence, Window
 from companion.replay import Pipeline
-from companion.sim.faults import BaroStep, GpsMultipath
+from companion.sim.faults import BaroStep, GpsMultipath, OdometryFreeze
 from companion.sim.scenario import GpsSettings
 from drivers.samples import AttitudeSample, Calibration, ExternalPose
 from tools.bench import faults
@@ -108,3 +108,9 @@ def test_a_new_epoch_needs_no_test():
     )
     assert (len(run.pipeline.restarts_ns), run.faults) == (1, [])
     assert run.poses[-1].vision_age_s < 0.2
+
+
+def test_a_frozen_odometry_is_not_taken_up_again_on_its_stated_scale():
+    config = Config(odometry=OdometryConfig(scale=3.7, sensor_rotation_deg=(90, 0, 90)))
+    run = flown(config=config, gps=NO_GPS, faults=(OdometryFreeze(start_s=12),))
+    assert (len(run.faults), run.times_s[-1] < 13.5) == (1, True)

@@ -204,3 +204,25 @@ def test_one_wild_pose_leaves_no_trace():
 def test_a_step_in_velocity_or_tilt_changes_the_counter(change):
     poses, _ = navigate(Motion(), 2.1, lambda t, pose: change(pose) if t > 2 else pose)
     assert counters(poses)[:2] == [255, 0]
+
+
+def test_a_restart_with_a_wrong_velocity_is_refused():
+    motion = Motion(cruise=3)
+
+    def restarted(t, pose):
+        if t < 2:
+            return pose
+        new = odometry_pose(motion, pose.time_ns, 1)
+        return replace(new, position=new.position + 4 * (t - 2), velocity=new.velocity + 4) if t > 2.3 else None
+
+    poses, events = navigate(motion, 6, restarted)
+    assert position_errors(motion, poses).max() < 0.05
+    assert any(text.startswith("Odometry fault: jump") for text in events)
+
+
+def test_one_imu_stamp_in_the_future_stops_nothing():
+    imu = Motion().imu(3)
+    imu[300] = replace(imu[300], time_ns=imu[300].time_ns + 10**12)
+    poses, _ = navigate(Motion(), 3, imu=imu)
+    assert times(poses)[-1] == pytest.approx(3, abs=0.04)
+    assert counters(poses) == [255]

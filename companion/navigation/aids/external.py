@@ -1,6 +1,7 @@
 """Feeds the filter from an outside odometry, after a bootstrap for each frame that it takes."""
 
 import math
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -31,7 +32,7 @@ _JITTER_GAIN, _WANTED_SURPRISE, _SURPRISE_LIMIT = 0.03, 0.7, 4.0
 class ExternalAid(OdometryAid):
     def __init__(self, around: Surroundings, imu_from_sensor: Array | None) -> None:
         super().__init__(around)
-        self.restarts_ns: list[int] = []  # since the owner last cleared them
+        self.restarts_ns: deque[int] = deque(maxlen=100)  # since the owner last cleared them
         self._hints = _stated(around.config.odometry, imu_from_sensor)
         self._bootstrap = Bootstrap(around.imu, self._hints)
         self._last: ExternalPose | None = None
@@ -75,6 +76,7 @@ class ExternalAid(OdometryAid):
         """The sensor stays where it was, and the scale may."""
         if restart_ns is not None:
             self.restarts_ns.append(restart_ns)
+            self._hints = replace(self._hints, has_failed=True)
         running = self._around.starter.last_good
         if running and running.attachment:
             mounting, lever = (

@@ -30,6 +30,7 @@ class Concession(Enum):
     EARTH = 1  # the track was sound, but lies elsewhere on the Earth than the earlier fixes said
     SPEED = 2
     MOTION = 3  # speed and position
+    DATUM = 4  # the first fix was far off, and this one takes its place
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -47,14 +48,14 @@ class Fix:
         """`fused` is of the level position. `variances` is NaN for each row that was left out."""
         if not running.north_aligned:
             return Outcome(False)
-        is_first = running.gps_ns is None
+        is_first = running.gps_ns is None or self.concession is Concession.DATUM
         if is_first:
             self._tie(running)
         else:
             self._age_bias(running)
         running.gps_ns = self.time_ns
         residual, jacobian = self.linearise(running)
-        if self.concession is not Concession.NONE:
+        if self.concession is not Concession.NONE and not is_first:
             self._concede(running, np.nan_to_num(residual))
         swerve = _SPEED_ERROR_PER_ACCELERATION * math.hypot(*jacobian[3:, GPS_LATENCY])
         noise = np.append(self.errors.white**2, self.errors.speed**2 + swerve**2)

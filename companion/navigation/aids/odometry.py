@@ -1,13 +1,16 @@
 """The life cycle that both kinds of odometry share: attached, watched, and on a fault taken back out of the filter."""
 
 from collections import deque
+from contextlib import suppress
 from dataclasses import dataclass
 
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
 from companion.navigation.aids.gps import GpsAid
+from companion.navigation.aids.gps_model import Fix
 from companion.navigation.aids.odometry_models import OdometryMeasurement, PoseMeasurement
 from companion.navigation.alignment.window import GraphWindow
+from companion.navigation.filter import NUMERICAL_ERRORS
 from companion.navigation.journal import Entry, Journal
 from companion.navigation.monitor import Fault, Monitor
 from companion.navigation.north import North
@@ -75,7 +78,8 @@ class OdometryAid:
             return None
         self.status.enter(Phase.FUSING, entry.time_ns)
         self.scale, self._around.starter.last_good = entry.after.scale, entry.after
-        segment.graph.update(entry.time_ns)
+        with suppress(*NUMERICAL_ERRORS):  # the filter can do without a second opinion
+            segment.graph.update(entry.time_ns)
         return entry
 
     def _take_back(self, fault: Fault) -> None:
@@ -85,7 +89,16 @@ class OdometryAid:
             fault.onset_ns, lambda each: isinstance(each, OdometryMeasurement) and each.segment == number
         )
         self._around.gps.reconsider(fault.onset_ns)
-        running = self._around.starter.last_good = self._journal.entries[-1].after
+        self._around.north.forget_course()
+        running, starter = self._journal.entries[-1].after, self._around.starter
+        # Only real aid makes a state good, or one fault after another would keep dead reckoning alive for ever.
+        aided = [
+            each.after
+            for each in self._journal.entries
+            if each.outcome.fused and isinstance(each.measurement, PoseMeasurement | Fix)
+        ]
+        if aided or starter.last_good is None or starter.last_good.state.time_ns > fault.onset_ns:
+            starter.last_good = aided[-1] if aided else self._journal.entries[0].after
         if running.attachment:
             self.scale = running.scale
         self.status.enter(Phase.STOPPED, fault.time_ns, f"failed the {fault.test} test")

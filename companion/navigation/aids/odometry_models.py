@@ -52,8 +52,7 @@ class VioPose:
         return self.pose.time_ns
 
     def apply(self, running: NavigationFilter) -> Outcome:
-        is_new = running.attachment is None or running.attachment.segment != self.segment
-        if is_new:
+        if running.attachment is None or running.attachment.segment != self.segment:
             self._attach(running)
         state, by_frame = self.placed(running)
         own = _VIO_FLOOR.copy()
@@ -66,7 +65,7 @@ class VioPose:
         jacobian = running.plain_jacobian() - state.plain_from_invariant() @ by_frame[:9]
         variances = ((jacobian @ running.covariance) * jacobian).sum(1) + own.diagonal()[:9] + 1e-6
         statistic = float(residual**2 @ (1 / variances))
-        if not (is_new or (np.abs(residual) < _VIO_TOLERATED + 4 * np.sqrt(variances)).all()):
+        if not (np.abs(residual) < _VIO_TOLERATED + 4 * np.sqrt(variances)).all():
             return Outcome(False, statistic)
         _move_anchor(running, self.pose.position, self.drift)
         running.state, by_frame = self.placed(running)
@@ -94,6 +93,7 @@ class VioPose:
         jacobian[FRAME_YAW - FRAME.start, YAW] = 1
         jacobian[3:, POSITION], jacobian[3:, :2] = np.eye(3), -skew(state.position)[:, :2]
         running.redefine(FRAME, jacobian)
+        running.values[SCALE] = 0.0
         running.forget(SCALE, _VIO_SCALE_DEVIATION**2)
 
 

@@ -57,7 +57,8 @@ class VioAid(OdometryAid):
         if self._journal.latest is None:
             biases = pose.gyro_bias, pose.accel_bias
             state = InertialState(pose.time_ns, pose.odom_from_imu, pose.velocity, pose.position, *biases)
-            if obstacle := self._around.starter.start(state, deviations(0, 0, 0, 0)):
+            # The pose replaces these doubts at once. They are what is left if it is taken back.
+            if obstacle := self._around.starter.start(state, deviations(0.1, 5.0, 0.02, 0.2)):
                 self.status.idle(pose.time_ns, obstacle)
                 return None
         self._epoch, self._drift = pose.epoch, VioDrift()

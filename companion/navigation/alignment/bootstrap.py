@@ -17,7 +17,7 @@ from companion.navigation.alignment.preintegration import Interval
 from companion.navigation.alignment.refinement import Refinement, Similarity
 from companion.navigation.alignment.rotation import Belief, RotationFit, align_rotation
 from companion.navigation.alignment.spline import GpsTrack
-from companion.navigation.filter import NavigationFilter
+from companion.navigation.filter import NUMERICAL_ERRORS, NavigationFilter
 from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array, ExternalPose
 
 _KEYFRAME_NS, _LONGEST_GAP_NS = 19 * NS_PER_S // 100, NS_PER_S
@@ -47,6 +47,7 @@ class Hints:
     lever: Belief | None = None
     scale: float | None = None
     scale_deviation: float = 0.0
+    has_failed: bool = False  # so a pose that repeats exactly is frozen, and not just at rest
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -93,7 +94,10 @@ class Bootstrap:
         if pose.time_ns - window[0].pose.time_ns < _SHORTEST_S * NS_PER_S:
             return None
         attempt = _Attempt(window, GpsTrack.at([each.pose.time_ns for each in window], fixes), self._hints)
-        result = attempt.run()
+        try:
+            result = attempt.run()
+        except NUMERICAL_ERRORS:
+            result = "numerical fault"
         if isinstance(result, str):
             self.waiting_for = result
             return None
@@ -197,7 +201,7 @@ class _Attempt:
             # Both have used the GPS, so together they are no surer than the better.
             return scale, 1.5 * min(route.scale_deviation for route in shown) + 0.01
         hint = self._hints.scale
-        if hint is None or (self._hints.scale_deviation > _SCALE_KNOWN_TO and self._is_frozen()):
+        if hint is None or (self._hints.has_failed and self._is_frozen()):
             return None, 0.0
         least = min(fit.chi_square, linear.solve(0.0).chi_square)
         is_refuted = linear.solve(hint).chi_square > least + _MAX_EXTRA_CHI_SQUARE

@@ -8,7 +8,7 @@ from companion.geometry.rotations import exp_so3
 from companion.inertial.state import VELOCITY
 from companion.navigation.aids.attitude import Attitude
 from companion.navigation.aids.baro import Height
-from companion.navigation.aids.gps_model import Fix
+from companion.navigation.aids.gps_model import Concession, Fix
 from companion.navigation.aids.odometry_models import ExternalUpdate, PoseMeasurement, VioPose
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.journal import Entry
@@ -69,6 +69,8 @@ class Keyframes:
 
     def add(self, entry: Entry) -> None:
         measurement, running = entry.measurement, entry.after
+        if isinstance(measurement, Fix) and measurement.concession in (Concession.EARTH, Concession.DATUM):
+            self.readings = [each for each in self.readings if not isinstance(each.measurement, Fix)]
         is_witness = isinstance(measurement, Attitude) and not measurement.is_fused and running.north_aligned
         if isinstance(measurement, Fix | Height | Attitude) and (entry.outcome.fused or is_witness):
             deviation = measurement.deviation(running) if isinstance(measurement, Height) else 0.0
