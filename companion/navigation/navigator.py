@@ -154,8 +154,8 @@ class Navigator:
 
     def _trusted_pose(self, running: NavigationFilter, sample: ImuSample) -> NavigationPose | str:
         """The pose, or why there is none."""
-        if self._origin.is_contradicted(self.fusion.gps.report, running):
-            return "origin needs a better GPS"
+        if self._origin.must_wait(self.fusion.gps.report, running):
+            return "GPS has not found the origin"
         jacobian, shift = running.plain_jacobian(), self._origin.shift(self.fusion.gps.datum, running)
         position, withheld = running.position, np.zeros(3)
         if shift is not None:

@@ -27,12 +27,12 @@ class Origin:
         self.given, self._datum, self._held = place, None, None
         return True
 
-    def is_contradicted(self, report: Report | None, running: NavigationFilter) -> bool:
-        """Until a GPS ties the two, tracking is taken to have started at the origin. A poor fix can refute that."""
+    def must_wait(self, report: Report | None, running: NavigationFilter) -> bool:
+        """For a GPS to tie the two. Tracking is taken to have started at the origin, unless a fix says otherwise."""
         if self.given is None or report is None or _is_tied(running):
             return False
         distance_m = math.hypot(*self.given.offset_of(report.place)[:2])
-        return bool(abs(distance_m - math.hypot(*running.position[:2])) > _SLACK_M + 4 * report.deviations[0])
+        return report.is_good or bool(abs(distance_m - math.hypot(*running.position[:2])) > _SLACK_M + 4 * report.deviations[0])
 
     def place(self, datum: Place | None, running: NavigationFilter | None) -> Place | None:
         if self.given is None and datum and running and _is_tied(running):

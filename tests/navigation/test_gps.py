@@ -223,6 +223,11 @@ def test_no_pose_is_sent_about_an_origin_that_a_poor_fix_refutes():
     assert [round(pose.position[0], -1) for pose in run.poses] == [220] * len(run.poses) != []
 
 
+def test_a_parked_aircraft_does_not_slide_onto_its_gps():
+    flight, run = flown("vio", 3)
+    assert np.ptp(run.errors(flight), axis=0).max() < 0.02
+
+
 def test_without_vision_a_manoeuvre_mends_a_wrong_compass():
     flight, run = flown(None, 35, attitude=AttitudeSettings(compass_error_deg=120))
     assert np.abs(run.poses[-1].ned_from_imu - flight.poses(run.times_s[-1:]).rotation[0]).max() < 0.15
