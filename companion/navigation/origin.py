@@ -32,7 +32,9 @@ class Origin:
         if self.given is None or report is None or _is_tied(running):
             return False
         distance_m = math.hypot(*self.given.offset_of(report.place)[:2])
-        return report.is_good or bool(abs(distance_m - math.hypot(*running.position[:2])) > _SLACK_M + 4 * report.deviations[0])
+        return report.is_good or bool(
+            abs(distance_m - math.hypot(*running.position[:2])) > _SLACK_M + 4 * report.deviations[0]
+        )
 
     def place(self, datum: Place | None, running: NavigationFilter | None) -> Place | None:
         if self.given is None and datum and running and _is_tied(running):

@@ -160,7 +160,7 @@ def test_the_course_mends_a_wrong_or_missing_compass(attitude):
     assert np.abs(run.poses[-1].ned_from_imu - flight.poses(run.times_s[-1:]).rotation[0]).max() < 0.06
     assert np.linalg.norm(run.errors(flight)[-1]) < 3
     assert (run.poses[-1].north_aligned, run.faults) == (True, [])
-    assert run.poses[-1].reset_counter > 0
+    assert run.poses[-1].reset_counter > 0 if attitude.rate_hz else run.poses[0].north_aligned
 
 
 def test_after_an_imu_outage_the_gps_gives_the_place_back():

@@ -2,14 +2,16 @@
 
 import argparse
 import sys
+from collections.abc import Callable
+from functools import partial
 
 import cv2
 
 from drivers.errors import InputError
 from tools.bench import accuracy, cost, endurance, faults, gps, link, logs, orbslam, outliers, rest
-from tools.bench.table import show
+from tools.bench.table import Row, show
 
-_BENCHMARKS = {
+_BENCHMARKS: dict[str, tuple[str, Callable[[], list[Row]]]] = {
     "real": ("Real images and IMU", accuracy.run_real),
     "rendered": ("Rendered stereo images along real flights, with their real IMU", accuracy.run_rendered),
     "outliers": ("Adaptive update against plain rejection", outliers.run),
@@ -22,7 +24,8 @@ _BENCHMARKS = {
     "nees": ("Mean position NEES, simulated", gps.run_nees),
     "faults": ("Faults of an external odometry, simulated: worst of the seeds", faults.run_external),
     "vio-faults": ("Faults of vio, on simulated tracks: worst of the seeds", faults.run_vio),
-    "endurance": ("Long clean flights, simulated", endurance.run),
+    "endurance": ("A long clean flight, simulated", partial(endurance.run, "external")),
+    "vio-endurance": ("A long clean flight, on simulated tracks", partial(endurance.run, "vio")),
 }
 
 

@@ -1,12 +1,13 @@
 """Long clean flights: false restarts, and whether time per step and memory stay flat."""
 
 import time
+from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
 from drivers.samples import NS_PER_S
-from tools.bench.runs import Source, flight_with, in_parallel, loop, pipeline_for
+from tools.bench.runs import Source, flight_with, loop, pipeline_for
 from tools.bench.table import Row
 
 _MINUTES: dict[Source, int] = {"external": 100, "vio": 60}
@@ -26,20 +27,19 @@ def _chore_s() -> float:
     return time.process_time() - start
 
 
-def _rows(source: Source) -> list[Row]:
+def run(source: Source) -> list[Row]:
     minutes = _MINUTES[source]
     scenario = loop(600, speed_m_s=4, laps=minutes // 2).model_copy(update={"duration_s": 60.0 * minutes})
     flight = flight_with(source, scenario, seed=1)
     pipeline, samples = pipeline_for(source, flight)
     marks: list[tuple[float, float, float]] = []
-    spent_s = 0.0
-    for sample in samples:
-        start = time.perf_counter()
-        pipeline.feed(sample)
-        spent_s += time.perf_counter() - start
-        if sample.time_ns >= flight.start_ns + (len(marks) + 1) * 60 * NS_PER_S:
-            marks.append((spent_s, _chore_s(), _resident_mb()))
-            spent_s = 0.0
+    for minute, group in groupby(samples, key=lambda sample: (sample.time_ns - flight.start_ns) // (60 * NS_PER_S)):
+        made = list(group)  # first, as the simulator's time is not counted
+        start = time.process_time()
+        for sample in made:
+            pipeline.feed(sample)
+        if minute < minutes:
+            marks.append((time.process_time() - start, _chore_s(), _resident_mb()))
     spent, chores, memory_mb = np.array(marks).T
     early, late = (
         float(np.median((spent / chores)[part])) for part in (slice(_COMPARED_MINUTES), slice(-_COMPARED_MINUTES, None))
@@ -62,7 +62,3 @@ def _rows(source: Source) -> list[Row]:
             bool(late_mb - early_mb <= _MEMORY_GROWTH_MB),
         ),
     ]
-
-
-def run() -> list[Row]:
-    return [row for rows in in_parallel(_rows, list(_MINUTES)) for row in rows]
