@@ -58,10 +58,10 @@ class North:
         self._legs: list[tuple[complex, complex, float]] = []  # ours, the GPS's, and its variance
 
     def begin_at(self, position: Array) -> None:
-        self.pivot, self._leg_start, self._legs, self.is_confirmed = position, None, [], False
+        self.pivot, self.is_confirmed = position, False
+        self.forget_course()
 
     def forget_course(self) -> None:
-        """What a faulty odometry said of it."""
         self._leg_start, self._legs = None, []
 
     def follow_manoeuvre(self, state: InertialState, deviation: float) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from companion.geometry.rotations import matrix_from_quaternion, quaternion_from_matrix
+from companion.geometry.rotations import matrix_from_quaternion, nearest_rotation, quaternion_from_matrix
 from drivers.samples import NS_PER_S, Array, NavigationPose, OdometryPose, Trajectory
 
 COVERAGE_GAP_NS = 300_000_000
@@ -84,8 +84,7 @@ def compare(estimate: Trajectory, truth: Trajectory, use_attitude: bool = False)
         estimated_axes = matrix_from_quaternion(estimate.quaternions[known])
         true_axes = matrix_from_quaternion(truth.quaternions[before])
         correlation += _ATTITUDE_WEIGHT_M2 * np.einsum("nij,nkj->ik", estimated_axes, true_axes)
-    left, _, right = np.linalg.svd(correlation)
-    estimate_from_truth = left @ np.diag([1, 1, np.linalg.det(left @ right)]) @ right
+    estimate_from_truth = nearest_rotation(correlation)
     moved, whole = (
         (points - true_centre) @ estimate_from_truth.T + estimated_centre for points in (true, truth.positions)
     )
