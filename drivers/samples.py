@@ -135,6 +135,37 @@ class OdometrySeed:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
+class MarkerCorners:
+    marker: int  # its place in the config's list
+    points: Array  # (4, 2) in normalised image coordinates, clockwise from the print's top left
+    slopes: Array  # (4, 2, 2): pixels per normalised unit at each
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class MarkerView:
+    """The markers that one image shows."""
+
+    time_ns: int
+    imu_from_camera: Array  # 4x4
+    seen: tuple[MarkerCorners, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class MarkerSearch:
+    """Tells the vision tier whether a pad may come into view at any moment."""
+
+    time_ns: int
+    is_urgent: bool
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class LandingTarget:
+    marker_id: int
+    size_m: float
+    position: Array  # of the pad's origin, on the IMU's axes
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class NavigationPose:
     """The IMU's pose in local NED, fit to be sent."""
 
@@ -146,8 +177,9 @@ class NavigationPose:
     covariance: Array  # 9x9 of attitude, velocity and position errors, all on NED axes
     reset_counter: int  # 0 to 255
     north_aligned: bool  # False while there is no heading, and x is merely where the IMU first pointed
-    vision_age_s: float = 0.0  # since odometry was last fused; infinite if it never was
+    vision_age_s: float = 0.0  # since odometry or a marker was last fused; infinite if none ever was
     origin_latitude_deg: float | None = None  # set while GPS ties the position to an origin that was given
+    target: LandingTarget | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -161,6 +193,8 @@ class Event:
 
 AutopilotSample = ImuSample | GpsSample | BaroSample | AttitudeSample | LandedSample | OriginSample | ExternalPose
 OdometryResult = OdometryPose | OdometryLost
+VisionResult = OdometryResult | MarkerView
+VisionHint = OdometrySeed | MarkerSearch
 
 
 @dataclass(frozen=True, slots=True, eq=False)

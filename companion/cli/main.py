@@ -9,6 +9,7 @@ from rich.text import Text
 
 from companion.cli.common import console, error_console
 from companion.cli.demo import demo
+from companion.cli.marker import marker
 from companion.cli.replay import replay
 from companion.cli.run import run
 from companion.cli.sim import sim
@@ -23,7 +24,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, run, replay, sim):
+for command in (demo, run, replay, sim, marker):
     app.command()(command)
 
 

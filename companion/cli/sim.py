@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from companion.sim.flight import BaseFlight
 
 _SCENARIO_HELP = (
-    "circuit, demo, hover, rest or room; a YAML file; or an ASL folder, to draw images along its true path."
+    "circuit, demo, hover, pad, rest or room; a YAML file; or an ASL folder, to draw images along its true path."
 )
 
 

@@ -44,14 +44,16 @@ def locate(entry: Entry, path: Sequence[str | int]) -> Entry:
 def _problem(fault: Any, config: Entry) -> str:
     if fault["type"] == "extra_forbidden":
         return f"unknown key. {_suggestion(locate(config, fault['loc']), fault['loc'][-1])}"
-    is_vector = fault["loc"][0] in SECTIONS and len(fault["loc"]) > 1
+    is_vector = fault["loc"][0] in _SECTIONS_AND_LISTS and len(fault["loc"]) > 1
     lacks_item = fault["type"] == "missing" and isinstance(fault["loc"][-1], int)
     if lacks_item or (is_vector and fault["type"] in ("tuple_type", "too_long")):
+        if "offset_m" in fault["loc"]:
+            return "expected two numbers in brackets, with decimal points, as in [0.1, -0.05]."
         return "expected three numbers in brackets, with decimal points, as in [0.1, 0.0, -0.05]."
     if fault["type"] == "missing":
         return f"'{fault['loc'][-1]}' is missing. Add it."
     if fault["type"] in ("tuple_type", "model_type"):
-        keys = _SECTIONS_AND_LISTS.get(fault["loc"][0], ())
+        keys = _SECTIONS_AND_LISTS.get(fault["loc"][0], ())[:3]
         return f"expected a list, as in [{{{', '.join(f'{key}: ...' for key in keys)}}}]."
     rule = fault["msg"].replace("Input should", "It must").removeprefix("Value error, ")
     if fault["type"] in ("float_parsing", "int_parsing"):

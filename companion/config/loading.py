@@ -1,6 +1,5 @@
 """Builds the config from layers of files and `--set` options, and writes the one in force."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,8 +11,6 @@ from companion.config.explain import OPTIONAL_SECTIONS, SECTIONS, explain, locat
 from companion.config.schema import Config
 from drivers.errors import InputError
 from drivers.recordings.documents import Entry, parse_yaml, read_yaml
-
-log = logging.getLogger(__name__)
 
 SAVED_HEADER = "# The config in force, written by companion. The next run into this folder replaces it.\n"
 _FOLDER_PREFIX = "folder:"
@@ -107,18 +104,7 @@ def _merge(earlier: Entry, later: Entry) -> Entry:
 
 
 def _check_markers(config: Config, merged: Entry) -> None:
-    import cv2  # late, since a config without markers has no need of it
+    from companion.config.markers import faults_in_markers  # late, since a config without markers needs no OpenCV
 
-    known = {name[5:].upper(): getattr(cv2.aruco, name) for name in dir(cv2.aruco) if name.startswith("DICT_")}
-    seen = set()
-    for index, marker in enumerate(config.markers):
-        entry, dictionary = locate(merged, ("markers", index)), marker.dictionary.upper().removeprefix("DICT_")
-        if dictionary not in known:
-            raise entry.error(f"unknown dictionary '{marker.dictionary}'. Use one of: {', '.join(known)}.")
-        size = len(cv2.aruco.getPredefinedDictionary(known[dictionary]).bytesList)
-        if marker.id >= size:
-            raise entry.error(f"{marker.dictionary} has no id {marker.id}. Its ids run from 0 to {size - 1}.")
-        if (dictionary, marker.id) in seen:
-            raise entry.error(f"{marker.dictionary} id {marker.id} is listed twice. Keep one.")
-        seen.add((dictionary, marker.id))
-    log.warning("%s: this version does not use markers", locate(merged, ("markers",)).place)
+    for index, fault in faults_in_markers(config.markers):
+        raise locate(merged, ("markers", index)).error(fault)

@@ -91,6 +91,10 @@ class MarkerConfig(Section):
     dictionary: str
     id: int = Field(ge=0)
     size_m: float = Field(gt=0)
+    pad: str | None = Field(default=None, coerce_numbers_to_str=True)
+    offset_m: tuple[float, float] = (0.0, 0.0)
+    position_m: Vector | None = None
+    rotation_deg: Vector | None = None
 
 
 class Config(Section):

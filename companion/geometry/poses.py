@@ -24,6 +24,12 @@ class Poses:
     def __matmul__(self, child: "Poses") -> "Poses":
         return Poses(self.rotation @ child.rotation, self.position + apply(self.rotation, child.position))
 
+    def matrix(self) -> Array:
+        """4x4, of one pose."""
+        matrix = np.eye(4)
+        matrix[:3, :3], matrix[:3, 3] = self.rotation, self.position
+        return matrix
+
     def flat(self) -> "Poses":
         return Poses(self.rotation.reshape(-1, 3, 3), self.position.reshape(-1, 3))
 

@@ -55,6 +55,12 @@ class InertialState:
     def invariant_from_plain(self) -> Array:
         return 2 * np.eye(9) - self.plain_from_invariant()
 
+    def restated(self, covariance: Array, *, as_plain: bool) -> Array:
+        """A 15x15 covariance of this error as one of plain differences, or the other way."""
+        jacobian = np.eye(INERTIAL_SIZE)
+        jacobian[MOTION, MOTION] = self.plain_from_invariant() if as_plain else self.invariant_from_plain()
+        return jacobian @ covariance @ jacobian.T
+
     def plain_covariance(self, covariance: Array) -> Array:
         jacobian = self.plain_from_invariant()
         return jacobian @ covariance[MOTION, MOTION] @ jacobian.T

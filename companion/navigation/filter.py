@@ -1,6 +1,8 @@
 """The IMU-driven error-state filter, and the operations that the aiding sources are made of."""
 
 import copy
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +12,9 @@ from companion.geometry.rotations import about_z, skew
 from companion.inertial.buffer import ImuSpan
 from companion.inertial.propagation import propagate
 from companion.inertial.state import ATTITUDE, INERTIAL, MOTION, POSITION, VELOCITY, InertialState
+from companion.navigation.landmarks import Landmark
 from companion.navigation.layout import (
+    AXES_FROM_SCALES,
     COMPASS_BIAS,
     FRAME,
     FRAME_SHIFT,
@@ -19,17 +23,19 @@ from companion.navigation.layout import (
     MOUNT_SHIFT,
     MOUNT_TURN,
     SCALE,
+    SCALES,
     SIZE,
+    STRETCH,
     YAW,
 )
 from companion.navigation.reckoning import Reckoning
-from drivers.samples import Array
+from drivers.samples import NS_PER_S, Array
 
 # The invariant error's covariance grows with the square of the distance from the origin, and would lose precision.
 _RECENTRE_BEYOND_M = 100.0
 # numpy's LinAlgError is a ValueError, and a singular sparse matrix raises RuntimeError.
 NUMERICAL_ERRORS = ArithmeticError, ValueError, RuntimeError
-_IDENTITY = np.eye(SIZE)
+_GPS_AIDS_FOR_NS = 3 * NS_PER_S
 _YAW_AND_POSITION = [YAW, 6, 7, 8]
 
 
@@ -40,6 +46,12 @@ class Attachment:
     segment: int  # rises each time a frame is attached
     anchor: Array  # the odometry position that `frame.position` stands for
     drift: Array  # variances added so far: of yaw, position and scale
+    start_ns: int
+    start: Array  # the odometry's position then
+
+    @staticmethod
+    def at(segment: int, time_ns: int, position: Array) -> "Attachment":
+        return Attachment(segment, position, np.zeros(3), time_ns, position)
 
 
 class NavigationFilter:
@@ -58,7 +70,14 @@ class NavigationFilter:
         self.last_baro: tuple[int, float] | None = None  # time and height
         self.north_aligned = False
         self.breaks = 0  # how often the track has been turned or resumed
+        self.landmarks: tuple[Landmark, ...] = ()
+        self.measured_segment: int | None = None  # the last whose scales are from a marker
+        self.unaided_m = 0.0  # flown without GPS
         self.add_plain_error(plain_covariance)
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
 
     @property
     def position(self) -> Array:
@@ -68,6 +87,41 @@ class NavigationFilter:
     def scale(self) -> float:
         return float(np.exp(self.values[SCALE]))
 
+    @property
+    def scales(self) -> Array:
+        """On each of the odometry's axes."""
+        scales: Array = np.exp(self.values[SCALE] + self.values[STRETCH])
+        return scales
+
+    @property
+    def scale_is_measured(self) -> bool:
+        return self.attachment is not None and self.attachment.segment == self.measured_segment
+
+    def scale_covariance(self) -> Array:
+        """Of the logarithms of `scales`."""
+        covariance: Array = AXES_FROM_SCALES @ self.covariance[SCALES][:, SCALES] @ AXES_FROM_SCALES.T
+        return covariance
+
+    def by_scales(self, vector: Array) -> Array:
+        """How a vector on NED axes that the odometry has drawn grows with each of the `SCALES`."""
+        return np.column_stack([vector, self.frame.rotation * (vector @ self.frame.rotation)])
+
+    def places_of(self, pad: int) -> list[Landmark]:
+        return [each for each in self.landmarks if each.pad == pad]
+
+    def nearest_place(self, pad: int, position: Array) -> Landmark | None:
+        return min(self.places_of(pad), key=lambda each: math.dist(each.pose.position, position), default=None)
+
+    def put(self, landmark: Landmark) -> None:
+        """In place of the one with the same states."""
+        by_state = {each.first_state: each for each in (*self.landmarks, landmark)}
+        self.landmarks = tuple(by_state.values())
+
+    def extend(self, count: int) -> int:
+        """Adds states that have no error yet, and returns where they begin."""
+        self.values, self.covariance = np.pad(self.values, (0, count)), np.pad(self.covariance, (0, count))
+        return self.size - count
+
     def copy(self) -> "NavigationFilter":
         other = copy.copy(self)
         other.values, other.covariance = self.values.copy(), self.covariance.copy()
@@ -76,13 +130,15 @@ class NavigationFilter:
     def propagate(self, span: ImuSpan) -> None:
         step = propagate(self.state, span)
         step.carry(self.covariance)
+        if self.gps_ns is None or self.state.time_ns - self.gps_ns > _GPS_AIDS_FOR_NS:
+            self.unaided_m += math.dist(step.state.position, self.state.position)
         self.state, self.reckoning = step.state, self.reckoning.after(self.state, step)
         if np.abs(self.state.position).max() > _RECENTRE_BEYOND_M:
             self.recentre()
 
     def plain_jacobian(self) -> Array:
         """Of attitude, velocity and position on NED axes, by all the errors."""
-        jacobian = np.zeros((9, SIZE))
+        jacobian = np.zeros((9, self.size))
         jacobian[:, MOTION] = self.state.plain_from_invariant()
         return jacobian
 
@@ -94,8 +150,8 @@ class NavigationFilter:
         self.correct(error)
         # In uniform flight a larger scale and speed look the same. Left in its old direction, that doubt would seem
         # visible to the next pose, and the scale would creep upward with every update.
-        reset[:, SCALE] += self._scaling() - before
-        kept, gain = reset @ (_IDENTITY - gain @ jacobian), reset @ gain
+        reset[:, SCALES] += self._scaling() - before
+        kept, gain = reset @ (np.eye(self.size) - gain @ jacobian), reset @ gain
         covariance = kept @ self.covariance @ kept.T + (gain * variances) @ gain.T
         self.covariance = (covariance + covariance.T) / 2
 
@@ -106,6 +162,9 @@ class NavigationFilter:
             self.frame = self.frame.corrected(error[FRAME])
             turned = self.mount.corrected(np.append(error[MOUNT_TURN], np.zeros(3)))
             self.mount = Poses(turned.rotation, self.mount.position + error[MOUNT_SHIFT])
+        self.landmarks = tuple(
+            replace(each, pose=each.pose.corrected(np.append([0, 0], error[each.states]))) for each in self.landmarks
+        )
 
     def redefine(self, states: slice, jacobian: Array) -> None:
         """Makes the errors of these states a linear function of the present errors."""
@@ -120,18 +179,18 @@ class NavigationFilter:
         self.loosen(states, variance)
 
     def loosen(self, states: slice | int, variance: Array | float) -> None:
-        self.covariance.reshape(-1)[:: SIZE + 1][states] += variance
+        self.covariance.reshape(-1)[:: self.size + 1][states] += variance
 
     def add_plain_error(self, covariance: Array) -> None:
         """To the inertial states alone: 15x15, with attitude, velocity and position as plain differences."""
-        jacobian = np.eye(15)
-        jacobian[MOTION, MOTION] = self.state.invariant_from_plain()
-        self.covariance[INERTIAL, INERTIAL] += jacobian @ covariance @ jacobian.T
+        self.covariance[INERTIAL, INERTIAL] += self.state.restated(covariance, as_plain=False)
 
-    def add_shared_error(self, yaw_variance: float, position_variances: Array) -> None:
+    def add_shared_error(self, yaw_variance: float, position_variances: Array, *along: Landmark) -> None:
         """An error that the state and the odometry's frame have in common, with the yaw's about the present place."""
-        effect = np.zeros((SIZE, 4))
-        effect[:, 0] = self._turning(self.state.position)
+        effect = np.zeros((self.size, 4))
+        effect[:, 0] = self._turning(self.state.position, along)
+        for each in along:
+            effect[each.shift_states, 1:] = np.eye(3)
         effect[POSITION, 1:] = effect[FRAME_SHIFT, 1:] = np.eye(3)
         self.covariance += (effect * np.append(yaw_variance, position_variances)) @ effect.T
 
@@ -145,10 +204,14 @@ class NavigationFilter:
         self.state = replace(self.state, velocity=rotation @ state.velocity)
         self.values[COMPASS_BIAS] -= angle
 
-        moved = _IDENTITY.copy()
+        moved = np.eye(self.size)
         moved[FRAME, FRAME] = moved[np.ix_(*[np.r_[ATTITUDE, POSITION]] * 2)] = motion.adjoint()
         moved[VELOCITY, VELOCITY] = rotation
-        turning = self._turning(pivot)
+        on_track = [each for each in self.landmarks if each.is_on_track]
+        for each in on_track:
+            self.put(replace(each, pose=motion @ each.pose))
+            moved[each.states, each.states] = motion.adjoint()[2:, 2:]
+        turning = self._turning(pivot, on_track)
         moved -= np.outer(turning, moved[YAW])
         self.covariance = moved @ self.covariance @ moved.T + deviation**2 * np.outer(turning, turning)
         self.north_aligned = True
@@ -158,11 +221,13 @@ class NavigationFilter:
         """A filter at this one's position that knows nothing else of its motion, but keeps its sensors' states."""
         other = self.copy()
         other.recentre()
-        kept = np.zeros((15, SIZE))
+        kept = np.zeros((15, self.size))
         kept[_YAW_AND_POSITION, _YAW_AND_POSITION] = 1
         other.redefine(INERTIAL, kept)
         other.state, other.attachment = state, None
         other.forget(FRAME, 0.0)
+        if self.north_aligned:
+            other.landmarks = tuple(replace(each, is_on_track=False) for each in other.landmarks)
         other.add_plain_error(plain_covariance)
         other.breaks += 1
         return other
@@ -172,26 +237,31 @@ class NavigationFilter:
         self.centre = self.centre + shift
         self.state = replace(self.state, position=np.zeros(3))
         self.frame = Poses(self.frame.rotation, self.frame.position - shift)
-        moved = _IDENTITY.copy()
+        moved = np.eye(self.size)
         moved[POSITION, ATTITUDE] = moved[FRAME_SHIFT, FRAME_TURN] = -skew(shift)
+        for each in self.landmarks:
+            self.put(replace(each, pose=Poses(each.pose.rotation, each.pose.position - shift)))
+            moved[each.shift_states, each.first_state] = -skew(shift)[:, 2]
         self.covariance = moved @ self.covariance @ moved.T
 
     def sensor_position(self, odometry_position: Array) -> Array:
         """Where the attached frame puts a position of the odometry, from `centre`."""
         assert self.attachment
-        return self.frame.position + self.scale * self.frame.rotation @ (odometry_position - self.attachment.anchor)
+        return self.frame.position + self.frame.rotation @ (self.scales * (odometry_position - self.attachment.anchor))
 
     def _scaling(self) -> Array:
         """The error that a world larger by some small share would be, per unit of that share."""
-        error = np.zeros(SIZE)
+        error = np.zeros((self.size, len(SCALES)))
         if self.attachment:
-            error[VELOCITY], error[POSITION] = self.state.velocity, self.state.position - self.frame.position
+            error[VELOCITY] = self.by_scales(self.state.velocity)
+            error[POSITION] = self.by_scales(self.state.position - self.frame.position)
         return error
 
-    @staticmethod
-    def _turning(pivot: Array) -> Array:
+    def _turning(self, pivot: Array, along: Iterable[Landmark]) -> Array:
         """The error that one radian of yaw about this point is. A compass would then seem off the other way."""
-        error = np.zeros(SIZE)
+        error = np.zeros(self.size)
+        for each in along:
+            error[each.states] = 1, pivot[1], -pivot[0], 0
         error[[YAW, FRAME_YAW, COMPASS_BIAS]] = 1, 1, -1
         error[POSITION] = error[FRAME_SHIFT] = pivot[1], -pivot[0], 0
         return error
@@ -202,7 +272,7 @@ def _reset_jacobian(error: Array) -> Array:
 
     A yaw error stays a pure yaw. Otherwise each correction would reveal a little of a heading that no sensor saw.
     """
-    reset = _IDENTITY.copy()
+    reset = np.eye(len(error))
     for turn in (ATTITUDE, FRAME_TURN):
         reset[turn, turn.start : turn.start + 2] += skew(error[turn])[:, :2] / 2
     reset[MOUNT_TURN, MOUNT_TURN] += skew(error[MOUNT_TURN]) / 2

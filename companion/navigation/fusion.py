@@ -20,6 +20,7 @@ from companion.navigation.alignment.manoeuvre import align_by_manoeuvre
 from companion.navigation.filter import NUMERICAL_ERRORS
 from companion.navigation.heading import Heading
 from companion.navigation.journal import MAX_LATENESS_NS, Entry, Journal
+from companion.navigation.markers.aid import MarkerAid
 from companion.navigation.north import North
 from companion.navigation.starts import Starter, deviations
 from drivers.samples import (
@@ -32,12 +33,14 @@ from drivers.samples import (
     GpsSample,
     LandedSample,
     LandedState,
+    MarkerView,
     OdometryLost,
     OdometryPose,
     OdometryResult,
+    VisionResult,
 )
 
-Aiding = OdometryResult | ExternalPose | GpsSample | BaroSample | AttitudeSample | LandedSample
+Aiding = VisionResult | ExternalPose | GpsSample | BaroSample | AttitudeSample | LandedSample
 
 _MAX_EARLINESS_NS = NS_PER_S // 2
 _MOST_WAITING = 500
@@ -64,6 +67,7 @@ class Fusion:
         around = Surroundings(config, imu, self.journal, self.starter, self._north, self.gps, self.events)
         self.vio, self.external = VioAid(around), ExternalAid(around, imu_from_sensor)
         self.odometry: OdometryAid = self.vio  # whichever was heard last
+        self.markers = MarkerAid(around)
         self._landed = LandedSample(0, LandedState.UNKNOWN)
         self._waiting: list[tuple[int, int, Aiding]] = []
         self._arrivals = itertools.count()
@@ -92,6 +96,7 @@ class Fusion:
         now_ns, last = self._imu.newest_ns, self.starter.last_good
         self.gps.watch(now_ns)
         self.journal.keep_up()
+        self.markers.keep_up(self.odometry, self._landed_state(now_ns))
         if last and now_ns - last.state.time_ns > _MAX_DEAD_RECKONING_S * NS_PER_S:
             self.journal.stop()
 
@@ -104,8 +109,14 @@ class Fusion:
         self.journal.entries.clear()
         self.odometry.status.idle(self._imu.newest_ns, "numerical fault")
 
+    def vision_age_s(self, time_ns: int) -> float:
+        return min(self.odometry.status.age_s(time_ns), self.markers.age_s(time_ns))
+
+    def _landed_state(self, time_ns: int) -> LandedState:
+        return self._landed.state if time_ns - self._landed.time_ns < _LANDED_HOLDS_NS else LandedState.UNKNOWN
+
     def _take(self, sample: Aiding) -> None:
-        landed = self._landed.state if sample.time_ns - self._landed.time_ns < _LANDED_HOLDS_NS else LandedState.UNKNOWN
+        landed = self._landed_state(sample.time_ns)
         vision_is_fusing = self.odometry.status.age_s(sample.time_ns) < _VISION_FUSING_WITHIN_S
         match sample:
             case OdometryPose() | OdometryLost():
@@ -114,6 +125,8 @@ class Fusion:
             case ExternalPose():
                 self.odometry = self.external
                 self.external.add(sample)
+            case MarkerView():
+                self.markers.add(sample, self.odometry)
             case GpsSample() if self._config.gps.fuse:
                 if fix := self.gps.read(sample, vision_is_fusing):
                     self._take_fix(fix, vision_is_fusing)

@@ -16,6 +16,7 @@ from companion.navigation.filter import NUMERICAL_ERRORS, NavigationFilter
 from companion.navigation.fusion import Fusion
 from companion.navigation.journal import MAX_IMU_GAP_S
 from companion.navigation.layout import EARTH
+from companion.navigation.markers.survey import surveyed_shift
 from companion.navigation.origin import Origin
 from drivers.samples import (
     NS_PER_S,
@@ -25,10 +26,10 @@ from drivers.samples import (
     ImuNoise,
     ImuSample,
     NavigationPose,
-    OdometryResult,
-    OdometrySeed,
     OriginSample,
     Trajectory,
+    VisionHint,
+    VisionResult,
 )
 
 _TRUSTED_SPEED_DEVIATION = 1.0
@@ -63,12 +64,20 @@ class Navigator:
         return self.fusion.odometry.scale
 
     @property
+    def axis_scales(self) -> list[float] | None:
+        """The same on each of the odometry's axes, once a marker has measured them."""
+        running = self._last_filter()
+        return running.scales.tolist() if running and running.measured_segment is not None else None
+
+    @property
     def origin(self) -> tuple[float, float, float] | None:
         """Latitude, longitude and altitude of the point that positions are about."""
-        place = self._origin.place(self.fusion.gps.datum, self._last_filter())
+        running = self._last_filter()
+        surveyed = surveyed_shift(running) if running else None
+        place = self._origin.place(self.fusion.gps.datum, running, surveyed[0] if surveyed else np.zeros(3))
         return astuple(place) if place else None
 
-    def on_sample(self, sample: AutopilotSample | OdometryResult) -> NavigationPose | None:
+    def on_sample(self, sample: AutopilotSample | VisionResult) -> NavigationPose | None:
         """A pose comes back on an IMU sample, at the publishing rate."""
         if isinstance(sample, ImuSample):
             if self._imu.add(sample):
@@ -86,9 +95,10 @@ class Navigator:
         self.fusion.events.clear()
         return events
 
-    def take_seed(self) -> OdometrySeed | None:
+    def take_hints(self) -> list[VisionHint]:
         """For the vision tier."""
-        return self.fusion.vio.take_seed()
+        seed = self.fusion.vio.take_seed() if self.fusion.odometry is self.fusion.vio else None
+        return [hint for hint in (seed, self.fusion.markers.take_search()) if hint]
 
     def take_restarts_ns(self) -> list[int]:
         """When an external odometry was found to have broken."""
@@ -101,6 +111,8 @@ class Navigator:
         running = self._last_filter()
         self.fusion.journal.stop()
         shift = self._origin.shift(self.fusion.gps.datum, running) if running else None
+        if shift is None and running and (surveyed := surveyed_shift(running)):
+            shift = surveyed[0]
         return smooth(self._keyframes, running, self._output.rate_hz, np.zeros(3) if shift is None else shift)
 
     def _take_origin(self, place: Place) -> None:
@@ -130,27 +142,32 @@ class Navigator:
 
     def _publish(self, sample: ImuSample) -> NavigationPose | None:
         fusion, now_ns = self.fusion, sample.time_ns
-        has_imu = len(self._imu) < 2 or self._imu.longest_gap_s(now_ns - 1, now_ns) <= MAX_IMU_GAP_S
         fusion.keep_up()
-        vision = fusion.odometry.status
-        has_vision = vision.age_s(now_ns) <= self._output.max_coast_s
-        why_no_vision = (vision.reason or "no frames") if has_imu else "no IMU"
-        why_no_gps = fusion.gps.obstacle(now_ns)
-        running = fusion.journal.filter_at(now_ns) if has_vision or not why_no_gps else None
-        expects_vision = self._has_camera or fusion.odometry is fusion.external
-        why_none = why_no_vision if expects_vision or not has_imu else why_no_gps or "no IMU"
-        pose = self._trusted_pose(running, sample) if running else why_none
+        has_vision = fusion.vision_age_s(now_ns) <= self._output.max_coast_s
+        running = fusion.journal.filter_at(now_ns) if has_vision or not fusion.gps.obstacle(now_ns) else None
+        pose = self._trusted_pose(running, sample) if running else self._why_unaided(now_ns)
         obstacle = pose if isinstance(pose, str) else None
         self._announcements.of_gps(now_ns, fusion.gps.status)
         self._announcements.of_output(now_ns, obstacle)
-        if expects_vision:
-            self._announcements.of_vision(now_ns, obstacle if has_vision else why_no_vision)
+        if self._expects_vision:
+            self._announcements.of_vision(now_ns, obstacle if has_vision else self._why_unaided(now_ns))
         if isinstance(pose, NavigationPose):
             return pose
         self.waiting_for = pose
         # After a silence the autopilot has gone its own way, so resuming counts as a jump.
         self._bleeder.forget()
         return None
+
+    @property
+    def _expects_vision(self) -> bool:
+        return self._has_camera or self.fusion.odometry is self.fusion.external
+
+    def _why_unaided(self, now_ns: int) -> str:
+        if len(self._imu) > 1 and self._imu.longest_gap_s(now_ns - 1, now_ns) > MAX_IMU_GAP_S:
+            return "no IMU"
+        if self._expects_vision:
+            return self.fusion.odometry.status.reason or "no frames"
+        return self.fusion.gps.obstacle(now_ns) or "no IMU"
 
     def _trusted_pose(self, running: NavigationFilter, sample: ImuSample) -> NavigationPose | str:
         """The pose, or why there is none."""
@@ -161,6 +178,8 @@ class Navigator:
         if shift is not None:
             steadied = self._origin.steadied(shift, running, self.fusion.odometry.status.fused_ns is not None)
             position, withheld, jacobian[POSITION, EARTH] = position + steadied, shift - steadied, np.eye(3)
+        elif surveyed := surveyed_shift(running):
+            position, jacobian[POSITION] = position + surveyed[0], jacobian[POSITION] + surveyed[1]
         state, covariance = replace(running.state, position=position), jacobian @ running.covariance @ jacobian.T
         covariance[POSITION, POSITION] += np.outer(withheld, withheld)
         if not (np.isfinite(covariance).all() and np.isfinite(state.position).all()):
@@ -180,8 +199,9 @@ class Navigator:
             covariance,
             self._reset_counter % 256,
             running.north_aligned,
-            self.fusion.odometry.status.age_s(sample.time_ns),
+            self.fusion.vision_age_s(sample.time_ns),
             self._origin.given.latitude_deg if self._origin.given and shift is not None else None,
+            self.fusion.markers.target(running),
         )
 
     def _continuous(self, state: InertialState, covariance: Array, breaks: int) -> InertialState:

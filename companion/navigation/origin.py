@@ -36,9 +36,10 @@ class Origin:
             abs(distance_m - math.hypot(*running.position[:2])) > _SLACK_M + 4 * report.deviations[0]
         )
 
-    def place(self, datum: Place | None, running: NavigationFilter | None) -> Place | None:
+    def place(self, datum: Place | None, running: NavigationFilter | None, start: Array) -> Place | None:
+        """`start` is where tracking started, in the frame of the poses."""
         if self.given is None and datum and running and _is_tied(running):
-            return datum.moved(running.values[EARTH])
+            return datum.moved(running.values[EARTH] - start)
         return self.given
 
     def shift(self, datum: Place | None, running: NavigationFilter) -> Array | None:

@@ -17,7 +17,7 @@ from companion.navigation.aids.baro import Height
 from companion.navigation.aids.gps_model import Fix
 from companion.navigation.aids.odometry_models import PoseMeasurement, VioPose
 from companion.navigation.journal import Entry
-from companion.navigation.layout import FRAME_TURN, MOUNT_TURN, SCALE
+from companion.navigation.layout import FRAME_TURN, MOUNT_TURN
 from drivers.samples import NS_PER_S, Array, OdometryPose
 
 # The 99.9 % points of chi-square with three degrees of freedom and with one, and the 5 % point with three.
@@ -55,7 +55,7 @@ class Window:
             [each.pose.odom_from_imu if isinstance(each, VioPose) else each.pose.odom_from_sensor for _, each in pairs]
         )
         self._attitudes = attitudes = start.frame.rotation @ rotations @ mount.rotation.T
-        positions = np.array([each.pose.position for _, each in pairs]) @ (start.scale * start.frame.rotation).T
+        positions = np.array([each.pose.position for _, each in pairs]) @ (start.frame.rotation * start.scales).T
         self._track = positions - attitudes @ mount.position
         self._offsets = self._track - _reckoned(self._poses)
         self._twists = _twists(attitudes, self._poses)
@@ -161,7 +161,8 @@ class Window:
         across = skew(moved)
         turned = (across * np.minimum(doubts[FRAME_TURN], [0.01, 0.01, 0.01 * with_heading])) @ across.T
         slack = _SLACK_M**2 + _SLACK_SHARE**2 * (moved @ moved)
-        covariance: Array = slack * np.eye(3) + doubts[SCALE] * np.outer(moved, moved) + turned
+        grown = start.by_scales(moved)[:, 1:]
+        covariance: Array = slack * np.eye(3) + grown @ start.scale_covariance() @ grown.T + turned
         covariance += self._stated_speed_covariance * (last_s - first_s) ** 2
         return covariance
 

@@ -6,7 +6,10 @@ import numpy as np
 
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
+from companion.inertial.propagation import rotation_over
+from companion.markers.watch import MarkerWatch
 from companion.odometry.freeze import FreezeWatch
+from companion.odometry.source import NoOdometry, Odometry
 from companion.odometry.vio.odometry import VisualInertialOdometry
 from companion.vision.tracker import Tracker
 from companion.vision.tracks import TrackSource
@@ -16,13 +19,17 @@ from drivers.samples import (
     Event,
     Frame,
     ImuSample,
+    MarkerView,
     OdometryLost,
     OdometryPose,
     OdometryResult,
     OdometrySeed,
+    VisionHint,
+    VisionResult,
 )
 
 _WAITING_FRAMES = 8
+_LONGEST_TURN_NS = NS_PER_S // 2
 _MOVING_SPEED = 0.1
 _MOVING_TURN_RATE = 0.2
 _LARGE_TIME_OFFSET_S = 0.03
@@ -37,8 +44,12 @@ class VisionTier:
     ) -> None:
         self._calibration = calibration
         self._imu = ImuBuffer(config.imu.noise(calibration.imu_noise), config.imu)
-        tracker = tracker or Tracker(calibration, config.odometry.features)
-        self._odometry = VisualInertialOdometry(calibration, config.odometry, self._imu, tracker, first_epoch)
+        self._odometry: Odometry = NoOdometry(calibration.cameras[0])
+        if config.odometry.source != "external":
+            tracker = tracker or Tracker(calibration, config.odometry.features)
+            self._odometry = VisualInertialOdometry(calibration, config.odometry, self._imu, tracker, first_epoch)
+        self._markers = MarkerWatch(calibration.cameras[0], config.markers) if config.markers else None
+        self._looked_ns = 0
         self._waiting: deque[Frame] = deque()
         self._processed_ns: int | None = None
         self._watches = [FreezeWatch() for _ in calibration.cameras]
@@ -52,11 +63,11 @@ class VisionTier:
     def time_offset_s(self) -> float:
         return self._odometry.time_offset_s
 
-    def on_imu(self, sample: ImuSample) -> list[OdometryResult]:
+    def on_imu(self, sample: ImuSample) -> list[VisionResult]:
         self._imu.add(sample)
         return self._process_ready()
 
-    def on_frame(self, frame: Frame) -> list[OdometryResult]:
+    def on_frame(self, frame: Frame) -> list[VisionResult]:
         """A frame waits until the IMU has passed its time, so its result may come from a later call."""
         # A frame stamped in the future must not hold up those after it.
         while self._waiting and self._waiting[-1].time_ns >= frame.time_ns:
@@ -68,39 +79,54 @@ class VisionTier:
             self._waiting.append(frame)
         return self._process_ready()
 
-    def on_seed(self, seed: OdometrySeed) -> None:
-        self._odometry.on_seed(seed)
+    def on_hint(self, hint: VisionHint) -> None:
+        if isinstance(hint, OdometrySeed):
+            self._odometry.on_seed(hint)
+        elif self._markers:
+            self._markers.is_urgent = hint.is_urgent
 
     def take_events(self) -> list[Event]:
         events, self._events = self._events, []
         return events
 
-    def _process_ready(self) -> list[OdometryResult]:
-        results = []
+    def _process_ready(self) -> list[VisionResult]:
+        results: list[VisionResult] = []
         while self._waiting and len(self._imu):
-            time_ns = self._odometry.imu_time_ns(self._waiting[0].time_ns)
+            time_ns = self._waiting[0].time_ns + round(self.time_offset_s * NS_PER_S)
             if time_ns > self._imu.newest_ns:
                 break
-            results.append(self._process(self._waiting.popleft(), time_ns))
+            results += self._process(self._waiting.popleft(), time_ns)
             self._warn_of_sensors(time_ns)
         return results
 
-    def _process(self, frame: Frame, time_ns: int) -> OdometryResult:
+    def _process(self, frame: Frame, time_ns: int) -> list[VisionResult]:
         self._processed_ns = frame.time_ns
         if not self._fits_calibration(frame):
             self._warn(time_ns, "size", "Image size differs from the calibration")
-            return OdometryLost(time_ns, self._odometry.epoch, "wrong image size")
+            return self._told(OdometryLost(time_ns, self._odometry.epoch, "wrong image size"))
         turn_rate = np.linalg.norm(self._imu.gyro_at(time_ns) - self._odometry.gyro_bias)
         moving = self._moving or bool(turn_rate > _MOVING_TURN_RATE)
         frozen = [watch.is_frozen(image, moving) for watch, image in zip(self._watches, frame.images, strict=False)]
         if any(frozen[:1]):
-            return OdometryLost(time_ns, self._odometry.epoch, "camera frozen")
+            return self._told(OdometryLost(time_ns, self._odometry.epoch, "camera frozen"))
         if any(frozen):
             frame = Frame(frame.time_ns, frame.images[:1])
         result = self._odometry.on_frame(frame)
         if isinstance(result, OdometryPose):
             self._moving = bool(np.linalg.norm(result.velocity) > _MOVING_SPEED)
-        return result
+        return [*self._told(result), *self._look_for_markers(frame, time_ns)]
+
+    def _told(self, result: OdometryResult) -> list[VisionResult]:
+        return [] if isinstance(self._odometry, NoOdometry) else [result]
+
+    def _look_for_markers(self, frame: Frame, time_ns: int) -> list[MarkerView]:
+        if not (self._markers and frame.images and self._markers.is_due(time_ns)):
+            return []
+        since_ns, self._looked_ns = max(self._looked_ns, time_ns - _LONGEST_TURN_NS), time_ns
+        mount = self._odometry.imu_from_camera
+        turn = rotation_over(self._imu.span(min(since_ns, time_ns), time_ns), self._odometry.gyro_bias)
+        seen = self._markers.look(time_ns, frame.images[0], mount[:3, :3].T @ turn @ mount[:3, :3])
+        return [MarkerView(time_ns, mount, tuple(seen))] if seen else []
 
     def _fits_calibration(self, frame: Frame) -> bool:
         pairs = zip(frame.images, self._calibration.cameras, strict=False)

@@ -29,7 +29,8 @@ _SLOW_IMU_HZ = 45.0
 @dataclass(frozen=True, slots=True, eq=False)
 class Inputs:
     samples: Iterator[AutopilotSample | Frame]
-    calibration: Calibration  # without cameras, unless they are the source
+    calibration: Calibration  # without cameras, unless they are the source or look for markers
+    config: Config  # with the source that was chosen
     imu_from_sensor: Array | None = None
 
 
@@ -37,20 +38,23 @@ def choose_inputs(recording: Recording, config: Config, drops: Sequence[Drop], o
     """Refuses a recording that cannot be navigated, before any work is done on it."""
     _check_imu(recording)
     configured = read_partial_calibration(config.calibration)
-    cameras: dict[str, CameraCalibration] = {}
+    is_external = bool(odometry_file) or not _uses_cameras(recording, config, drops)
+    cameras = _cameras_in_force(recording, configured.cameras, drops) if not is_external else {}
+    if is_external and config.markers:
+        cameras = _marker_camera(recording, configured.cameras, drops)
+        config = config.model_copy(update={"odometry": config.odometry.model_copy(update={"source": "external"})})
     imu_from_sensor = None
     samples: Iterator[AutopilotSample | Frame]
     if odometry_file:
         poses = external_poses(_read_odometry(odometry_file, recording))
-        samples = heapq.merge(recording.samples({}, odometry=False), poses, key=attrgetter("time_ns"))
-    elif _uses_cameras(recording, config, drops):
-        cameras = _cameras_in_force(recording, configured.cameras, drops)
+        samples = heapq.merge(recording.samples(cameras, odometry=False), poses, key=attrgetter("time_ns"))
+    elif not is_external:
         samples = recording.samples(cameras, odometry=False)
     else:
         _check_without_cameras(recording, config)
-        samples, imu_from_sensor = recording.samples({}), recording.imu_from_sensor
+        samples, imu_from_sensor = recording.samples(cameras), recording.imu_from_sensor
     calibration = Calibration(tuple(cameras.values()), configured.imu_noise or recording.imu_noise)
-    return Inputs(withhold(samples, drops, recording.start_ns, list(cameras)), calibration, imu_from_sensor)
+    return Inputs(withhold(samples, drops, recording.start_ns, list(cameras)), calibration, config, imu_from_sensor)
 
 
 def _check_imu(recording: Recording) -> None:
@@ -92,6 +96,15 @@ def _cameras_in_force(
         cameras = recording.own_cameras()
     # A camera that is dropped throughout leaves a true monocular rig. With both dropped, no frame passes anyway.
     return {name: camera for name, camera in cameras.items() if not is_dropped_throughout(name, drops)} or cameras
+
+
+def _marker_camera(
+    recording: Recording, configured: Sequence[CameraCalibration], drops: Sequence[Drop]
+) -> dict[str, CameraCalibration]:
+    if all(is_dropped_throughout(name, drops) for name in recording.camera_names):
+        log.warning("%s: the markers are not used, as there is no camera", recording.path)
+        return {}
+    return dict(list(_cameras_in_force(recording, configured, drops).items())[:1])
 
 
 def _check_without_cameras(recording: Recording, config: Config) -> None:

@@ -11,9 +11,11 @@ from drivers.samples import (
     Event,
     Frame,
     ImuSample,
+    MarkerView,
     NavigationPose,
     OdometryPose,
     OdometryResult,
+    VisionResult,
 )
 
 
@@ -39,9 +41,9 @@ class Pipeline:
         self._keep_odometry = keep_odometry
         self._epoch = 0
 
-    def feed(self, sample: AutopilotSample | Frame) -> NavigationPose | None:
+    def feed(self, sample: AutopilotSample | Frame | MarkerView) -> NavigationPose | None:
         pose = None
-        results: list[OdometryResult] = []
+        results: list[VisionResult] = []
         if isinstance(sample, Frame):
             self.frames += 1
             results = self.vision.on_frame(sample) if self.vision else []
@@ -51,12 +53,13 @@ class Pipeline:
             if self.vision and isinstance(sample, ImuSample):
                 results = self.vision.on_imu(sample)
         for result in results:
-            self._note(result)
+            if isinstance(result, OdometryResult):
+                self._note(result)
             self.navigator.on_sample(result)
         if self.vision:
             self.events += self.vision.take_events()
-            if seed := self.navigator.take_seed():
-                self.vision.on_seed(seed)
+            for hint in self.navigator.take_hints():
+                self.vision.on_hint(hint)
         self.events += self.navigator.take_events()
         self.restarts_ns += self.navigator.take_restarts_ns()
         return pose

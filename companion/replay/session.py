@@ -41,7 +41,7 @@ def replay(
     start_ns, end_ns = recording.start_ns, recording.end_ns
     _warn_of_late_drops(drops, (end_ns - start_ns) / NS_PER_S)
     truth = recording.truth()  # read now, so that a bad file is refused before the work and not after it
-    pipeline = Pipeline(inputs.calibration, config, imu_from_sensor=inputs.imu_from_sensor, smooth=smooth)
+    pipeline = Pipeline(inputs.calibration, inputs.config, imu_from_sensor=inputs.imu_from_sensor, smooth=smooth)
     _prepare(out, config, odometry_file)
     progress_due_ns = start_ns
     with TumWriter(out / TRAJECTORY_FILE) as trajectory:
@@ -55,6 +55,8 @@ def replay(
     summary = summarise(
         estimate, truth, start_ns, end_ns, pipeline.frames, pipeline.restarts_ns, navigator.scale, navigator.origin
     )
+    if config.markers:
+        summary["axis_scales"] = navigator.axis_scales
     if smooth:
         smoothed = navigator.smoothed()
         write_tum(out / SMOOTHED_FILE, smoothed)
@@ -102,10 +104,10 @@ def _log_faults(events: Sequence[Event], start_ns: int) -> None:
 
 
 def _warn_of_nothing(recording: Recording, pipeline: Pipeline, summary: dict[str, Any]) -> None:
-    if not summary["poses"] and pipeline.frames:
+    if not summary["poses"] and pipeline.last_loss:
         log.warning(
-            "%s: no pose came out of %d frames%s. Check the images, the calibration and any --drop.",
-            *(recording.path, pipeline.frames, f" (last: {pipeline.last_loss})" if pipeline.last_loss else ""),
+            "%s: no pose came out of %d frames (last: %s). Check the images, the calibration and any --drop.",
+            *(recording.path, pipeline.frames, pipeline.last_loss),
         )
     elif not summary["poses"]:
         log.warning(

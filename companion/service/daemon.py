@@ -29,8 +29,9 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
             "link.url is not set. Name the autopilot's port in the config, or with --set link.url=/dev/ttyTHS2."
         )
     origin = (given.latitude_deg, given.longitude_deg, given.altitude_m) if (given := config.origin) else None
-    autopilot = Autopilot(config.link.url, config.link.baud, config.link.imu_rate_hz, fallback_origin=origin)
-    setup = None if config.odometry.source == "external" else _vision_setup(config)
+    link, is_external = config.link, config.odometry.source == "external"
+    autopilot = Autopilot(config.link.url, link.baud, link.imu_rate_hz, None, origin, bool(config.markers))
+    setup = _vision_setup(config) if not is_external or (config.markers and config.camera.source) else None
     calibration = setup.calibration if setup else read_partial_calibration(config.calibration)
     with ExitStack() as stack:
         stack.enter_context(_logging_to_stderr())
@@ -38,13 +39,14 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
         vision = stack.enter_context(closing(VisionProcess(setup))) if setup else None
         counter = stack.enter_context(closing(ResetCounterStore(config.log.directory or default_directory())))
         navigator = Navigator(config, config.imu.noise(calibration.imu_noise), counter.first_value)
-        loop = FlightLoop(autopilot, vision, navigator, counter, config.output, time.monotonic_ns)
+        loop = FlightLoop(autopilot, vision, navigator, counter, config.output, time.monotonic_ns, is_external)
         # A full collection would walk every imported module, for tens of milliseconds. Frozen objects are skipped.
         gc.collect()
         gc.freeze()
-        _LOG.info(
-            "Started: link %s, %s", config.link.url, f"camera {setup.camera_source}" if setup else "external odometry"
-        )
+        sources = ["external odometry"] * is_external + ([f"camera {setup.camera_source}"] if setup else [])
+        _LOG.info("Started: link %s, %s", config.link.url, ", ".join(sources))
+        if config.markers and not setup:
+            _LOG.warning("The markers are not used, as camera.source is not set")
         while not should_stop():
             loop.turn()
             select.select(loop.descriptors(), [], [], _LONGEST_WAIT_S)

@@ -12,14 +12,12 @@ from companion.service.vision_process import VisionProcess
 from companion.service.vision_protocol import ImuBatch
 from drivers.cameras.camera import ImuClock
 from drivers.mavlink.autopilot import Autopilot
-from drivers.samples import NS_PER_S, AutopilotSample, Event, ExternalPose, ImuSample, OdometryResult
+from drivers.samples import NS_PER_S, AutopilotSample, Event, ExternalPose, ImuSample, VisionResult
 
 _ODOMETRY_OVERDUE_NS = 10 * NS_PER_S
 
 
 class FlightLoop:
-    """With no vision process, the odometry is the one that arrives on the link."""
-
     def __init__(
         self,
         autopilot: Autopilot,
@@ -28,13 +26,15 @@ class FlightLoop:
         reset_counter: ResetCounterStore,
         output: OutputConfig,
         monotonic_ns: Callable[[], int],
+        is_external: bool = False,
     ) -> None:
+        """With `is_external` the odometry is the one that arrives on the link, and vision only looks for markers."""
         self._autopilot, self._vision, self._navigator = autopilot, vision, navigator
         self._reset_counter, self._monotonic_ns = reset_counter, monotonic_ns
         self._publisher = Publisher(autopilot, output)
         self._gate = VisionGate(output)
         self._announcer = Announcer(autopilot.outbox)
-        self._awaits_odometry = vision is None
+        self._is_external = self._awaits_odometry = is_external or vision is None
         self._first_sample_ns: int | None = None
 
     def descriptors(self) -> list[int]:
@@ -44,18 +44,16 @@ class FlightLoop:
         now_ns = self._monotonic_ns()
         samples = self._autopilot.poll(now_ns)
         self._publisher.watch_imu(now_ns)
-        if self._vision:
-            results = self._vision.poll(self._monotonic_ns())
-            self._navigate([*results, *(sample for sample in samples if not isinstance(sample, ExternalPose))])
-        else:
-            self._navigate([*samples])
-            self._watch_for_odometry(samples, now_ns)
+        results = self._vision.poll(self._monotonic_ns()) if self._vision else []
+        wanted = [sample for sample in samples if self._is_external or not isinstance(sample, ExternalPose)]
+        self._navigate([*results, *wanted])
+        self._watch_for_odometry(samples, now_ns)
         self._announce()
         self._autopilot.flush(self._monotonic_ns())
         if self._vision:  # last, because waking the vision process may cost us the core
             self._feed_vision(self._vision, [sample for sample in samples if isinstance(sample, ImuSample)])
 
-    def _navigate(self, inputs: list[AutopilotSample | OdometryResult]) -> None:
+    def _navigate(self, inputs: list[AutopilotSample | VisionResult]) -> None:
         poses = [pose for sample in inputs if (pose := self._navigator.on_sample(sample))]
         if poses and (pose := self._gate.admit(poses[-1])):
             self._reset_counter.remember(pose.reset_counter)
@@ -88,5 +86,5 @@ class FlightLoop:
         if host_offset_ns is None:
             host_offset_ns = self._monotonic_ns() - now_ns
         vision.send(ImuBatch.of(samples, ImuClock(now_ns, clock.timeline.boot_offset_ns, host_offset_ns)))
-        if seed := self._navigator.take_seed():  # after the IMU that leads up to it
-            vision.send_seed(seed)
+        for hint in self._navigator.take_hints():  # after the IMU that leads up to them
+            vision.send_hint(hint)

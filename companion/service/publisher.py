@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from companion.config.schema import OutputConfig
 from companion.service import pose_messages
+from companion.service.target_messages import landing_target
 from drivers.mavlink.autopilot import Autopilot
 from drivers.mavlink.notices import Notices
 from drivers.mavlink.projection import local_scale
@@ -12,6 +13,7 @@ from drivers.samples import NS_PER_S, Event, NavigationPose
 MAX_AGE_NS = NS_PER_S // 10  # PX4 1.14 discards a pose much older than this
 _MAX_LEAD_NS = NS_PER_S // 50  # as far as an error in the clock offset could put a state in the future
 _IMU_STOPPED_NS = NS_PER_S // 2
+_TARGET_EVERY_US = 50_000
 _REPEAT_WARNING_NS = 10 * NS_PER_S
 
 
@@ -19,7 +21,7 @@ class Publisher:
     def __init__(self, autopilot: Autopilot, config: OutputConfig) -> None:
         self._autopilot, self._config = autopilot, config
         self._notices = Notices(lambda: autopilot.clock.timeline.latest_ns)
-        self._last_stamp_us = 0
+        self._last_stamp_us = self._target_stamp_us = 0
         self._quiet_until_ns: dict[str, int] = {}
         self._said_no_heading = False
         self._sent_since_imu_stopped = False
@@ -41,7 +43,11 @@ class Publisher:
             message = pose_messages.odometry(pose, stamp_us, vehicle.firmware)
         else:
             message = pose_messages.vision_position_estimate(pose, stamp_us)
-        self._autopilot.outbox.send_pose(message, expires_ns=state_ns + MAX_AGE_NS)
+        target = None
+        if pose.target and stamp_us - self._target_stamp_us >= _TARGET_EVERY_US:
+            self._target_stamp_us = stamp_us
+            target = landing_target(pose, stamp_us, vehicle.firmware, self._autopilot.own_estimate)
+        self._autopilot.outbox.send_pose(message, state_ns + MAX_AGE_NS, target)
         if not pose.north_aligned and not self._said_no_heading:
             self._notices.warning("No heading: poses are not aligned to north")
         self._said_no_heading = not pose.north_aligned

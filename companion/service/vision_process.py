@@ -12,7 +12,7 @@ from companion.service.channel import Channel
 from companion.service.vision_protocol import ImuBatch, VisionSetup
 from drivers.errors import InputError
 from drivers.mavlink.notices import Notices
-from drivers.samples import NS_PER_S, Event, OdometryLost, OdometryPose, OdometryResult, OdometrySeed
+from drivers.samples import NS_PER_S, Event, MarkerView, OdometryLost, OdometryPose, VisionHint, VisionResult
 
 _COMMAND = (sys.executable, "-P", "-m", "companion.service.vision_worker")
 _ENVIRONMENT = {
@@ -58,11 +58,11 @@ class VisionProcess:
         if self._channel and self._listening:
             self._channel.send(batch)
 
-    def send_seed(self, seed: OdometrySeed) -> None:
+    def send_hint(self, hint: VisionHint) -> None:
         if self._channel and self._listening:
-            self._channel.send(seed)
+            self._channel.send(hint)
 
-    def poll(self, now_ns: int) -> list[OdometryResult]:
+    def poll(self, now_ns: int) -> list[VisionResult]:
         self._deadline_ns += max(0, now_ns - self._polled_ns - _LONGEST_TURN_NS)
         self._polled_ns = now_ns
         self._killed = [process for process in self._killed if process.poll() is None]
@@ -92,12 +92,15 @@ class VisionProcess:
             with suppress(subprocess.TimeoutExpired):
                 process.wait(timeout=1)
 
-    def _sort(self, items: list[object]) -> list[OdometryResult]:
-        results: list[OdometryResult] = []
+    def _sort(self, items: list[object]) -> list[VisionResult]:
+        results: list[VisionResult] = []
         for item in items:
             if isinstance(item, OdometryPose | OdometryLost):
                 results.append(item)
                 self._next_epoch = max(self._next_epoch, item.epoch + 1)
+                self._has_worked = True
+            elif isinstance(item, MarkerView):
+                results.append(item)
                 self._has_worked = True
             elif isinstance(item, Event):
                 self._events.append(item)

@@ -1,4 +1,4 @@
-"""What passes between the two processes, besides odometry results and seeds, events and an InputError."""
+"""What passes between the two processes, besides the vision tier's results and hints, events and an InputError."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self

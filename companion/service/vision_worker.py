@@ -18,7 +18,7 @@ from companion.service.vision_protocol import Alive, ImuBatch, VisionSetup
 from drivers.cameras.camera import Camera, ImuClock
 from drivers.cameras.sources import open_camera
 from drivers.errors import InputError
-from drivers.samples import Calibration, Event, Frame, OdometrySeed
+from drivers.samples import Calibration, Event, Frame, VisionHint
 
 _NICENESS = 3  # the flight loop goes first, yet other programs do not starve us
 _PR_SET_PDEATHSIG = 1
@@ -33,12 +33,12 @@ class VisionWorker:
         self._clock: ImuClock | None = None
 
     def step(self) -> bool:
-        """Takes all the IMU and seeds that have come, then at most one frame. Returns whether there was one."""
+        """Takes all the IMU and hints that have come, then at most one frame. Returns whether there was one."""
         results: list[object] = []
         while items := self._channel.receive():
             for item in items:
-                if isinstance(item, OdometrySeed):
-                    self._tier.on_seed(item)
+                if isinstance(item, VisionHint):
+                    self._tier.on_hint(item)
                     continue
                 assert isinstance(item, ImuBatch)
                 self._clock = item.clock

@@ -67,7 +67,7 @@ class Cameras:
                 yield np.full_like(renderer.rays.lit, _BLACK_LEVEL)
                 continue
             poses = imu @ mount
-            view = renderer.render(poses[1])
+            view = renderer.render(poses[1], time_s)
             light = _smear(view, renderer.rays, poses[0], poses[2]) if exposure_s else view.grey
             yield np.asarray(cv2.GaussianBlur(cv2.multiply(light, renderer.rays.lit, scale=gain), (0, 0), blur_px))
 

@@ -105,6 +105,16 @@ class OdometryRestart(Scheduled):
     scale_factor: float = Field(default=2.0, ge=1e-3, le=1e3)
 
 
+class MarkerMoved(Scheduled):
+    kind: Literal["marker_moved"] = "marker_moved"
+    forward_m: float = Field(default=2.0, ge=-1e4, le=1e4)
+    right_m: float = Field(default=0.0, ge=-1e4, le=1e4)
+
+
+class MarkerHidden(Scheduled):
+    kind: Literal["marker_hidden"] = "marker_hidden"
+
+
 Fault = Annotated[
     CameraBlackout
     | Blur
@@ -122,7 +132,9 @@ Fault = Annotated[
     | OdometryFreeze
     | OdometryRunaway
     | OdometryJump
-    | OdometryRestart,
+    | OdometryRestart
+    | MarkerMoved
+    | MarkerHidden,
     Field(discriminator="kind"),
 ]
 _Kind = TypeVar("_Kind", bound=Scheduled)

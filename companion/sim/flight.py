@@ -3,7 +3,7 @@
 import heapq
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,11 +14,12 @@ from companion.sim.camera import Cameras
 from companion.sim.injection import Injector
 from companion.sim.multirotor import Multirotor
 from companion.sim.odometry import external_poses, imu_from_sensor
+from companion.sim.pads import Pads
 from companion.sim.rig import nominal_cameras, true_cameras
 from companion.sim.scenario import Scenario
 from companion.sim.scene import Scene, build_scene
 from companion.sim.sensors import Period, Sensors
-from drivers.samples import NS_PER_S, Array, AutopilotSample, Calibration, Frame, ImuNoise, Trajectory
+from drivers.samples import NS_PER_S, Array, AutopilotSample, Calibration, ExternalPose, Frame, ImuNoise, Trajectory
 
 _BOOT_NS = 5 * NS_PER_S
 
@@ -44,9 +45,13 @@ class BaseFlight(ABC):
     def autopilot_samples(self) -> Iterator[AutopilotSample]:
         streams: list[Iterator[AutopilotSample]] = [
             Injector(self.scenario.faults, self._period, self.seed).spoil(self._sound_samples()),
-            external_poses(self.poses, self.scenario, self._period, self.seed),
+            (pose for pose, _ in self.external_odometry()),
         ]
         return heapq.merge(*streams, key=lambda sample: sample.time_ns)
+
+    def external_odometry(self) -> Iterator[tuple[ExternalPose, Array]]:
+        """Each pose with the true metres per unit on its axes."""
+        return external_poses(self.poses, self.scenario, self._period, self.seed)
 
     def frames(self) -> Iterator[Frame]:
         """A bad photograph or lens is refused by the call, and not by the first frame."""
@@ -83,6 +88,7 @@ class Flight(BaseFlight):
         period = Period(_BOOT_NS, _BOOT_NS + 1000 * round(scenario.duration_s * 1e6))
         super().__init__(scenario, seed, Calibration(cameras, noise), period)
         self.aircraft = Multirotor(scenario, seed)
+        self.pads = Pads(scenario, self.aircraft.ground_down_m)
         self.origin = (scenario.origin.latitude_deg, scenario.origin.longitude_deg, scenario.origin.altitude_m)
 
     def poses(self, times_s: Array) -> Poses:
@@ -95,4 +101,6 @@ class Flight(BaseFlight):
         """Around the whole route, so that a flight that is cut short sees the same world."""
         knots_s = self.aircraft.plan.knot_times_s
         times_s = np.linspace(knots_s[:-1], knots_s[1:], 32, axis=1).ravel()
-        return build_scene(self.scenario.scene, self.aircraft.position(times_s), self.aircraft.ground_down_m, self.seed)
+        path = self.aircraft.position(times_s)
+        scene = build_scene(self.scenario.scene, path, self.aircraft.ground_down_m, self.seed)
+        return replace(scene, loose_faces=self.pads.faces)

@@ -33,7 +33,8 @@ def imu_from_sensor(settings: OdometrySettings) -> Array:
 
 def external_poses(
     true_poses: Callable[[Array], Poses], scenario: Scenario, period: Period, seed: int
-) -> Iterator[ExternalPose]:
+) -> Iterator[tuple[ExternalPose, Array]]:
+    """Each with the true metres per unit on its axes."""
     settings, faults = scenario.odometry, scenario.faults
     random, mount = stream(seed, "odometry"), Poses.from_matrices(imu_from_sensor(settings))
     bearing = stream(seed, "odometry fault").uniform(0, math.tau)
@@ -54,9 +55,10 @@ def external_poses(
             step, last = sensor.position - last.position, sensor
             walk = settings.drift * _WALKS * math.sqrt(np.linalg.norm(step)) * noise[:7]
             odom_from_ned, units_per_m = odom_from_ned @ exp_so3(walk[:3]), units_per_m * math.exp(walk[6])
-            units = units_per_m / (1 + settings.scale_change * time_s / period.seconds(period.end_ns))
+            grown = 1 + settings.scale_change * time_s / period.seconds(period.end_ns)
+            units = units_per_m / grown / np.array(settings.axis_scales)
             earlier, error = error, fault_error_m(scenario, time_s) * astray
-            position = position + units * odom_from_ned @ (step + walk[3:6] + error - earlier)
+            position = position + units * (odom_from_ned @ (step + walk[3:6] + error - earlier))
             attitude = (
                 odom_from_ned @ sensor.rotation @ exp_so3(math.radians(settings.attitude_noise_deg) * noise[7:10])
             )
@@ -65,7 +67,7 @@ def external_poses(
             else:
                 sent = ExternalPose(stamp, 0, position + units * settings.position_noise_m * noise[10:], attitude)
             if not active(faults, OdometryBlackout, time_s):
-                yield sent
+                yield sent, 1 / units
 
 
 def fault_error_m(scenario: Scenario, time_s: float) -> float:

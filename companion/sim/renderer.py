@@ -4,6 +4,7 @@ Along the ray (x, y, 1), a plane's inverse depth is linear in x and y, and so ar
 inverse depth. Every pixel is solved so, with no mesh and no interpolation.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -13,8 +14,8 @@ from numpy.typing import NDArray
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import apply
 from companion.sim.rays import Rays, Window
-from companion.sim.scene import Scene
-from companion.sim.texture import Plane
+from companion.sim.scene import Face, Scene
+from companion.sim.texture import Plane, Texture
 from drivers.samples import Array, CameraCalibration
 
 SKY_GREY = 205.0
@@ -45,29 +46,38 @@ class _Sight:
 class Renderer:
     def __init__(self, scene: Scene, camera: CameraCalibration) -> None:
         self.rays = Rays(camera)
-        self._texture = scene.texture
-        self._centres = np.array([face.centre for face in scene.faces])
-        self._axes = np.array([face.axes for face in scene.faces])
-        self._half_sizes = np.array([face.half_size for face in scene.faces]) + _OVERLAP_M
-        self._texture_centres = np.array([face.texture_centre for face in scene.faces])
-        self._sky = len(scene.faces)  # its index, after the faces'
-        self._brightness = np.array([*(face.brightness for face in scene.faces), 0], np.float32)
+        self._scene, self._texture = scene, scene.texture
+        self._set_faces(scene.faces)
         self._face = np.empty(self.rays.x.shape, np.int16)
         self._u, self._v = np.zeros((2, *self.rays.x.shape), np.float32)
 
-    def render(self, world_from_camera: Poses) -> View:
+    def render(self, world_from_camera: Poses, time_s: float = 0.0) -> View:
+        if (loose := self._scene.loose_faces(time_s)) or self._sky != len(self._scene.faces):
+            self._set_faces(self._scene.faces + loose)
         sight = self._sight(world_from_camera)
         inverse_depth = self._cast(sight)
         grey = self._shade(sight, inverse_depth)
+        for index, texture in self._own_textures.items():
+            self._shade_apart(grey, inverse_depth, index, texture, sight.distance[index])
         for step in (1, grey.shape[1]):
             self._smooth_edges(grey, sight, step)
         return View(grey, inverse_depth)
+
+    def _set_faces(self, faces: Sequence[Face]) -> None:
+        self._centres = np.array([face.centre for face in faces])
+        self._axes = np.array([face.axes for face in faces])
+        self._half_sizes = np.array([face.half_size for face in faces]) + _OVERLAP_M
+        self._texture_centres = np.array([face.texture_centre for face in faces])
+        self._periods = np.array([(face.texture or self._texture).base.period_m for face in faces])
+        self._own_textures = {index: face.texture for index, face in enumerate(faces) if face.texture}
+        self._sky = len(faces)  # its index, after the faces'
+        self._brightness = np.array([*(face.brightness for face in faces), 0], np.float32)
 
     def _sight(self, camera: Poses) -> _Sight:
         local = apply(self._axes, camera.position - self._centres)
         directions = self._axes @ camera.rotation
         # Whole periods are taken off in double precision, or a place far from the origin would not fit in single.
-        period = np.array(self._texture.base.period_m)
+        period = self._periods
         foot = (local[:, :2] + self._texture_centres + period / 2) % period - period / 2
         depth_line = -directions[:, 2:] / np.maximum(local[:, 2], _NEAR_M)[:, None, None]
         lines = np.concatenate([directions[:, :2] + foot[..., None] * depth_line, depth_line], axis=1)
@@ -116,6 +126,14 @@ class Renderer:
                 surface = self._texture.sample(self._u[band], self._v[band], footprint)
                 np.copyto(grey[band], surface * self._brightness.take(face), where=solid)
         return grey
+
+    def _shade_apart(self, grey: Plane, inverse_depth: Plane, index: int, texture: Texture, distance: float) -> None:
+        is_seen = self._face == index
+        left, top, width, height = cv2.boundingRect(is_seen.view(np.uint8))
+        if width:
+            box = slice(top, top + height), slice(left, left + width)
+            footprint = self.rays.spread[box] * np.float32(_FOOTPRINT_SCALE / distance) / np.square(inverse_depth[box])
+            np.copyto(grey[box], texture.sample(self._u[box], self._v[box], footprint), where=is_seen[box])
 
     def _smooth_edges(self, image: Plane, sight: _Sight, step: int) -> None:
         """Where an outline passes between two pixels `step` apart, the one that it cuts takes a share of the other."""

@@ -1,7 +1,7 @@
 """Turns waypoints into a timed path whose first three derivatives are continuous."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import PPoly
@@ -15,7 +15,6 @@ from drivers.samples import Array, LandedState
 FORWARD, RIGHT, UP, YAW, AIRBORNE = range(5)
 
 _CLEAR_OF_GROUND_M = 1.0
-_CLIMB_M_S = 2.0
 _TURN_RAD_S = math.radians(45)
 _MAX_ACCELERATION_M_S2 = 3.5
 _SHORTEST_LEG_S, _LIFT_OFF_S = 0.5, 2.0
@@ -30,6 +29,7 @@ class _Knot:
     values: Array
     stops: bool = False
     hold_s: float = 0.0  # if set, the knot repeats the one before it, this much later
+    speed_m_s: float | None = None  # on the way here
 
 
 class Plan:
@@ -39,7 +39,8 @@ class Plan:
         knots = _knots(route)
         values, stops = np.array([knot.values for knot in knots]), np.array([knot.stops for knot in knots])
         holds = np.array([knot.hold_s for knot in knots[1:]])
-        durations = np.where(holds > 0, holds, _travel_times(values, stops, route.speed_m_s))
+        speeds = np.array([knot.speed_m_s or route.speed_m_s for knot in knots[1:]])
+        durations = np.where(holds > 0, holds, _travel_times(values, stops, speeds, route))
         coefficients = _fit(values, stops, durations)
         while (harsh := _peak_accelerations(coefficients, durations) > _MAX_ACCELERATION_M_S2).any():
             durations[harsh] *= 1.05
@@ -71,7 +72,7 @@ def _knots(route: Route) -> list[_Knot]:
         if route.land:
             _add_landing(knots, route)
     last = knots.pop()
-    return [*knots, _Knot(last.values, True, last.hold_s), _Knot(last.values, True, 1.0)]
+    return [*knots, replace(last, stops=True), _Knot(last.values, True, 1.0)]
 
 
 def _add_waypoints(knots: list[_Knot], route: Route) -> None:
@@ -87,22 +88,22 @@ def _add_waypoints(knots: list[_Knot], route: Route) -> None:
         elif knots and np.linalg.norm(ahead) > 1e-6:
             yaw += wrap_angle(math.atan2(ahead[1], ahead[0]) - yaw)
         values = np.array([*place, yaw, 1.0])
-        _add_leg(knots, values, route, faces_track=point.yaw_deg is None)
+        _add_leg(knots, values, route, point.speed_m_s or route.speed_m_s, faces_track=point.yaw_deg is None)
         yaw = knots[-1].values[YAW]
         if point.hold_s:
             arrival = knots.pop()
-            knots += [_Knot(arrival.values, True, arrival.hold_s), _Knot(arrival.values, True, point.hold_s)]
+            knots += [replace(arrival, stops=True), _Knot(arrival.values, True, point.hold_s)]
 
 
 def _add_landing(knots: list[_Knot], route: Route) -> None:
     low, down = knots[-1].values.copy(), knots[-1].values.copy()
     low[UP] = min(low[UP], _CLEAR_OF_GROUND_M)
     down[[UP, AIRBORNE]] = 0
-    _add_leg(knots, low, route, faces_track=False)
+    _add_leg(knots, low, route, route.speed_m_s, faces_track=False)
     knots.append(_Knot(down, True))
 
 
-def _add_leg(knots: list[_Knot], end: Array, route: Route, faces_track: bool) -> None:
+def _add_leg(knots: list[_Knot], end: Array, route: Route, speed_m_s: float, faces_track: bool) -> None:
     """A long leg is cut into pieces, so that it is flown straight and steadily and each turn stays near its corner."""
     if not knots:
         knots.append(_Knot(end))
@@ -111,7 +112,7 @@ def _add_leg(knots: list[_Knot], end: Array, route: Route, faces_track: bool) ->
     step = end - start
     if np.abs(step).max() < 1e-6:
         return
-    pieces = max(1, round(float(_cruise_times(step, route.speed_m_s)) / max(2.5, route.speed_m_s / 2)))
+    pieces = max(1, round(float(_cruise_times(step, speed_m_s, route)) / max(2.5, speed_m_s / 2)))
     if len(knots) + pieces > _MAX_LEGS:
         raise InputError("route: it is days long. Give it fewer laps, nearer waypoints or a higher speed_m_s.")
     between = start + np.outer(np.arange(1, pieces) / pieces, step)
@@ -119,19 +120,21 @@ def _add_leg(knots: list[_Knot], end: Array, route: Route, faces_track: bool) ->
         track = start[YAW] + wrap_angle(math.atan2(step[RIGHT], step[FORWARD]) - start[YAW])
         between[:, YAW] = track
         end = np.array([*end[:YAW], track + wrap_angle(end[YAW] - track), 1.0])
-    knots += [_Knot(values) for values in (*between, end)]
+    knots += [_Knot(values, speed_m_s=speed_m_s) for values in (*between, end)]
 
 
-def _cruise_times(steps: Array, speed_m_s: float) -> Array:
-    times: Array = np.maximum(np.linalg.norm(steps[..., :3], axis=-1) / speed_m_s, np.abs(steps[..., UP]) / _CLIMB_M_S)
+def _cruise_times(steps: Array, speed_m_s: Array | float, route: Route) -> Array:
+    times: Array = np.maximum(
+        np.linalg.norm(steps[..., :3], axis=-1) / speed_m_s, np.abs(steps[..., UP]) / route.climb_m_s
+    )
     return times
 
 
-def _travel_times(values: Array, stops: Array, speed_m_s: float) -> Array:
+def _travel_times(values: Array, stops: Array, speeds: Array, route: Route) -> Array:
     steps = np.diff(values, axis=0)
     # From or to a standstill, the mean speed is well below the top speed.
     slowness = 1 + 0.5 * stops[:-1] + 0.5 * stops[1:]
-    times = np.maximum(_cruise_times(steps, speed_m_s) * slowness, np.abs(steps[:, YAW]) / _TURN_RAD_S)
+    times = np.maximum(_cruise_times(steps, speeds, route) * slowness, np.abs(steps[:, YAW]) / _TURN_RAD_S)
     return np.asarray(np.maximum(times, np.where(steps[:, AIRBORNE] != 0, _LIFT_OFF_S, _SHORTEST_LEG_S)))
 
 

@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from companion.config.markers import faults_in_markers
+from companion.config.schema import MarkerConfig
+from companion.markers.design import standard_pad
 from companion.sim.faults import Fault, Part
 from companion.sim.scenario_errors import validated
 from drivers.errors import InputError
@@ -25,11 +28,13 @@ class Waypoint(Part):
     up_m: float = Field(ge=0.2, le=3000)
     yaw_deg: float | None = Field(default=None, ge=-3600, le=3600)  # along the track, if unset
     hold_s: float = Field(default=0.0, ge=0, le=1e6)
+    speed_m_s: float | None = Field(default=None, ge=0.1, le=30)  # on the way there; the route's, if unset
 
 
 class Route(Part):
     waypoints: tuple[Waypoint, ...] = ()
     speed_m_s: float = Field(default=2.0, ge=0.1, le=30)
+    climb_m_s: float = Field(default=2.0, ge=0.1, le=30)
     laps: int = Field(default=1, ge=1, le=10_000)
     rest_s: float = Field(default=3.0, ge=0, le=1e6)
     start_in_air: bool = False
@@ -59,6 +64,23 @@ class Scenery(Part):
     boxes: bool = True
     texture: Path | None = None
     texture_width_m: float | None = Field(default=None, ge=0.1, le=1e4)
+
+
+class PadSettings(Part):
+    """One printed sheet. Its place is measured as a waypoint's is."""
+
+    markers: tuple[MarkerConfig, ...] = Field(default=standard_pad(), min_length=1)
+    forward_m: float = Field(default=0.0, ge=-2e4, le=2e4)
+    right_m: float = Field(default=0.0, ge=-2e4, le=2e4)
+    up_m: float = Field(default=0.0, ge=0, le=3000)
+    rotation_deg: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    print_scale: float = Field(default=1.0, ge=0.01, le=100)  # the true size over the stated one
+
+    @model_validator(mode="after")
+    def _has_sound_markers(self) -> Self:
+        for _, fault in faults_in_markers(self.markers):
+            raise ValueError(fault.removesuffix("."))
+        return self
 
 
 class CameraSettings(Part):
@@ -118,11 +140,15 @@ class AttitudeSettings(Part):
     wander_deg: float = Field(default=0.1, ge=0, le=30)
 
 
+_AxisScale = Annotated[float, Field(ge=0.1, le=10)]
+
+
 class OdometrySettings(Part):
     """An outside odometry, in a frame of its own."""
 
     rate_hz: float = Field(default=0.0, ge=0, le=200)
     scale: float = Field(default=1.0, ge=1e-4, le=1e4)  # metres per unit
+    axis_scales: tuple[_AxisScale, _AxisScale, _AxisScale] = (1.0, 1.0, 1.0)  # times `scale`, on its own axes
     scale_change: float = Field(default=0.0, ge=-0.9, le=10)  # over the whole flight, as a share
     position_noise_m: float = Field(default=0.005, ge=0, le=10)
     attitude_noise_deg: float = Field(default=0.1, ge=0, le=30)
@@ -147,6 +173,7 @@ class Scenario(Part):
     route: Route = Route()
     air: Air = Air()
     scene: Scenery = Scenery()
+    pads: tuple[PadSettings, ...] = ()
     camera: CameraSettings = CameraSettings()
     imu: ImuSettings = ImuSettings()
     gps: GpsSettings = GpsSettings()

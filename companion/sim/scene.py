@@ -1,6 +1,7 @@
 """Worlds of textured rectangles, fitted around a path. The z axis points down."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,12 +30,14 @@ class Face:
     half_size: Array  # along the first two axes
     texture_centre: Array  # the texture's coordinates at the centre, in metres
     brightness: float = 1.0
+    texture: Texture | None = None  # in place of the scene's
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Scene:
     faces: tuple[Face, ...]
     texture: Texture
+    loose_faces: Callable[[float], tuple[Face, ...]] = lambda _: ()  # at a time in seconds
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from drivers.mavlink.clock import AutopilotClock
 from drivers.mavlink.connection import Connection
 from drivers.mavlink.dialect import mavlink
+from drivers.mavlink.estimate import OwnEstimate
 from drivers.mavlink.external import ExternalOdometry
 from drivers.mavlink.framing import Packet
 from drivers.mavlink.intervals import IntervalRequests
@@ -29,11 +30,12 @@ class Autopilot:
         imu_rate_hz: float,
         open_port: Callable[[], Port] | None = None,
         fallback_origin: Place | None = None,
+        has_landing_target: bool = False,
     ) -> None:
         """`fallback_origin` is given to an autopilot that has neither an origin nor a GPS fix."""
         self.vehicle: Vehicle | None = None
         self._url = url
-        self._budget = LinkBudget(imu_rate_hz, baud if is_serial(url) else None)
+        self._budget = LinkBudget(imu_rate_hz, baud if is_serial(url) else None, has_landing_target)
         self._notices = Notices(lambda: self.clock.timeline.latest_ns)
         self._connection = Connection(url, open_port or port_opener(url, baud), self._notices)
         self.outbox = self._connection.outbox
@@ -52,6 +54,10 @@ class Autopilot:
     @property
     def in_contact(self) -> bool:
         return self._streams is not None
+
+    @property
+    def own_estimate(self) -> OwnEstimate:
+        return self._sensors.own_estimate
 
     @property
     def rates_hz(self) -> dict[str, float]:

@@ -13,6 +13,7 @@ _ALLOWED_MESSAGES = {
     "STATUSTEXT",
     "VISION_POSITION_ESTIMATE",
     "ODOMETRY",
+    "LANDING_TARGET",
     "SET_GPS_GLOBAL_ORIGIN",
 }
 _ALLOWED_COMMANDS = {mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, mavlink.MAV_CMD_REQUEST_MESSAGE}
@@ -26,8 +27,8 @@ class Outbox:
     def __init__(self) -> None:
         self._encoder = mavlink.MAVLink(None, srcSystem=1, srcComponent=COMPONENT_ID)
         self._queue: deque[Message] = deque(maxlen=_QUEUE_LENGTH)
-        self._pose: Message | None = None
-        self._pose_expires_ns = 0
+        self._perishable: deque[Message] = deque()  # a pose, and the landing target that goes with it
+        self._expires_ns = 0
         self._rest_of_frame = b""
         self._sent_positions: deque[bytes] = deque(maxlen=_POSES_REMEMBERED)
 
@@ -40,9 +41,9 @@ class Outbox:
     def send_first(self, message: Message) -> None:
         self._queue.appendleft(_allowed(message))
 
-    def send_pose(self, message: Message, expires_ns: int) -> None:
+    def send_pose(self, message: Message, expires_ns: int, target: Message | None = None) -> None:
         """Replaces a pose that is still waiting. It is dropped if the port has not taken it in time."""
-        self._pose, self._pose_expires_ns = _allowed(message), expires_ns
+        self._perishable, self._expires_ns = deque(_allowed(each) for each in (message, target) if each), expires_ns
         self._sent_positions.append(_position(message))
 
     def has_sent(self, pose: Message) -> bool:
@@ -51,20 +52,22 @@ class Outbox:
 
     def clear(self) -> None:
         self._queue.clear()
-        self._pose, self._rest_of_frame = None, b""
+        self._perishable.clear()
+        self._rest_of_frame = b""
 
     def flush(self, port: Port, now_ns: int) -> None:
-        if now_ns > self._pose_expires_ns:
-            self._pose = None
+        if now_ns > self._expires_ns:
+            self._perishable.clear()
         try:
             if self._rest_of_frame:
                 self._rest_of_frame = self._rest_of_frame[port.write(self._rest_of_frame) :]
             while self._queue and not self._rest_of_frame:
                 self._write(port, self._queue[0])
                 self._queue.popleft()
-            if self._pose is not None and not self._rest_of_frame and port.unsent_bytes() <= _BUSY_BYTES:
-                self._write(port, self._pose)
-                self._pose = None
+            if self._perishable and port.unsent_bytes() <= _BUSY_BYTES:
+                while self._perishable and not self._rest_of_frame:
+                    self._write(port, self._perishable[0])
+                    self._perishable.popleft()
         except BlockingIOError:
             pass
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from drivers.mavlink import units
 from drivers.mavlink.clock import AutopilotClock
 from drivers.mavlink.dialect import Message, mavlink
+from drivers.mavlink.estimate import OwnEstimate
 from drivers.mavlink.framing import Packet
 from drivers.samples import NS_PER_S, AutopilotSample, OriginSample
 
@@ -53,6 +54,7 @@ class ImuChoice:
 class Sensors:
     def __init__(self, clock: AutopilotClock) -> None:
         self.imu = ImuChoice()
+        self.own_estimate = OwnEstimate()
         self._clock, self._timeline = clock, clock.timeline
         self._heard_ns: dict[int, int] = {}
         self._last_fix: tuple[int, ...] = ()
@@ -65,6 +67,7 @@ class Sensors:
             mavlink.MAVLINK_MSG_ID_GPS_RAW_INT: self._read_gps,
             mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE: self._read_landed_state,
             mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN: self._read_origin,
+            mavlink.MAVLINK_MSG_ID_LOCAL_POSITION_NED: self._read_local_position,
         }
 
     def read(self, packet: Packet, arrival_ns: int) -> list[AutopilotSample]:
@@ -101,7 +104,13 @@ class Sensors:
 
     def _read_attitude(self, message: Message, arrival_ns: int) -> _Found:
         time_ns = self._timeline.place(units.stamp_ns(message), arrival_ns)
-        return [] if time_ns is None else [units.attitude_sample(message, time_ns)]
+        self.own_estimate.attitude = None if time_ns is None else units.attitude_sample(message, time_ns)
+        return [self.own_estimate.attitude]
+
+    def _read_local_position(self, message: Message, arrival_ns: int) -> _Found:
+        if (time_ns := self._timeline.place(units.stamp_ns(message), arrival_ns)) is not None:
+            self.own_estimate.on_local_position(message, time_ns)
+        return []
 
     def _read_baro(self, message: Message, arrival_ns: int) -> _Found:
         time_ns = self._timeline.place(units.stamp_ns(message), arrival_ns)

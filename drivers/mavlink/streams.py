@@ -10,7 +10,7 @@ from drivers.mavlink.sensors import ATTITUDE_MESSAGES, IMU_MESSAGES
 from drivers.mavlink.vehicle import Firmware
 from drivers.samples import NS_PER_S
 
-_ATTITUDE_HZ = 20
+_ATTITUDE_HZ, _LOCAL_POSITION_HZ = 20, 20
 _OTHER_RATES_HZ = {
     mavlink.MAVLINK_MSG_ID_GPS_RAW_INT: 10,
     mavlink.MAVLINK_MSG_ID_SCALED_PRESSURE: 10,
@@ -58,6 +58,7 @@ _FAST_TIMESYNC_NS = 15 * NS_PER_S  # PX4 needs 500 quick answers
 class LinkBudget:
     imu_rate_hz: float  # to ask for
     baud: int | None  # None on a network
+    has_landing_target: bool = False  # for which PX4's own position is needed
 
 
 class Streams:
@@ -112,6 +113,8 @@ class Streams:
         self._ask(imu_message, self._budget.imu_rate_hz)
         for message_id, rate_hz in {ATTITUDE_MESSAGES[0]: _ATTITUDE_HZ, **_OTHER_RATES_HZ}.items():
             self._ask(message_id, rate_hz)
+        if self._budget.has_landing_target and self._firmware is not Firmware.ARDUPILOT:
+            self._ask(mavlink.MAVLINK_MSG_ID_LOCAL_POSITION_NED, _LOCAL_POSITION_HZ)
 
     def _fall_back(self, choices: tuple[int, ...], rate_hz: float) -> None:
         """Asks for the next choice while none of those asked for has come."""
@@ -147,7 +150,7 @@ class Streams:
                 self.requests.ask(spare, DEFAULT)
 
     def _shed(self, imu_message: int, rate_hz: float) -> None:
-        unneeded = _UNNEEDED | set(IMU_MESSAGES) - {imu_message}
+        unneeded = _UNNEEDED - self._asked | set(IMU_MESSAGES) - {imu_message}
         if ATTITUDE_MESSAGES[0] in self._seen:
             unneeded.add(ATTITUDE_MESSAGES[1])
         unneeded &= self._seen

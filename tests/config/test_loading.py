@@ -8,6 +8,9 @@ from companion.config.loading import load_config, write_config
 from companion.config.schema import Config
 from drivers.errors import InputError
 
+ONE, TWO = (f"dictionary: 4X4_50, id: {number}, size_m: 1" for number in (1, 2))
+PLACED = "pad: a, position_m: [0, 0, 0]"
+
 ROOT = Path(__file__).parents[2]
 STORED = Path(__file__).with_name("stored.yaml")
 
@@ -25,7 +28,7 @@ def test_the_stored_config_still_loads(caplog):
     config = load_config([STORED], [])
     assert (config.link.baud, config.imu.gyroscope_noise_density, config.output.rate_hz) == (1_500_000, 0.001, 40.5)
     assert config.odometry.estimate_extrinsics is False and config.markers[0].dictionary == "4X4_50"
-    assert "does not use markers" in caplog.text
+    assert not caplog.text
 
 
 @pytest.mark.parametrize("text", ["", "# nothing\n", "---\n", "link:\nlog: {}\ncalibration:\nmarkers:\n"])
@@ -92,6 +95,14 @@ def test_set_takes_text_as_it_is(load):
         ("origin:\n  latitude_deg: 47\n", "my.yaml:1: origin: 'altitude_m' is missing"),
         ("origin:\n  lat: 47\n", "Did you mean 'origin.latitude_deg'?"),
         ("origin: [47, 8, 400]\n", "origin: expected 'key: value' lines, with keys from: latitude_deg"),
+        (f"markers:\n- {{{ONE}}}\n- {{dictionary: 4X4_100, id: 1, size_m: 1}}\n", "4X4_100 id 1 is listed twice"),
+        (f"markers:\n- {{{ONE}, pad: 1}}\n- {{{TWO}, pad: 1}}\n", "ids 1 and 2 of pad '1' overlap"),
+        (f"markers:\n- {{{ONE}, offset_m: [1]}}\n", "expected two numbers"),
+        (f"markers:\n- {{{ONE}, position_m: 3}}\n", "expected three numbers"),
+        (
+            f"markers:\n- {{{ONE}, {PLACED}}}\n- {{{TWO}, {PLACED}, offset_m: [2, 0]}}\n",
+            "both have position_m",
+        ),
         ("markers: {dictionary: 4X4_50}\n", "expected a list"),
     ],
 )
@@ -148,7 +159,7 @@ def test_the_reference_gives_every_key_and_its_default():
     rows = dict(re.findall(r"^\| `([\w.]+)` \| (.*?) \|", (ROOT / "docs/config.md").read_text(), re.MULTILINE))
     assert set(rows) == {key for key in KEYS if not any(other.startswith(f"{key}.") for other in KEYS)}
     stated = [f"{key}={default.strip('`')}" for key, default in rows.items() if default.startswith("`")]
-    assert load_config([], stated) == Config()
+    assert load_config([], [each for each in stated if not each.startswith("markers.")]) == Config()
     for section, values in Config().model_dump().items():
         for key, value in values.items() if isinstance(values, dict) else ():
             assert rows[f"{section}.{key}"].startswith("`") == (value is not None)

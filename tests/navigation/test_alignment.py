@@ -15,6 +15,7 @@ from companion.navigation.alignment.bootstrap import Bootstrap, Hints
 from companion.navigation.alignment.preintegration import rk4_rotation
 from companion.navigation.alignment.rotation import Belief
 from companion.navigation.alignment.spline import cumulative_spline
+from companion.navigation.layout import ODOMETRY_DELAY
 from companion.replay import Pipeline
 from companion.report.measures import ate
 from companion.sim.faults import GpsOutage
@@ -123,7 +124,7 @@ def test_a_drifting_scale_and_a_delay_are_followed():
     flight = flight_with("external", loop(150).model_copy(update={"odometry": odometry}), 0)
     run = fly("external", flight)
     assert run.scales[-1] == pytest.approx(3.7 * 1.4, rel=0.06)
-    assert run.pipeline.navigator.fusion.journal.latest.values[-1] == pytest.approx(0.04, abs=0.005)
+    assert run.pipeline.navigator.fusion.journal.latest.values[ODOMETRY_DELAY] == pytest.approx(0.04, abs=0.005)
     assert not run.faults
 
 

@@ -38,8 +38,9 @@ def running(draw):
     state = InertialState(0, exp_so3(draw(3)), 2 * draw(3), 5 * draw(3), 0.01 * draw(3), 0.1 * draw(3))
     running = NavigationFilter(state, np.eye(15))
     running.frame, running.mount = Poses(exp_so3(draw(3)), 5 * draw(3)), Poses(exp_so3(draw(3)), 0.1 * draw(3))
-    running.attachment = Attachment(1, draw(3), np.zeros(3))
+    running.attachment = Attachment.at(1, 0, draw(3))
     running.values[[layout.SCALE, layout.COMPASS_BIAS, layout.GPS_LATENCY]] = 0.7, 0.2, 0.1
+    running.values[layout.STRETCH] = 0.2, -0.3, 0.1
     root = 0.1 * draw((layout.SIZE, layout.SIZE))
     running.covariance = root @ root.T
     return running
@@ -65,6 +66,8 @@ def error_between(a, b):
     error[:15] = np.concatenate([turn, *moved, *biases])
     error[layout.FRAME] = pose_error(a.frame, b.frame)
     error[layout.MOUNT] = np.append(log_so3(a.mount.rotation @ b.mount.rotation.T), a.mount.position - b.mount.position)
+    for ours, theirs in zip(a.landmarks, b.landmarks, strict=True):
+        error[ours.states] = pose_error(ours.pose, theirs.pose)[2:]
     return error
 
 
@@ -89,7 +92,7 @@ def test_attitude(running):
 def test_external_pose(running, draw):
     sensor = Poses(running.state.world_from_imu, running.state.position) @ running.mount
     back = running.frame.rotation.T
-    position = running.attachment.anchor + back @ (sensor.position - running.frame.position) / running.scale
+    position = running.attachment.anchor + back @ (sensor.position - running.frame.position) / running.scales
     check(
         ExternalUpdate(ExternalPose(0, 0, position, back @ sensor.rotation), 1, NO_DRIFT, np.ones(2), draw(3)), running
     )
@@ -121,8 +124,8 @@ def carried_covariance(running, operation):
         operation(other)
         return other
 
-    numeric = jacobian(lambda error: error_between(after(error), after(0 * error)), layout.SIZE)
-    return after(np.zeros(layout.SIZE)).covariance, numeric @ running.covariance @ numeric.T
+    numeric = jacobian(lambda error: error_between(after(error), after(0 * error)), running.size)
+    return after(np.zeros(running.size)).covariance, numeric @ running.covariance @ numeric.T
 
 
 def test_recentring_carries_the_covariance(running):

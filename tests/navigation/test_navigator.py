@@ -37,7 +37,7 @@ def navigate(motion, duration_s, odometry=None, compass=lambda t: 0.0, imu=None,
             pose = odometry_pose(motion, sample.time_ns - LATENCY_NS, epoch)
             if result := odometry(t, pose) if odometry else pose:
                 navigator.on_sample(result)
-            if seed := navigator.take_seed():
+            for seed in navigator.take_hints():
                 epoch = max(epoch, seed.faulty_epoch + 1)
     return [pose for pose in poses if pose], [event.text for event in navigator.take_events()]
 

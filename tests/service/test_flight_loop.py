@@ -24,9 +24,9 @@ class EagerNavigator:
         self.changes, self.lag_ns, self.events = {}, 0, []
         self.external, self.seed = [], None
 
-    def take_seed(self):
+    def take_hints(self):
         seed, self.seed = self.seed, None
-        return seed
+        return [seed] if seed else []
 
     def on_sample(self, sample):
         if isinstance(sample, ExternalPose):
@@ -46,7 +46,7 @@ class Flying(Desk):
         super().__init__(**settings)
         self.navigator, self.batches, self.counters = EagerNavigator(), [], []
         vision = SimpleNamespace(
-            poll=lambda _: [], send=self.batches.append, send_seed=self.batches.append, take_events=list
+            poll=lambda _: [], send=self.batches.append, send_hint=self.batches.append, take_events=list
         )
         vision = vision if camera else None
         store, output = (

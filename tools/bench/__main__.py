@@ -8,7 +8,20 @@ from functools import partial
 import cv2
 
 from drivers.errors import InputError
-from tools.bench import accuracy, cost, endurance, faults, gps, link, logs, orbslam, outliers, rest
+from tools.bench import (
+    accuracy,
+    cost,
+    endurance,
+    faults,
+    gps,
+    link,
+    logs,
+    markers,
+    orbslam,
+    outliers,
+    photographs,
+    rest,
+)
 from tools.bench.table import Row, show
 
 _BENCHMARKS: dict[str, tuple[str, Callable[[], list[Row]]]] = {
@@ -24,6 +37,11 @@ _BENCHMARKS: dict[str, tuple[str, Callable[[], list[Row]]]] = {
     "nees": ("Mean position NEES, simulated", gps.run_nees),
     "faults": ("Faults of an external odometry, simulated: worst of the seeds", faults.run_external),
     "vio-faults": ("Faults of vio, on simulated tracks: worst of the seeds", faults.run_vio),
+    "photographs": ("Markers in real photographs", photographs.run),
+    "marker-scale": ("Odometry wrong on each axis, a weaving take-off over a rendered pad", markers.run_scale),
+    "marker-climb": ("The same with a straight, fast climb: scale errors on leaving the pad", markers.run_climb),
+    "pad-landing": ("vio with a baseline 5 % wrong, rendered: the printed pad", partial(markers.run_landing, False)),
+    "marker-landing": ("The same with one 0.5 m marker", partial(markers.run_landing, True)),
     "endurance": ("A long clean flight, simulated", partial(endurance.run, "external")),
     "vio-endurance": ("A long clean flight, on simulated tracks", partial(endurance.run, "vio")),
 }

@@ -27,11 +27,15 @@ class Score:
     poses: list[NavigationPose]
 
 
-def real(name: str) -> AslRecording:
+def shared_folder(name: str) -> Path:
     path = SHARED / "data" / name
     if not path.is_dir():
         raise InputError(f"{path}: not found. Set COMPANION_SHARED to the folder that holds data/ and tools/.")
-    return AslRecording(path)
+    return path
+
+
+def real(name: str) -> AslRecording:
+    return AslRecording(shared_folder(name))
 
 
 def rendered(name: str, scenario: Scenario | None = None) -> RecordedFlight:

@@ -25,11 +25,12 @@ from drivers.samples import (
     AutopilotSample,
     Frame,
     GpsSample,
+    MarkerView,
     NavigationPose,
     OdometryPose,
-    OdometryResult,
     OriginSample,
     Trajectory,
+    VisionResult,
 )
 
 Source = Literal["external", "vio"]
@@ -45,6 +46,13 @@ class Run:
     start_ns: int
     poses: list[NavigationPose]
     scales: list[float | None]  # at each pose
+    axis_scales: list[list[float] | None]
+
+    def feed(self, sample: AutopilotSample | Frame | MarkerView) -> None:
+        if pose := self.pipeline.feed(sample):
+            self.poses.append(pose)
+            self.scales.append(self.pipeline.navigator.scale)
+            self.axis_scales.append(self.pipeline.navigator.axis_scales)
 
     @property
     def trajectory(self) -> Trajectory:
@@ -67,12 +75,10 @@ class Run:
         return float(np.linalg.norm(np.diff(self.errors(flight), axis=0), axis=1).max())
 
 
-def run_pipeline(pipeline: Pipeline, samples: Iterable[AutopilotSample | Frame], start_ns: int) -> Run:
-    run = Run(pipeline, start_ns, [], [])
+def run_pipeline(pipeline: Pipeline, samples: Iterable[AutopilotSample | Frame | MarkerView], start_ns: int) -> Run:
+    run = Run(pipeline, start_ns, [], [], [])
     for sample in samples:
-        if pose := pipeline.feed(sample):
-            run.poses.append(pose)
-            run.scales.append(pipeline.navigator.scale)
+        run.feed(sample)
     return run
 
 
@@ -139,7 +145,7 @@ def _spoil_vio(pipeline: Pipeline, flight: Flight) -> None:
     take = navigator.on_sample
     sound: list[OdometryPose] = []
 
-    def spoilt(sample: AutopilotSample | OdometryResult) -> NavigationPose | None:
+    def spoilt(sample: AutopilotSample | VisionResult) -> NavigationPose | None:
         if isinstance(sample, OdometryPose):
             time_s = (sample.time_ns - flight.start_ns) / NS_PER_S
             error_m, is_frozen = fault_error_m(scenario, time_s), active(scenario.faults, OdometryFreeze, time_s)

@@ -9,7 +9,7 @@ from companion.geometry.rotations import about_z, log_so3
 from companion.inertial.state import ATTITUDE
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.journal import Journal, Outcome
-from companion.navigation.layout import COMPASS_BIAS, SIZE
+from companion.navigation.layout import COMPASS_BIAS
 from companion.navigation.status import Phase, SourceStatus
 from drivers.samples import NS_PER_S, Array, AttitudeSample
 
@@ -43,7 +43,7 @@ class Attitude:
 
     def linearise(self, running: NavigationFilter) -> tuple[Array, Array]:
         unbiased = about_z(-running.values[COMPASS_BIAS]) @ self.ned_from_imu
-        jacobian = np.zeros((3, SIZE))
+        jacobian = np.zeros((3, running.size))
         jacobian[:, ATTITUDE], jacobian[2, COMPASS_BIAS] = np.eye(3), 1
         return log_so3(unbiased @ running.state.world_from_imu.T), jacobian
 

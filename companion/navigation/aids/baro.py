@@ -7,7 +7,7 @@ import numpy as np
 
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.journal import Journal, Outcome
-from companion.navigation.layout import BARO_BIAS, SIZE
+from companion.navigation.layout import BARO_BIAS
 from companion.navigation.status import Phase, SourceStatus
 from drivers.samples import NS_PER_S, Array, BaroSample, LandedState
 
@@ -49,7 +49,7 @@ class Height:
         noise = self.deviation(running) ** 2
         if last is None or self.rezero:
             running.values[BARO_BIAS] += residual[0]
-            running.redefine(slice(BARO_BIAS, BARO_BIAS + 1), np.eye(1, SIZE, BARO_BIAS) - jacobian)
+            running.redefine(slice(BARO_BIAS, BARO_BIAS + 1), np.eye(1, running.size, BARO_BIAS) - jacobian)
             running.loosen(BARO_BIAS, noise)
             return Outcome(True)
         elapsed_s, climbed_m = (self.time_ns - last[0]) / NS_PER_S, abs(running.position[2] - last[1])

@@ -8,7 +8,7 @@ import numpy as np
 
 from companion.config.schema import OdometryConfig
 from companion.geometry.rotations import matrix_from_euler
-from companion.navigation.aids.odometry import OdometryAid, Segment, Surroundings
+from companion.navigation.aids.odometry import OdometryAid, Segment, Surroundings, Traits
 from companion.navigation.aids.odometry_models import ExternalStart, ExternalUpdate
 from companion.navigation.alignment.bootstrap import Bootstrap, Hints
 from companion.navigation.alignment.linear import ACCEL_BIAS_DEVIATION
@@ -24,12 +24,16 @@ _SHORTEST_INTERVAL_NS = 45_000_000
 _GPS_IS_ARRIVING_NS = 2 * NS_PER_S
 _MOUNT_DEVIATION, _LEVER_DEVIATION = math.radians(3), 0.03
 _STATED_SCALE_DEVIATION, _EARLIER_SCALE_DEVIATION = 0.03, 0.25
+# The IMU shows a scale only roughly, and must not soon wear away one that a marker has measured.
+_MEASURED_SCALE_UNREST = 0.25
 # Of attitude and position.
 _FIRST_JITTER, _LEAST_JITTER, _MOST_JITTER = np.array([0.005, 0.02]), np.array([0.001, 0.003]), np.array([0.03, 0.2])
 _JITTER_GAIN, _WANTED_SURPRISE, _SURPRISE_LIMIT = 0.03, 0.7, 4.0
 
 
 class ExternalAid(OdometryAid):
+    traits = Traits(is_metric=False, plausible_ratio=1.6, axis_deviation=0.15, jitter_m=0.008, drift_per_root_m=0.02)
+
     def __init__(self, around: Surroundings, imu_from_sensor: Array | None) -> None:
         super().__init__(around)
         self.restarts_ns: deque[int] = deque(maxlen=100)  # since the owner last cleared them
@@ -50,6 +54,7 @@ class ExternalAid(OdometryAid):
         elif self._segment and not self._live_segment():
             self._start_over(None)
         self._last = pose
+        self.trail.add(pose.time_ns, pose.position, pose.odom_from_sensor)
         if self._segment:
             self._update(self._segment, pose)
         elif self._bootstrap.wants(pose):
@@ -57,7 +62,9 @@ class ExternalAid(OdometryAid):
 
     def _update(self, segment: Segment, pose: ExternalPose) -> None:
         assert self._last_fused and self.scale
-        drift = external_drift(self._last_fused, pose, self.scale, segment.graph.scale_unrest)
+        running = self._journal.latest
+        unrest = _MEASURED_SCALE_UNREST if running and running.scale_is_measured else 1.0
+        drift = external_drift(self._last_fused, pose, self.scale, unrest * segment.graph.scale_unrest)
         gyro = self._around.imu.gyro_at(pose.time_ns)
         verdict = self._fuse(segment, ExternalUpdate(pose, segment.number, drift, self._jitter, gyro))
         if isinstance(verdict, Fault):
@@ -74,6 +81,7 @@ class ExternalAid(OdometryAid):
 
     def _start_over(self, restart_ns: int | None) -> None:
         """The sensor stays where it was, and the scale may."""
+        self.trail.cut()
         if restart_ns is not None:
             self.restarts_ns.append(restart_ns)
             self._hints = replace(self._hints, has_failed=True)

@@ -11,7 +11,7 @@ from companion.inertial.state import ATTITUDE, GRAVITY, GYRO_BIAS
 from companion.navigation.aids.gps_noise import CORRELATION_S, GpsErrors
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.journal import Outcome
-from companion.navigation.layout import EARTH, GPS_BIAS, GPS_LATENCY, SIZE
+from companion.navigation.layout import EARTH, GPS_BIAS, GPS_LATENCY
 from drivers.samples import NS_PER_S, Array
 
 GATE = 16.0
@@ -96,7 +96,7 @@ class Fix:
         running.forget(GPS_BIAS, self.errors.wander**2)
         residual, jacobian = self.linearise(running)
         running.values[EARTH] += residual[:3]
-        running.redefine(EARTH, np.eye(3, SIZE, EARTH.start) - jacobian[:3])
+        running.redefine(EARTH, np.eye(3, running.size, EARTH.start) - jacobian[:3])
         running.loosen(EARTH, self.errors.white**2)
 
     def _age_bias(self, running: NavigationFilter) -> None:

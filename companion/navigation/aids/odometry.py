@@ -3,6 +3,7 @@
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import ClassVar
 
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
@@ -12,10 +13,12 @@ from companion.navigation.aids.odometry_models import OdometryMeasurement, PoseM
 from companion.navigation.alignment.window import GraphWindow
 from companion.navigation.filter import NUMERICAL_ERRORS
 from companion.navigation.journal import Entry, Journal
+from companion.navigation.markers.models import PadFix
 from companion.navigation.monitor import Fault, Monitor
 from companion.navigation.north import North
 from companion.navigation.starts import Starter
 from companion.navigation.status import Phase, SourceStatus
+from companion.navigation.trail import Trail
 from drivers.samples import Event
 
 
@@ -41,14 +44,34 @@ class Segment:
     graph: GraphWindow
 
 
+@dataclass(frozen=True, slots=True)
+class Traits:
+    """What a marker may find of a kind of odometry."""
+
+    is_metric: bool  # otherwise only the filter knows what its scale should be
+    plausible_ratio: float  # to that scale, either way
+    axis_deviation: float  # from the common scale, as a share
+    jitter_m: float
+    drift_per_root_m: float
+    scale_walk: float = 0.0  # for each root metre near a pad, beyond that of the rest of the flight
+
+
 class OdometryAid:
+    traits: ClassVar[Traits]
+
     def __init__(self, around: Surroundings) -> None:
+        self.trail = Trail()
         self.status = SourceStatus(reason="no frames")
         self.scale: float | None = None
         self.faults: deque[Fault] = deque(maxlen=100)
         self._around, self._journal = around, around.journal
         self._segment: Segment | None = None
         self._segments = 0
+
+    @property
+    def is_attached(self) -> bool:
+        running = self._journal.latest
+        return bool(self._segment and running and running.attachment and running.attachment.segment == self._segments)
 
     def _begin_segment(self, time_ns: int) -> Segment:
         self._segments += 1
@@ -95,7 +118,7 @@ class OdometryAid:
         aided = [
             each.after
             for each in self._journal.entries
-            if each.outcome.fused and isinstance(each.measurement, PoseMeasurement | Fix)
+            if each.outcome.fused and isinstance(each.measurement, PoseMeasurement | Fix | PadFix)
         ]
         if aided or starter.last_good is None or starter.last_good.state.time_ns > fault.onset_ns:
             starter.last_good = aided[-1] if aided else self._journal.entries[0].after

@@ -21,7 +21,8 @@ from companion.navigation.layout import (
     MOUNT_TURN,
     ODOMETRY_DELAY,
     SCALE,
-    SIZE,
+    SCALES,
+    STRETCH,
     YAW,
 )
 from drivers.samples import Array, ExternalPose, OdometryPose
@@ -33,6 +34,7 @@ _VIO_SCALE_DEVIATION = 0.015
 # Of the errors that `vio` does not state: attitude, velocity, position and the two biases.
 _VIO_FLOOR = np.diag(np.repeat([0.0, 0.01, 0.002, 0.002, 0.04], 3) ** 2)
 _DELAY_DEVIATION_S = 0.03
+_KEPT_SCALE_DEVIATION, _SAME_FRAME_WITHIN = 0.03, math.radians(12)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -76,10 +78,11 @@ class VioPose:
     def placed(self, running: NavigationFilter) -> tuple[InertialState, Array]:
         """The pose as a state in NED, and the Jacobian of that state's error by the filter's."""
         pose, turn = self.pose, running.frame.rotation
-        position, velocity = running.sensor_position(pose.position), running.scale * turn @ pose.velocity
-        jacobian = np.zeros((15, SIZE))
+        position, velocity = running.sensor_position(pose.position), turn @ (running.scales * pose.velocity)
+        jacobian = np.zeros((15, running.size))
         jacobian[ATTITUDE, FRAME_TURN] = jacobian[POSITION, FRAME_SHIFT] = np.eye(3)
-        jacobian[VELOCITY, SCALE], jacobian[POSITION, SCALE] = velocity, position - running.frame.position
+        jacobian[VELOCITY, SCALES] = running.by_scales(velocity)
+        jacobian[POSITION, SCALES] = running.by_scales(position - running.frame.position)
         attitude = turn @ pose.odom_from_imu
         return InertialState(pose.time_ns, attitude, velocity, position, pose.gyro_bias, pose.accel_bias), jacobian
 
@@ -87,14 +90,17 @@ class VioPose:
         """Places the frame so that this pose falls on the filter's own, and inherits its uncertainty."""
         state = running.state
         running.frame = Poses(about_z(yaw_between(state.world_from_imu, self.pose.odom_from_imu)), state.position)
-        running.attachment = Attachment(self.segment, self.pose.position, np.zeros(3))
+        running.attachment = Attachment.at(self.segment, self.time_ns, self.pose.position)
         # The frame is level, so the state's tilt error passes on only as the shift that it means at this place.
-        jacobian = np.zeros((6, SIZE))
+        jacobian = np.zeros((6, running.size))
         jacobian[FRAME_YAW - FRAME.start, YAW] = 1
         jacobian[3:, POSITION], jacobian[3:, :2] = np.eye(3), -skew(state.position)[:, :2]
         running.redefine(FRAME, jacobian)
-        running.values[SCALE] = 0.0
+        # A scale that a marker has shown is the rig's, and outlasts a restart.
+        if running.measured_segment is None:
+            running.values[SCALE] = 0.0
         running.forget(SCALE, _VIO_SCALE_DEVIATION**2)
+        _forget_stretch(running)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -115,17 +121,21 @@ class ExternalStart:
     def apply(self, running: NavigationFilter) -> Outcome:
         state = running.state
         sensor = Poses(state.world_from_imu, state.position) @ self.mount
-        running.mount, running.frame = (
-            self.mount,
-            Poses(sensor.rotation @ self.pose.odom_from_sensor.T, sensor.position),
-        )
-        running.attachment = Attachment(self.segment, self.pose.position, np.zeros(3))
-        running.values[SCALE], running.values[ODOMETRY_DELAY] = math.log(self.scale), 0.0
-        running.forget(SCALE, self.scale_deviation**2)
+        frame = Poses(sensor.rotation @ self.pose.odom_from_sensor.T, sensor.position)
+        if self._has_kept_its_scales(running, frame):
+            running.measured_segment = self.segment
+            running.loosen(SCALE, _KEPT_SCALE_DEVIATION**2)
+        else:
+            running.values[SCALE], running.measured_segment = math.log(self.scale), None
+            running.forget(SCALE, self.scale_deviation**2)
+            _forget_stretch(running)
+        running.mount, running.frame = self.mount, frame
+        running.attachment = Attachment.at(self.segment, self.time_ns, self.pose.position)
+        running.values[ODOMETRY_DELAY] = 0.0
         running.forget(MOUNT, self.mount_deviations**2)
         running.forget(ODOMETRY_DELAY, _DELAY_DEVIATION_S**2)
         turned = state.world_from_imu
-        jacobian = np.zeros((6, SIZE))
+        jacobian = np.zeros((6, running.size))
         jacobian[:3, ATTITUDE] = jacobian[3:, POSITION] = np.eye(3)
         jacobian[:3, MOUNT_TURN] = jacobian[3:, MOUNT_SHIFT] = turned
         jacobian[3:, MOUNT_TURN] = skew(sensor.position) @ turned
@@ -133,6 +143,13 @@ class ExternalStart:
         # This one pose has its jitter, and perhaps a delay.
         _add_drift(running, Drift(np.full(3, 0.02**2), np.full(3, 0.05**2), 0.0))
         return Outcome(True)
+
+    def _has_kept_its_scales(self, running: NavigationFilter, frame: Poses) -> bool:
+        """Whether those that a marker showed still hold: after a glitch they do, and after a true restart not."""
+        turn = math.hypot(*log_so3(frame.rotation @ running.frame.rotation.T))
+        errors, allowed = np.log(self.scale / running.scales), 2 * self.scale_deviation
+        is_within = errors.max() > -allowed and errors.min() < allowed
+        return running.measured_segment is not None and turn < _SAME_FRAME_WITHIN and bool(is_within)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -162,7 +179,7 @@ class ExternalUpdate:
         slip = np.maximum(residual**2 / 9 - variances - drifted, 0) * 9
         drift = Drift(self.drift.turn + slip[:3], self.drift.position + slip[3:], self.drift.scale)
         # To where the pose was expected: a step that held its jitter would shrink the scale a little every time.
-        expected = self.pose.position - running.frame.rotation.T @ residual[3:] / running.scale
+        expected = self.pose.position - running.frame.rotation.T @ residual[3:] / running.scales
         _move_anchor(running, expected, drift)
         running.update(*self.linearise(running), noise)
         return Outcome(True, statistic, residual, variances + drifted)
@@ -176,14 +193,14 @@ class ExternalUpdate:
         attitude = exp_so3(-delay_s * turn_rate) @ state.world_from_imu @ running.mount.rotation
         position, seen = state.position + lever - delay_s * speed, running.sensor_position(self.pose.position)
 
-        jacobian = np.zeros((6, SIZE))
+        jacobian = np.zeros((6, running.size))
         jacobian[:3, ATTITUDE] = jacobian[3:, POSITION] = np.eye(3)
         # Both sides turn about the same point, so that a yaw of everything together stays unseen.
         jacobian[3:, ATTITUDE] = -skew(seen)
         jacobian[:, FRAME_TURN], jacobian[:, FRAME_SHIFT] = -jacobian[:, ATTITUDE], -jacobian[:, POSITION]
         jacobian[3:, VELOCITY] = -delay_s * np.eye(3)
         jacobian[:3, MOUNT_TURN] = jacobian[3:, MOUNT_SHIFT] = state.world_from_imu
-        jacobian[3:, SCALE] = running.frame.position - position
+        jacobian[3:, SCALES] = running.by_scales(running.frame.position - position)
         jacobian[:, ODOMETRY_DELAY] = -np.append(turn_rate, speed)
         turn = log_so3(running.frame.rotation @ self.pose.odom_from_sensor @ attitude.T)
         return np.append(turn, seen - position), jacobian
@@ -206,7 +223,7 @@ class Realignment:
             running.loosen(SCALE, self.error**2)
         else:
             running.add_shared_error(self.error**2, np.zeros(3))
-        running.update(np.array([self.error]), np.eye(SIZE)[None, self.state], np.array([self.variance]))
+        running.update(np.array([self.error]), np.eye(1, running.size, self.state), np.array([self.variance]))
         return Outcome(True)
 
 
@@ -218,13 +235,18 @@ def _move_anchor(running: NavigationFilter, odometry_position: Array, drift: Dri
     """Scale and turn drift about the newest pose, and leave the track behind it as it was."""
     assert running.attachment
     position = running.sensor_position(odometry_position)
-    jacobian = np.eye(3, SIZE, FRAME_SHIFT.start)
-    jacobian[:, SCALE] = position - running.frame.position
+    jacobian = np.eye(3, running.size, FRAME_SHIFT.start)
+    jacobian[:, SCALES] = running.by_scales(position - running.frame.position)
     running.redefine(FRAME_SHIFT, jacobian)
     running.frame = Poses(running.frame.rotation, position)
     summed = running.attachment.drift + np.array([drift.turn[2], drift.position.max(), drift.scale])
     running.attachment = replace(running.attachment, anchor=odometry_position, drift=summed)
     _add_drift(running, drift)
+
+
+def _forget_stretch(running: NavigationFilter) -> None:
+    running.values[STRETCH] = 0.0
+    running.forget(STRETCH, 0.0)
 
 
 def _add_drift(running: NavigationFilter, drift: Drift) -> None:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from companion.inertial.state import INERTIAL, MOTION, InertialState
-from companion.navigation.aids.odometry import OdometryAid, Segment, Surroundings
+from companion.inertial.state import INERTIAL, InertialState
+from companion.navigation.aids.odometry import OdometryAid, Segment, Surroundings, Traits
 from companion.navigation.aids.odometry_models import VioPose
 from companion.navigation.drift import VioDrift
 from companion.navigation.monitor import Fault
@@ -15,6 +15,16 @@ _SEED_AGE_NS = NS_PER_S // 4  # frames come late, and a state can be carried for
 
 
 class VioAid(OdometryAid):
+    # Near the ground its scale is the stereo baseline's, and higher up the IMU's: so it changes fastest at a pad.
+    traits = Traits(
+        is_metric=True,
+        plausible_ratio=1.25,
+        axis_deviation=0.01,
+        jitter_m=0.003,
+        drift_per_root_m=0.006,
+        scale_walk=0.006,
+    )
+
     def __init__(self, around: Surroundings) -> None:
         super().__init__(around)
         self._epoch = self._faulty_epoch = -1
@@ -27,6 +37,7 @@ class VioAid(OdometryAid):
         elif not _is_finite(result):
             self.status.idle(result.time_ns, "numerical fault")
         elif result.epoch > self._faulty_epoch and (segment := self._segment_for(result)):
+            self.trail.add(result.time_ns, result.position, result.odom_from_imu)
             verdict = self._fuse(segment, VioPose(result, segment.number, self._drift.until(result)))
             if isinstance(verdict, Fault):
                 self._faulty_epoch, self._seeded_ns = result.epoch, 0
@@ -45,9 +56,8 @@ class VioAid(OdometryAid):
             zero = np.zeros(3)
             unknown = OdometrySeed(now_ns, self._faulty_epoch, np.eye(3), zero, zero, zero, np.full((15, 15), np.inf))
             return unknown if self._faulty_epoch == self._epoch >= 0 else None
-        state, plain = running.state, np.eye(15)
-        plain[MOTION, MOTION] = state.plain_from_invariant()
-        covariance = plain @ running.covariance[INERTIAL, INERTIAL] @ plain.T
+        state = running.state
+        covariance = state.restated(running.covariance[INERTIAL, INERTIAL], as_plain=True)
         motion = state.world_from_imu, state.velocity, state.gyro_bias, state.accel_bias
         return OdometrySeed(state.time_ns, self._faulty_epoch, *motion, covariance)
 
@@ -62,6 +72,7 @@ class VioAid(OdometryAid):
                 self.status.idle(pose.time_ns, obstacle)
                 return None
         self._epoch, self._drift = pose.epoch, VioDrift()
+        self.trail.cut()
         return self._begin_segment(pose.time_ns)
 
 

@@ -12,7 +12,7 @@ from companion.navigation.aids.gps_model import Fix
 from companion.navigation.aids.gps_noise import CORRELATION_S
 from companion.navigation.alignment import factors
 from companion.navigation.alignment.factors import Indices, Unknowns, columns_of
-from companion.navigation.alignment.keyframes import Keyframe, Keyframes, Reading
+from companion.navigation.alignment.keyframes import Keyframe, Keyframes, PadReading, Reading
 from companion.navigation.alignment.solver import Solver
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.layout import COMPASS_BIAS, EARTH, GPS_LATENCY
@@ -66,6 +66,17 @@ class PoseGraph(Solver):
         values, variances = np.array([(each.log_scale, each.scale_variance or 1.0) for each in self._frames]).T
         columns = columns_of(self._all, factors.SCALE)[:, 0]
         self.factors.append(factors.Priors(columns, values, np.sqrt(variances * shared_by)))
+
+    def tie_to_pads(self, readings: Sequence[PadReading], running: NavigationFilter) -> None:
+        """Each pad is taken to be where the filter last had it."""
+        last = {(each.first_state, each.mapped_ns): each.pose for each in running.landmarks}
+        pairs = [(each, last.get((each.landmark.first_state, each.landmark.mapped_ns))) for each in readings]
+        if known := [(each, pad) for each, pad in pairs if pad]:
+            rows, shifts, _ = self._from_nearest([each for each, _ in known])
+            places = running.centre + np.array([pad.position + pad.rotation @ each.from_pad for each, pad in known])
+            deviations = np.repeat([each.deviation for each, _ in known], 3)
+            columns = columns_of(rows, factors.POSITION).ravel()
+            self.factors.append(factors.Priors(columns, (places - shifts).ravel(), deviations))
 
     def _add_steps(self, scale_unrest: float) -> None:
         turns, shifts, is_scaled, levers, variances = map(
@@ -129,7 +140,7 @@ class PoseGraph(Solver):
             measured = [each.measurement.ned_from_imu for each in readings if isinstance(each.measurement, Attitude)]
             self.factors.append(factors.Attitudes(rows, measured @ turns.swapaxes(1, 2), np.array(2 * DEVIATION), True))
 
-    def _from_nearest(self, readings: Sequence[Reading]) -> tuple[Indices, Array, Array]:
+    def _from_nearest(self, readings: Sequence[Reading | PadReading]) -> tuple[Indices, Array, Array]:
         """For each reading: the nearest keyframe, and the IMU's shift and turn from that."""
         times_s = np.array([each.time_ns - self._frames[0].time_ns for each in readings]) / NS_PER_S
         rows = ((self._times_s[1:] + self._times_s[:-1]) / 2).searchsorted(times_s)
@@ -158,8 +169,8 @@ def _step(pair: tuple[Keyframe, Keyframe], slips: tuple[Array, Array]) -> tuple[
     if before and after and before.segment == after.segment:
         back = before.odom_from_imu.T
         variances = after.drift - before.drift + np.append(before.jitter**2 + after.jitter**2, 1e-8)
-        levers = np.array([before.lever, after.lever])
-        return back @ after.odom_from_imu, back @ (after.position - before.position), 1.0, levers, variances
+        levers, shift = np.array([before.lever, after.lever]), after.stretch * (after.position - before.position)
+        return back @ after.odom_from_imu, back @ shift, 1.0, levers, variances
     duration_s = (last.time_ns - first.time_ns) / NS_PER_S
     shift = last.reckoning.position - first.reckoning.position + (slips[0] + slips[1]) * duration_s / 2
     of_turn = last.reckoning.attitude_variance - first.reckoning.attitude_variance + 0.002**2 * duration_s

@@ -12,7 +12,9 @@ from companion.navigation.aids.gps_model import Concession, Fix
 from companion.navigation.aids.odometry_models import ExternalUpdate, PoseMeasurement, VioPose
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.journal import Entry
+from companion.navigation.landmarks import Landmark
 from companion.navigation.layout import ODOMETRY_DELAY, SCALE
+from companion.navigation.markers.models import Mapping, PadFix, PadView
 from companion.navigation.reckoning import Reckoning
 from drivers.samples import NS_PER_S, Array
 
@@ -31,6 +33,7 @@ class Sighting:
     lever: Array  # to that point, in metres on the IMU's axes
     jitter: Array  # deviations of attitude and position
     drift: Array  # see `Attachment`
+    stretch: Array  # by which each of its axes is to be multiplied, beyond the scale
 
 
 @dataclass(slots=True, eq=False)
@@ -61,11 +64,22 @@ class Reading:
     gps_velocity: Array  # the IMU's, by the receiver; NaN where it gave none or was refused
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class PadReading:
+    time_ns: int
+    reckoning: Reckoning
+    velocity: Array
+    landmark: Landmark
+    from_pad: Array  # the IMU's position, on the pad's axes
+    deviation: float
+
+
 @dataclass(slots=True)
 class Keyframes:
     spacing_ns: int
     frames: list[Keyframe] = field(default_factory=list)
     readings: list[Reading] = field(default_factory=list)
+    pads: list[PadReading] = field(default_factory=list)
 
     def add(self, entry: Entry) -> None:
         measurement, running = entry.measurement, entry.after
@@ -84,6 +98,8 @@ class Keyframes:
                     _gps_velocity(entry),
                 )
             )
+        if isinstance(measurement, Mapping) or (isinstance(measurement, PadFix) and entry.outcome.fused):
+            self.pads.append(_pad_reading(measurement.view, running))
         sighting = (
             _sighting(measurement, running)
             if isinstance(measurement, PoseMeasurement) and entry.outcome.fused
@@ -114,6 +130,15 @@ class Keyframes:
     def keep_last(self, count: int) -> None:
         del self.frames[:-count]
         self.readings = [each for each in self.readings if each.time_ns >= self.frames[0].time_ns]
+        self.pads = [each for each in self.pads if each.time_ns >= self.frames[0].time_ns]
+
+
+def _pad_reading(view: PadView, running: NavigationFilter) -> PadReading:
+    seen, _, noise = view.expect(running)
+    landmark, state = running.nearest_place(view.pad, seen.position), running.state
+    assert landmark
+    from_pad = (state.position - seen.position) @ landmark.pose.rotation
+    return PadReading(view.time_ns, running.reckoning, state.velocity, landmark, from_pad, noise[1:, 1:].trace() ** 0.5)
 
 
 def _gps_velocity(entry: Entry) -> Array:
@@ -126,12 +151,15 @@ def _gps_velocity(entry: Entry) -> Array:
 def _sighting(measurement: PoseMeasurement, running: NavigationFilter) -> Sighting:
     assert running.attachment
     drift, state = running.attachment.drift, running.state
+    stretch = running.scales / running.scale
     if isinstance(measurement, VioPose):
         pose = measurement.pose
-        return Sighting(measurement.segment, pose.odom_from_imu, pose.position, np.zeros(3), _VIO_JITTER, drift)
+        return Sighting(
+            measurement.segment, pose.odom_from_imu, pose.position, np.zeros(3), _VIO_JITTER, drift, stretch
+        )
     assert isinstance(measurement, ExternalUpdate)
     delay_s = running.values[ODOMETRY_DELAY]
     attitude = measurement.pose.odom_from_sensor @ running.mount.rotation.T
     attitude = attitude @ exp_so3(delay_s * (measurement.gyro - state.gyro_bias))
     lever = running.mount.position - delay_s * state.world_from_imu.T @ state.velocity
-    return Sighting(measurement.segment, attitude, measurement.pose.position, lever, measurement.jitter, drift)
+    return Sighting(measurement.segment, attitude, measurement.pose.position, lever, measurement.jitter, drift, stretch)

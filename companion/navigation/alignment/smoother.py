@@ -21,6 +21,7 @@ def smooth(keyframes: Keyframes, last: NavigationFilter | None, rate_hz: float, 
         return Trajectory(np.empty(0, np.int64), np.empty((0, 3)), np.empty((0, 4)))
     graph = PoseGraph(keyframes, last)
     graph.lean_on_filter_scale()
+    graph.tie_to_pads(keyframes.pads, last)
     for _ in range(_MAX_STEPS):
         if graph.step() < _SETTLED_M:
             break

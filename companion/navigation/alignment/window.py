@@ -77,9 +77,8 @@ class GraphWindow:
         sensors = graph.unknowns.frames[rows, factors.POSITION] + apply(
             attitudes, np.array([each.lever for each in sightings])
         )
-        rotation, scale = fit_similarity(
-            odom_from_imu, np.array([each.position for each in sightings]), attitudes, sensors
-        )
+        points = np.array([each.position for each in sightings]) * sightings[-1].stretch
+        rotation, scale = fit_similarity(odom_from_imu, points, attitudes, sensors)
         if scale <= 0:
             return
         filtered = nearest_rotation((np.array([each.attitude for each in frames]) @ transposed(odom_from_imu)).sum(0))

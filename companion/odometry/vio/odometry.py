@@ -75,11 +75,15 @@ class VisualInertialOdometry:
     def gyro_bias(self) -> Array:
         return self._estimator.window.state.gyro_bias if self._estimator else self._gyro_bias
 
-    def imu_time_ns(self, stamp_ns: int) -> int:
+    @property
+    def imu_from_camera(self) -> Array:
+        return (self._estimator.window if self._estimator else self._rig).imu_from_cameras[0].matrix()
+
+    def _imu_time_ns(self, stamp_ns: int) -> int:
         return stamp_ns + round(self.time_offset_s * NS_PER_S)
 
     def on_frame(self, frame: Frame) -> OdometryResult:
-        time_ns = self.imu_time_ns(frame.time_ns)
+        time_ns = self._imu_time_ns(frame.time_ns)
         try:
             with np.errstate(all="ignore"):
                 tracks = self._tracker.track(frame, self._rotation_since_last_frame(frame.time_ns))
@@ -103,7 +107,9 @@ class VisualInertialOdometry:
 
     def _rotation_since_last_frame(self, stamp_ns: int) -> Array:
         previous_ns, self._previous_stamp_ns = self._previous_stamp_ns or stamp_ns, stamp_ns
-        return rotation_over(self._imu.span(self.imu_time_ns(previous_ns), self.imu_time_ns(stamp_ns)), self.gyro_bias)
+        return rotation_over(
+            self._imu.span(self._imu_time_ns(previous_ns), self._imu_time_ns(stamp_ns)), self.gyro_bias
+        )
 
     def _begin(self, start: Start, tracks: Tracks) -> OdometryResult:
         window = WindowFilter(start.state, start.covariance, replace(self._rig, time_offset_s=start.time_offset_s))

@@ -8,7 +8,7 @@ import numpy as np
 from companion.geometry.rotations import level_from_down, skew
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.propagation import propagate
-from companion.inertial.state import ACCEL_BIAS, ATTITUDE, GRAVITY, INERTIAL, MOTION, POSITION, VELOCITY, InertialState
+from companion.inertial.state import ACCEL_BIAS, ATTITUDE, GRAVITY, INERTIAL, POSITION, VELOCITY, InertialState
 from companion.odometry.vio.adjustment import ACCEL_BIAS_DEVIATION, Adjustment
 from companion.odometry.vio.filter import Rig
 from companion.odometry.vio.stillness import STILL_AFTER_S, STILL_PX, StillnessWatch
@@ -94,9 +94,7 @@ class Starter:
         state = InertialState(
             seed.time_ns, seed.ned_from_imu, seed.velocity, np.zeros(3), seed.gyro_bias, seed.accel_bias
         )
-        invariant = np.eye(15)
-        invariant[MOTION, MOTION] = state.invariant_from_plain()
-        carried = invariant @ seed.covariance @ invariant.T
+        carried = state.restated(seed.covariance, as_plain=False)
         step = propagate(state, self._imu.span(seed.time_ns, time_ns))
         step.carry(carried)
         state, covariance = _in_new_frame(step.state, carried)

@@ -1,0 +1,158 @@
+"""What a pad that is seen does to the filter."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from companion.geometry.poses import Poses
+from companion.geometry.rotations import exp_so3, skew, yaw_between
+from companion.inertial.state import ATTITUDE, POSITION, VELOCITY
+from companion.markers.location import Location
+from companion.navigation.filter import NavigationFilter
+from companion.navigation.journal import Outcome
+from companion.navigation.landmarks import Landmark
+from companion.navigation.layout import CAMERA, CAMERA_DELAY, CAMERA_TURN, MARKER_EDGE, PER_PAD, SCALE, SIZE
+from drivers.samples import NS_PER_S, Array
+
+CAMERA_DEVIATIONS = np.array([*[math.radians(1)] * 3, 0.02, 0.2])
+# Of the camera's attitude from one view to the next, of its place, and of a pad's yaw.
+JITTER_RAD, _JITTER_M, _YAW_JITTER = 0.002, 0.002, 0.01
+_GATE, _YAW_GATE = 16.0, 11.0
+_TURNED_BEYOND = math.radians(15)
+# An odometry may be worse than the filter believes. Beyond this much, it is the pad that is in the wrong place.
+_SLACK_M, _SLACK_PER_S, _SLACK_SHARE = 0.12, 0.01, 0.03
+_LINEAR_TO = 0.05  # the share of a large correction that may go wrong, and is left to the next view
+
+
+class Expectation(NamedTuple):
+    """A pad by one view and the filter. The rows are its yaw, then its position on NED axes."""
+
+    pose: Poses  # from the filter's centre
+    jacobian: Array
+    noise: Array
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class PadView:
+    time_ns: int
+    pad: int
+    location: Location
+    imu_from_camera: Poses
+    gyro: Array
+
+    def expect(self, running: NavigationFilter) -> Expectation:
+        state, location = running.state, self.location
+        values = np.pad(running.values, (0, max(CAMERA.stop - running.size, 0)))
+        turn_rate, delay_s = state.world_from_imu @ (self.gyro - state.gyro_bias), values[CAMERA_DELAY]
+        imu = exp_so3(delay_s * turn_rate) @ state.world_from_imu
+        camera = imu @ exp_so3(values[CAMERA_TURN]) @ self.imu_from_camera.rotation
+        sight = camera @ (location.pose.position + values[MARKER_EDGE] * location.per_edge_px)
+        reach = imu @ self.imu_from_camera.position + sight
+        place = state.position + delay_s * state.velocity + reach
+
+        plain = np.zeros((PER_PAD, len(values)))
+        plain[0, 2], plain[0, CAMERA_TURN], plain[0, CAMERA_DELAY] = 1, imu[2], turn_rate[2]
+        plain[1:, ATTITUDE], plain[1:, POSITION] = -skew(place), np.eye(3)
+        plain[1:, VELOCITY] = delay_s * np.eye(3)
+        plain[1:, CAMERA_TURN] = -skew(sight) @ imu
+        plain[1:, CAMERA_DELAY] = state.velocity + skew(turn_rate) @ reach
+        plain[1:, MARKER_EDGE] = camera @ location.per_edge_px
+
+        turned = np.zeros((PER_PAD, PER_PAD))
+        turned[0, 3], turned[1:, :3] = 1, camera
+        noise = turned @ location.covariance @ turned.T + np.diag([_YAW_JITTER, *[_JITTER_M] * 3]) ** 2
+        noise[1:, 1:] -= JITTER_RAD**2 * skew(sight) @ skew(sight)
+        return Expectation(Poses(camera @ location.pose.rotation, place), plain, noise)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Mapping:
+    """Puts a pad where it is seen."""
+
+    view: PadView
+    keeps_first: bool = False  # as the place found later may be a copy's
+
+    @property
+    def time_ns(self) -> int:
+        return self.view.time_ns
+
+    def apply(self, running: NavigationFilter) -> Outcome:
+        if running.size == SIZE:
+            running.extend(CAMERA.stop - SIZE)
+            running.loosen(CAMERA, CAMERA_DEVIATIONS**2)
+        replaced = running.places_of(self.view.pad)[self.keeps_first :]
+        first_state = replaced[0].first_state if replaced else running.extend(PER_PAD)
+        pose, plain, noise = self.view.expect(running)
+        seen_from = (running.state.position - pose.position) @ pose.rotation
+        times = self.time_ns, self.time_ns
+        landmark = Landmark(self.view.pad, first_state, pose, seen_from, *times, running.unaided_m, _SLACK_M)
+        invariant = np.eye(PER_PAD)
+        invariant[1:, 0] = skew(pose.position)[:, 2]
+        running.redefine(landmark.states, invariant @ plain)
+        running.covariance[landmark.states, landmark.states] += invariant @ noise @ invariant.T
+        running.put(landmark)
+        return Outcome(False)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class PadFix:
+    view: PadView
+    scale_walk: float = 0.0  # added to the odometry's own, for each root metre in view
+
+    @property
+    def time_ns(self) -> int:
+        return self.view.time_ns
+
+    def apply(self, running: NavigationFilter) -> Outcome:
+        expected = self.view.expect(running)
+        landmark = running.nearest_place(self.view.pad, expected.pose.position)
+        if landmark is None:
+            return Outcome(False)
+        residual, jacobian = difference(expected, landmark)
+        spread = jacobian @ running.covariance @ jacobian.T + expected.noise
+        if abs(residual[0]) > _TURNED_BEYOND + 4 * math.sqrt(spread[0, 0]):
+            return Outcome(False, float(residual[0] ** 2 / spread[0, 0]))
+        statistic, slack_m = make_room(running, landmark, residual[1:], spread[1:, 1:])
+        if slack_m < 0:
+            return Outcome(False, statistic)
+        reach_m = math.dist(expected.pose.position[:2], running.state.position[:2])
+        unsure_m = _LINEAR_TO * math.hypot(*residual[1:]) + residual[0] ** 2 * reach_m
+        noise = expected.noise + np.diag([0, 1, 1, 1]) * unsure_m**2
+        rows = slice(int(residual[0] ** 2 > _YAW_GATE * spread[0, 0]), None)
+        whitening = np.linalg.inv(np.linalg.cholesky(noise[rows, rows]))
+        if running.attachment:
+            running.loosen(SCALE, self.scale_walk**2 * min(running.unaided_m - landmark.unaided_m, 1.0))
+        running.put(replace(landmark, fused_ns=self.time_ns, unaided_m=running.unaided_m, slack_m=slack_m))
+        running.update(whitening @ residual[rows], whitening @ jacobian[rows], np.ones(len(whitening)))
+        return Outcome(True, statistic)
+
+
+def difference(expected: Expectation, landmark: Landmark) -> tuple[Array, Array]:
+    """Of the pad as seen from the pad as mapped, in yaw and position, and its Jacobian."""
+    seen, jacobian = expected.pose, -expected.jacobian
+    # Both sides turn about the same point, so that a yaw of everything together stays unseen.
+    jacobian[0, landmark.first_state] = 1
+    jacobian[1:] += landmark.jacobian_of(seen.position, jacobian.shape[1])
+    yaw = yaw_between(seen.rotation, landmark.pose.rotation)
+    return np.append(yaw, seen.position - landmark.pose.position), jacobian
+
+
+def slack_of(running: NavigationFilter, landmark: Landmark) -> float:
+    rested_m = _SLACK_PER_S * (running.state.time_ns - landmark.fused_ns) / NS_PER_S
+    return min(landmark.slack_m + rested_m, _SLACK_M) + _SLACK_SHARE * (running.unaided_m - landmark.unaided_m)
+
+
+def make_room(
+    running: NavigationFilter, landmark: Landmark, residual: Array, spread: Array, *along: Landmark
+) -> tuple[float, float]:
+    """Returns a position's chi-square, and the slack that is left if it is taken: below zero, it must not be."""
+    statistic = float(residual @ np.linalg.solve(spread, residual))
+    slack_m = slack_of(running, landmark)
+    if not statistic < _GATE:
+        slack_m -= math.hypot(*residual) * (1 - math.sqrt(_GATE / statistic))
+        if not slack_m >= 0:
+            return statistic, -1.0
+        running.add_shared_error(0.0, np.full(3, residual @ residual), *along)
+    return statistic, min(slack_m, _SLACK_M)

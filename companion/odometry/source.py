@@ -1,0 +1,40 @@
+"""What the vision tier asks of an odometry, and the stand-in for one that runs elsewhere."""
+
+from typing import Protocol
+
+import numpy as np
+
+from drivers.samples import Array, CameraCalibration, Frame, OdometryLost, OdometryResult, OdometrySeed
+
+
+class Odometry(Protocol):
+    epoch: int
+
+    @property
+    def time_offset_s(self) -> float: ...
+
+    @property
+    def gyro_bias(self) -> Array: ...
+
+    @property
+    def imu_from_camera(self) -> Array:
+        """4x4, of the first camera, as now believed."""
+
+    def on_frame(self, frame: Frame) -> OdometryResult: ...
+
+    def on_seed(self, seed: OdometrySeed) -> None: ...
+
+
+class NoOdometry:
+    """With an external odometry, the camera is there for the markers alone, and its calibration stands."""
+
+    def __init__(self, camera: CameraCalibration) -> None:
+        self.epoch = 0
+        self.time_offset_s, self.imu_from_camera = camera.time_offset_s, camera.imu_from_camera
+        self.gyro_bias: Array = np.zeros(3)
+
+    def on_frame(self, frame: Frame) -> OdometryResult:
+        return OdometryLost(frame.time_ns, self.epoch, "the odometry is external")
+
+    def on_seed(self, seed: OdometrySeed) -> None:
+        """There is nothing to restart."""
