@@ -8,13 +8,14 @@ from typer.testing import CliRunner
 from companion.cli.main import app
 
 SCENARIO = """
-duration_s: 6.5
+duration_s: 8.5
 camera: {facing: down, stereo: false, rate_hz: 10}
 scene: {boxes: false}
 gps: {rate_hz: 0}
 odometry: {rate_hz: 20, axis_scales: [1.25, 0.8, 1.15], drift: 0}
 pads: [{rotation_deg: [0, 0, 50]}]
-route: {rest_s: 1, speed_m_s: 1.5, waypoints: [{forward_m: 0.6, right_m: 0.6, up_m: 2.5, yaw_deg: 0}], land: false}
+route: {rest_s: 1, speed_m_s: 1.5, land: false, waypoints: [
+  {forward_m: 0.6, right_m: 0.6, up_m: 3, yaw_deg: 0}, {forward_m: -0.8, right_m: -1, up_m: 4, yaw_deg: 0}]}
 """
 
 
@@ -29,7 +30,7 @@ def test_a_camera_beside_an_external_odometry_mends_its_axes(tmp_path, caplog):
     companion(*replay, "--no-report")
     summary = json.loads((tmp_path / "out/summary.json").read_text())
     np.testing.assert_allclose(summary["axis_scales"], [1.25, 0.8, 1.15], rtol=0.05)
-    assert summary["frames"] == 66 and not summary["restarts"]
+    assert summary["frames"] == 86 and not summary["restarts"]
 
     companion(*replay, "--no-report", "--drop", "camera")
     assert json.loads((tmp_path / "out/summary.json").read_text())["axis_scales"] is None
