@@ -1,7 +1,7 @@
 """An ASL folder's cameras: which files make each frame, and the frames themselves."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from drivers.errors import InputError
@@ -40,9 +40,15 @@ def check_pairs(first: Table, second: Table) -> None:
 
 
 def read_frames(tables: Sequence[Table], cameras: Sequence[CameraCalibration]) -> Iterator[Frame]:
-    """A bad first image costs the frame; a bad second image leaves it with one."""
+    return load_frames(frame_files(tables), cameras, tables[0].path)
+
+
+def load_frames(
+    stamped_files: Iterable[tuple[int, tuple[Path, ...]]], cameras: Sequence[CameraCalibration], listing: Path
+) -> Iterator[Frame]:
+    """A bad first image costs the frame; a bad second image leaves it with one. `listing` is the file of stamps."""
     unusable = frames = 0
-    for time_ns, files in frame_files(tables):
+    for time_ns, files in stamped_files:
         images: list[Image] = []
         for file, camera in zip(files, cameras, strict=False):
             try:
@@ -58,11 +64,9 @@ def read_frames(tables: Sequence[Table], cameras: Sequence[CameraCalibration]) -
             frames += 1
             yield Frame(time_ns, tuple(images))
     if not frames:
-        raise InputError(
-            f"{tables[0].path}: none of its images can be read. They belong in '{IMAGE_FOLDER}' beside it."
-        )
+        raise InputError(f"{listing}: none of its images can be read. They belong in '{IMAGE_FOLDER}' beside it.")
     if unusable > _IMAGES_NAMED:
-        log.warning("%s: %d images in all were missing or damaged", tables[0].path.parents[1], unusable)
+        log.warning("%s: %d images in all were missing or damaged", listing.parents[1], unusable)
 
 
 def _image_path(table: Table, row: Row) -> Path:

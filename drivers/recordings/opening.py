@@ -6,7 +6,10 @@ from pathlib import Path
 from drivers.errors import InputError
 from drivers.recordings.ardupilot_log import read_ardupilot_log
 from drivers.recordings.asl import AslRecording
+from drivers.recordings.asl_format import COLUMNS
 from drivers.recordings.flight_log import FlightLog
+from drivers.recordings.kitti import KittiRecording
+from drivers.recordings.kitti_format import find_drive
 from drivers.recordings.px4_log import read_px4_log
 from drivers.recordings.recording import Recording
 from drivers.recordings.telemetry_log import read_telemetry_log
@@ -24,7 +27,7 @@ def open_recording(path: Path) -> Recording:
     if not path.exists():
         raise InputError(f"{path}: no such folder or file. Check the path.")
     if path.is_dir():
-        return AslRecording(path)
+        return _open_folder(path)
     with path.open("rb") as file:
         head = file.read(16)
     if not head:
@@ -32,7 +35,14 @@ def open_recording(path: Path) -> Recording:
     kind = next((suffix for suffix, opening in _OPENINGS.items() if opening.match(head)), path.suffix.lower())
     if kind not in _READERS:
         raise InputError(
-            f"{path}: not a recording. Give a PX4 .ulg, an ArduPilot .bin, a .tlog, or the ASL folder that holds mav0. "
-            "Unpack an archive first."
+            f"{path}: not a recording. Give a PX4 .ulg, an ArduPilot .bin, a .tlog, the ASL folder that holds mav0, "
+            "or a KITTI drive's folder. Unpack an archive first."
         )
     return FlightLog(path, _READERS[kind](path))
+
+
+def _open_folder(path: Path) -> Recording:
+    """A folder with any sign of ASL goes to that reader, which also refuses a folder of neither kind."""
+    is_asl = any((path / name).is_dir() for name in ("mav0", *COLUMNS)) or any(path.glob("*/mav0"))
+    drive = None if is_asl else find_drive(path)
+    return KittiRecording(drive) if drive else AslRecording(path)
