@@ -112,6 +112,22 @@ class OdometryPose:
     features: int
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class VisualPose:
+    """The first camera's pose by vision alone, in a frame that is about level and a unit that is about a metre."""
+
+    time_ns: int
+    epoch: int
+    position: Array
+    odom_from_camera: Array  # 3x3
+    velocity: Array  # smoothed, and so a little late
+    imu_from_camera: Array  # 4x4
+    deviations: Array  # of attitude and position, against its map
+    scale_deviation: float  # at the epoch's start, as a share
+    depth_m: float  # the scene's median
+    features: int
+
+
 @dataclass(frozen=True, slots=True)
 class OdometryLost:
     """A frame that gave no pose. A new `epoch` means that the odometry has restarted."""
@@ -192,9 +208,9 @@ class Event:
 
 
 AutopilotSample = ImuSample | GpsSample | BaroSample | AttitudeSample | LandedSample | OriginSample | ExternalPose
-OdometryResult = OdometryPose | OdometryLost
+OdometryResult = OdometryPose | VisualPose | OdometryLost
 VisionResult = OdometryResult | MarkerView
-VisionHint = OdometrySeed | MarkerSearch
+VisionHint = OdometrySeed | MarkerSearch | AttitudeSample | BaroSample
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -11,7 +11,7 @@ _DROP_HELP = (
     "Withhold camera, cam0, cam1, imu, gps, baro, attitude, odometry or landed: throughout, "
     "or between two times in seconds. Repeatable."
 )
-_RECORDING_HELP = "An ASL folder, a PX4 .ulg, an ArduPilot .bin or a .tlog."
+_RECORDING_HELP = "An ASL folder, a KITTI raw drive, a PX4 .ulg, an ArduPilot .bin or a .tlog."
 _ODOMETRY_HELP = "Navigate by these poses, of any frame and scale, stamped in seconds on the recording's clock."
 
 

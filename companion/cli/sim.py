@@ -12,9 +12,7 @@ from drivers.errors import InputError
 if TYPE_CHECKING:
     from companion.sim.flight import BaseFlight
 
-_SCENARIO_HELP = (
-    "circuit, demo, hover, pad, rest or room; a YAML file; or an ASL folder, to draw images along its true path."
-)
+_SCENARIO_HELP = "A built-in name such as demo; a YAML file; or an ASL folder, to draw images along its true path."
 
 
 def sim(
@@ -52,7 +50,7 @@ def _simulated(name: str, seed: int, texture: Path | None, files: list[Path], se
     scenario, paths = load_scenario(name), load_config(files, settings).calibration
     scenario = scenario.with_texture(texture) if texture else scenario
     flight = Flight(scenario, seed, read_calibration(paths) if paths else None)
-    if scenario.route.waypoints and (route_s := flight.aircraft.plan.end_s) > scenario.duration_s:
+    if scenario.route.waypoints and (route_s := flight.aircraft.end_s) > scenario.duration_s:
         logging.warning(
             "%s: the route takes %.1f s, but duration_s ends it at %g s", name, route_s, scenario.duration_s
         )

@@ -27,8 +27,6 @@ def load_config(files: Sequence[Path], overrides: Sequence[str]) -> Config:
         config = Config.model_validate(merged.plain())
     except ValidationError as error:
         raise InputError(explain(error, merged)) from None
-    if config.odometry.source == "vo":
-        raise locate(merged, ("odometry", "source")).error("'vo' is not in this version. Use auto, vio or external.")
     if config.markers:
         _check_markers(config, merged)
     return config

@@ -64,6 +64,7 @@ class OdometryConfig(Section):
     source: Literal["auto", "vio", "vo", "external"] = "auto"
     features: int = Field(default=150, ge=40, le=1000)
     outliers: Literal["adaptive", "reject"] = "reject"
+    priors: Literal["multirotor", "fixed_wing", "off"] = "multirotor"
     estimate_time_offset: bool = True
     estimate_extrinsics: bool = True
     scale: float | None = Field(default=None, gt=0)

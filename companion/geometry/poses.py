@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from companion.geometry.rotations import apply, exp_so3, left_jacobian, skew
+from companion.geometry.rotations import apply, exp_so3, left_jacobian, skew, transposed
 from drivers.samples import Array
 
 
@@ -23,6 +23,10 @@ class Poses:
 
     def __matmul__(self, child: "Poses") -> "Poses":
         return Poses(self.rotation @ child.rotation, self.position + apply(self.rotation, child.position))
+
+    def inverse(self) -> "Poses":
+        back = transposed(self.rotation)
+        return Poses(back, -apply(back, self.position))
 
     def matrix(self) -> Array:
         """4x4, of one pose."""

@@ -78,6 +78,11 @@ class ImuBuffer:
             self._since_spectrum = 0
         return True
 
+    def usual_interval_s(self) -> float:
+        """Of the last few samples, so that neither a gap nor a burst counts. Zero until there are some."""
+        intervals_ns = sorted(np.diff(self._times_ns[max(self._count - 32, 0) : self._count]).tolist())
+        return intervals_ns[len(intervals_ns) // 2] / NS_PER_S if len(intervals_ns) > 1 else 0.0
+
     def longest_gap_s(self, start_ns: int, end_ns: int) -> float:
         """The longest interval between samples that overlaps this time, counting what lies outside the buffer."""
         times = self._times_ns[self._around(start_ns, end_ns)]

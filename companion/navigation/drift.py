@@ -6,13 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from companion.geometry.rotations import log_so3
-from drivers.samples import NS_PER_S, Array, ExternalPose, OdometryPose
+from drivers.samples import NS_PER_S, Array, ExternalPose, OdometryPose, VisualPose
 
 # Of turn (rad), position (m) and scale (a share). `vio`'s own covariance knows nothing of lens and tracking bias.
 _VIO_PER_ROOT_METRE = np.array([5e-4, 0.004, 0.001])
 _EXTERNAL_PER_ROOT_METRE = np.array([0.001, 0.02, 0.004])
 _EXTERNAL_PER_ROOT_SECOND = np.array([2e-4, 0.002, 2e-4])
 _EXTERNAL_PER_ROOT_RADIAN = np.array([0.003, 0.0, 0.002])
+# `vo` drifts as its view is renewed: for each root depth flown, in tilt, yaw, position (in depths) and scale.
+_VISUAL_PER_ROOT_DEPTH = np.array([1e-3, 4e-4, 5e-4, 1e-3])
+_VISUAL_PER_ROOT_RADIAN = np.array([5e-4, 5e-4, 5e-4, 5e-4])
+_VISUAL_NEAR_M = 40.0  # a nearer scene hides and warps its features, and costs more for each depth
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -45,6 +49,16 @@ class VioDrift:
 def _own_variances(pose: OdometryPose) -> Array:
     own = pose.covariance.diagonal()
     return np.array([own[2], (own[6] + own[7]) / 2, own[8]])
+
+
+def visual_drift(earlier: VisualPose, later: VisualPose, scale_unrest: float) -> Drift:
+    depths = math.dist(later.position, earlier.position) / later.depth_m
+    turned = math.hypot(*log_so3(earlier.odom_from_camera.T @ later.odom_from_camera))
+    roughness = 1 + min(_VISUAL_NEAR_M / later.depth_m, 8)
+    tilt, yaw, position, scale = roughness * (
+        depths * _VISUAL_PER_ROOT_DEPTH**2 + min(turned, 10 * depths) * _VISUAL_PER_ROOT_RADIAN**2 / 10
+    )
+    return Drift(np.array([tilt, tilt, yaw]), np.full(3, position * later.depth_m**2), scale * scale_unrest)
 
 
 def external_drift(earlier: ExternalPose, later: ExternalPose, scale: float, scale_unrest: float) -> Drift:

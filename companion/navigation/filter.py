@@ -94,6 +94,10 @@ class NavigationFilter:
         return scales
 
     @property
+    def has_gps(self) -> bool:
+        return self.gps_ns is not None and self.state.time_ns - self.gps_ns <= _GPS_AIDS_FOR_NS
+
+    @property
     def scale_is_measured(self) -> bool:
         return self.attachment is not None and self.attachment.segment == self.measured_segment
 
@@ -106,11 +110,8 @@ class NavigationFilter:
         """How a vector on NED axes that the odometry has drawn grows with each of the `SCALES`."""
         return np.column_stack([vector, self.frame.rotation * (vector @ self.frame.rotation)])
 
-    def places_of(self, pad: int) -> list[Landmark]:
-        return [each for each in self.landmarks if each.pad == pad]
-
-    def nearest_place(self, pad: int, position: Array) -> Landmark | None:
-        return min(self.places_of(pad), key=lambda each: math.dist(each.pose.position, position), default=None)
+    def landmark_of(self, pad: int) -> Landmark | None:
+        return next((each for each in self.landmarks if each.pad == pad), None)
 
     def put(self, landmark: Landmark) -> None:
         """In place of the one with the same states."""
@@ -130,7 +131,7 @@ class NavigationFilter:
     def propagate(self, span: ImuSpan) -> None:
         step = propagate(self.state, span)
         step.carry(self.covariance)
-        if self.gps_ns is None or self.state.time_ns - self.gps_ns > _GPS_AIDS_FOR_NS:
+        if not self.has_gps:
             self.unaided_m += math.dist(step.state.position, self.state.position)
         self.state, self.reckoning = step.state, self.reckoning.after(self.state, step)
         if np.abs(self.state.position).max() > _RECENTRE_BEYOND_M:
@@ -142,9 +143,11 @@ class NavigationFilter:
         jacobian[:, MOTION] = self.state.plain_from_invariant()
         return jacobian
 
-    def update(self, residual: Array, jacobian: Array, variances: Array) -> None:
+    def update(self, residual: Array, jacobian: Array, variances: Array, holds_scales: bool = False) -> None:
         spread = jacobian @ self.covariance
         gain = np.linalg.solve(spread @ jacobian.T + np.diag(variances), spread).T
+        if holds_scales:
+            gain[SCALES] = 0
         error = gain @ residual
         reset, before = _reset_jacobian(error), self._scaling()
         self.correct(error)

@@ -9,6 +9,7 @@ import numpy as np
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.state import VELOCITY, InertialState
+from companion.navigation import seeds
 from companion.navigation.aids.attitude import DEVIATION, AttitudeAid
 from companion.navigation.aids.baro import BaroAid
 from companion.navigation.aids.external import ExternalAid
@@ -16,12 +17,14 @@ from companion.navigation.aids.gps import GpsAid
 from companion.navigation.aids.gps_model import Fix
 from companion.navigation.aids.odometry import OdometryAid, Surroundings
 from companion.navigation.aids.vio import VioAid
+from companion.navigation.aids.vo import VoAid
 from companion.navigation.alignment.manoeuvre import align_by_manoeuvre
 from companion.navigation.filter import NUMERICAL_ERRORS
 from companion.navigation.heading import Heading
 from companion.navigation.journal import MAX_LATENESS_NS, Entry, Journal
 from companion.navigation.markers.aid import MarkerAid
 from companion.navigation.north import North
+from companion.navigation.seeds import Seeds
 from companion.navigation.starts import Starter, deviations
 from drivers.samples import (
     NS_PER_S,
@@ -37,7 +40,9 @@ from drivers.samples import (
     OdometryLost,
     OdometryPose,
     OdometryResult,
+    OdometrySeed,
     VisionResult,
+    VisualPose,
 )
 
 Aiding = VisionResult | ExternalPose | GpsSample | BaroSample | AttitudeSample | LandedSample
@@ -67,6 +72,7 @@ class Fusion:
         around = Surroundings(config, imu, self.journal, self.starter, self._north, self.gps, self.events)
         self.vio, self.external = VioAid(around), ExternalAid(around, imu_from_sensor)
         self.odometry: OdometryAid = self.vio  # whichever was heard last
+        self.vo, self._seeds = VoAid(around), Seeds(self.journal)
         self.markers = MarkerAid(around)
         self._landed = LandedSample(0, LandedState.UNKNOWN)
         self._waiting: list[tuple[int, int, Aiding]] = []
@@ -112,6 +118,20 @@ class Fusion:
     def vision_age_s(self, time_ns: int) -> float:
         return min(self.odometry.status.age_s(time_ns), self.markers.age_s(time_ns))
 
+    def take_seed(self) -> OdometrySeed | None:
+        """`vio` wants one only while it gives nothing, and `vo` always, as it may hand over."""
+        now_ns, odometry = self._imu.newest_ns, self.odometry
+        is_running = odometry.is_attached and odometry.status.age_s(now_ns) * NS_PER_S <= seeds.EVERY_NS
+        if odometry is self.external or (odometry is self.vio and is_running):
+            return None
+        faulty_epoch = max(self.vio.faulty_epoch, self.vo.faulty_epoch)
+        return self._seeds.take(now_ns, faulty_epoch, is_awaited=faulty_epoch == odometry.epoch >= 0)
+
+    def _listen_to(self, odometry: OdometryAid) -> None:
+        if odometry is not self.odometry:
+            odometry.status, odometry.scale = self.odometry.status, self.odometry.scale
+            self.odometry = odometry
+
     def _landed_state(self, time_ns: int) -> LandedState:
         return self._landed.state if time_ns - self._landed.time_ns < _LANDED_HOLDS_NS else LandedState.UNKNOWN
 
@@ -119,11 +139,16 @@ class Fusion:
         landed = self._landed_state(sample.time_ns)
         vision_is_fusing = self.odometry.status.age_s(sample.time_ns) < _VISION_FUSING_WITHIN_S
         match sample:
-            case OdometryPose() | OdometryLost():
-                self.odometry = self.vio
+            case OdometryPose():
+                self._listen_to(self.vio)
                 self.vio.add(sample)
+            case VisualPose():
+                self._listen_to(self.vo)
+                self.vo.add(sample)
+            case OdometryLost():
+                self.odometry.status.idle(sample.time_ns, sample.reason)
             case ExternalPose():
-                self.odometry = self.external
+                self._listen_to(self.external)
                 self.external.add(sample)
             case MarkerView():
                 self.markers.add(sample, self.odometry)

@@ -1,6 +1,6 @@
 """A pad as the filter holds it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,6 +22,7 @@ class Landmark:
     fused_ns: int  # or mapped
     unaided_m: float  # the filter's count at that time
     slack_m: float  # how far the track could then still be shifted onto it, beyond the filter's own doubt
+    pulled: Array = field(default_factory=lambda: np.zeros(3))  # how far it has lately drawn the track along
     is_on_track: bool = True  # mapped with the present heading, so it turns when that is mended
     survey: tuple[Array, Array] | None = None  # a point of the pad and its place in NED, once those are in force
 

@@ -97,8 +97,7 @@ class Navigator:
 
     def take_hints(self) -> list[VisionHint]:
         """For the vision tier."""
-        seed = self.fusion.vio.take_seed() if self.fusion.odometry is self.fusion.vio else None
-        return [hint for hint in (seed, self.fusion.markers.take_search()) if hint]
+        return [hint for hint in (self.fusion.take_seed(), self.fusion.markers.take_search()) if hint]
 
     def take_restarts_ns(self) -> list[int]:
         """When an external odometry was found to have broken."""

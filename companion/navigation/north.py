@@ -21,6 +21,7 @@ _COURSE_KNOWN_TO = math.radians(4)
 _COURSE_ERROR_BEYOND = math.radians(12)
 _MAX_LENGTH_MISMATCH = 0.25
 _MAX_MISFIT = 4.0
+_TURN_WITHIN_M = 2.0
 _LEG_S = 1.0
 _LEGS_KEPT = 30
 
@@ -84,7 +85,7 @@ class North:
             return
         state = running.state
         self._checked_ns = state.time_ns
-        if running.north_aligned and not on_ground:
+        if running.north_aligned and not (on_ground and _may_turn_here(running)):
             return
         yaw = self._heading.yaw_of_frame(state.time_ns, state.world_from_imu, state.gyro_bias)
         if yaw is None:
@@ -123,6 +124,12 @@ class North:
             self._journal.insert(Turn(now_ns, angle, self.pivot, 1.5 * _COURSE_KNOWN_TO, by_compass=False))
             if running.north_aligned:
                 self._report_compass(now_ns, angle)
+
+
+def _may_turn_here(running: NavigationFilter) -> bool:
+    """A turn would swing a far pad that places the frame, and the pose with it."""
+    surveyed = (each.pose.position for each in running.landmarks if each.survey)
+    return all(math.dist(place, running.state.position) < _TURN_WITHIN_M for place in surveyed)
 
 
 def _leg(first: Fix, before: NavigationFilter, last: Fix, after: NavigationFilter) -> tuple[complex, complex, float]:

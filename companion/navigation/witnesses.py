@@ -50,6 +50,7 @@ class Window:
         stated = first.covariance[VELOCITY, VELOCITY] if isinstance(first, OdometryPose) else np.zeros((3, 3))
         self._stated_speed_covariance = self._start.frame.rotation @ stated @ self._start.frame.rotation.T
         self._times_s = self._seconds(self._poses)
+        self._jitter_m = max(0.0 if isinstance(each, VioPose) else each.jitter[1] for _, each in pairs)
         start, mount = self._start, self._start.mount
         rotations = np.array(
             [each.pose.odom_from_imu if isinstance(each, VioPose) else each.pose.odom_from_sensor for _, each in pairs]
@@ -160,7 +161,7 @@ class Window:
         doubts = start.covariance.diagonal()
         across = skew(moved)
         turned = (across * np.minimum(doubts[FRAME_TURN], [0.01, 0.01, 0.01 * with_heading])) @ across.T
-        slack = _SLACK_M**2 + _SLACK_SHARE**2 * (moved @ moved)
+        slack = max(_SLACK_M**2, 2 * self._jitter_m**2) + _SLACK_SHARE**2 * (moved @ moved)
         grown = start.by_scales(moved)[:, 1:]
         covariance: Array = slack * np.eye(3) + grown @ start.scale_covariance() @ grown.T + turned
         covariance += self._stated_speed_covariance * (last_s - first_s) ** 2

@@ -4,11 +4,21 @@ from typing import Protocol
 
 import numpy as np
 
-from drivers.samples import Array, CameraCalibration, Frame, OdometryLost, OdometryResult, OdometrySeed
+from drivers.samples import (
+    Array,
+    AttitudeSample,
+    BaroSample,
+    CameraCalibration,
+    Frame,
+    OdometryLost,
+    OdometryResult,
+    OdometrySeed,
+)
 
 
 class Odometry(Protocol):
-    epoch: int
+    @property
+    def epoch(self) -> int: ...
 
     @property
     def time_offset_s(self) -> float: ...
@@ -22,7 +32,7 @@ class Odometry(Protocol):
 
     def on_frame(self, frame: Frame) -> OdometryResult: ...
 
-    def on_seed(self, seed: OdometrySeed) -> None: ...
+    def on_outside(self, sample: AttitudeSample | BaroSample | OdometrySeed) -> None: ...
 
 
 class NoOdometry:
@@ -36,5 +46,5 @@ class NoOdometry:
     def on_frame(self, frame: Frame) -> OdometryResult:
         return OdometryLost(frame.time_ns, self.epoch, "the odometry is external")
 
-    def on_seed(self, seed: OdometrySeed) -> None:
-        """There is nothing to restart."""
+    def on_outside(self, sample: AttitudeSample | BaroSample | OdometrySeed) -> None:
+        """There is nothing to start or to hold."""

@@ -9,8 +9,8 @@ from companion.inertial.buffer import ImuBuffer
 from companion.inertial.propagation import rotation_over
 from companion.markers.watch import MarkerWatch
 from companion.odometry.freeze import FreezeWatch
+from companion.odometry.selection import Selection
 from companion.odometry.source import NoOdometry, Odometry
-from companion.odometry.vio.odometry import VisualInertialOdometry
 from companion.vision.tracker import Tracker
 from companion.vision.tracks import TrackSource
 from drivers.samples import (
@@ -19,11 +19,10 @@ from drivers.samples import (
     Event,
     Frame,
     ImuSample,
+    MarkerSearch,
     MarkerView,
     OdometryLost,
-    OdometryPose,
     OdometryResult,
-    OdometrySeed,
     VisionHint,
     VisionResult,
 )
@@ -47,7 +46,7 @@ class VisionTier:
         self._odometry: Odometry = NoOdometry(calibration.cameras[0])
         if config.odometry.source != "external":
             tracker = tracker or Tracker(calibration, config.odometry.features)
-            self._odometry = VisualInertialOdometry(calibration, config.odometry, self._imu, tracker, first_epoch)
+            self._odometry = Selection(calibration, config.odometry, self._imu, tracker, first_epoch)
         self._markers = MarkerWatch(calibration.cameras[0], config.markers) if config.markers else None
         self._looked_ns = 0
         self._waiting: deque[Frame] = deque()
@@ -80,8 +79,8 @@ class VisionTier:
         return self._process_ready()
 
     def on_hint(self, hint: VisionHint) -> None:
-        if isinstance(hint, OdometrySeed):
-            self._odometry.on_seed(hint)
+        if not isinstance(hint, MarkerSearch):
+            self._odometry.on_outside(hint)
         elif self._markers:
             self._markers.is_urgent = hint.is_urgent
 
@@ -112,7 +111,7 @@ class VisionTier:
         if any(frozen):
             frame = Frame(frame.time_ns, frame.images[:1])
         result = self._odometry.on_frame(frame)
-        if isinstance(result, OdometryPose):
+        if not isinstance(result, OdometryLost):
             self._moving = bool(np.linalg.norm(result.velocity) > _MOVING_SPEED)
         return [*self._told(result), *self._look_for_markers(frame, time_ns)]
 

@@ -6,13 +6,16 @@ from companion.odometry.tier import VisionTier
 from companion.vision.tracks import TrackSource
 from drivers.samples import (
     Array,
+    AttitudeSample,
     AutopilotSample,
+    BaroSample,
     Calibration,
     Event,
     Frame,
     ImuSample,
     MarkerView,
     NavigationPose,
+    OdometryLost,
     OdometryPose,
     OdometryResult,
     VisionResult,
@@ -52,6 +55,8 @@ class Pipeline:
             pose = self.navigator.on_sample(sample)
             if self.vision and isinstance(sample, ImuSample):
                 results = self.vision.on_imu(sample)
+            elif self.vision and isinstance(sample, AttitudeSample | BaroSample):
+                self.vision.on_hint(sample)
         for result in results:
             if isinstance(result, OdometryResult):
                 self._note(result)
@@ -65,10 +70,10 @@ class Pipeline:
         return pose
 
     def _note(self, result: OdometryResult) -> None:
-        if result.epoch != self._epoch:
-            self._epoch = result.epoch
-            self.restarts_ns.append(result.time_ns)
-        if not isinstance(result, OdometryPose):
+        """A new epoch that begins with a pose is a handover, and no restart."""
+        is_new, self._epoch = result.epoch != self._epoch, result.epoch
+        if isinstance(result, OdometryLost):
             self.last_loss = result.reason
-        elif self._keep_odometry:
+            self.restarts_ns += [result.time_ns] * is_new
+        elif self._keep_odometry and isinstance(result, OdometryPose):
             self.odometry.append(result)

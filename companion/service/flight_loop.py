@@ -12,7 +12,16 @@ from companion.service.vision_process import VisionProcess
 from companion.service.vision_protocol import ImuBatch
 from drivers.cameras.camera import ImuClock
 from drivers.mavlink.autopilot import Autopilot
-from drivers.samples import NS_PER_S, AutopilotSample, Event, ExternalPose, ImuSample, VisionResult
+from drivers.samples import (
+    NS_PER_S,
+    AttitudeSample,
+    AutopilotSample,
+    BaroSample,
+    Event,
+    ExternalPose,
+    ImuSample,
+    VisionResult,
+)
 
 _ODOMETRY_OVERDUE_NS = 10 * NS_PER_S
 
@@ -52,6 +61,9 @@ class FlightLoop:
         self._autopilot.flush(self._monotonic_ns())
         if self._vision:  # last, because waking the vision process may cost us the core
             self._feed_vision(self._vision, [sample for sample in samples if isinstance(sample, ImuSample)])
+            for sample in samples:
+                if isinstance(sample, AttitudeSample | BaroSample) and not self._is_external:
+                    self._vision.send_hint(sample)
 
     def _navigate(self, inputs: list[AutopilotSample | VisionResult]) -> None:
         poses = [pose for sample in inputs if (pose := self._navigator.on_sample(sample))]

@@ -12,7 +12,7 @@ from companion.service.channel import Channel
 from companion.service.vision_protocol import ImuBatch, VisionSetup
 from drivers.errors import InputError
 from drivers.mavlink.notices import Notices
-from drivers.samples import NS_PER_S, Event, MarkerView, OdometryLost, OdometryPose, VisionHint, VisionResult
+from drivers.samples import NS_PER_S, Event, MarkerView, OdometryResult, VisionHint, VisionResult
 
 _COMMAND = (sys.executable, "-P", "-m", "companion.service.vision_worker")
 _ENVIRONMENT = {
@@ -95,7 +95,7 @@ class VisionProcess:
     def _sort(self, items: list[object]) -> list[VisionResult]:
         results: list[VisionResult] = []
         for item in items:
-            if isinstance(item, OdometryPose | OdometryLost):
+            if isinstance(item, OdometryResult):
                 results.append(item)
                 self._next_epoch = max(self._next_epoch, item.epoch + 1)
                 self._has_worked = True

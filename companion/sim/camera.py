@@ -15,6 +15,7 @@ from companion.sim.renderer import Renderer, View
 from companion.sim.scenario import Scenario
 from companion.sim.scene import Scene
 from companion.sim.sensors import Period
+from companion.sim.terrain import Terrain, TerrainRenderer
 from companion.sim.texture import Plane
 from drivers.samples import Array, CameraCalibration, Frame, Image
 
@@ -26,14 +27,14 @@ _SMEAR_STEP_PX, _MAX_SMEAR_STEPS = 1.5, 32
 class Cameras:
     def __init__(
         self,
-        scene: Scene,
+        scene: Scene | Terrain,
         cameras: Sequence[CameraCalibration],
         imu_poses: Callable[[Array], Poses],
         scenario: Scenario,
         seed: int,
     ) -> None:
         """`cameras` are the true ones. `imu_poses` takes seconds from the start."""
-        self._renderers = [Renderer(scene, camera) for camera in cameras]
+        self._renderers = _renderers(scene, cameras)
         self._mounts = [Poses.from_matrices(camera.imu_from_camera) for camera in cameras]
         self._time_offset_s = cameras[0].time_offset_s
         self._imu_poses, self._settings, self._faults, self._seed = imu_poses, scenario.camera, scenario.faults, seed
@@ -75,6 +76,13 @@ class Cameras:
         for start in random.integers(len(self._grain) - light.size, size=2):
             light += self._grain[start : start + light.size].reshape(light.shape)
         return np.rint(np.clip(light, 0, 255, out=light), out=light).astype(np.uint8)
+
+
+def _renderers(scene: Scene | Terrain, cameras: Sequence[CameraCalibration]) -> Sequence[Renderer | TerrainRenderer]:
+    if isinstance(scene, Scene):
+        return [Renderer(scene, camera) for camera in cameras]
+    covers = scene.covers()
+    return [TerrainRenderer(scene, covers, camera) for camera in cameras]
 
 
 def _smear(view: View, rays: Rays, opening: Poses, closing: Poses) -> Plane:

@@ -10,7 +10,9 @@ import numpy as np
 
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import quaternion_from_matrix
+from companion.sim.aircraft import Aircraft
 from companion.sim.camera import Cameras
+from companion.sim.fixed_wing import FixedWing
 from companion.sim.injection import Injector
 from companion.sim.multirotor import Multirotor
 from companion.sim.odometry import external_poses, imu_from_sensor
@@ -19,6 +21,7 @@ from companion.sim.rig import nominal_cameras, true_cameras
 from companion.sim.scenario import Scenario
 from companion.sim.scene import Scene, build_scene
 from companion.sim.sensors import Period, Sensors
+from companion.sim.terrain import Terrain
 from drivers.samples import NS_PER_S, Array, AutopilotSample, Calibration, ExternalPose, Frame, ImuNoise, Trajectory
 
 _BOOT_NS = 5 * NS_PER_S
@@ -39,7 +42,7 @@ class BaseFlight(ABC):
         """The IMU's true poses, at seconds from the start."""
 
     @cached_property
-    def scene(self) -> Scene:
+    def scene(self) -> Scene | Terrain:
         return self._build_scene()
 
     def autopilot_samples(self) -> Iterator[AutopilotSample]:
@@ -72,7 +75,7 @@ class BaseFlight(ABC):
     def _sound_samples(self) -> Iterator[AutopilotSample]: ...
 
     @abstractmethod
-    def _build_scene(self) -> Scene: ...
+    def _build_scene(self) -> Scene | Terrain: ...
 
     def _is_known(self, time_s: float) -> bool:
         return True
@@ -87,7 +90,9 @@ class Flight(BaseFlight):
         noise = ImuNoise(**{name: getattr(scenario.imu, name) or usual for name, usual in asdict(ImuNoise()).items()})
         period = Period(_BOOT_NS, _BOOT_NS + 1000 * round(scenario.duration_s * 1e6))
         super().__init__(scenario, seed, Calibration(cameras, noise), period)
-        self.aircraft = Multirotor(scenario, seed)
+        self.aircraft: Aircraft = (
+            FixedWing(scenario.wing, scenario, seed) if scenario.wing else Multirotor(scenario, seed)
+        )
         self.pads = Pads(scenario, self.aircraft.ground_down_m)
         self.origin = (scenario.origin.latitude_deg, scenario.origin.longitude_deg, scenario.origin.altitude_m)
 
@@ -97,10 +102,9 @@ class Flight(BaseFlight):
     def _sound_samples(self) -> Iterator[AutopilotSample]:
         return Sensors(self.aircraft, self.scenario, self._period, self.seed).samples()
 
-    def _build_scene(self) -> Scene:
+    def _build_scene(self) -> Scene | Terrain:
         """Around the whole route, so that a flight that is cut short sees the same world."""
-        knots_s = self.aircraft.plan.knot_times_s
-        times_s = np.linspace(knots_s[:-1], knots_s[1:], 32, axis=1).ravel()
-        path = self.aircraft.position(times_s)
-        scene = build_scene(self.scenario.scene, path, self.aircraft.ground_down_m, self.seed)
+        if self.scenario.scene.kind == "terrain":
+            return Terrain(self.scenario, self.aircraft.ground_down_m, self.seed)
+        scene = build_scene(self.scenario.scene, self.aircraft.whole_path(), self.aircraft.ground_down_m, self.seed)
         return replace(scene, loose_faces=self.pads.faces)

@@ -1,27 +1,24 @@
-"""The true motion of a multirotor that follows a plan. Everything is a closed function of the time in seconds."""
+"""The true motion of a multirotor that follows a plan."""
 
 import math
 
 import numpy as np
 
-from companion.geometry.poses import Poses
-from companion.geometry.rotations import about_z, apply, log_so3, transposed
+from companion.geometry.rotations import about_z
+from companion.sim.aircraft import GRAVITY, Aircraft
 from companion.sim.chance import Waves, stream
 from companion.sim.route import AIRBORNE, UP, YAW, Plan
 from companion.sim.scenario import Scenario
-from drivers.samples import STANDARD_GRAVITY, Array
+from companion.sim.weather import Weather
+from drivers.samples import Array, LandedState
 
-GRAVITY = np.array([0.0, 0.0, STANDARD_GRAVITY])
 ROTOR_DRAG_PER_S = 0.25
 _LEGS_M = 0.22  # the IMU's height when the aircraft stands on the ground
 _SWAY_M = np.array([0.03, 0.03, 0.015])
 _GUST_M_S = np.array([0.3, 0.3, 0.1])
-_RATE_STEP_S = 1e-4
 
 
-class Multirotor:
-    """Positions are the IMU's, in NED, from where it starts. The IMU's axes are the body's."""
-
+class Multirotor(Aircraft):
     def __init__(self, scenario: Scenario, seed: int) -> None:
         self.plan = Plan(scenario.route)
         self._heading = math.radians(scenario.heading_deg)
@@ -29,12 +26,9 @@ class Multirotor:
         self._sway = Waves(stream(seed, "sway"), 0.08, 1.0, fall_off=1.7)
         self._gusts = Waves(stream(seed, "gusts"), 0.05, 1.5, fall_off=0.8)
         self._turbulence = scenario.air.turbulence
-        self._wind = np.array([scenario.air.wind_north_m_s, scenario.air.wind_east_m_s, 0.0])
+        self._weather, self.end_s = Weather(scenario, seed), self.plan.end_s
         self._start: Array = self._from_pad(np.zeros(1), 0)[0]
         self.ground_down_m = _LEGS_M - float(self._start[2])
-
-    def poses(self, times_s: Array) -> Poses:
-        return Poses(self.attitude(times_s), self.position(times_s))
 
     def position(self, times_s: Array) -> Array:
         return self._from_pad(times_s, 0) - self._start
@@ -43,18 +37,17 @@ class Multirotor:
         return self._from_pad(times_s, 1)
 
     def height(self, times_s: Array) -> Array:
-        """Of the feet above the ground."""
         return -self._from_pad(times_s, 0)[:, 2]
 
     def rotor_power(self, times_s: Array) -> Array:
-        """0 on the ground, and 1 from just after lift-off."""
         power: Array = np.clip(50 * self.plan.path(times_s)[:, AIRBORNE], 0, 1)
         return power
 
     def attitude(self, times_s: Array) -> Array:
         """Thrust acts along the body's z axis and rotor drag across it, so the path leaves only the yaw free."""
         planned = self.plan.path(times_s)
-        wind = planned[:, AIRBORNE, None] * (self._wind + self._turbulence * _GUST_M_S * self._gusts(times_s))
+        gusts = self._turbulence * _GUST_M_S * self._gusts(times_s)
+        wind = planned[:, AIRBORNE, None] * (self._weather.wind(times_s) + gusts)
         down = GRAVITY - self._from_pad(times_s, 2) - ROTOR_DRAG_PER_S * (self.velocity(times_s) - wind)
         down /= np.linalg.norm(down, axis=1, keepdims=True)
         yaw = self._heading + planned[:, YAW]
@@ -62,12 +55,15 @@ class Multirotor:
         forward /= np.linalg.norm(forward, axis=1, keepdims=True)
         return np.stack([forward, np.cross(down, forward), down], axis=2)
 
-    def angular_velocity(self, times_s: Array) -> Array:
-        before, after = self.attitude(times_s - _RATE_STEP_S), self.attitude(times_s + _RATE_STEP_S)
-        return log_so3(transposed(before) @ after) / (2 * _RATE_STEP_S)
+    def acceleration(self, times_s: Array) -> Array:
+        return self._from_pad(times_s, 2)
 
-    def specific_force(self, times_s: Array) -> Array:
-        return apply(transposed(self.attitude(times_s)), self._from_pad(times_s, 2) - GRAVITY)
+    def landed_state(self, time_s: float) -> LandedState:
+        return self.plan.landed_state(time_s)
+
+    def whole_path(self) -> Array:
+        knots_s = self.plan.knot_times_s
+        return self.position(np.linspace(knots_s[:-1], knots_s[1:], 32, axis=1).ravel())
 
     def _from_pad(self, times_s: Array, derivative: int) -> Array:
         planned = [self.plan.path(times_s, order) for order in range(derivative + 1)]

@@ -23,7 +23,7 @@ _NEAR_M = 1e-3
 _OVERLAP_M = 2e-5  # so that rounding leaves no crack where two faces meet
 _FARTHEST_M = 1e6
 # A mip level is smoother than its texels are wide, so a footprint may be taken a little small without aliasing.
-_FOOTPRINT_SCALE = 0.7
+FOOTPRINT_SCALE = 0.7
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -116,7 +116,7 @@ class Renderer:
 
     def _shade(self, sight: _Sight, inverse_depth: Plane) -> Plane:
         grey = np.full(inverse_depth.shape, SKY_GREY, np.float32)
-        closeness = np.append(_FOOTPRINT_SCALE / np.maximum(sight.distance, _NEAR_M), 1).astype(np.float32)
+        closeness = np.append(FOOTPRINT_SCALE / np.maximum(sight.distance, _NEAR_M), 1).astype(np.float32)
         for band in self.rays.bands:
             solid = self._face[band] != self._sky
             if solid.any():
@@ -132,7 +132,7 @@ class Renderer:
         left, top, width, height = cv2.boundingRect(is_seen.view(np.uint8))
         if width:
             box = slice(top, top + height), slice(left, left + width)
-            footprint = self.rays.spread[box] * np.float32(_FOOTPRINT_SCALE / distance) / np.square(inverse_depth[box])
+            footprint = self.rays.spread[box] * np.float32(FOOTPRINT_SCALE / distance) / np.square(inverse_depth[box])
             np.copyto(grey[box], texture.sample(self._u[box], self._v[box], footprint), where=is_seen[box])
 
     def _smooth_edges(self, image: Plane, sight: _Sight, step: int) -> None:

@@ -47,10 +47,31 @@ class Route(Part):
         return self
 
 
+class Wing(Part):
+    """A fixed wing in cruise. The seed picks the size and the time of each manoeuvre."""
+
+    airspeed_m_s: float = Field(default=29.0, ge=10, le=100)
+    height_m: float = Field(default=800.0, ge=10, le=5000)
+    straight_s: float = Field(default=100.0, ge=0, le=1e6)
+    turns: int = Field(default=0, ge=0, le=10_000)
+    bank_deg: float = Field(default=10.0, ge=1, le=60)
+    climb_m: float = Field(default=0.0, ge=0, le=3000)  # at most, up or down
+    airspeed_change_m_s: float = Field(default=0.0, ge=0, le=8)  # likewise
+
+    @model_validator(mode="after")
+    def _stays_aloft(self) -> Self:
+        if self.climb_m >= self.height_m:
+            raise ValueError("It may descend by climb_m, so keep that below height_m")
+        return self
+
+
 class Air(Part):
     turbulence: float = Field(default=1.0, ge=0, le=5)
     wind_north_m_s: float = Field(default=0.0, ge=-20, le=20)
     wind_east_m_s: float = Field(default=0.0, ge=-20, le=20)
+    random_wind_m_s: float = Field(default=0.0, ge=0, le=20)
+    wind_change_m_s: float = Field(default=0.0, ge=0, le=20)
+    pressure_change_hpa: float = Field(default=0.0, ge=0, le=30)
 
 
 class Origin(Part):
@@ -59,11 +80,28 @@ class Origin(Part):
     altitude_m: float = Field(default=400.0, ge=-400, le=6000)
 
 
+class Lake(Part):
+    """Ground with no features. Its place is measured as a waypoint's is."""
+
+    forward_m: float = Field(default=0.0, ge=-2e5, le=2e5)
+    right_m: float = Field(default=0.0, ge=-2e5, le=2e5)
+    radius_m: float = Field(gt=0, le=2e5)
+
+
 class Scenery(Part):
-    kind: Literal["outdoor", "room"] = "outdoor"
+    kind: Literal["outdoor", "room", "terrain"] = "outdoor"
+    relief_m: float = Field(default=0.0, ge=0, le=500)
+    contrast: float = Field(default=1.0, ge=0, le=3)
+    lakes: tuple[Lake, ...] = ()
     boxes: bool = True
     texture: Path | None = None
     texture_width_m: float | None = Field(default=None, ge=0.1, le=1e4)
+
+    @model_validator(mode="after")
+    def _is_terrain_if_need_be(self) -> Self:
+        if self.kind != "terrain" and (self.relief_m or self.contrast != 1 or self.lakes):
+            raise ValueError("relief_m, contrast and lakes need kind: terrain")
+        return self
 
 
 class PadSettings(Part):
@@ -171,6 +209,7 @@ class Scenario(Part):
     heading_deg: float = Field(default=0.0, ge=-360, le=360)
     origin: Origin = Origin()
     route: Route = Route()
+    wing: Wing | None = None
     air: Air = Air()
     scene: Scenery = Scenery()
     pads: tuple[PadSettings, ...] = ()
@@ -182,6 +221,14 @@ class Scenario(Part):
     odometry: OdometrySettings = OdometrySettings()
     rig_errors: RigErrors = RigErrors()
     faults: tuple[Fault, ...] = ()
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.wing and (self.route.waypoints or self.scene.kind != "terrain"):
+            raise ValueError("A wing has no waypoints, and needs scene: {kind: terrain}")
+        if self.pads and self.scene.kind == "terrain":
+            raise ValueError("Pads cannot lie on terrain. Use the scene kind outdoor")
+        return self
 
     def with_texture(self, photograph: Path) -> Self:
         return self.model_copy(update={"scene": self.scene.model_copy(update={"texture": photograph})})

@@ -11,9 +11,10 @@ import pymap3d
 from numpy.typing import NDArray
 
 from companion.geometry.rotations import about_z, exp_so3
+from companion.sim.aircraft import Aircraft
 from companion.sim.chance import GaussMarkov, Waves, stream
-from companion.sim.multirotor import Multirotor
 from companion.sim.scenario import Scenario
+from companion.sim.weather import Weather
 from drivers.samples import (
     NS_PER_S,
     Array,
@@ -62,7 +63,7 @@ def altitude_at(pressure_pa: float) -> float:
 
 @dataclass(frozen=True, slots=True)
 class Sensors:
-    aircraft: Multirotor
+    aircraft: Aircraft
     scenario: Scenario
     period: Period
     seed: int
@@ -102,10 +103,11 @@ class Sensors:
             north, east, down = (self.aircraft.position(times_s - gps.latency_s) + error).T
             velocities = self.aircraft.velocity(times_s - gps.latency_s) + gps.velocity_error_m_s * velocity_noise
             velocities = np.where(gps.has_velocity, velocities, np.nan)
+            # The simulated world is flat, so its height is altitude at any distance.
             places = pymap3d.ned2geodetic(
-                north, east, down, origin.latitude_deg, origin.longitude_deg, origin.altitude_m
+                north, east, 0 * down, origin.latitude_deg, origin.longitude_deg, origin.altitude_m
             )
-            rows = np.reshape(places, (3, -1)).T.tolist()
+            rows = np.column_stack([*places[:2], origin.altitude_m - down]).tolist()
             for stamp, (latitude, longitude, altitude), velocity in zip(stamps.tolist(), rows, velocities, strict=True):
                 yield GpsSample(stamp, latitude, longitude, altitude, velocity, *accuracy, fix_type=3, satellites=14)
 
@@ -115,6 +117,7 @@ class Sensors:
             return
         white = stream(self.seed, "baro noise")
         drift = GaussMarkov(stream(self.seed, "baro drift"), 1 / baro.rate_hz, _BARO_DRIFT_S)
+        weather = Weather(self.scenario, self.seed)
         buffeting = Waves(stream(self.seed, "rotor wash"), 0.3, 3.0)
         for stamps, times_s in self.period.ticks(baro.rate_hz):
             true = self.scenario.origin.altitude_m - self.aircraft.position(times_s)[:, 2]
@@ -123,8 +126,8 @@ class Sensors:
             read = true - baro.rotor_wash_m * wash * (1 + 0.3 * buffeting(times_s)[:, 0])
             read += baro.drift_m * drift.draw(len(stamps))[:, 0] + baro.noise_m * white.standard_normal(len(stamps))
             celsius = _SEA_LEVEL_K - 273.15 - _LAPSE_K_M * true
-            for stamp, altitude, temperature in zip(stamps.tolist(), read.tolist(), celsius.tolist(), strict=True):
-                yield BaroSample(stamp, pressure_at(altitude), temperature)
+            pressures = weather.pressure_change_pa(times_s) + [pressure_at(altitude) for altitude in read.tolist()]
+            yield from map(BaroSample, stamps.tolist(), pressures.tolist(), celsius.tolist())
 
     def attitude(self) -> Iterator[AttitudeSample]:
         attitude = self.scenario.attitude
@@ -138,4 +141,4 @@ class Sensors:
 
     def landed(self) -> Iterator[LandedSample]:
         for stamps, times_s in self.period.ticks(_LANDED_RATE_HZ):
-            yield from map(LandedSample, stamps.tolist(), map(self.aircraft.plan.landed_state, times_s))
+            yield from map(LandedSample, stamps.tolist(), map(self.aircraft.landed_state, times_s))

@@ -1,6 +1,7 @@
 """Surface patterns that tile the plane, sampled through mip levels."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -32,7 +33,7 @@ class Layer:
 
     def __init__(self, tile: Image, period_m: tuple[float, float]) -> None:
         self.period_m = period_m
-        self._size = size = len(tile)
+        self.size = size = len(tile)
         self._atlas = np.zeros((size + 1, 3 * size + 1), np.uint8)
         level: Array = tile.astype(np.float32)
         while size:
@@ -42,11 +43,11 @@ class Layer:
 
     def sample(self, u_m: Plane, v_m: Plane, footprint_m: Plane) -> Plane:
         """Blends the two levels on either side of each footprint, so that no seam shows between them."""
-        texels = np.clip(footprint_m * np.float32(self._size / min(self.period_m)), 1, 0.999 * self._size)
+        texels = np.clip(footprint_m * np.float32(self.size / min(self.period_m)), 1, 0.999 * self.size)
         # Clearing the mantissa rounds down to a power of two, twenty times as fast as a logarithm.
         shrink = 1 / (texels.view(np.int32) & _FLOAT_EXPONENT).view(np.float32)
         blend = texels * shrink - 1
-        shrink *= self._size
+        shrink *= self.size
         x, y = _fraction(u_m, self.period_m[0]), _fraction(v_m, self.period_m[1])
         x += 2
         x *= shrink
@@ -86,9 +87,18 @@ class Texture:
 def built_in_texture(seed: int) -> Texture:
     """Patches from 2 mm to 8 m across. One tile cannot hold that range, so it is laid at two scales."""
     pattern = _patches(stream(seed, "texture"))
-    coarse, fine = (np.clip(128 + contrast * pattern, 0, 255).round().astype(np.uint8) for contrast in _CONTRASTS)
+    coarse, fine = (_tile(pattern, contrast) for contrast in _CONTRASTS)
     fine_m = _COARSE_PERIOD_M / _FINE_TILES
     return Texture(Layer(coarse, (_COARSE_PERIOD_M, _COARSE_PERIOD_M)), (Layer(fine.T, (fine_m, fine_m)),))
+
+
+def patch_layers(seed: int, periods_m: Sequence[float], contrasts: Sequence[float]) -> list[Layer]:
+    pattern = _patches(stream(seed, "texture"))
+    return [Layer(_tile(pattern, contrast), (size, size)) for size, contrast in zip(periods_m, contrasts, strict=True)]
+
+
+def _tile(pattern: Array, contrast: float) -> Image:
+    return np.clip(128 + contrast * pattern, 0, 255).round().astype(np.uint8)
 
 
 def photograph_texture(path: Path, width_m: float) -> Texture:

@@ -10,11 +10,12 @@ from companion.sim.chance import stream
 from companion.sim.faults import CameraBlackout, active
 from companion.sim.flight import Flight
 from companion.sim.sensors import Period
+from companion.sim.terrain import Terrain
 from companion.vision.tracks import Mask, Tracks
 from drivers.samples import NS_PER_S, Array, Frame
 
 _FEATURES = 120
-_LOST_PER_FRAME = 0.02
+_LOST_PER_FRAME, _LOST_OVER_TERRAIN = 0.02, 0.005  # where nothing is hidden, and the view changes slowly
 _NOISE_PX, _SLIDE_PX_PER_ROOT_PX = 0.2, 0.05
 # A ray meets the ground, or something that stands on it this far away.
 _NEAREST_M, _FARTHEST_M = 4.0, 40.0
@@ -27,6 +28,8 @@ class SimulatedTracker:
         self._mounts = Poses.from_matrices(np.array([each.imu_from_camera for each in flight.true_cameras]))
         self._focal_px = camera.intrinsics[0]
         self._half_view = np.array([camera.width, camera.height]) / (2 * self._focal_px)
+        scene = flight.scene if flight.scenario.scene.kind == "terrain" else None
+        self._terrain = scene if isinstance(scene, Terrain) else None
         self._ids, self._next_id = np.empty(0, int), 0
         self._features = np.empty((0, 7))  # the point, where it was last seen, and how far its track has slid
 
@@ -40,9 +43,10 @@ class SimulatedTracker:
         time_s = (frame.time_ns - flight.start_ns) / NS_PER_S + flight.true_cameras[0].time_offset_s
         cameras = flight.poses(np.array([max(time_s, 0.0)])) @ self._mounts
         wanted = 0 if active(flight.scenario.faults, CameraBlackout, time_s) else _FEATURES
-        kept = self._project(cameras)[1][:, 0] & (random.random(len(self._ids)) > _LOST_PER_FRAME) & (wanted > 0)
-        count = wanted - int(kept.sum())
-        self._features = np.vstack([self._features[kept], self._new_features(cameras[0], count)])
+        lost_share = _LOST_OVER_TERRAIN if self._terrain else _LOST_PER_FRAME
+        kept = self._project(cameras)[1][:, 0] & (random.random(len(self._ids)) > lost_share) & (wanted > 0)
+        fresh = self._new_features(cameras[0], wanted - int(kept.sum()), self._features[kept, 3:5])
+        self._features, count = np.vstack([self._features[kept], fresh]), len(fresh)
         self._ids = np.append(self._ids[kept], self._next_id + np.arange(count))
         self._next_id += count
 
@@ -53,12 +57,27 @@ class SimulatedTracker:
         points += (self._features[:, None, 5:] + _NOISE_PX * random.standard_normal(points.shape)) / self._focal_px
         return Tracks(self._ids, points * seen[..., None], self._focal_px * np.eye(2) * seen[..., None, None], seen)
 
-    def _new_features(self, camera: Poses, count: int) -> Array:
+    def _new_features(self, camera: Poses, count: int, taken: Array) -> Array:
+        if self._terrain:
+            return self._on_terrain(self._terrain, camera, count, taken)
         places = self._random.uniform(-0.95, 0.95, (count, 2)) * self._half_view
         rays = np.column_stack([places, np.ones(count)]) @ camera.rotation.T
         to_ground = (self._flight.aircraft.ground_down_m - camera.position[2]) / np.maximum(rays[:, 2], 1e-6)
         depths = np.minimum(to_ground, _NEAREST_M * (_FARTHEST_M / _NEAREST_M) ** self._random.random(count))
         return np.hstack([camera.position + rays * depths[:, None], places, np.zeros((count, 2))])
+
+    def _on_terrain(self, terrain: Terrain, camera: Poses, count: int, taken: Array) -> Array:
+        """As the real tracker does, it waits until several are missing, and then fills the emptiest places."""
+        if count < _FEATURES // 8:
+            return np.empty((0, 7))
+        places = self._random.uniform(-0.95, 0.95, (4 * count, 2)) * self._half_view
+        clearances = np.linalg.norm(places[:, None] - taken, axis=-1).min(1, initial=1.0)
+        places = places[np.argsort(-clearances, kind="stable")[:count]]
+        rays = np.column_stack([places, np.ones(count)]) @ camera.rotation.T
+        points = camera.position + rays * terrain.depths(camera.position, rays)[:, None]
+        is_seen = (terrain.dryness(points[:, :2]) == 1) & (rays[:, 2] > 0.1)
+        features: Array = np.hstack([points, places, np.zeros((count, 2))])[is_seen]
+        return features
 
     def _project(self, cameras: Poses) -> tuple[Array, Mask]:
         local = apply(transposed(cameras.rotation), self._features[:, None, :3] - cameras.position)

@@ -17,7 +17,7 @@ from companion.sim.pads import configured_markers
 from companion.sim.scenario import Scenario
 from companion.sim.sensors import Period
 from companion.sim.views import marker_views
-from drivers.samples import NS_PER_S, LandedSample, LandedState, MarkerView, OdometryPose, OriginSample
+from drivers.samples import NS_PER_S, AttitudeSample, LandedSample, LandedState, MarkerView, OdometryPose, OriginSample
 from tools.bench.runs import Run
 
 LONE = {"dictionary": "4X4_50", "id": 20, "size_m": 0.4}
@@ -33,7 +33,7 @@ def flight_of(waypoints=AWAY_AND_BACK, land=True, **changes):
     route = {"waypoints": waypoints, "speed_m_s": 4, "rest_s": 1.5, "land": land}
     usual = {"heading_deg": 70, "camera": {"facing": "down"}, "gps": {"rate_hz": 0}, "pads": [{}], "route": route}
     scenario = Scenario.model_validate(usual | {"imu": {"rate_hz": 100}, "attitude": {"rate_hz": 20}} | changes)
-    return Flight(scenario.model_copy(update={"duration_s": Flight(scenario, 1).aircraft.plan.end_s + 1}), 1)
+    return Flight(scenario.model_copy(update={"duration_s": Flight(scenario, 1).aircraft.end_s + 1}), 1)
 
 
 def scripted_vio(flight, scale=1.0, drift=(0, 0, 0), gap_s=(0, 0)):
@@ -172,6 +172,77 @@ def test_a_pad_that_is_laid_straight_before_the_flight_is_simply_mapped_anew():
     assert not warnings(run) and landing_error_m(run, flight) < 0.02
 
 
+def crept(poses, flight, speed_m_s, from_s, to_s):
+    for pose in poses:
+        t, way = seconds(flight, pose), np.array([speed_m_s, 0, 0])
+        velocity = pose.velocity + way * (from_s < t < to_s)
+        yield replace(pose, position=pose.position + way * (np.clip(t, from_s, to_s) - from_s), velocity=velocity)
+
+
+@pytest.mark.parametrize("speed_m_s", [0.02, 0.05, 0.1])
+def test_an_odometry_that_creeps_in_a_hover_keeps_its_scale(speed_m_s):
+    flight = flight_of([AWAY_AND_BACK[0] | {"hold_s": 11}, AWAY_AND_BACK[1]], False)
+    run = fly(flight, odometry=crept(scripted_vio(flight), flight, speed_m_s, 6, 16))
+    assert np.abs(np.array([each for each in run.axis_scales if each][40:]) - 1).max() < 0.03 and not run.faults
+
+
+def test_a_sliding_pad_does_not_draw_the_pose_along_but_is_the_target():
+    moves = [{"kind": "marker_moved", "start_s": 6 + step / 10, "forward_m": 0.015} for step in range(70)]
+    flight = flight_of([AWAY_AND_BACK[0] | {"hold_s": 10}], False, faults=moves)
+    run = fly(flight)
+    assert np.abs(run.errors(flight)).max() < 0.4
+    assert np.mean([bool(pose.target) for pose in run.poses[120:]]) > 0.9
+
+
+def test_a_smaller_copy_does_not_change_the_scale():
+    route = [
+        AWAY_AND_BACK[0],
+        AWAY_AND_BACK[1] | {"hold_s": 3},
+        {"forward_m": 14, "up_m": 1.5},
+        {"forward_m": 25, "up_m": 5},
+    ]
+    run = fly(flight_of(route, False, pads=[{}, {"forward_m": 14, "print_scale": 0.85}]))
+    np.testing.assert_allclose(run.axis_scales[-1], 1, atol=0.02)
+
+
+def test_a_turned_pad_stays_the_target():
+    flight = flight_of([*AWAY_AND_BACK[:2], AWAY_AND_BACK[2] | {"hold_s": 4}], False)
+    turned = Flight(flight.scenario.model_copy(update={"pads": [{"rotation_deg": (0, 0, 40)}]}), 1)
+    views = [each for each in marker_views(flight) if seconds(flight, each) < AWAY_S]
+    run = fly(flight, views=views + [each for each in marker_views(turned) if seconds(flight, each) > AWAY_S])
+    assert warnings(run) == ["Pad home has turned: pose not corrected"] and all(pose.target for pose in run.poses[-80:])
+
+
+def test_a_moved_neighbour_does_not_overrule_the_pad_just_fused():
+    pads = [{}, {"markers": [LONE], "right_m": 1.0}]
+    flight = flight_of(
+        [AWAY_AND_BACK[0], {"forward_m": 40, "up_m": 3, "yaw_deg": 0, "speed_m_s": 8}, AWAY_AND_BACK[2]], pads=pads
+    )
+    moved = Flight(flight.scenario.model_copy(update={"pads": [{}, pads[1] | {"right_m": 0, "forward_m": -0.6}]}), 1)
+    views = [each for each in marker_views(flight) if seconds(flight, each) < AWAY_S]
+    run = fly(flight, views=views + [each for each in marker_views(moved) if seconds(flight, each) > AWAY_S])
+    assert landing_error_m(run, flight) < 0.02
+
+
+def test_a_scale_goes_with_the_odometry_that_failed():
+    flight = flight_of([{"up_m": 1, "yaw_deg": 0}, AWAY_AND_BACK[1]], False)
+    odometry = [
+        replace(pose, position=pose.position + 5 * (seconds(flight, pose) > 3.2))
+        if not pose.epoch
+        else replace(pose, position=pose.position * 1.15, velocity=pose.velocity * 1.15)
+        for pose in scripted_vio(flight, scale=1.15, gap_s=(3.9, 4.0))
+    ]
+    run = fly(flight, odometry=odometry, views=[each for each in marker_views(flight) if seconds(flight, each) < 3.2])
+    assert max(run.scales) > 1.08 and run.scales[-1] == pytest.approx(1, abs=0.02)
+
+
+def test_with_gps_a_size_that_is_only_somewhat_wrong_is_refused():
+    run = fly(flight_of(gps={"rate_hz": 5}, pads=[{"print_scale": 0.85}]))
+    assert [each[:19] for each in warnings(run)] == ["size_m may be wrong"] and run.scales[-1] == pytest.approx(
+        1, abs=0.03
+    )
+
+
 def assert_target_is(pose, flight, number=0):
     t = seconds(flight, pose)
     aircraft, pad = flight.poses(np.array([t]))[0], dict(flight.pads.poses(t))[number]
@@ -202,7 +273,7 @@ def test_false_views_are_neither_mapped_nor_fused():
 def test_the_target_outlasts_a_marker_that_leaves_the_view_and_the_phase_is_not_needed():
     flight = flight_of(pads=[{"markers": [LONE]}])
     run = fly(flight, keeps=lambda sample: not isinstance(sample, LandedSample))
-    assert seconds(flight, list(marker_views(flight))[-1]) < flight.aircraft.plan.end_s - 0.5
+    assert seconds(flight, list(marker_views(flight))[-1]) < flight.aircraft.end_s - 0.5
     assert_target_is(run.poses[-1], flight)
     assert landing_error_m(run, flight) < 0.02
 
@@ -232,6 +303,42 @@ def test_given_poses_place_the_frame_and_mend_drift_at_a_pad_never_seen_before(a
     assert np.abs(run.errors(flight)[[run.times_s.searchsorted(4), -1]] - shift).max() < 0.06
     assert run.poses[-1].covariance[6:, 6:].trace() < 0.1**2
     assert_target_is(run.poses[-1], flight, 1)
+
+
+def test_a_given_frame_holds_through_a_gap_in_the_views_and_a_compass_that_changes():
+    pads = [{"markers": [LONE | {"size_m": 0.1}], "forward_m": 0.08}, {"markers": [LONE | {"id": 21}], "forward_m": 14}]
+    route = [{"up_m": 0.2, "yaw_deg": 0, "hold_s": 2}, *AWAY_AND_BACK[:2]]
+    flight = flight_of(route, pads=pads, faults=[{"kind": "marker_hidden", "start_s": 2, "duration_s": 1.5}])
+    flight, shift = (
+        Flight(flight.scenario.model_copy(update={"duration_s": flight.aircraft.end_s + 3}), 1),
+        [100, -20, -5],
+    )
+    sound = flight.autopilot_samples
+
+    def disturbed():
+        for each in sound():
+            is_late = isinstance(each, AttitudeSample) and seconds(flight, each) > 12
+            yield replace(each, ned_from_imu=about_z(0.15) @ each.ned_from_imu) if is_late else each
+
+    flight.autopilot_samples = disturbed
+    run = fly(flight, [surveyed(flight, each, shift) for each in (0, 1)])
+    assert np.abs(run.errors(flight)[30:] - shift).max() < 0.2
+
+
+def test_a_far_marker_of_the_wrong_size_does_not_place_the_frame():
+    wall = {"markers": [LONE], "forward_m": 3, "up_m": 0.5, "rotation_deg": (0, 90, 0), "print_scale": 0.5}
+    flight = flight_of([{"forward_m": 1.5, "up_m": 1, "yaw_deg": 0}], False, pads=[wall], camera={"facing": "forward"})
+    run = fly(flight, [surveyed(flight, 0, rotation_deg=None)])
+    assert "size_m may be wrong" in warnings(run)[0] and np.abs(run.errors(flight)).max() < 0.1
+
+
+def test_a_pad_gives_the_heading_again_after_a_gap_in_the_imu():
+    gap = {"kind": "imu_gap", "start_s": 7, "duration_s": 0.7}
+    flight = flight_of(
+        [AWAY_AND_BACK[0] | {"hold_s": 5}], False, pads=[{"markers": [LONE]}], attitude={"rate_hz": 0}, faults=[gap]
+    )
+    run = fly(flight, [surveyed(flight, 0)])
+    assert run.poses[-1].north_aligned and np.abs(run.errors(flight)[-1]).max() < 0.15
 
 
 def test_a_given_yaw_that_contradicts_the_compass_is_named():

@@ -67,7 +67,7 @@ def test_a_built_in_scenario_rests_first_and_finishes_its_route(name):
     flight = fly(name)
     truth = flight.truth()
     assert not truth.positions[:600].any()
-    assert flight.aircraft.plan.end_s < load_scenario(name).duration_s - 2
+    assert flight.aircraft.end_s < load_scenario(name).duration_s - 2
 
 
 @pytest.mark.parametrize("heading_deg", [0, 135, -90])

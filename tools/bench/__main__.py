@@ -39,7 +39,11 @@ _BENCHMARKS: dict[str, tuple[str, Callable[[], list[Row]]]] = {
     "vio-faults": ("Faults of vio, on simulated tracks: worst of the seeds", faults.run_vio),
     "photographs": ("Markers in real photographs", photographs.run),
     "marker-scale": ("Odometry wrong on each axis, a weaving take-off over a rendered pad", markers.run_scale),
-    "marker-climb": ("The same with a straight, fast climb: scale errors on leaving the pad", markers.run_climb),
+    "marker-climb": (
+        "The same with a straight, fast climb, and all axes wrong one way",
+        partial(markers.run_climb, True),
+    ),
+    "marker-climb-mixed": ("The same with each axis wrong either way", partial(markers.run_climb, False)),
     "pad-landing": ("vio with a baseline 5 % wrong, rendered: the printed pad", partial(markers.run_landing, False)),
     "marker-landing": ("The same with one 0.5 m marker", partial(markers.run_landing, True)),
     "endurance": ("A long clean flight, simulated", partial(endurance.run, "external")),

@@ -15,6 +15,7 @@ from tools.bench.runs import Run, in_parallel
 from tools.bench.table import Row
 
 _SEEDS = range(20)
+_AXES = "across the track", "down", "along the track"
 _AWAY_M = 15.0  # the pad is out of view by then
 _SCALE_WITHIN, _ATE_RATIO = 0.02, 0.5
 _MEDIAN_LANDING_M, _WORST_LANDING_M, _ADDED_COST = 0.03, 0.10, 0.10
@@ -43,17 +44,16 @@ def run_scale() -> list[Row]:
     return [*rows, Row("ATE, on over off", measured, f"<= {_ATE_RATIO}", ratios.max() <= _ATE_RATIO), *_usual(on, off)]
 
 
-def run_climb() -> list[Row]:
-    on, off = _both(partial(_fly_wrong_axes, straight=True))
+def run_climb(one_way: bool) -> list[Row]:
+    """The config says that the odometry is metric, so that there is a raw scale to be worse than."""
+    on, off = _both(partial(_fly_wrong_axes, straight=True, one_way=one_way))
     errors, without = (np.array([each.scale_errors[0] for each in results]) for results in (on, off))
-    raw = np.array([np.abs(1 / np.array(with_wrong_axes(seed).scenario.odometry.axis_scales) - 1) for seed in _SEEDS])
+    truth = [with_wrong_axes(seed, True, one_way).scenario.odometry.axis_scales for seed in _SEEDS]
     rows = []
-    for axis, name in enumerate(("across the track", "down", "along the track")):
-        ours, theirs = errors[:, axis], without[:, axis]
-        # Within the 2 % that counts as right, one is not worse than the other.
-        worse = [int((ours > np.maximum(other, _SCALE_WITHIN)).sum()) for other in (theirs, raw[:, axis])]
-        measured = f"{_spread(ours)}. Markers off: {_spread(theirs)}. Worse than off: {worse[0]}; than raw: {worse[1]}"
-        rows.append(Row(f"Scale {name}", measured, "none worse than off", not worse[0]))
+    for name, ours, theirs, raw in zip(_AXES, errors.T, without.T, np.abs(1 / np.array(truth).T - 1), strict=True):
+        worse = int((ours > raw).sum())
+        measured = f"{_spread(ours)}; {worse} worse than raw. Raw: {_spread(raw)}. Markers off: {_spread(theirs)}"
+        rows.append(Row(f"Scale {name}", measured, "none worse", not worse))
     return [*rows, *_usual(on, off)]
 
 
@@ -92,22 +92,22 @@ def _spread(errors: Array) -> str:
     return f"median {np.median(errors):.1%}, worst {errors.max():.1%}"
 
 
-def _fly_wrong_axes(seed: int, straight: bool) -> list[_Result]:
-    return _fly(with_wrong_axes(seed, straight))
+def _fly_wrong_axes(seed: int, straight: bool, one_way: bool = False) -> list[_Result]:
+    return _fly(with_wrong_axes(seed, straight, one_way), 1.0 if straight else None)
 
 
 def _fly_wrong_baseline(seed: int, lone_marker: bool) -> list[_Result]:
     return _fly(with_wrong_baseline(seed, lone_marker))
 
 
-def _fly(flight: Flight) -> list[_Result]:
-    return [_measured(flight, *pair) for pair in zip(*fly_with_and_without(flight), strict=True)]
+def _fly(flight: Flight, scale: float | None = None) -> list[_Result]:
+    return [_measured(flight, *pair) for pair in zip(*fly_with_and_without(flight, scale), strict=True)]
 
 
 def _measured(flight: Flight, run: Run, cost_s: float) -> _Result:
     """The landing error is the last pose's, less the first's: the origin is where tracking started."""
     errors, track = run.errors(flight), run.trajectory
-    has_landed = run.times_s[-1] > flight.aircraft.plan.end_s - 0.5
+    has_landed = run.times_s[-1] > flight.aircraft.end_s - 0.5
     return _Result(
         ate(track, flight.truth()) or math.inf,
         math.dist(errors[-1], errors[0]) if has_landed else math.inf,

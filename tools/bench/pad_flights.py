@@ -20,10 +20,10 @@ _LONE_MARKER = PadSettings(markers=(MarkerConfig(dictionary="4X4_50", id=7, size
 _REST_AFTER_S = 1.0
 
 
-def with_wrong_axes(seed: int, straight: bool = False) -> Flight:
-    """A metric external odometry whose axes are each 10 to 30 % off, either way. One camera watches the pad."""
+def with_wrong_axes(seed: int, straight: bool = False, one_way: bool = False) -> Flight:
+    """A metric external odometry whose axes are each 10 to 30 % off. One camera watches the pad."""
     random = np.random.default_rng([seed, 1])
-    errors = random.uniform(0.1, 0.3, 3) * random.choice([-1, 1], 3)
+    errors = random.uniform(0.1, 0.3, 3) * random.choice([-1, 1], 1 if one_way else 3)
     scenario = load_scenario("pad")
     route = scenario.route
     if straight:
@@ -41,10 +41,10 @@ def with_wrong_baseline(seed: int, lone_marker: bool = False) -> Flight:
     return _flight(scenario, seed, rig_errors=errors, pads=(_LONE_MARKER,) if lone_marker else scenario.pads)
 
 
-def fly_with_and_without(flight: Flight) -> tuple[list[Run], list[float]]:
+def fly_with_and_without(flight: Flight, scale: float | None = None) -> tuple[list[Run], list[float]]:
     """With markers, then without; and the CPU seconds of each, less the rendering."""
     is_external = bool(flight.scenario.odometry.rate_hz)
-    odometry = {"source": "external" if is_external else "auto"}
+    odometry = {"source": "external" if is_external else "auto", "scale": scale}
     pipelines = [
         Pipeline(
             flight.calibration,
@@ -77,5 +77,5 @@ def _flight(scenario: Scenario, seed: int, **changes: Any) -> Flight:
     yaw = float(np.random.default_rng([seed, 2]).uniform(0, 360))
     pads = tuple(pad.model_copy(update={"rotation_deg": (0, 0, yaw)}) for pad in changes.pop("pads", scenario.pads))
     scenario = scenario.model_copy(update={**changes, "pads": pads})
-    duration_s = Flight(scenario, seed).aircraft.plan.end_s + _REST_AFTER_S
+    duration_s = Flight(scenario, seed).aircraft.end_s + _REST_AFTER_S
     return flight_with(None, scenario.model_copy(update={"duration_s": duration_s}), seed)

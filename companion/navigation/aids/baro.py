@@ -1,10 +1,10 @@
 """The barometer: a height with a bias that walks, left out wherever the rotors' wash may reach it."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from companion.inertial.atmosphere import PRESSURE_RANGE_PA, pressure_altitude
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.journal import Journal, Outcome
 from companion.navigation.layout import BARO_BIAS
@@ -12,7 +12,6 @@ from companion.navigation.status import Phase, SourceStatus
 from drivers.samples import NS_PER_S, Array, BaroSample, LandedState
 
 _MEAN_OVER_NS = NS_PER_S // 4
-_PRESSURE_RANGE_PA = 20_000, 115_000
 _NOISE_M = 0.25
 _NOISE_PER_SPEED_SQUARED = 0.005  # the share of the dynamic pressure that reaches the sensor, in m per (m/s)^2
 _WALK_PER_ROOT_SECOND = 0.07
@@ -22,11 +21,6 @@ _GATE = 16.0
 _REZERO_AFTER_S = 3.0
 _WASH_HEIGHT_M = 2.0
 _STANDING_SPEED = 0.5
-
-
-def pressure_altitude(pressure_pa: float) -> float:
-    """In the standard atmosphere."""
-    return 44_330.8 * (1 - math.pow(pressure_pa / 101_325, 0.190263))
 
 
 def walk_variance(deviation_m: float, elapsed_s: float) -> float:
@@ -77,7 +71,7 @@ class BaroAid:
 
     def add(self, sample: BaroSample, landed: LandedState) -> None:
         running = self._journal.latest
-        if running is None or not _PRESSURE_RANGE_PA[0] < sample.pressure_pa < _PRESSURE_RANGE_PA[1]:
+        if running is None or not PRESSURE_RANGE_PA[0] < sample.pressure_pa < PRESSURE_RANGE_PA[1]:
             return
         if self._is_in_wash(running, landed):
             self._readings.clear()

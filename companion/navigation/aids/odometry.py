@@ -1,8 +1,10 @@
 """The life cycle that both kinds of odometry share: attached, watched, and on a fault taken back out of the filter."""
 
 from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import count
 from typing import ClassVar
 
 from companion.config.schema import Config
@@ -14,6 +16,7 @@ from companion.navigation.alignment.window import GraphWindow
 from companion.navigation.filter import NUMERICAL_ERRORS
 from companion.navigation.journal import Entry, Journal
 from companion.navigation.markers.models import PadFix
+from companion.navigation.markers.rescaling import Rescaling
 from companion.navigation.monitor import Fault, Monitor
 from companion.navigation.north import North
 from companion.navigation.starts import Starter
@@ -33,6 +36,9 @@ class Surroundings:
     north: North
     gps: GpsAid
     events: list[Event]
+    faults: deque[Fault] = field(default_factory=lambda: deque(maxlen=100))
+    trail: Trail = field(default_factory=Trail)
+    segment_numbers: Iterator[int] = field(default_factory=lambda: count(1))
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,23 +66,24 @@ class OdometryAid:
     traits: ClassVar[Traits]
 
     def __init__(self, around: Surroundings) -> None:
-        self.trail = Trail()
+        self.trail = around.trail
+        self.epoch = self.faulty_epoch = -1  # the vision tier's: the one attached, and the last that failed
         self.status = SourceStatus(reason="no frames")
         self.scale: float | None = None
-        self.faults: deque[Fault] = deque(maxlen=100)
+        self.faults = around.faults
         self._around, self._journal = around, around.journal
         self._segment: Segment | None = None
-        self._segments = 0
 
     @property
     def is_attached(self) -> bool:
         running = self._journal.latest
-        return bool(self._segment and running and running.attachment and running.attachment.segment == self._segments)
+        attached = running.attachment.segment if running and running.attachment else None
+        return self._segment is not None and attached == self._segment.number
 
     def _begin_segment(self, time_ns: int) -> Segment:
-        self._segments += 1
+        number = next(self._around.segment_numbers)
         monitor = Monitor(self._around.config.monitor, self._journal, time_ns - 1)
-        self._segment = Segment(self._segments, monitor, GraphWindow(self._journal, self._segments, time_ns))
+        self._segment = Segment(number, monitor, GraphWindow(self._journal, number, time_ns))
         return self._segment
 
     def _live_segment(self) -> Segment | None:
@@ -109,7 +116,7 @@ class OdometryAid:
         assert self._segment
         number, self._segment = self._segment.number, None
         self._journal.take_back(
-            fault.onset_ns, lambda each: isinstance(each, OdometryMeasurement) and each.segment == number
+            fault.onset_ns, lambda each: isinstance(each, OdometryMeasurement | Rescaling) and each.segment == number
         )
         self._around.gps.reconsider(fault.onset_ns)
         self._around.north.forget_course()

@@ -96,6 +96,8 @@ class VioPose:
         jacobian[FRAME_YAW - FRAME.start, YAW] = 1
         jacobian[3:, POSITION], jacobian[3:, :2] = np.eye(3), -skew(state.position)[:, :2]
         running.redefine(FRAME, jacobian)
+        running.mount = Poses(np.eye(3), np.zeros(3))
+        running.forget(MOUNT, 0.0)
         # A scale that a marker has shown is the rig's, and outlasts a restart.
         if running.measured_segment is None:
             running.values[SCALE] = 0.0
@@ -113,6 +115,7 @@ class ExternalStart:
     scale_deviation: float  # a share
     mount: Poses
     mount_deviations: Array  # (6,)
+    may_keep_scales: bool = True
 
     @property
     def time_ns(self) -> int:
@@ -122,7 +125,7 @@ class ExternalStart:
         state = running.state
         sensor = Poses(state.world_from_imu, state.position) @ self.mount
         frame = Poses(sensor.rotation @ self.pose.odom_from_sensor.T, sensor.position)
-        if self._has_kept_its_scales(running, frame):
+        if self.may_keep_scales and self._has_kept_its_scales(running, frame):
             running.measured_segment = self.segment
             running.loosen(SCALE, _KEPT_SCALE_DEVIATION**2)
         else:

@@ -135,7 +135,7 @@ class Keyframes:
 
 def _pad_reading(view: PadView, running: NavigationFilter) -> PadReading:
     seen, _, noise = view.expect(running)
-    landmark, state = running.nearest_place(view.pad, seen.position), running.state
+    landmark, state = running.landmark_of(view.pad), running.state
     assert landmark
     from_pad = (state.position - seen.position) @ landmark.pose.rotation
     return PadReading(view.time_ns, running.reckoning, state.velocity, landmark, from_pad, noise[1:, 1:].trace() ** 0.5)

@@ -18,8 +18,6 @@ from drivers.samples import NS_PER_S, Array, Event, LandedState, LandingTarget, 
 _SEARCH_EVERY_NS = NS_PER_S // 4
 # A marker can be read from this many times its size, and is in view this far to the side for each metre ahead.
 _READ_FROM_SIZES, _ASIDE_PER_AHEAD, _LOOK_AHEAD_S = 40.0, 1.5, 0.3
-# Odometry carries a fused pad over the last metre, in which it may be out of view.
-_TARGET_LASTS_S, _FUSED_TARGET_LASTS_S = 0.5, 4.0
 _LEVEL_ENOUGH = math.cos(math.radians(35))
 _MISFITS_TO_WARN = 20
 
@@ -60,12 +58,9 @@ class MarkerAid:
         """The nearest level pad that is in view, or just was."""
         targets = []
         for tracking in self.pads:
-            if (believed := tracking.believed) and believed.breaks == running.breaks:
-                age_s = (running.state.time_ns - believed.time_ns) / NS_PER_S
-                is_fresh = age_s < (_FUSED_TARGET_LASTS_S if believed.is_fused else _TARGET_LASTS_S)
-                if is_fresh and believed.pose.rotation[2, 2] > _LEVEL_ENOUGH:
-                    position = (believed.pose.position - running.position) @ running.state.world_from_imu
-                    targets.append(LandingTarget(tracking.pad.largest.id, tracking.pad.largest.size_m, position))
+            if (pose := tracking.believed_pose(running)) and pose.rotation[2, 2] > _LEVEL_ENOUGH:
+                position = (pose.position - running.position) @ running.state.world_from_imu
+                targets.append(LandingTarget(tracking.pad.largest.id, tracking.pad.largest.size_m, position))
         return min(targets, key=lambda each: math.hypot(*each.position), default=None)
 
     def _add_pad(self, tracking: PadTracking, view: MarkerView, seen: list[MarkerCorners], traits: Traits) -> None:
@@ -77,10 +72,11 @@ class MarkerAid:
             self._count_misfit(tracking, view.time_ns, location is None or len(location.markers) < len(seen))
         if location is None:
             return
-        tracking.scaling.add(view.time_ns, location, mount)
-        if running:
+        if running is None:
+            tracking.scaling.add(view.time_ns, location, mount)
+        else:
             pad_view = PadView(view.time_ns, tracking.number, location, mount, self._around.imu.gyro_at(view.time_ns))
-            tracking.add(pad_view, running, self.phase.state is LandedState.ON_GROUND, traits.scale_walk)
+            tracking.add(pad_view, running, self.phase.state is LandedState.ON_GROUND, traits)
 
     def _count_misfit(self, tracking: PadTracking, time_ns: int, is_misfit: bool) -> None:
         count = self._misfits[tracking.number]
@@ -95,7 +91,7 @@ class MarkerAid:
             return landed is not LandedState.ON_GROUND
         if self.phase.state is LandedState.ON_GROUND:
             return False
-        is_unmapped = any(not running.places_of(each.number) for each in self.pads)
+        is_unmapped = any(not running.landmark_of(each.number) for each in self.pads)
         if self.phase.state is not LandedState.IN_AIR and (is_unmapped or landed is LandedState.LANDING):
             return True
         return any(self._may_be_in_view(running, each) for each in running.landmarks)

@@ -13,7 +13,7 @@ from companion.markers.location import Location
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.journal import Outcome
 from companion.navigation.landmarks import Landmark
-from companion.navigation.layout import CAMERA, CAMERA_DELAY, CAMERA_TURN, MARKER_EDGE, PER_PAD, SCALE, SIZE
+from companion.navigation.layout import CAMERA, CAMERA_DELAY, CAMERA_TURN, MARKER_EDGE, PER_PAD, SCALE, SIZE, YAW
 from drivers.samples import NS_PER_S, Array
 
 CAMERA_DEVIATIONS = np.array([*[math.radians(1)] * 3, 0.02, 0.2])
@@ -23,6 +23,9 @@ _GATE, _YAW_GATE = 16.0, 11.0
 _TURNED_BEYOND = math.radians(15)
 # An odometry may be worse than the filter believes. Beyond this much, it is the pad that is in the wrong place.
 _SLACK_M, _SLACK_PER_S, _SLACK_SHARE = 0.12, 0.01, 0.03
+_MOST_PULLED_M, _PULL_SHARE, _SETTLED_M = 0.2, 0.05, 0.1
+_SHOWS_SCALE_M_S = 0.3
+_NORTH_KNOWN_TO = math.radians(6)
 _LINEAR_TO = 0.05  # the share of a large correction that may go wrong, and is left to the next view
 
 
@@ -72,7 +75,6 @@ class Mapping:
     """Puts a pad where it is seen."""
 
     view: PadView
-    keeps_first: bool = False  # as the place found later may be a copy's
 
     @property
     def time_ns(self) -> int:
@@ -82,8 +84,8 @@ class Mapping:
         if running.size == SIZE:
             running.extend(CAMERA.stop - SIZE)
             running.loosen(CAMERA, CAMERA_DEVIATIONS**2)
-        replaced = running.places_of(self.view.pad)[self.keeps_first :]
-        first_state = replaced[0].first_state if replaced else running.extend(PER_PAD)
+        replaced = running.landmark_of(self.view.pad)
+        first_state = replaced.first_state if replaced else running.extend(PER_PAD)
         pose, plain, noise = self.view.expect(running)
         seen_from = (running.state.position - pose.position) @ pose.rotation
         times = self.time_ns, self.time_ns
@@ -92,41 +94,89 @@ class Mapping:
         invariant[1:, 0] = skew(pose.position)[:, 2]
         running.redefine(landmark.states, invariant @ plain)
         running.covariance[landmark.states, landmark.states] += invariant @ noise @ invariant.T
-        running.put(landmark)
+        running.put(replace(landmark, survey=replaced.survey) if replaced else landmark)
         return Outcome(False)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Following:
+    """For a view that follows one that was fused."""
+
+    scale_walk: float  # added to the odometry's own, for each root metre
+    least_scales: Array  # beyond these, views move the scales no further
+    most_scales: Array
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class PadFix:
     view: PadView
-    scale_walk: float = 0.0  # added to the odometry's own, for each root metre in view
+    following: Following | None = None
 
     @property
     def time_ns(self) -> int:
         return self.view.time_ns
 
     def apply(self, running: NavigationFilter) -> Outcome:
-        expected = self.view.expect(running)
-        landmark = running.nearest_place(self.view.pad, expected.pose.position)
+        landmark = running.landmark_of(self.view.pad)
         if landmark is None:
             return Outcome(False)
+        expected = self.view.expect(running)
         residual, jacobian = difference(expected, landmark)
         spread = jacobian @ running.covariance @ jacobian.T + expected.noise
         if abs(residual[0]) > _TURNED_BEYOND + 4 * math.sqrt(spread[0, 0]):
             return Outcome(False, float(residual[0] ** 2 / spread[0, 0]))
+        pulled = self._still_pulled(running, landmark)
+        if math.hypot(*pulled) > _MOST_PULLED_M + 3 * math.sqrt(expected.noise[1:, 1:].trace()):
+            return Outcome(False)
         statistic, slack_m = make_room(running, landmark, residual[1:], spread[1:, 1:])
         if slack_m < 0:
             return Outcome(False, statistic)
+
         reach_m = math.dist(expected.pose.position[:2], running.state.position[:2])
         unsure_m = _LINEAR_TO * math.hypot(*residual[1:]) + residual[0] ** 2 * reach_m
         noise = expected.noise + np.diag([0, 1, 1, 1]) * unsure_m**2
         rows = slice(int(residual[0] ** 2 > _YAW_GATE * spread[0, 0]), None)
-        whitening = np.linalg.inv(np.linalg.cholesky(noise[rows, rows]))
-        if running.attachment:
-            running.loosen(SCALE, self.scale_walk**2 * min(running.unaided_m - landmark.unaided_m, 1.0))
-        running.put(replace(landmark, fused_ns=self.time_ns, unaided_m=running.unaided_m, slack_m=slack_m))
-        running.update(whitening @ residual[rows], whitening @ jacobian[rows], np.ones(len(whitening)))
+        whitening, before = np.linalg.inv(np.linalg.cholesky(noise[rows, rows])), running.state.position
+        if self.following and running.attachment:
+            running.loosen(SCALE, self.following.scale_walk**2 * min(running.unaided_m - landmark.unaided_m, 1.0))
+        running.update(
+            whitening @ residual[rows], whitening @ jacobian[rows], np.ones(len(whitening)), self._holds_scales(running)
+        )
+        if self.following and (spread - expected.noise)[1:, 1:].trace() < _SETTLED_M**2:
+            pulled = pulled + running.state.position - before
+        self._note(running, slack_m, pulled)
         return Outcome(True, statistic)
+
+    def _still_pulled(self, running: NavigationFilter, landmark: Landmark) -> Array:
+        """A pad that slides passes the gate with each view, but its corrections add up as no odometry's errors do."""
+        elapsed_s, size_m = (self.time_ns - landmark.fused_ns) / NS_PER_S, math.hypot(*landmark.pulled)
+        flown_m = max(
+            running.unaided_m - landmark.unaided_m, running.has_gps * elapsed_s * math.hypot(*running.state.velocity)
+        )
+        share = _PULL_SHARE + 3 * math.sqrt(running.scale_covariance().diagonal().max())
+        pulled: Array = landmark.pulled * max(1 - (_SLACK_PER_S * elapsed_s + share * flown_m) / (size_m + 1e-9), 0)
+        return pulled
+
+    def _holds_scales(self, running: NavigationFilter) -> bool:
+        """In a hover, an odometry that creeps would be explained by a scale of zero."""
+        if self.following is None:
+            return False
+        is_within = (
+            (self.following.least_scales < running.scales) & (running.scales < self.following.most_scales)
+        ).all()
+        return not is_within or math.hypot(*running.state.velocity) < _SHOWS_SCALE_M_S
+
+    def _note(self, running: NavigationFilter, slack_m: float, pulled: Array) -> None:
+        own = running.landmark_of(self.view.pad)
+        assert own
+        running.put(replace(own, fused_ns=self.time_ns, unaided_m=running.unaided_m, slack_m=slack_m, pulled=pulled))
+        # With the drift removed, another pad is only as doubtful as the way between the two.
+        for each in running.landmarks:
+            since_m = running.unaided_m - 2 * math.dist(each.pose.position, own.pose.position)
+            if since_m > each.unaided_m:
+                running.put(replace(each, unaided_m=since_m))
+        # One that was mapped before a restart has kept the north of that time.
+        running.north_aligned |= not own.is_on_track and running.covariance[YAW, YAW] < _NORTH_KNOWN_TO**2
 
 
 def difference(expected: Expectation, landmark: Landmark) -> tuple[Array, Array]:

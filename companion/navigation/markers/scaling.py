@@ -22,6 +22,9 @@ _SPACING_M, _SPACING_SHARE = 0.04, 0.08  # the latter of the range
 _VISIT_ENDS_NS, _WAITS_NS = 5 * NS_PER_S, NS_PER_S
 _FIRST_FIT_EVERY_NS, _FIT_EVERY_NS = NS_PER_S // 5, 2 * NS_PER_S
 _KNOWN_TO = 0.06
+_PLAUSIBLE_BESIDE_GPS = 1.08  # a size that is wrong by more would make the GPS fault a sound odometry
+_WANDER = 0.08  # that views may add to the fit's scales, beyond the axes' own spread
+_PAUSE_NS = 3 * NS_PER_S  # after which an odometry may have crept
 _DISAGREE_BEYOND = 3.0  # deviations
 _LINEAR_WITHIN = 0.12  # an axis that the filter has moved by more keeps some of its first error
 
@@ -34,7 +37,7 @@ class Scaling:
         self._pad, self._journal, self._events = pad, journal, events
         self._waiting: deque[tuple[int, Location, Poses]] = deque(maxlen=20)
         self._pairs: deque[Pair] = deque(maxlen=_MOST_PAIRS)
-        self._trail_breaks = self._seen_ns = self._fitted_ns = 0
+        self._trail_breaks = self._seen_ns = self._paired_ns = self._fitted_ns = 0
         self._has_news = False
         self._set_scales: Array = np.full(3, np.nan)
 
@@ -44,19 +47,27 @@ class Scaling:
         self._seen_ns = time_ns
         self._waiting.append((time_ns, location, imu_from_camera))
 
+    def bounds(self, traits: Traits, running: NavigationFilter) -> tuple[Array, Array]:
+        """Of the scales, for the filter's own updates."""
+        centre = running.scales if np.isnan(self._set_scales).any() else self._set_scales
+        width = math.exp(_WANDER + 3 * traits.axis_deviation)
+        return centre / width, centre * width
+
     def start_over(self) -> None:
         self._pairs.clear()
         self._has_news = False
 
     def keep_up(self, odometry: OdometryAid, now_ns: int) -> None:
         if odometry.trail.breaks != self._trail_breaks:
-            self._trail_breaks = odometry.trail.breaks
+            self._trail_breaks, self._set_scales = odometry.trail.breaks, np.full(3, np.nan)
             self.start_over()
         while self._waiting and self._waiting[0][0] <= max(odometry.trail.newest_ns, now_ns - _WAITS_NS):
             time_ns, location, imu_from_camera = self._waiting.popleft()
             if _has_moved(location, self._pairs) and (passage := odometry.trail.at(time_ns)):
+                if self.size_is_sound and time_ns - self._paired_ns > _PAUSE_NS:
+                    self.start_over()
                 self._pairs.append(Pair(passage, location, imu_from_camera))
-                self._has_news = True
+                self._has_news, self._paired_ns = True, time_ns
         running = self._journal.latest
         if not (self._has_news and len(self._pairs) >= _FEWEST_PAIRS and running and odometry.is_attached):
             return
@@ -75,8 +86,9 @@ class Scaling:
         scale, deviation = fit.along_motion()
         own_scale = float(fit.shares @ running.scales)
         own_deviation = math.sqrt(fit.shares @ running.scale_covariance() @ fit.shares)
-        expected, doubt = (1.0, 0.0) if traits.is_metric else (own_scale, own_deviation)
-        excess = abs(math.log(scale / expected)) - math.log(traits.plausible_ratio)
+        expected, doubt = (1.0, 0.0) if traits.is_metric and not running.has_gps else (own_scale, own_deviation)
+        ratio = _PLAUSIBLE_BESIDE_GPS if traits.is_metric and running.has_gps else traits.plausible_ratio
+        excess = abs(math.log(scale / expected)) - math.log(ratio)
         if excess > 3 * deviation + doubt and deviation < 2 * _KNOWN_TO:
             self._refuse(running.state.time_ns, expected / scale)
         elif excess < -2 * deviation and deviation < _KNOWN_TO:

@@ -28,15 +28,18 @@ class Survey:
     pivot: Array
 
     def apply(self, running: NavigationFilter) -> Outcome:
-        if not running.places_of(self.number):
+        """With no residual, it is to be tried again."""
+        if running.landmark_of(self.number) is None:
             return Outcome(False)
-        refused = np.array([self._take_yaw(running), self._take_position(running)])
-        return Outcome(False, residual=refused)
+        yaw = self._take_yaw(running)
+        if self.pad.surveyed and not running.north_aligned and _anchor(running, self.number):
+            return Outcome(False)
+        return Outcome(False, residual=np.array([yaw, self._take_position(running)]))
 
     def _take_yaw(self, running: NavigationFilter) -> float:
-        if self.pad.ned_from_pad is None:
+        landmark = running.landmark_of(self.number)
+        if self.pad.ned_from_pad is None or landmark is None:
             return 0.0
-        landmark = running.places_of(self.number)[0]
         angle, state = yaw_between(self.pad.ned_from_pad, landmark.pose.rotation), landmark.first_state
         variance = running.covariance[state, state] + _YAW_DEVIATION**2
         if not running.north_aligned:
@@ -48,20 +51,21 @@ class Survey:
         return 0.0
 
     def _take_position(self, running: NavigationFilter) -> float:
-        if self.pad.surveyed is None:
+        mapped, anchor = running.landmark_of(self.number), _anchor(running, self.number)
+        if self.pad.surveyed is None or mapped is None:
             return 0.0
-        landmark, anchor = replace(running.places_of(self.number)[0], survey=self.pad.surveyed), _anchor(running)
+        landmark = replace(mapped, survey=self.pad.surveyed)
         if anchor is None:
             running.put(landmark)
-        elif running.north_aligned:
-            (shift, by_anchor), (own_shift, by_own) = _placing(running, anchor), _placing(running, landmark)
-            residual, jacobian = own_shift - shift, by_anchor - by_own
-            spread = jacobian @ running.covariance @ jacobian.T + _DEVIATION_M**2 * np.eye(3)
-            # The pad was mapped from the track, so it has slipped with it.
-            if make_room(running, anchor, residual, spread, landmark)[1] < 0:
-                return math.hypot(*residual)
-            running.put(landmark)
-            running.update(residual, jacobian, np.full(3, _DEVIATION_M**2))
+            return 0.0
+        (shift, by_anchor), (own_shift, by_own) = _placing(running, anchor), _placing(running, landmark)
+        residual, jacobian = own_shift - shift, by_anchor - by_own
+        spread = jacobian @ running.covariance @ jacobian.T + _DEVIATION_M**2 * np.eye(3)
+        # The pad was mapped from the track, so it has slipped with it.
+        if make_room(running, anchor, residual, spread, landmark)[1] < 0:
+            return math.hypot(*residual)
+        running.put(landmark)
+        running.update(residual, jacobian, np.full(3, _DEVIATION_M**2))
         return 0.0
 
 
@@ -71,8 +75,8 @@ def surveyed_shift(running: NavigationFilter) -> tuple[Array, Array] | None:
     return _placing(running, anchor) if anchor else None
 
 
-def _anchor(running: NavigationFilter) -> Landmark | None:
-    return next((each for each in running.landmarks if each.survey), None)
+def _anchor(running: NavigationFilter, besides: int | None = None) -> Landmark | None:
+    return next((each for each in running.landmarks if each.survey and each.pad != besides), None)
 
 
 def _placing(running: NavigationFilter, landmark: Landmark) -> tuple[Array, Array]:

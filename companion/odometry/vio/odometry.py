@@ -1,27 +1,24 @@
 """The `vio` odometry: starts a filter, runs it, and starts another when it is lost."""
 
+import math
 from dataclasses import replace
 
-import cv2
 import numpy as np
 
 from companion.config.schema import OdometryConfig
 from companion.geometry.poses import Poses
 from companion.inertial.buffer import ImuBuffer
-from companion.inertial.propagation import rotation_over
 from companion.odometry.vio.estimator import Estimator, Support
 from companion.odometry.vio.filter import Rig, WindowFilter
 from companion.odometry.vio.health import Health
 from companion.odometry.vio.start import Start, Starter
-from companion.vision.tracks import Tracks, TrackSource
+from companion.vision.tracks import Tracks
 from drivers.samples import (
     NS_PER_S,
     Array,
     Calibration,
-    Frame,
     OdometryLost,
     OdometryPose,
-    OdometryResult,
     OdometrySeed,
 )
 
@@ -51,11 +48,9 @@ def calibrated_rig(calibration: Calibration, config: OdometryConfig) -> Rig:
 
 
 class VisualInertialOdometry:
-    def __init__(
-        self, calibration: Calibration, config: OdometryConfig, imu: ImuBuffer, tracker: TrackSource, first_epoch: int
-    ) -> None:
+    def __init__(self, calibration: Calibration, config: OdometryConfig, imu: ImuBuffer, first_epoch: int) -> None:
         self.epoch = first_epoch
-        self._imu, self._tracker = imu, tracker
+        self._imu = imu
         self._focal_px = calibration.cameras[0].intrinsics[0]
         self._adaptive = config.outliers == "adaptive"
         self._rig = calibrated_rig(calibration, config)
@@ -65,7 +60,6 @@ class VisualInertialOdometry:
         self._starter = Starter(imu, self._rig, self._gyro_bias, may_be_flying=first_epoch > 0)
         self._estimator: Estimator | None = None
         self._health = Health(0)
-        self._previous_stamp_ns: int | None = None
 
     @property
     def time_offset_s(self) -> float:
@@ -79,45 +73,40 @@ class VisualInertialOdometry:
     def imu_from_camera(self) -> Array:
         return (self._estimator.window if self._estimator else self._rig).imu_from_cameras[0].matrix()
 
-    def _imu_time_ns(self, stamp_ns: int) -> int:
-        return stamp_ns + round(self.time_offset_s * NS_PER_S)
+    @property
+    def is_running(self) -> bool:
+        return self._estimator is not None
 
-    def on_frame(self, frame: Frame) -> OdometryResult:
-        time_ns = self._imu_time_ns(frame.time_ns)
-        try:
-            with np.errstate(all="ignore"):
-                tracks = self._tracker.track(frame, self._rotation_since_last_frame(frame.time_ns))
-                if self._estimator:
-                    return self._run(self._estimator, time_ns, tracks)
-                start = self._starter.offer(frame.time_ns, tracks)
-                return self._begin(start, tracks) if start else OdometryLost(time_ns, self.epoch, "starting")
-        except (np.linalg.LinAlgError, ArithmeticError, ValueError, cv2.error):
-            return self.restart(time_ns, "numerical fault")
+    @property
+    def depth_m(self) -> float:
+        """The landmarks' median. NaN without any."""
+        inverse_depths = self._estimator.window.landmarks.points[:, 2] if self._estimator else ()
+        return 1 / max(float(np.median(inverse_depths)), 1e-4) if len(inverse_depths) else math.nan
 
-    def on_seed(self, seed: OdometrySeed) -> None:
-        if self._estimator and self.epoch <= seed.faulty_epoch:
-            self.restart(seed.time_ns, "failed the monitor")
+    def on_tracks(self, stamp_ns: int, tracks: Tracks) -> OdometryPose | OdometryLost:
+        time_ns = stamp_ns + round(self.time_offset_s * NS_PER_S)
+        if self._estimator:
+            return self._run(self._estimator, time_ns, tracks)
+        start = self._starter.offer(stamp_ns, tracks)
+        return self._begin(start, tracks) if start else OdometryLost(time_ns, self.epoch, "starting")
+
+    def take_seed(self, seed: OdometrySeed) -> None:
         self._starter.seed = seed
 
     def restart(self, time_ns: int, reason: str) -> OdometryLost:
         self.epoch += self._estimator is not None
         self._estimator = self._candidate = None
-        self._starter = Starter(self._imu, self._rig, self._gyro_bias, may_be_flying=True)
+        seed, self._starter = self._starter.seed, Starter(self._imu, self._rig, self._gyro_bias, may_be_flying=True)
+        self._starter.seed = seed if seed and seed.faulty_epoch >= self.epoch - 1 else None
         return OdometryLost(time_ns, self.epoch, reason)
 
-    def _rotation_since_last_frame(self, stamp_ns: int) -> Array:
-        previous_ns, self._previous_stamp_ns = self._previous_stamp_ns or stamp_ns, stamp_ns
-        return rotation_over(
-            self._imu.span(self._imu_time_ns(previous_ns), self._imu_time_ns(stamp_ns)), self.gyro_bias
-        )
-
-    def _begin(self, start: Start, tracks: Tracks) -> OdometryResult:
+    def _begin(self, start: Start, tracks: Tracks) -> OdometryPose | OdometryLost:
         window = WindowFilter(start.state, start.covariance, replace(self._rig, time_offset_s=start.time_offset_s))
         self._estimator = estimator = Estimator(window, self._imu, self._focal_px, self._adaptive)
         self._health = Health(start.state.time_ns, unproven=start.is_seeded)
         return self._judge(window, estimator.step(start.state.time_ns, tracks))
 
-    def _run(self, estimator: Estimator, time_ns: int, tracks: Tracks) -> OdometryResult:
+    def _run(self, estimator: Estimator, time_ns: int, tracks: Tracks) -> OdometryPose | OdometryLost:
         since_ns = estimator.window.state.time_ns
         if time_ns - since_ns > _MAX_FRAME_GAP_S * NS_PER_S:
             return self.restart(time_ns, "no frames")
@@ -125,7 +114,7 @@ class VisualInertialOdometry:
             return self.restart(time_ns, "no IMU")
         return self._judge(estimator.window, estimator.step(time_ns, tracks))
 
-    def _judge(self, window: WindowFilter, support: Support) -> OdometryResult:
+    def _judge(self, window: WindowFilter, support: Support) -> OdometryPose | OdometryLost:
         state = window.state
         if not abs(window.time_offset_s - self._calibrated_offset_s) < _MAX_OFFSET_ERROR_S:
             return self.restart(state.time_ns, "impossible time offset")

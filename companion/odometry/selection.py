@@ -1,0 +1,145 @@
+"""One tracker feeding `vio`, `vo`, or whichever of them suits the scene and the IMU."""
+
+import math
+
+import cv2
+import numpy as np
+
+from companion.config.schema import OdometryConfig
+from companion.geometry.poses import Poses
+from companion.inertial.buffer import ImuBuffer
+from companion.inertial.propagation import rotation_over
+from companion.odometry.vio.odometry import VisualInertialOdometry
+from companion.odometry.vo.odometry import VisualOdometry
+from companion.odometry.vo.outside import Outside
+from companion.odometry.vo.priors import SETTINGS
+from companion.vision.tracks import Tracks, TrackSource
+from drivers.samples import (
+    NS_PER_S,
+    Array,
+    AttitudeSample,
+    BaroSample,
+    Calibration,
+    Frame,
+    OdometryLost,
+    OdometryPose,
+    OdometryResult,
+    OdometrySeed,
+    VisualPose,
+)
+
+# The scene's depth, with a gap between the two so that a flight at either height does not flutter.
+_VO_ABOVE_M, _VIO_BELOW_M = 20.0, 12.0
+_LOOKS_DOWN = math.cos(math.radians(55))
+_SLOWEST_IMU_HZ = 45.0
+# `vio` has the first chance at a start, as it needs no outside scale and bears a poor view.
+_VIO_ALONE_NS = 3 * NS_PER_S
+_PROVEN_NS = NS_PER_S
+
+
+class Selection:
+    def __init__(
+        self, calibration: Calibration, config: OdometryConfig, imu: ImuBuffer, tracker: TrackSource, first_epoch: int
+    ) -> None:
+        self._imu, self._tracker, self._source = imu, tracker, config.source
+        self._outside = Outside(imu)
+        self._vio = VisualInertialOdometry(calibration, config, imu, first_epoch)
+        mounts = Poses.from_matrices(np.array([camera.imu_from_camera for camera in calibration.cameras[:2]]))
+        self._vo = VisualOdometry(
+            mounts, calibration.cameras[0].intrinsics[0], self._outside, SETTINGS.get(config.priors)
+        )
+        self._vo.epoch = first_epoch
+        self._active: VisualInertialOdometry | VisualOdometry = self._vo if config.source == "vo" else self._vio
+        self._previous_ns: int | None = None  # the last frame's stamp
+        self._posed_ns: int | None = None  # when the active one last gave a pose, or began to try
+        self._standby_since_ns: int | None = None  # since when the other has given poses
+        self._standby_was_fed = False
+
+    @property
+    def epoch(self) -> int:
+        return self._active.epoch
+
+    @property
+    def time_offset_s(self) -> float:
+        return self._vio.time_offset_s
+
+    @property
+    def gyro_bias(self) -> Array:
+        return self._vio.gyro_bias if self._active is self._vio else self._outside.gyro_bias
+
+    @property
+    def imu_from_camera(self) -> Array:
+        return self._vio.imu_from_camera
+
+    def on_outside(self, sample: AttitudeSample | BaroSample | OdometrySeed) -> None:
+        self._outside.add(sample)
+        if isinstance(sample, OdometrySeed):
+            self._vio.take_seed(sample)
+            if self._active.is_running and self.epoch <= sample.faulty_epoch:
+                self._active.restart(sample.time_ns, "failed the monitor")
+
+    def on_frame(self, frame: Frame) -> OdometryResult:
+        offset_ns = round(self.time_offset_s * NS_PER_S)
+        previous_ns, self._previous_ns = self._previous_ns or frame.time_ns, frame.time_ns
+        time_ns = frame.time_ns + offset_ns
+        try:
+            with np.errstate(all="ignore"):
+                turn = rotation_over(self._imu.span(previous_ns + offset_ns, time_ns), self.gyro_bias)
+                return self._select(frame.time_ns, time_ns, self._tracker.track(frame, turn), turn)
+        except (np.linalg.LinAlgError, ArithmeticError, ValueError, cv2.error):
+            self._standby.restart(time_ns, "")
+            return self._active.restart(time_ns, "numerical fault")
+
+    @property
+    def _standby(self) -> VisualInertialOdometry | VisualOdometry:
+        return self._vo if self._active is self._vio else self._vio
+
+    def _select(self, stamp_ns: int, time_ns: int, tracks: Tracks, turn: Array) -> OdometryResult:
+        def run(odometry: VisualInertialOdometry | VisualOdometry, guide: Poses | None = None) -> OdometryResult:
+            if isinstance(odometry, VisualOdometry):
+                return odometry.on_tracks(time_ns, tracks, turn, guide)
+            return odometry.on_tracks(stamp_ns, tracks)
+
+        if self._source == "auto" and self._active is self._vio and self._imu_is_slow():
+            self._swap(time_ns)
+        result = run(self._active)
+        has_pose = not isinstance(result, OdometryLost)
+        if has_pose or self._posed_ns is None:
+            self._posed_ns = time_ns
+        if isinstance(result, OdometryPose) and self._looks_down(result) and math.isfinite(self._vio.depth_m):
+            self._vo.note_ground(time_ns, self._vio.depth_m)
+        if self._source != "auto" or not self._wants_standby(result, time_ns - self._posed_ns):
+            if self._standby_was_fed:
+                self._standby.restart(time_ns, "")
+            self._standby_was_fed, self._standby_since_ns = False, None
+            return result
+
+        guide = Poses(result.odom_from_imu, result.position) if isinstance(result, OdometryPose) else None
+        other, self._standby_was_fed = run(self._standby, guide), True
+        self._standby_since_ns = None if isinstance(other, OdometryLost) else self._standby_since_ns or time_ns
+        if self._standby_since_ns is not None and (not has_pose or time_ns - self._standby_since_ns >= _PROVEN_NS):
+            self._swap(time_ns)
+        return result
+
+    def _wants_standby(self, result: OdometryResult, unposed_ns: int) -> bool:
+        if self._active is self._vo:
+            is_near = not isinstance(result, VisualPose) or result.depth_m < _VIO_BELOW_M
+            return is_near and not self._imu_is_slow()
+        if isinstance(result, OdometryPose):
+            far_m = _VIO_BELOW_M if self._standby_was_fed else _VO_ABOVE_M
+            return self._looks_down(result) and self._vio.depth_m > far_m
+        return self._standby_was_fed or unposed_ns > _VIO_ALONE_NS
+
+    def _looks_down(self, pose: OdometryPose) -> bool:
+        """A camera that looks ahead loses its map in every turn on the spot, which `vio` rides out."""
+        return bool(pose.odom_from_imu[2] @ self.imu_from_camera[:3, 2] > _LOOKS_DOWN)
+
+    def _imu_is_slow(self) -> bool:
+        return self._imu.usual_interval_s() > 1 / _SLOWEST_IMU_HZ
+
+    def _swap(self, time_ns: int) -> None:
+        """The new epoch tells the navigation tier that the frame is another."""
+        retiring, self._active = self._active, self._standby
+        self._active.epoch = retiring.epoch + retiring.is_running
+        retiring.restart(time_ns, "")
+        self._standby_was_fed, self._standby_since_ns, self._posed_ns = False, None, time_ns

@@ -1,0 +1,1 @@
+"""Keyframe visual odometry, which needs no fast IMU."""
