@@ -13,6 +13,7 @@ from companion.odometry.vio.odometry import VisualInertialOdometry
 from companion.odometry.vo.odometry import VisualOdometry
 from companion.odometry.vo.outside import Outside
 from companion.odometry.vo.priors import SETTINGS
+from companion.odometry.vo.start import FEWEST_FEATURES
 from companion.vision.tracks import Tracks, TrackSource
 from drivers.samples import (
     NS_PER_S,
@@ -34,7 +35,7 @@ _LOOKS_DOWN = math.cos(math.radians(55))
 _SLOWEST_IMU_HZ = 45.0
 # `vio` has the first chance at a start, as it needs no outside scale and bears a poor view.
 _VIO_ALONE_NS = 3 * NS_PER_S
-_PROVEN_NS = NS_PER_S
+_PROVEN_NS, _LONGEST_PROOF_NS = NS_PER_S, 32 * NS_PER_S
 
 
 class Selection:
@@ -42,6 +43,7 @@ class Selection:
         self, calibration: Calibration, config: OdometryConfig, imu: ImuBuffer, tracker: TrackSource, first_epoch: int
     ) -> None:
         self._imu, self._tracker, self._source = imu, tracker, config.source
+        self._holds_vio = config.source == "vio" and config.priors != "off"
         self._outside = Outside(imu)
         self._vio = VisualInertialOdometry(calibration, config, imu, first_epoch)
         mounts = Poses.from_matrices(np.array([camera.imu_from_camera for camera in calibration.cameras[:2]]))
@@ -51,9 +53,10 @@ class Selection:
         self._vo.epoch = first_epoch
         self._active: VisualInertialOdometry | VisualOdometry = self._vo if config.source == "vo" else self._vio
         self._previous_ns: int | None = None  # the last frame's stamp
-        self._posed_ns: int | None = None  # when the active one last gave a pose, or began to try
+        self._posed_ns: int | None = None  # when the active one last gave a pose, or had nothing to see
         self._standby_since_ns: int | None = None  # since when the other has given poses
         self._standby_was_fed = False
+        self._vio_proof_ns = _PROVEN_NS
 
     @property
     def epoch(self) -> int:
@@ -85,7 +88,8 @@ class Selection:
         try:
             with np.errstate(all="ignore"):
                 turn = rotation_over(self._imu.span(previous_ns + offset_ns, time_ns), self.gyro_bias)
-                return self._select(frame.time_ns, time_ns, self._tracker.track(frame, turn), turn)
+                tracks = self._tracker.track(frame, turn, self._active is self._vo or self._standby_was_fed)
+                return self._select(frame.time_ns, time_ns, tracks, turn)
         except (np.linalg.LinAlgError, ArithmeticError, ValueError, cv2.error):
             self._standby.restart(time_ns, "")
             return self._active.restart(time_ns, "numerical fault")
@@ -104,10 +108,10 @@ class Selection:
             self._swap(time_ns)
         result = run(self._active)
         has_pose = not isinstance(result, OdometryLost)
-        if has_pose or self._posed_ns is None:
+        if has_pose or self._posed_ns is None or len(tracks) < FEWEST_FEATURES:
             self._posed_ns = time_ns
-        if isinstance(result, OdometryPose) and self._looks_down(result) and math.isfinite(self._vio.depth_m):
-            self._vo.note_ground(time_ns, self._vio.depth_m)
+        if isinstance(result, OdometryPose) and self._looks_down(result):
+            self._use_baro(time_ns, self._vio.depth_m)
         if self._source != "auto" or not self._wants_standby(result, time_ns - self._posed_ns):
             if self._standby_was_fed:
                 self._standby.restart(time_ns, "")
@@ -117,21 +121,32 @@ class Selection:
         guide = Poses(result.odom_from_imu, result.position) if isinstance(result, OdometryPose) else None
         other, self._standby_was_fed = run(self._standby, guide), True
         self._standby_since_ns = None if isinstance(other, OdometryLost) else self._standby_since_ns or time_ns
-        if self._standby_since_ns is not None and (not has_pose or time_ns - self._standby_since_ns >= _PROVEN_NS):
+        proof_ns = self._vio_proof_ns if self._active is self._vo else _PROVEN_NS
+        if self._standby_since_ns is not None and (not has_pose or time_ns - self._standby_since_ns >= proof_ns):
+            if self._active is self._vio and not has_pose:  # a shaken IMU would fail it again and again
+                self._vio_proof_ns = min(2 * self._vio_proof_ns, _LONGEST_PROOF_NS)
             self._swap(time_ns)
         return result
 
+    def _use_baro(self, time_ns: int, height_m: float) -> None:
+        if math.isfinite(height_m) and (altitude_m := self._outside.altitude_m(time_ns)) is not None:
+            self._vo.note_ground(time_ns, height_m)
+            if self._holds_vio and height_m > _VO_ABOVE_M:
+                self._vio.hold_altitude(altitude_m)
+
     def _wants_standby(self, result: OdometryResult, unposed_ns: int) -> bool:
         if self._active is self._vo:
-            is_near = not isinstance(result, VisualPose) or result.depth_m < _VIO_BELOW_M
-            return is_near and not self._imu_is_slow()
+            is_high = isinstance(result, VisualPose) and result.depth_m > _VIO_BELOW_M and self._looks_down(result)
+            return not is_high and not self._imu_is_slow()
         if isinstance(result, OdometryPose):
             far_m = _VIO_BELOW_M if self._standby_was_fed else _VO_ABOVE_M
             return self._looks_down(result) and self._vio.depth_m > far_m
         return self._standby_was_fed or unposed_ns > _VIO_ALONE_NS
 
-    def _looks_down(self, pose: OdometryPose) -> bool:
+    def _looks_down(self, pose: OdometryPose | VisualPose) -> bool:
         """A camera that looks ahead loses its map in every turn on the spot, which `vio` rides out."""
+        if isinstance(pose, VisualPose):
+            return bool(pose.odom_from_camera[2, 2] > _LOOKS_DOWN)
         return bool(pose.odom_from_imu[2] @ self.imu_from_camera[:3, 2] > _LOOKS_DOWN)
 
     def _imu_is_slow(self) -> bool:

@@ -74,7 +74,8 @@ class Terrain:
         dips = np.maximum(rays[:, 2], _LEAST_DIP)
 
         def above(depths: Array) -> Array:
-            return self.down_m(origin[:2] + depths[:, None] * rays[:, :2]) - origin[2] - depths * dips
+            gaps: Array = self.down_m(origin[:2] + depths[:, None] * rays[:, :2]) - origin[2] - depths * dips
+            return gaps
 
         before = (self.down_m(origin[None, :2]) - origin[2]) / dips
         gap_before = above(before)

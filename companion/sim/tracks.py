@@ -16,7 +16,8 @@ from drivers.samples import NS_PER_S, Array, Frame
 
 _FEATURES = 120
 _LOST_PER_FRAME, _LOST_OVER_TERRAIN = 0.02, 0.005  # where nothing is hidden, and the view changes slowly
-_NOISE_PX, _SLIDE_PX_PER_ROOT_PX = 0.2, 0.05
+# White noise, and slide for each root pixel moved. Over terrain: a little more than the tracker shows on its images.
+_ERRORS_PX, _ERRORS_OVER_TERRAIN_PX = (0.2, 0.05), (0.06, 0.008)
 # A ray meets the ground, or something that stands on it this far away.
 _NEAREST_M, _FARTHEST_M = 4.0, 40.0
 
@@ -38,7 +39,7 @@ class SimulatedTracker:
         for stamps, _ in Period(self._flight.start_ns, self._flight.end_ns).ticks(self._flight.scenario.camera.rate_hz):
             yield from (Frame(stamp, ()) for stamp in stamps.tolist())
 
-    def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
+    def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
         flight, random = self._flight, self._random
         time_s = (frame.time_ns - flight.start_ns) / NS_PER_S + flight.true_cameras[0].time_offset_s
         cameras = flight.poses(np.array([max(time_s, 0.0)])) @ self._mounts
@@ -53,8 +54,9 @@ class SimulatedTracker:
         points, seen = self._project(cameras)
         moved_px = self._focal_px * np.linalg.norm(points[:, 0] - self._features[:, 3:5], axis=1, keepdims=True)
         self._features[:, 3:5] = points[:, 0]
-        self._features[:, 5:] += _SLIDE_PX_PER_ROOT_PX * np.sqrt(moved_px) * random.standard_normal((len(points), 2))
-        points += (self._features[:, None, 5:] + _NOISE_PX * random.standard_normal(points.shape)) / self._focal_px
+        noise_px, slide_px = _ERRORS_OVER_TERRAIN_PX if self._terrain and warps else _ERRORS_PX
+        self._features[:, 5:] += slide_px * np.sqrt(moved_px) * random.standard_normal((len(points), 2))
+        points += (self._features[:, None, 5:] + noise_px * random.standard_normal(points.shape)) / self._focal_px
         return Tracks(self._ids, points * seen[..., None], self._focal_px * np.eye(2) * seen[..., None, None], seen)
 
     def _new_features(self, camera: Poses, count: int, taken: Array) -> Array:

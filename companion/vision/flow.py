@@ -14,6 +14,7 @@ _PATCH_Y, _PATCH_X = 2 * np.indices((_PATCH_SIDE, _PATCH_SIDE), np.float32).resh
 # Mismatch is one less the correlation. Blur and noise raise it everywhere, so its limit follows the median.
 _MISMATCH_RANGE = (0.08, 0.35)
 _MEDIANS_ALLOWED = 4.0
+_FEWEST_TO_WARP, _MOST_WARP_SHARE = 12, 0.5
 
 
 def follow(source: Image, target: Image, pixels: Array, guesses: Array, levels: int) -> tuple[Array, Mask]:
@@ -37,6 +38,24 @@ def follow(source: Image, target: Image, pixels: Array, guesses: Array, levels: 
     if good.any():
         good &= mismatch < max(_MISMATCH_RANGE[0], _MEDIANS_ALLOWED * float(np.median(mismatch[good])))
     return found, good
+
+
+def warped_toward(source: Image, pixels: Array, guesses: Array) -> tuple[Image, Array] | None:
+    """The source as it should look at the guesses, by one homography, and the pixels in that. None if none fits.
+
+    KLT shifts a patch and does not turn it, so a track slides as the image turns or grows: by a pixel in a 90° turn.
+    """
+    homography = cv2.findHomography(pixels, guesses)[0] if len(pixels) >= _FEWEST_TO_WARP else None
+    if homography is None or not homography.size:
+        return None
+    moved = cv2.perspectiveTransform(pixels[None].astype(float), homography)[0]
+    # The common shift is left to KLT, so that little of the source is pushed out of the image.
+    back = np.eye(3)
+    back[:2, 2] = np.round(np.mean(pixels - moved, axis=0))
+    if not np.abs(moved + back[:2, 2] - pixels).max() < _MOST_WARP_SHARE * max(source.shape):
+        return None
+    warped = cv2.warpPerspective(source, back @ homography, source.shape[::-1], borderMode=cv2.BORDER_REPLICATE)
+    return np.asarray(warped, np.uint8), (moved + back[:2, 2]).astype(np.float32)
 
 
 def cornerness(image: Image, centres: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from companion.calibration.lens import Lens
 from companion.vision.contrast import normalise
 from companion.vision.corners import CornerFinder
 from companion.vision.epipolar import rays, two_point_inliers
-from companion.vision.flow import follow
+from companion.vision.flow import follow, warped_toward
 from companion.vision.stereo import StereoMatcher
 from companion.vision.tracks import Indices, Mask, Tracks
 from drivers.samples import Array, Calibration, Frame, Image
@@ -18,7 +18,7 @@ _EDGE_PX = 5
 _RANSAC_PX = 1.0
 _REFILL_BELOW = 0.85
 # Each new template adds its own error to a track, so the old one stays until the view has moved this far.
-_TEMPLATE_SHIFT_PX = 1.0
+_TEMPLATE_SHIFT_PX, _WARPED_TEMPLATE_SHIFT_PX = 1.0, 30.0
 
 
 @dataclass(slots=True, eq=False)
@@ -50,13 +50,13 @@ class Tracker:
         self._random = np.random.default_rng(0)
         self._next_id = 0
         self._template: Image | None = None
-        self._time_ns = 0
+        self._time_ns, self._kept_px = 0, _TEMPLATE_SHIFT_PX
         self._features = self._new_features(np.empty((0, 2), np.float32))
 
-    def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
+    def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
         image, gain = normalise(frame.images[0])
         turns = [camera.T @ previous_from_current @ camera for camera in self._imu_from_cameras]
-        features = self._follow(image, turns[0], (frame.time_ns - self._time_ns) * 1e-9)
+        features = self._follow(image, turns[0], (frame.time_ns - self._time_ns) * 1e-9, warps)
         self._time_ns = frame.time_ns
         features = self._refresh(image, gain, features)
         if self._stereo and len(frame.images) > 1 and len(features.ids):
@@ -71,14 +71,17 @@ class Tracker:
             features.seen.copy(),
         )
 
-    def _follow(self, image: Image, previous_from_current: Array, interval_s: float) -> _Features:
+    def _follow(self, image: Image, previous_from_current: Array, interval_s: float, warps: bool) -> _Features:
         features = self._features
         if self._template is None or not len(features.ids):
             return features
         turned = rays(features.points[:, 0]) @ previous_from_current
         by_gyro = self._lens.to_pixels(turned[:, :2] / np.maximum(turned[:, 2:], 0.1))
         guesses = np.clip(by_gyro + features.drift * interval_s, -1e4, 1e4)
-        features.pixels, found = follow(self._template, image, features.template_pixels, guesses, _LEVELS)
+        warped = warped_toward(self._template, features.template_pixels, guesses) if warps else None
+        template, starts = warped or (self._template, features.template_pixels)
+        self._kept_px = _WARPED_TEMPLATE_SHIFT_PX if warped else _TEMPLATE_SHIFT_PX
+        features.pixels, found = follow(template, image, starts, guesses, _LEVELS)
         features.drift = (features.pixels - by_gyro) / max(interval_s, 1e-3)
         found &= self._lens.contains(features.pixels, _EDGE_PX)
         features, turned = features.only(found), turned[found]
@@ -91,7 +94,7 @@ class Tracker:
         """Takes this image as the template and adds corners, if either is due."""
         scarce = len(features.ids) < _REFILL_BELOW * self._budget
         shifts = np.abs(features.pixels - features.template_pixels).max(1)
-        moved = not len(shifts) or np.median(shifts) > _TEMPLATE_SHIFT_PX or shifts.max() > 4 * _TEMPLATE_SHIFT_PX
+        moved = not len(shifts) or np.median(shifts) > self._kept_px or shifts.max() > 4 * self._kept_px
         fresh = self._new_features(self._corners.find(image, gain, features.pixels)) if scarce else None
         if fresh and (moved or len(fresh.ids) > 0.1 * len(features.ids)):
             features = features.joined(fresh)

@@ -39,5 +39,5 @@ class Tracks:
 
 
 class TrackSource(Protocol):
-    def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
-        """`previous_from_current` is the IMU's rotation since the last frame."""
+    def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
+        """`previous_from_current` is the IMU's rotation since the last frame. `warps` buys less slide with CPU."""

@@ -81,7 +81,7 @@ def test_set_takes_text_as_it_is(load):
         ("output:\n  rate_hz: nan\n", "finite"),
         ("output:\n  rate_hz: 5\n", "greater than or equal to 10"),
         ("calibration: {a: b}\n", "calibration: expected a path"),
-        ("odometry:\n  source: vo\n", "my.yaml:2: odometry.source: 'vo' is not in this version"),
+        ("odometry:\n  priors: plane\n", "my.yaml:2: odometry.priors: 'plane' will not do"),
         ("markers:\n- {dictionary: 4X4_50, id: 7}\n", "my.yaml:2: markers: 'size_m' is missing"),
         ("markers:\n- {dictionary: 4X4_50, id: 7, size: 1}\n", "Did you mean 'markers.size_m'?"),
         ("markers:\n- {dictionary: 4X4_5, id: 7, size_m: 1}\n", "unknown dictionary"),

@@ -112,7 +112,7 @@ def test_learns_time_offset_and_mounting_and_says_so(offset_s):
     tracker.time_offset_s = offset_s
     tier = VisionTier(rig(), Config(), tracker=tracker)
     results = fly(tracker, motion.imu(8, seed=4), tier=tier)
-    learnt = tier._odometry._estimator.window.imu_from_cameras.rotation[0]
+    learnt = tier._odometry._vio._estimator.window.imu_from_cameras.rotation[0]
     assert tier.time_offset_s == pytest.approx(offset_s, abs=0.001)
     assert Rotation.from_matrix(learnt.T @ tracker.calibration.cameras[0].imu_from_camera[:3, :3]).magnitude() < 0.003
     assert worst_position_error(motion, results) < 0.1
@@ -125,7 +125,7 @@ def test_online_calibration_can_be_switched_off():
     tier = VisionTier(rig(), config, tracker=tracker)
     assert worst_position_error(motion, fly(tracker, motion.imu(3, seed=4), tier=tier)) < 0.05
     assert tier.time_offset_s == pytest.approx(0, abs=1e-7)
-    np.testing.assert_allclose(tier._odometry._estimator.window.imu_from_cameras.rotation[0], FORWARD, atol=1e-12)
+    np.testing.assert_allclose(tier._odometry._vio._estimator.window.imu_from_cameras.rotation[0], FORWARD, atol=1e-12)
 
 
 def test_a_noisy_imu_does_not_inflate_the_monocular_scale():
@@ -201,7 +201,7 @@ def test_a_numerical_fault_is_a_restart(monkeypatch, poison):
 @pytest.mark.parametrize("outliers", ["adaptive", "reject"])
 def test_a_fifth_of_the_tracks_may_be_wild(outliers):
     class Wild(PointTracker):
-        def track(self, frame, rotation):
+        def track(self, frame, rotation, warps):
             tracks = super().track(frame, rotation)
             tracks.points[tracks.ids % 5 == 0] += self.random.normal(0, 0.015, ((tracks.ids % 5 == 0).sum(), 1, 2))
             return tracks

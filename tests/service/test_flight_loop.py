@@ -11,7 +11,7 @@ from companion.config.schema import OutputConfig
 from companion.report.measures import trajectory_of
 from companion.service.flight_loop import FlightLoop
 from companion.sim.pixhawk_record import POSE_MESSAGES, pose_stamp_ns, received_events, received_poses
-from drivers.samples import Event, ExternalPose, ImuSample
+from drivers.samples import AttitudeSample, BaroSample, Event, ExternalPose, ImuSample
 from tests.mavlink.desk import MS, Desk, S, frame
 from tests.mavlink.test_external import odometry
 from tests.service.poses import a_pose
@@ -44,9 +44,9 @@ class EagerNavigator:
 class Flying(Desk):
     def __init__(self, message="vision_position_estimate", camera=True, only_source=False, **settings):
         super().__init__(**settings)
-        self.navigator, self.batches, self.counters = EagerNavigator(), [], []
+        self.navigator, self.batches, self.hints, self.counters = EagerNavigator(), [], [], []
         vision = SimpleNamespace(
-            poll=lambda _: [], send=self.batches.append, send_hint=self.batches.append, take_events=list
+            poll=lambda _: [], send=self.batches.append, send_hint=self.hints.append, take_events=list
         )
         vision = vision if camera else None
         store, output = (
@@ -132,12 +132,12 @@ def test_vision_gets_the_imu_and_the_clocks():
     assert clock.from_host(desk.now_ns) == pytest.approx(desk.pixhawk.boot_ns, abs=2 * MS)
 
 
-def test_a_seed_follows_the_imu_to_the_vision_process():
+def test_the_vision_process_gets_seeds_attitude_and_baro():
     desk = Flying()
     desk.run(0.5)
     desk.navigator.seed = "seed"
     desk.run(0.004)
-    assert desk.batches[-1] == "seed" and desk.batches.count("seed") == 1
+    assert desk.hints.count("seed") == 1 and {type(each) for each in desk.hints} == {str, AttitudeSample, BaroSample}
 
 
 @pytest.mark.parametrize("camera", [True, False])

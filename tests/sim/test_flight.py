@@ -62,7 +62,7 @@ def test_any_route_is_smooth_flyable_and_passes_its_waypoints(seed):
     assert np.linalg.norm(path(times, 2)[:, :3], axis=1).max() < 3.7
 
 
-@pytest.mark.parametrize("name", built_in_names())
+@pytest.mark.parametrize("name", [name for name in built_in_names() if not load_scenario(name).wing])
 def test_a_built_in_scenario_rests_first_and_finishes_its_route(name):
     flight = fly(name)
     truth = flight.truth()

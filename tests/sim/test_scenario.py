@@ -26,7 +26,7 @@ def test_the_example_in_the_manual_loads(tmp_path):
 
 
 def test_an_unknown_name_lists_the_known_ones():
-    with pytest.raises(InputError, match="circuit, demo, hover, pad, rest, room"):
+    with pytest.raises(InputError, match="circuit, demo, high, hover, pad"):
         load_scenario("hoover")
 
 

@@ -10,10 +10,12 @@ import cv2
 from drivers.errors import InputError
 from tools.bench import (
     accuracy,
+    altitude,
     cost,
     endurance,
     faults,
     gps,
+    kitti,
     link,
     logs,
     markers,
@@ -46,6 +48,17 @@ _BENCHMARKS: dict[str, tuple[str, Callable[[], list[Row]]]] = {
     "marker-climb-mixed": ("The same with each axis wrong either way", partial(markers.run_climb, False)),
     "pad-landing": ("vio with a baseline 5 % wrong, rendered: the printed pad", partial(markers.run_landing, False)),
     "marker-landing": ("The same with one 0.5 m marker", partial(markers.run_landing, True)),
+    "kitti": ("The real KITTI drive, GPS dropped after 3 s: final level error", kitti.run),
+    "high": ("A multirotor 600 m without GPS at 80 m, 10 seeds, rendered", altitude.run_multirotor),
+    "wing-turns": (
+        "Eight turns without GPS, 20 seeds, simulated tracks",
+        partial(altitude.run_wing, "wing-turns", 20, True, 0.0023),
+    ),
+    "wing-rendered": ("The same, 5 seeds, rendered", partial(altitude.run_wing, "wing-turns", 5, False, 0.0023)),
+    "wing-hour": (
+        "An hour without GPS, 10 seeds, simulated tracks",
+        partial(altitude.run_wing, "wing-hour", 10, True, 0.0046),
+    ),
     "endurance": ("A long clean flight, simulated", partial(endurance.run, "external")),
     "vio-endurance": ("A long clean flight, on simulated tracks", partial(endurance.run, "vio")),
 }

@@ -31,7 +31,7 @@ class _TrackRecorder:
         self._tracker = Tracker(calibration, Config().odometry.features)
         self.tracks: dict[int, Tracks] = {}
 
-    def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
+    def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
         self.tracks[frame.time_ns] = self._tracker.track(frame, previous_from_current)
         return self.tracks[frame.time_ns]
 
@@ -50,7 +50,7 @@ class _SpoiltTracks:
         self._jump_ages = random.integers(2, 20, (count, 1))
         self._ages = np.zeros((count, 1))
 
-    def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
+    def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
         tracks = self._tracks[frame.time_ns]
         ids = tracks.ids
         self._ages[ids] += 1

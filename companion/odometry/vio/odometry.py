@@ -8,6 +8,7 @@ import numpy as np
 from companion.config.schema import OdometryConfig
 from companion.geometry.poses import Poses
 from companion.inertial.buffer import ImuBuffer
+from companion.odometry.vio.altitude import AltitudePrior
 from companion.odometry.vio.estimator import Estimator, Support
 from companion.odometry.vio.filter import Rig, WindowFilter
 from companion.odometry.vio.health import Health
@@ -59,7 +60,7 @@ class VisualInertialOdometry:
         self._candidate: tuple[int, Rig, Array] | None = None
         self._starter = Starter(imu, self._rig, self._gyro_bias, may_be_flying=first_epoch > 0)
         self._estimator: Estimator | None = None
-        self._health = Health(0)
+        self._health, self._altitude = Health(0), AltitudePrior()
 
     @property
     def time_offset_s(self) -> float:
@@ -90,6 +91,10 @@ class VisualInertialOdometry:
         start = self._starter.offer(stamp_ns, tracks)
         return self._begin(start, tracks) if start else OdometryLost(time_ns, self.epoch, "starting")
 
+    def hold_altitude(self, altitude_m: float) -> None:
+        if self._estimator:
+            self._altitude.update(self._estimator.window, altitude_m)
+
     def take_seed(self, seed: OdometrySeed) -> None:
         self._starter.seed = seed
 
@@ -103,6 +108,7 @@ class VisualInertialOdometry:
     def _begin(self, start: Start, tracks: Tracks) -> OdometryPose | OdometryLost:
         window = WindowFilter(start.state, start.covariance, replace(self._rig, time_offset_s=start.time_offset_s))
         self._estimator = estimator = Estimator(window, self._imu, self._focal_px, self._adaptive)
+        self._altitude = AltitudePrior()
         self._health = Health(start.state.time_ns, unproven=start.is_seeded)
         return self._judge(window, estimator.step(start.state.time_ns, tracks))
 

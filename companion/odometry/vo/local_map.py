@@ -13,7 +13,7 @@ from companion.odometry.vo.points import Points
 from companion.vision.tracks import Indices, Tracks
 from drivers.samples import Array
 
-NOISE_PX = 0.45
+NOISE_PX = 0.3
 WINDOW = 8
 _STEPS = 2
 _LOOSENESS = 1.5  # of the robust weights, since a track's old sightings have slid too

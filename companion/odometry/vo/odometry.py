@@ -15,7 +15,7 @@ from companion.odometry.vo.two_views import parallax_px
 from companion.vision.tracks import Tracks
 from drivers.samples import NS_PER_S, Array, OdometryLost, VisualPose
 
-_FEWEST_INLIERS, _LEAST_INLIER_SHARE, _MOST_SPREAD = 12, 0.5, 4.0
+_FEWEST_INLIERS, _LEAST_INLIER_SHARE, _MOST_SPREAD = 12, 0.5, 6.0
 _FEWEST_WITH_DEPTH = 8
 _MOST_TURN_DEVIATION = math.radians(0.6)
 _DROP_AT_FAILURES = 3
@@ -60,6 +60,7 @@ class VisualOdometry:
             return self._follow(self._map, time_ns, tracks, turn)
         if start := self._starter.offer(time_ns, tracks, turn, guide @ self._mount if guide else None):
             self._begin(time_ns, start)
+            self._starter.forget()
         return OdometryLost(time_ns, self.epoch, self._starter.waiting_for)
 
     def restart(self, time_ns: int, reason: str) -> OdometryLost:

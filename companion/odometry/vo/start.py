@@ -59,7 +59,7 @@ class Starter:
         self._time_ns = 0
 
     def forget(self) -> None:
-        self._reference = None
+        self.waiting_for, self._reference = "starting", None
 
     def offer(self, time_ns: int, tracks: Tracks, previous_from_current: Array, guide: Poses | None) -> Start | None:
         """`guide` is the camera's pose by another odometry, whose scale is then taken over."""
@@ -85,13 +85,20 @@ class Starter:
     def _still_serves(self, reference: _Reference, time_ns: int, tracks: Tracks, guide: Poses | None) -> bool:
         shared = int(tracks.find(reference.tracks.ids)[0].sum())
         is_fresh = time_ns - reference.time_ns < _LONGEST_S * NS_PER_S
-        return is_fresh and shared >= max(FEWEST_FEATURES, len(tracks) // 3) and bool(guide) == bool(reference.guide)
+        could_know_more = np.isnan(reference.flown).any() and self._outside.velocity(time_ns) is not None
+        return (
+            is_fresh
+            and not could_know_more
+            and shared >= max(FEWEST_FEATURES, len(tracks) // 3)
+            and bool(guide) == bool(reference.guide)
+        )
 
     def _from_two_views(self, reference: _Reference, time_ns: int, tracks: Tracks, camera: Poses) -> Start | None:
         present, rows = tracks.find(reference.tracks.ids)
         first, second = reference.tracks.points[present, 0], tracks.points[rows, 0]
         turn = reference.guide.rotation.T @ camera.rotation if reference.guide else reference.to_now
-        self.waiting_for = "starting"
+        if self.waiting_for == "too few features":
+            self.waiting_for = "starting"
         if parallax_px(first, second, turn, self._focal_px) < _PARALLAX_PX:
             return None
         views = relate(first, second, turn, self._focal_px)

@@ -52,7 +52,7 @@ def _over_flat_ground(first: Array, second: Array, focal_px: float) -> tuple[lis
 
 
 def _over_any_scene(first: Array, second: Array, focal_px: float) -> tuple[list[Array], list[Array]]:
-    essential, fits = cv2.findEssentialMat(first, second, np.eye(3), cv2.RANSAC, 0.999, _EPIPOLAR_PX / focal_px)
+    essential, fits = cv2.findEssentialMat(first, second, np.eye(3), cv2.USAC_ACCURATE, 0.999, _EPIPOLAR_PX / focal_px)
     if essential is None or np.mean(fits) < _LEAST_SHARE:
         return [], []
     one, other, shift = (np.asarray(each, float) for each in cv2.decomposeEssentialMat(essential[:3]))

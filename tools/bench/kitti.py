@@ -1,0 +1,64 @@
+"""The real KITTI drive, with its GPS dropped after 3 s."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from companion.config.loading import load_config
+from companion.replay import Pipeline
+from companion.replay.drops import parse_drop
+from companion.replay.inputs import choose_inputs
+from drivers.recordings.opening import open_recording
+from drivers.samples import NS_PER_S, Array, GpsSample
+from tools.bench.data import shared_folder
+from tools.bench.runs import run_pipeline
+from tools.bench.table import Row
+
+_LOST_S, _LIMIT = 3.0, 0.02
+
+
+@dataclass(frozen=True, slots=True)
+class Errors:
+    """Level error gained since the GPS was lost, as a share of the way since."""
+
+    by_position: float
+    by_velocity: float  # against the track that the truth's own velocities give
+    between: float  # those two
+
+
+def run() -> list[Row]:
+    errors, without = (
+        drive_errors(shared_folder("kitti"), f"odometry.priors={each}") for each in ("multirotor", "off")
+    )
+    return [
+        Row(
+            "Against its positions",
+            f"{errors.by_position:.1%}; priors off {without.by_position:.1%}",
+            f"<= {_LIMIT:.0%}",
+            errors.by_position <= _LIMIT,
+        ),
+        Row("Against its velocities, integrated", f"{errors.by_velocity:.1%}; priors off {without.by_velocity:.1%}"),
+        Row("Those two against each other", f"{errors.between:.1%}"),
+    ]
+
+
+def drive_errors(folder: Path, *settings: str) -> Errors:
+    recording, config = open_recording(folder), load_config([], ["gps.latency_s=0", *settings])
+    inputs, truth = choose_inputs(recording, config, [parse_drop(f"gps:{_LOST_S}..")], None), recording.truth()
+    assert truth
+    flown = run_pipeline(Pipeline(inputs.calibration, config), inputs.samples, recording.start_ns)
+    ends = [int(flown.times_s.searchsorted(_LOST_S)), -1]
+    times_s = (truth.times_ns - recording.start_ns) / NS_PER_S
+    velocities = [each.velocity_ned for each in recording.samples({}) if isinstance(each, GpsSample)]
+
+    def way(track: Array) -> Array:
+        return np.diff([np.interp(flown.times_s[ends], times_s, axis) for axis in track.T[:2]])[:, 0]
+
+    ours = (flown.poses[-1].position - flown.poses[ends[0]].position)[:2]
+    by_position, by_velocity = way(truth.positions), way(cumulative_trapezoid(velocities, times_s, axis=0, initial=0))
+    length_m = float(np.linalg.norm(np.diff(truth.positions[times_s >= _LOST_S, :2], axis=0), axis=1).sum())
+    pairs = (ours, by_position), (ours, by_velocity), (by_position, by_velocity)
+    return Errors(*(math.dist(*pair) / length_m for pair in pairs))
