@@ -110,6 +110,7 @@ class OdometryPose:
     gyro_bias: Array
     accel_bias: Array
     features: int
+    rests_on_stereo: bool = True  # False while its scale is the IMU's, as with one camera or a far scene
 
 
 @dataclass(frozen=True, slots=True, eq=False)

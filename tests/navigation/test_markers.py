@@ -111,6 +111,19 @@ def test_a_wrong_baseline_and_a_small_drift_are_removed_without_a_jump():
     assert (warnings(run), resets(run)) == ([], 0)
 
 
+def test_a_baselines_error_is_not_held_against_a_vio_that_has_shed_it():
+    flight = flight_of(AWAY_AND_BACK[:2], False)
+    near, shed = scripted_vio(flight, scale=1.06), None
+    odometry = []
+    for pose, true in zip(near, scripted_vio(flight), strict=True):
+        if seconds(flight, pose) > 6:
+            shed = pose.position - true.position if shed is None else shed
+            pose = replace(true, position=true.position + shed, rests_on_stereo=False)
+        odometry.append(pose)
+    run = fly(flight, odometry=odometry, views=[each for each in marker_views(flight) if seconds(flight, each) < 6])
+    assert run.scales[run.times_s.searchsorted(5.5)] > 1.04 and run.scales[-1] == pytest.approx(1, abs=0.01)
+
+
 def test_two_views_are_enough_and_one_is_not():
     flight = flight_of(land=False)
     for count, (least_m, most_m) in (1, (0.55, 0.7)), (2, (0, 0.1)):

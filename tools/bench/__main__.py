@@ -46,8 +46,11 @@ _BENCHMARKS: dict[str, tuple[str, Callable[[], list[Row]]]] = {
         partial(markers.run_climb, True),
     ),
     "marker-climb-mixed": ("The same with each axis wrong either way", partial(markers.run_climb, False)),
-    "pad-landing": ("vio with a baseline 5 % wrong, rendered: the printed pad", partial(markers.run_landing, False)),
-    "marker-landing": ("The same with one 0.5 m marker", partial(markers.run_landing, True)),
+    "marker-landing": (
+        "vio with a baseline 5 % wrong, rendered: one 0.5 m marker, 20 seeds",
+        partial(markers.run_landing, True, 20),
+    ),
+    "pad-landing": ("The same with the printed pad, 8 seeds", partial(markers.run_landing, False, 8)),
     "kitti": ("The real KITTI drive, GPS dropped after 3 s: final level error", kitti.run),
     "high": ("A multirotor 600 m without GPS at 80 m, 10 seeds, rendered", altitude.run_multirotor),
     "wing-turns": (

@@ -57,8 +57,8 @@ def run_climb(one_way: bool) -> list[Row]:
     return [*rows, *_usual(on, off)]
 
 
-def run_landing(lone_marker: bool) -> list[Row]:
-    on, off = _both(partial(_fly_wrong_baseline, lone_marker=lone_marker))
+def run_landing(lone_marker: bool, seeds: int) -> list[Row]:
+    on, off = _both(partial(_fly_wrong_baseline, lone_marker=lone_marker), range(seeds))
     errors = [each.landing_m for each in on]
     is_met = bool(np.median(errors) <= _MEDIAN_LANDING_M and max(errors) <= _WORST_LANDING_M)
     rows = _usual(on, off)
@@ -67,8 +67,8 @@ def run_landing(lone_marker: bool) -> list[Row]:
     return [*rows, Row("Cost added by markers", f"{added:.1%}", f"<= {_ADDED_COST:.0%}", added <= _ADDED_COST)]
 
 
-def _both(job: partial[list[_Result]]) -> tuple[list[_Result], list[_Result]]:
-    results = in_parallel(job, _SEEDS)
+def _both(job: partial[list[_Result]], seeds: range = _SEEDS) -> tuple[list[_Result], list[_Result]]:
+    results = in_parallel(job, seeds)
     return [on for on, _ in results], [off for _, off in results]
 
 

@@ -59,7 +59,7 @@ class Traits:
     axis_deviation: float  # from the common scale, as a share
     jitter_m: float
     drift_per_root_m: float
-    scale_walk: float = 0.0  # for each root metre near a pad, beyond that of the rest of the flight
+    walks: tuple[float, float] = (0.0, 0.0)  # of scale and position, added for each root metre in view of a pad
 
 
 class OdometryAid:

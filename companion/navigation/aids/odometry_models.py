@@ -30,7 +30,7 @@ from drivers.samples import Array, ExternalPose, OdometryPose
 # An odometry corrects itself by more than its jitter. Only what is beyond these, and four deviations, is refused.
 _VIO_TOLERATED = np.repeat([0.1, 1.0, 0.5], 3)
 _EXTERNAL_TOLERATED = np.repeat([0.1, 0.3], 3)
-_VIO_SCALE_DEVIATION = 0.015
+_VIO_SCALE_DEVIATION, _STEREO_SCALE_FADES_M = 0.015, 5.0
 # Of the errors that `vio` does not state: attitude, velocity, position and the two biases.
 _VIO_FLOOR = np.diag(np.repeat([0.0, 0.01, 0.002, 0.002, 0.04], 3) ** 2)
 _DELAY_DEVIATION_S = 0.03
@@ -69,7 +69,11 @@ class VioPose:
         statistic = float(residual**2 @ (1 / variances))
         if not (np.abs(residual) < _VIO_TOLERATED + 4 * np.sqrt(variances)).all():
             return Outcome(False, statistic)
+        assert running.attachment
+        moved_m = math.dist(self.pose.position, running.attachment.anchor)
         _move_anchor(running, self.pose.position, self.drift)
+        if running.measured_segment is not None and running.gps_ns is None and not self.pose.rests_on_stereo:
+            _fade_scales(running, math.exp(-moved_m / _STEREO_SCALE_FADES_M))
         running.state, by_frame = self.placed(running)
         running.redefine(INERTIAL, by_frame)
         running.add_plain_error(own)
@@ -245,6 +249,14 @@ def _move_anchor(running: NavigationFilter, odometry_position: Array, drift: Dri
     summed = running.attachment.drift + np.array([drift.turn[2], drift.position.max(), drift.scale])
     running.attachment = replace(running.attachment, anchor=odometry_position, drift=summed)
     _add_drift(running, drift)
+
+
+def _fade_scales(running: NavigationFilter, kept: float) -> None:
+    """What a marker found near the ground was the baseline's error. `vio` sheds that as it climbs."""
+    running.values[SCALES] *= kept
+    running.covariance[SCALES] *= kept
+    running.covariance[:, SCALES] *= kept
+    running.loosen(SCALE, _VIO_SCALE_DEVIATION**2 * (1 - kept**2))
 
 
 def _forget_stretch(running: NavigationFilter) -> None:

@@ -12,14 +12,15 @@ from drivers.samples import OdometryPose
 
 
 class VioAid(OdometryAid):
-    # Near the ground its scale is the stereo baseline's, and higher up the IMU's: so it changes fastest at a pad.
+    # Near the ground its scale is the stereo baseline's, and higher up the IMU's. So it changes fastest at a pad, and
+    # each change also moves the pose by its share of the way so far.
     traits = Traits(
         is_metric=True,
         plausible_ratio=1.25,
         axis_deviation=0.01,
         jitter_m=0.003,
         drift_per_root_m=0.006,
-        scale_walk=0.006,
+        walks=(0.015, 0.04),
     )
 
     def __init__(self, around: Surroundings) -> None:

@@ -102,7 +102,7 @@ class Mapping:
 class Following:
     """For a view that follows one that was fused."""
 
-    scale_walk: float  # added to the odometry's own, for each root metre
+    walks: tuple[float, float]  # of scale and position, added to the odometry's own, for each root metre
     least_scales: Array  # beyond these, views move the scales no further
     most_scales: Array
 
@@ -138,7 +138,9 @@ class PadFix:
         rows = slice(int(residual[0] ** 2 > _YAW_GATE * spread[0, 0]), None)
         whitening, before = np.linalg.inv(np.linalg.cholesky(noise[rows, rows])), running.state.position
         if self.following and running.attachment:
-            running.loosen(SCALE, self.following.scale_walk**2 * min(running.unaided_m - landmark.unaided_m, 1.0))
+            scale, position = np.square(self.following.walks) * min(running.unaided_m - landmark.unaided_m, 1.0)
+            running.loosen(SCALE, scale)
+            running.add_shared_error(0.0, np.full(3, position))
         running.update(
             whitening @ residual[rows], whitening @ jacobian[rows], np.ones(len(whitening)), self._holds_scales(running)
         )

@@ -74,7 +74,7 @@ class PadTracking:
             self.status.enter(Phase.REJECTED, view.time_ns, "size_m may be wrong")
             return
         is_recent = self.status.age_s(view.time_ns) * NS_PER_S < _STREAK_ENDS_NS
-        following = Following(traits.scale_walk, *self.scaling.bounds(traits, running))
+        following = Following(traits.walks, *self.scaling.bounds(traits, running))
         if not (self.status.phase is Phase.FUSING and is_recent and self._fuse(PadFix(view, following))):
             self._consider(view, running, on_ground, following if is_recent else None)
 

@@ -32,6 +32,7 @@ _MOUNTING_DEVIATION = (0.015, 0.01)
 _STEREO_DEVIATION = (0.001, 0.0002)
 # What a run has learnt of the rig is handed on only from a stretch that stayed healthy this long afterwards.
 _PROVEN_AFTER_S = 5.0
+_LEADING_DISPARITY_PX = 6.0  # below this, the IMU outweighs the baseline
 
 
 def calibrated_rig(calibration: Calibration, config: OdometryConfig) -> Rig:
@@ -53,6 +54,8 @@ class VisualInertialOdometry:
         self.epoch = first_epoch
         self._imu = imu
         self._focal_px = calibration.cameras[0].intrinsics[0]
+        places = [camera.imu_from_camera[:3, 3] for camera in calibration.cameras[:2]]
+        self._stereo_reach_m = self._focal_px * math.dist(places[0], places[-1]) / _LEADING_DISPARITY_PX
         self._adaptive = config.outliers == "adaptive"
         self._rig = calibrated_rig(calibration, config)
         self._calibrated_offset_s = self._rig.time_offset_s
@@ -141,6 +144,7 @@ class VisualInertialOdometry:
             state.gyro_bias,
             state.accel_bias,
             support.tracked,
+            self._stereo_reach_m > self.depth_m,
         )
 
     def _remember_rig(self, window: WindowFilter) -> None:
