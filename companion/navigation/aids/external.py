@@ -32,7 +32,7 @@ _JITTER_GAIN, _WANTED_SURPRISE, _SURPRISE_LIMIT = 0.03, 0.7, 4.0
 
 
 class ExternalAid(OdometryAid):
-    traits = Traits(is_metric=False, plausible_ratio=1.6, axis_deviation=0.15, jitter_m=0.008, drift_per_root_m=0.02)
+    traits = Traits(is_metric=False, plausible_ratio=1.6, axis_deviation=0.2, jitter_m=0.008, drift_per_root_m=0.02)
 
     def __init__(self, around: Surroundings, imu_from_sensor: Array | None) -> None:
         super().__init__(around)

@@ -154,8 +154,9 @@ class ExternalStart:
     def _has_kept_its_scales(self, running: NavigationFilter, frame: Poses) -> bool:
         """Whether those that a marker showed still hold: after a glitch they do, and after a true restart not."""
         turn = math.hypot(*log_so3(frame.rotation @ running.frame.rotation.T))
-        errors, allowed = np.log(self.scale / running.scales), 2 * self.scale_deviation
-        is_within = errors.max() > -allowed and errors.min() < allowed
+        errors = np.log(self.scale / running.scales)
+        allowed = 2 * self.scale_deviation + 3 * np.sqrt(running.scale_covariance().diagonal())
+        is_within = (errors + allowed).max() > 0 > (errors - allowed).min()
         return running.measured_segment is not None and turn < _SAME_FRAME_WITHIN and bool(is_within)
 
 
