@@ -9,11 +9,12 @@ from companion.config.schema import OdometryConfig
 from companion.geometry.poses import Poses
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.propagation import rotation_over
+from companion.inertial.state import VELOCITY
 from companion.odometry.vio.odometry import VisualInertialOdometry
 from companion.odometry.vo.odometry import VisualOdometry
 from companion.odometry.vo.outside import Outside
 from companion.odometry.vo.priors import SETTINGS
-from companion.odometry.vo.start import FEWEST_FEATURES
+from companion.odometry.vo.start import FEWEST_FEATURES, Guide
 from companion.vision.tracks import Tracks, TrackSource
 from drivers.samples import (
     NS_PER_S,
@@ -36,6 +37,8 @@ _SLOWEST_IMU_HZ = 45.0
 # `vio` has the first chance at a start, as it needs no outside scale and bears a poor view.
 _VIO_ALONE_NS = 3 * NS_PER_S
 _PROVEN_NS, _LONGEST_PROOF_NS = NS_PER_S, 32 * NS_PER_S
+_VIO_SCALE_DEVIATIONS, _YOUNG_NS = (0.03, 0.1), 5 * NS_PER_S
+_NUMERICAL_ERRORS = np.linalg.LinAlgError, ArithmeticError, ValueError, cv2.error
 
 
 class Selection:
@@ -57,6 +60,8 @@ class Selection:
         self._standby_since_ns: int | None = None  # since when the other has given poses
         self._standby_was_fed = False
         self._vio_proof_ns = _PROVEN_NS
+        self._vo_offset_s = self._vio.time_offset_s  # held, as the navigation tier takes a delay to be constant
+        self._running_since_ns = 0  # of the active one
 
     @property
     def epoch(self) -> int:
@@ -64,7 +69,7 @@ class Selection:
 
     @property
     def time_offset_s(self) -> float:
-        return self._vio.time_offset_s
+        return self._vio.time_offset_s if self._active is self._vio else self._vo_offset_s
 
     @property
     def gyro_bias(self) -> Array:
@@ -80,6 +85,8 @@ class Selection:
             self._vio.take_seed(sample)
             if self._active.is_running and self.epoch <= sample.faulty_epoch:
                 self._active.restart(sample.time_ns, "failed the monitor")
+                self._rest_standby(sample.time_ns)  # it may have taken its scale from the one that failed
+                self._vo.forget_ground()
 
     def on_frame(self, frame: Frame) -> OdometryResult:
         offset_ns = round(self.time_offset_s * NS_PER_S)
@@ -90,8 +97,7 @@ class Selection:
                 turn = rotation_over(self._imu.span(previous_ns + offset_ns, time_ns), self.gyro_bias)
                 tracks = self._tracker.track(frame, turn, self._active is self._vo or self._standby_was_fed)
                 return self._select(frame.time_ns, time_ns, tracks, turn)
-        except (np.linalg.LinAlgError, ArithmeticError, ValueError, cv2.error):
-            self._standby.restart(time_ns, "")
+        except _NUMERICAL_ERRORS:
             return self._active.restart(time_ns, "numerical fault")
 
     @property
@@ -99,7 +105,7 @@ class Selection:
         return self._vo if self._active is self._vio else self._vio
 
     def _select(self, stamp_ns: int, time_ns: int, tracks: Tracks, turn: Array) -> OdometryResult:
-        def run(odometry: VisualInertialOdometry | VisualOdometry, guide: Poses | None = None) -> OdometryResult:
+        def run(odometry: VisualInertialOdometry | VisualOdometry, guide: Guide | None = None) -> OdometryResult:
             if isinstance(odometry, VisualOdometry):
                 return odometry.on_tracks(time_ns, tracks, turn, guide)
             return odometry.on_tracks(stamp_ns, tracks)
@@ -108,18 +114,23 @@ class Selection:
             self._swap(time_ns)
         result = run(self._active)
         has_pose = not isinstance(result, OdometryLost)
+        if not self._active.is_running:
+            self._running_since_ns = time_ns
+        elif self._active is self._vio and time_ns - self._running_since_ns > _LONGEST_PROOF_NS:
+            self._vio_proof_ns = _PROVEN_NS
         if has_pose or self._posed_ns is None or len(tracks) < FEWEST_FEATURES:
             self._posed_ns = time_ns
         if isinstance(result, OdometryPose) and self._looks_down(result):
             self._use_baro(time_ns, self._vio.depth_m)
         if self._source != "auto" or not self._wants_standby(result, time_ns - self._posed_ns):
-            if self._standby_was_fed:
-                self._standby.restart(time_ns, "")
-            self._standby_was_fed, self._standby_since_ns = False, None
+            self._rest_standby(time_ns)
             return result
 
-        guide = Poses(result.odom_from_imu, result.position) if isinstance(result, OdometryPose) else None
-        other, self._standby_was_fed = run(self._standby, guide), True
+        self._standby_was_fed = True
+        try:
+            other = run(self._standby, self._guide(result) if isinstance(result, OdometryPose) else None)
+        except _NUMERICAL_ERRORS:
+            other = self._standby.restart(time_ns, "numerical fault")
         self._standby_since_ns = None if isinstance(other, OdometryLost) else self._standby_since_ns or time_ns
         proof_ns = self._vio_proof_ns if self._active is self._vo else _PROVEN_NS
         if self._standby_since_ns is not None and (not has_pose or time_ns - self._standby_since_ns >= proof_ns):
@@ -127,6 +138,17 @@ class Selection:
                 self._vio_proof_ns = min(2 * self._vio_proof_ns, _LONGEST_PROOF_NS)
             self._swap(time_ns)
         return result
+
+    def _rest_standby(self, time_ns: int) -> None:
+        if self._standby_was_fed:
+            self._standby.restart(time_ns, "")
+        self._standby_was_fed, self._standby_since_ns = False, None
+
+    def _guide(self, pose: OdometryPose) -> Guide:
+        """A young `vio` is still correcting its scale."""
+        of_speed = math.sqrt(pose.covariance.diagonal()[VELOCITY].max()) / max(math.hypot(*pose.velocity), 1.0)
+        is_young = pose.time_ns - self._running_since_ns < _YOUNG_NS
+        return Guide(Poses(pose.odom_from_imu, pose.position), math.hypot(_VIO_SCALE_DEVIATIONS[is_young], of_speed))
 
     def _use_baro(self, time_ns: int, height_m: float) -> None:
         if math.isfinite(height_m) and (altitude_m := self._outside.altitude_m(time_ns)) is not None:
@@ -154,6 +176,7 @@ class Selection:
 
     def _swap(self, time_ns: int) -> None:
         """The new epoch tells the navigation tier that the frame is another."""
+        self._vo_offset_s, self._running_since_ns = self.time_offset_s, time_ns
         retiring, self._active = self._active, self._standby
         self._active.epoch = retiring.epoch + retiring.is_running
         retiring.restart(time_ns, "")

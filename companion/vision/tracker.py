@@ -97,6 +97,8 @@ class Tracker:
         moved = not len(shifts) or np.median(shifts) > self._kept_px or shifts.max() > 4 * self._kept_px
         fresh = self._new_features(self._corners.find(image, gain, features.pixels)) if scarce else None
         if fresh and (moved or len(fresh.ids) > 0.1 * len(features.ids)):
+            if self._kept_px > _TEMPLATE_SHIFT_PX and len(features.ids):  # a guess that stood still would skew the warp
+                fresh.drift[:] = np.median(features.drift, axis=0)
             features = features.joined(fresh)
         elif not moved:
             return features

@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -114,6 +115,48 @@ def test_over_a_lake_it_is_lost_and_beyond_it_recovers(source, radius_m):
     speeds = [math.hypot(*each) for each in (run.poses[-1].velocity, flight.aircraft.velocity(run.times_s[-1:])[0])]
     assert speeds[0] == pytest.approx(speeds[1], rel=0.15)
     assert math.hypot(*run.errors(flight)[-1]) < 3 * math.sqrt(run.poses[-1].covariance[6:, 6:].trace())
+
+
+@pytest.mark.parametrize("start_s", [11.5, 12.5])
+def test_a_runaway_of_vio_at_the_handover_does_not_pass_into_vo(start_s):
+    route = {"rest_s": 1, "climb_m_s": 3, "speed_m_s": 5, "land": False, "waypoints": [{"forward_m": 80, "up_m": 50}]}
+    changes = {"duration_s": 21, "route": route, "camera": STEREO | {"rate_hz": 20}, "gps": {"rate_hz": 0}}
+    faults = [{"kind": "odometry_runaway", "start_s": start_s, "acceleration_m_s2": 2}]
+    flight = Flight(Scenario.model_validate(USUAL | changes | {"faults": faults}), 1)
+    tracker = SimulatedTracker(flight)
+    pipeline = Pipeline(flight.calibration, Config(), tracker=tracker)
+    vio = pipeline.vision._odometry._vio
+    sound = vio.on_tracks
+
+    def running_away(stamp_ns, tracks):
+        result, late_s = sound(stamp_ns, tracks), max((stamp_ns - flight.start_ns) / 1e9 - start_s, 0)
+        if isinstance(result, OdometryLost) or result.epoch:
+            return result
+        way = result.velocity * [1, 1, 0] / max(math.hypot(*result.velocity[:2]), 1e-6)
+        return replace(result, position=result.position + late_s**2 * way, velocity=result.velocity + 2 * late_s * way)
+
+    vio.on_tracks = running_away
+    samples = heapq.merge(flight.autopilot_samples(), tracker.frames(), key=lambda each: each.time_ns)
+    run = run_pipeline(pipeline, samples, flight.start_ns)
+    assert len(run.faults) == 1
+    assert math.dist(run.poses[-1].velocity, flight.aircraft.velocity(run.times_s[-1:])[0]) < 0.4
+
+
+def test_a_step_of_the_baro_is_no_scale():
+    route = {
+        "start_in_air": True,
+        "land": False,
+        "speed_m_s": 4,
+        "waypoints": [{"up_m": 50}, {"forward_m": 60, "up_m": 62}],
+    }
+    flight, run, _ = fly(
+        "vo", duration_s=10, route=route, gps={"rate_hz": 0}, faults=[{"kind": "baro_step", "start_s": 1}]
+    )
+    errors = [
+        math.dist(pose.velocity, true)
+        for pose, true in zip(run.poses, flight.aircraft.velocity(run.times_s), strict=True)
+    ]
+    assert max(errors, default=0) < 1.5
 
 
 def test_the_real_drive(shared_data):

@@ -115,8 +115,9 @@ class OdometryAid:
     def _take_back(self, fault: Fault) -> None:
         assert self._segment
         number, self._segment = self._segment.number, None
+        # Earlier segments too: the fault may be that of an odometry which has just handed over.
         self._journal.take_back(
-            fault.onset_ns, lambda each: isinstance(each, OdometryMeasurement | Rescaling) and each.segment == number
+            fault.onset_ns, lambda each: isinstance(each, OdometryMeasurement | Rescaling) and each.segment <= number
         )
         self._around.gps.reconsider(fault.onset_ns)
         self._around.north.forget_course()

@@ -10,7 +10,7 @@ from companion.odometry.vo.local_map import Keyframe, LocalMap, sightings_of
 from companion.odometry.vo.motion import Motion, optimise_motion
 from companion.odometry.vo.outside import Outside
 from companion.odometry.vo.priors import Priors, Settings, weighed
-from companion.odometry.vo.start import Start, Starter, has_useful_stereo
+from companion.odometry.vo.start import BY_STEREO, Guide, Start, Starter, has_useful_stereo
 from companion.odometry.vo.two_views import parallax_px
 from companion.vision.tracks import Tracks
 from drivers.samples import NS_PER_S, Array, OdometryLost, VisualPose
@@ -47,18 +47,21 @@ class VisualOdometry:
         """The scene's median."""
         return 1 / self._map.inverse_depth if self._map else math.nan
 
+    def forget_ground(self) -> None:
+        self._starter.ground_altitude_m = None
+
     def note_ground(self, time_ns: int, height_m: float) -> None:
         if (altitude_m := self._outside.altitude_m(time_ns)) is not None:
             self._starter.ground_altitude_m = altitude_m - height_m
 
     def on_tracks(
-        self, time_ns: int, tracks: Tracks, previous_from_current: Array, guide: Poses | None = None
+        self, time_ns: int, tracks: Tracks, previous_from_current: Array, guide: Guide | None = None
     ) -> VisualPose | OdometryLost:
-        """`previous_from_current` is the IMU's rotation, and `guide` its pose by another odometry."""
+        """`previous_from_current` is the IMU's rotation, and a `guide` has the IMU's pose."""
         turn = self._mount.rotation.T @ previous_from_current @ self._mount.rotation
         if self._map:
             return self._follow(self._map, time_ns, tracks, turn)
-        if start := self._starter.offer(time_ns, tracks, turn, guide @ self._mount if guide else None):
+        if start := self._starter.offer(time_ns, tracks, turn, guide):
             self._begin(time_ns, start)
             self._starter.forget()
         return OdometryLost(time_ns, self.epoch, self._starter.waiting_for)
@@ -78,6 +81,8 @@ class VisualOdometry:
     def _follow(self, local_map: LocalMap, time_ns: int, tracks: Tracks, turn: Array) -> VisualPose | OdometryLost:
         elapsed_s, self._time_ns = max((time_ns - self._time_ns) / NS_PER_S, 1e-3), time_ns
         last, is_stereo = self._camera, has_useful_stereo(tracks, self._rig)
+        if is_stereo and self._scale_deviation > BY_STEREO:  # it would bend a map of another scale
+            return self.restart(time_ns, "stereo takes over")
         step = np.zeros(3) if self._velocity is None else self._velocity * elapsed_s
         self._camera = guess = Poses(last.rotation @ turn, last.position + step)
         rows = np.flatnonzero(tracks.find(local_map.points.ids)[0])

@@ -19,7 +19,7 @@ _USEFUL_DISPARITY_PX = 6.0
 _PARALLAX_PX = 20.0
 _LONGEST_S = 10.0  # by then the gyro's rotation is too rough
 # The deviations of the scale, as shares, and of a baro's change.
-_BY_STEREO, _BY_GUIDE, _LEAST_BY_SPEED, _BY_GROUND, _USABLE = 0.02, 0.03, 0.03, 0.2, 0.25
+BY_STEREO, _LEAST_BY_SPEED, _BY_GROUND, _USABLE = 0.02, 0.03, 0.2, 0.25
 _BARO_M = 0.5
 
 
@@ -30,12 +30,20 @@ class Start:
     velocity: Array | None
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Guide:
+    """Another odometry, whose scale is to be taken over."""
+
+    pose: Poses
+    scale_deviation: float
+
+
 @dataclass(slots=True, eq=False)
 class _Reference:
     time_ns: int
     tracks: Tracks
-    guide: Poses | None
-    altitude_m: float | None
+    guide: Guide | None
+    altitudes: list[tuple[int, float]]
     to_now: Array  # by the gyro
     flown: Array  # by the navigation tier; NaN once that has had a gap
     flown_deviation_m: float = 0.0
@@ -61,20 +69,21 @@ class Starter:
     def forget(self) -> None:
         self.waiting_for, self._reference = "starting", None
 
-    def offer(self, time_ns: int, tracks: Tracks, previous_from_current: Array, guide: Poses | None) -> Start | None:
-        """`guide` is the camera's pose by another odometry, whose scale is then taken over."""
+    def offer(self, time_ns: int, tracks: Tracks, previous_from_current: Array, guide: Guide | None) -> Start | None:
         elapsed_s, self._time_ns = (time_ns - self._time_ns) / NS_PER_S, time_ns
         if len(tracks) < FEWEST_FEATURES:
             self.waiting_for, self._reference = "too few features", None
             return None
-        camera = guide or Poses(self._outside.best_attitude(time_ns) @ self._mount.rotation, np.zeros(3))
+        camera = (guide.pose if guide else Poses(self._outside.best_attitude(time_ns), np.zeros(3))) @ self._mount
         if has_useful_stereo(tracks, self._rig):
             guess = _USEFUL_DISPARITY_PX * 4 / (self._focal_px * math.hypot(*self._rig.position[1]))
-            return Start(LocalMap(self._rig, Keyframe(camera, tracks, True), guess), _BY_STEREO, None)
+            return Start(LocalMap(self._rig, Keyframe(camera, tracks, True), guess), BY_STEREO, None)
         reference = self._reference
         if reference is None or not self._still_serves(reference, time_ns, tracks, guide):
-            altitude_m = self._outside.altitude_m(time_ns)
-            self._reference = _Reference(time_ns, tracks, guide, altitude_m, np.eye(3), np.zeros(3))
+            reference = self._reference = _Reference(time_ns, tracks, guide, [], np.eye(3), np.zeros(3))
+        if (altitude_m := self._outside.altitude_m(time_ns)) is not None:
+            reference.altitudes.append((time_ns, altitude_m))
+        if reference.time_ns == time_ns:
             return None
         velocity, deviation = self._outside.velocity(time_ns) or (np.full(3, np.nan), 0.0)
         reference.flown += velocity * elapsed_s
@@ -82,7 +91,7 @@ class Starter:
         reference.to_now = reference.to_now @ previous_from_current
         return self._from_two_views(reference, time_ns, tracks, camera)
 
-    def _still_serves(self, reference: _Reference, time_ns: int, tracks: Tracks, guide: Poses | None) -> bool:
+    def _still_serves(self, reference: _Reference, time_ns: int, tracks: Tracks, guide: Guide | None) -> bool:
         shared = int(tracks.find(reference.tracks.ids)[0].sum())
         is_fresh = time_ns - reference.time_ns < _LONGEST_S * NS_PER_S
         could_know_more = np.isnan(reference.flown).any() and self._outside.velocity(time_ns) is not None
@@ -96,7 +105,9 @@ class Starter:
     def _from_two_views(self, reference: _Reference, time_ns: int, tracks: Tracks, camera: Poses) -> Start | None:
         present, rows = tracks.find(reference.tracks.ids)
         first, second = reference.tracks.points[present, 0], tracks.points[rows, 0]
-        turn = reference.guide.rotation.T @ camera.rotation if reference.guide else reference.to_now
+        turn = (
+            (reference.guide.pose @ self._mount).rotation.T @ camera.rotation if reference.guide else reference.to_now
+        )
         if self.waiting_for == "too few features":
             self.waiting_for = "starting"
         if parallax_px(first, second, turn, self._focal_px) < _PARALLAX_PX:
@@ -121,14 +132,22 @@ class Starter:
         """Its length and that length's deviation as a share, from whatever knows it best."""
         options = [(1.0, math.inf)]
         if reference.guide:
-            options.append((math.dist(camera.position, reference.guide.position), _BY_GUIDE))
+            before = reference.guide.pose @ self._mount
+            options.append((math.dist(camera.position, before.position), reference.guide.scale_deviation))
         if (flown_m := math.hypot(*reference.flown)) > 0:
             options.append((flown_m, math.hypot(reference.flown_deviation_m / flown_m, _LEAST_BY_SPEED)))
-        altitude_m, rise = self._outside.altitude_m(time_ns), -float(earlier[2] @ views.first_from_second.position)
-        if altitude_m is not None and reference.altitude_m is not None:
-            if (climbed_m := altitude_m - reference.altitude_m) * rise > 0:
+        if len(altitudes := reference.altitudes) > 1 and altitudes[-1][0] == time_ns:
+            rise, climbed_m = -float(earlier[2] @ views.first_from_second.position), altitudes[-1][1] - altitudes[0][1]
+            if climbed_m * rise > 0 and altitudes[0][0] == reference.time_ns and _is_steady(altitudes):
                 options.append((climbed_m / rise, math.hypot(_BARO_M / climbed_m, 0.03 / rise)))
             if self.ground_altitude_m is not None and (dip := float(earlier[2, 2])) > 0.7:
-                height_m = max(reference.altitude_m - self.ground_altitude_m, 1e-3)
+                height_m = max(altitudes[0][1] - self.ground_altitude_m, 1e-3)
                 options.append((views.inverse_depth * height_m / dip, math.hypot(_BY_GROUND, 4 * _BARO_M / height_m)))
         return min((each for each in options if each[0] > 0), key=lambda each: each[1])
+
+
+def _is_steady(altitudes: list[tuple[int, float]]) -> bool:
+    """A step in the pressure must not pass for a climb."""
+    times_ns, heights = (np.array(each) for each in zip(*altitudes, strict=True))
+    line = np.interp(times_ns, times_ns[[0, -1]], heights[[0, -1]])
+    return bool(np.abs(heights - line).max() < _BARO_M)
