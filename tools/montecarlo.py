@@ -15,7 +15,7 @@ import cv2
 import numpy as np
 
 from companion.config.loading import load_config
-from companion.config.schema import Config, OutputConfig
+from companion.config.schema import Config
 from companion.replay import Pipeline
 from companion.sim.faults import GpsOutage
 from companion.sim.flight import Flight
@@ -26,7 +26,7 @@ from drivers.samples import NS_PER_S, Array, AutopilotSample, Frame, NavigationP
 from tools.bench.runs import flight_with, in_parallel
 from tools.bench.table import Row, show
 
-_ENDS_WITHIN_S = 1.0
+_ENDS_WITHIN_S, _POSE_RATE_HZ = 1.0, 2.5
 _Noted = tuple[int, Array, int]  # time, position and reset counter
 
 
@@ -63,7 +63,7 @@ def _fly(scenario: Scenario, configs: Sequence[Config | None], tracks: bool, see
     cv2.setNumThreads(1)
     flight = flight_with(None, scenario, seed)
     pipelines = [
-        Pipeline(flight.calibration, each, tracker=SimulatedTracker(flight) if tracks else None)
+        Pipeline(flight.calibration, _sparing(each), tracker=SimulatedTracker(flight) if tracks else None)
         for each in configs
         if each
     ]
@@ -80,9 +80,14 @@ def _fly(scenario: Scenario, configs: Sequence[Config | None], tracks: bool, see
     return [next(outcomes) if each else _without_vision(flight) for each in configs]
 
 
+def _sparing(config: Config) -> Config:
+    """Fewer poses than an autopilot needs. They are enough to find where a flight ends, and change no estimate."""
+    return config.model_copy(update={"output": config.output.model_copy(update={"rate_hz": _POSE_RATE_HZ})})
+
+
 def _without_vision(flight: Flight) -> Outcome:
     """The filter on IMU, baro and attitude. It would send nothing, and stop after 10 s: here it is made to go on."""
-    pipeline = Pipeline(replace(flight.calibration, cameras=()), Config(output=OutputConfig(rate_hz=10)))
+    pipeline = Pipeline(replace(flight.calibration, cameras=()), _sparing(Config()))
     journal = pipeline.navigator.fusion.journal
     kept: list[_Noted] = []
     with mock.patch("companion.navigation.fusion._MAX_DEAD_RECKONING_S", math.inf):

@@ -51,7 +51,7 @@ def left_jacobian(rotation_vector: Array) -> Array:
 
 
 def _series(axis: Array, first: float, second: float) -> Array:
-    """1 + first K + second K^2, for one unit axis's K. Plain floats are several times faster than so small arrays."""
+    """1 + first K + second K^2, for one axis's K. Plain floats are several times faster than so small arrays."""
     x, y, z = axis.tolist()
     xy, xz, yz = second * x * y, second * x * z, second * y * z
     return np.array(
@@ -63,7 +63,32 @@ def _series(axis: Array, first: float, second: float) -> Array:
     )
 
 
+def chained(rotation_vectors: Array) -> Array:
+    """The product of their rotations, first to last. As a quaternion of plain floats, for speed."""
+    w, x, y, z = 1.0, 0.0, 0.0, 0.0
+    for a, b, c in rotation_vectors.tolist():
+        angle = math.hypot(a, b, c)
+        if 0 < angle < math.inf:
+            cosine, share = math.cos(angle / 2), math.sin(angle / 2) / angle
+            a, b, c = a * share, b * share, c * share
+            w, x, y, z = (
+                w * cosine - x * a - y * b - z * c,
+                w * a + x * cosine + y * c - z * b,
+                w * b - x * c + y * cosine + z * a,
+                w * c + x * b - y * a + z * cosine,
+            )
+        elif angle:
+            return np.full((3, 3), np.nan)
+    return _series(np.array([x, y, z]), 2 * w, 2.0)
+
+
 def log_so3(rotation: Array) -> Array:
+    if rotation.ndim == 2:
+        (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = rotation.tolist()
+        if (cosine := xx + yy + zz - 1) > 0:
+            size = math.hypot(zy - yz, xz - zx, yx - xy) + _TINY_ANGLE
+            share = math.atan2(size, cosine) / size
+            return np.array([share * (zy - yz), share * (xz - zx), share * (yx - xy)])
     doubled = rotation.reshape(*rotation.shape[:-2], 9) @ _GENERATORS.T  # the axis, times twice the angle's sine
     cosines = rotation.trace(axis1=-2, axis2=-1) - 1
     if (cosines > 0).all():  # near a half turn, only the slower way below finds the axis

@@ -1,6 +1,8 @@
 """The latest seconds of IMU samples, cut into spans on request."""
 
+import math
 from dataclasses import dataclass
+from operator import sub
 
 import numpy as np
 
@@ -13,7 +15,7 @@ _KEPT_SAMPLES = 8000
 _SAMPLES_PER_SPECTRUM = 16
 _LEAP_S = 1.0
 # Beyond any flight IMU's full scale, in rad/s and m/s^2: such a reading is corrupt.
-_IMPOSSIBLE = np.repeat([100.0, 1000.0], 3)
+_IMPOSSIBLE_TURN_RATE, _IMPOSSIBLE_FORCE = 100.0, 1000.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -41,6 +43,7 @@ class ImuBuffer:
         self._count = 0
         self._since_spectrum = 0
         self._leapt_ns = 0
+        self.newest_ns = 0
 
     def __len__(self) -> int:
         return self._count
@@ -49,15 +52,13 @@ class ImuBuffer:
     def oldest_ns(self) -> int:
         return int(self._times_ns[0])
 
-    @property
-    def newest_ns(self) -> int:
-        return int(self._times_ns[max(self._count - 1, 0)])
-
     def add(self, sample: ImuSample) -> bool:
         """False for a sample that is corrupt or out of order: it then counts as a gap."""
-        reading = np.concatenate([sample.gyro, sample.accel])
+        gyro, accel = sample.gyro.tolist(), sample.accel.tolist()
+        reading = gyro + accel
+        is_possible = math.hypot(*gyro) < _IMPOSSIBLE_TURN_RATE and math.hypot(*accel) < _IMPOSSIBLE_FORCE
         interval_s = (sample.time_ns - self.newest_ns) / NS_PER_S if self._count else 0.0
-        if (self._count and interval_s <= 0) or not (np.abs(reading) < _IMPOSSIBLE).all():
+        if (self._count and interval_s <= 0) or not is_possible:
             return False
         if interval_s > _LEAP_S and not 0 < sample.time_ns - self._leapt_ns < _LEAP_S * NS_PER_S:
             # One stamp far in the future would shut out all after it, so a leap must be confirmed by the next.
@@ -67,7 +68,7 @@ class ImuBuffer:
             for column in (self._times_ns, self._readings, self._densities):
                 column[:_KEPT_SAMPLES] = column[_KEPT_SAMPLES:]
             self._count = _KEPT_SAMPLES
-        self._times_ns[self._count] = sample.time_ns
+        self._times_ns[self._count] = self.newest_ns = int(sample.time_ns)
         self._readings[self._count] = reading
         self._densities[self._count] = self.quality.density(reading, interval_s)
         self._count += 1
@@ -85,20 +86,32 @@ class ImuBuffer:
 
     def longest_gap_s(self, start_ns: int, end_ns: int) -> float:
         """The longest interval between samples that overlaps this time, counting what lies outside the buffer."""
-        times = self._times_ns[self._around(start_ns, end_ns)]
-        inside = int(np.diff(times).max(initial=0))
+        times_ns: list[int] = self._times_ns[self._around(start_ns, end_ns)].tolist()
+        inside = max(map(sub, times_ns[1:], times_ns), default=0)
         return max(inside, self.oldest_ns - start_ns, end_ns - self.newest_ns) / NS_PER_S
 
     def span(self, start_ns: int, end_ns: int) -> ImuSpan:
         """Readings are interpolated between samples, and held beyond the first and the last."""
         around = self._around(start_ns, end_ns)
+        times_ns, readings = self._times_ns[around].tolist(), self._readings[around]
+        if len(times_ns) > 1 and times_ns[0] <= start_ns < end_ns <= times_ns[-1]:
+            # The usual case: every step but the two at the ends is one whole interval.
+            edges_ns = [start_ns, *times_ns[1:-1], end_ns]
+            shares = np.full((len(edges_ns) - 1, 1), 0.5)
+            for step in 0, -1:
+                (left_ns, right_ns), (before_ns, after_ns) = (
+                    each[-2:] if step else each[:2] for each in (edges_ns, times_ns)
+                )
+                shares[step] = (left_ns + right_ns - 2 * before_ns) / (2 * (after_ns - before_ns))
+            means = readings[:-1] + shares * (readings[1:] - readings[:-1])
+            steps_s = np.array(list(map(sub, edges_ns[1:], edges_ns))) / NS_PER_S
+            return ImuSpan(end_ns, steps_s, means, self._densities[around][1:].copy(), self._bias_walk)
         times = (self._times_ns[around] - start_ns) / NS_PER_S
         duration = (end_ns - start_ns) / NS_PER_S
         edges = np.concatenate([[0.0], times[(times > 0) & (times < duration)], [duration]])
         place = np.interp((edges[1:] + edges[:-1]) / 2, times, np.arange(len(times)))
         before = place.astype(int)
         after = np.minimum(before + 1, len(times) - 1)
-        readings = self._readings[around]
         means = readings[before] + (place - before)[:, None] * (readings[after] - readings[before])
         return ImuSpan(end_ns, edges[1:] - edges[:-1], means, self._densities[around][after], self._bias_walk)
 

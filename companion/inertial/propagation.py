@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from companion.geometry.rotations import apply, exp_so3, skew
-from companion.inertial.buffer import ImuSpan
+from companion.geometry.quick import identity
+from companion.geometry.rotations import apply, chained, exp_so3, skew
+from companion.inertial.buffer import ImuBuffer, ImuSpan
 from companion.inertial.state import (
     ATTITUDE,
     GRAVITY,
@@ -56,7 +57,15 @@ def propagate(state: InertialState, span: ImuSpan) -> Propagation:
 
 def rotation_over(span: ImuSpan, gyro_bias: Array) -> Array:
     """The IMU at the span's start from the IMU at its end."""
-    return _turn(np.eye(3), (span.readings[:, :3] - gyro_bias) * span.steps_s[:, None])[1]
+    return chained((span.readings[:, :3] - gyro_bias) * span.steps_s[:, None])
+
+
+def carried_attitude(imu: ImuBuffer, attitude: Array, from_ns: int, to_ns: int, gyro_bias: Array) -> Array:
+    """By the gyro, forward or back."""
+    if from_ns == to_ns:
+        return attitude
+    turn = rotation_over(imu.span(min(from_ns, to_ns), max(from_ns, to_ns)), gyro_bias)
+    return attitude @ (turn if from_ns < to_ns else turn.T)
 
 
 def _turn(attitude: Array, angles: Array) -> tuple[Array, Array]:
@@ -81,10 +90,10 @@ def _error_model(span: ImuSpan, attitudes: Array, velocities: Array, positions: 
     effect[:, VELOCITY, 3:] = -attitudes
     effect[:, POSITION, 3:] = -attitudes * remaining[:, None]
 
-    transition = np.eye(INERTIAL_SIZE)
+    transition = identity(INERTIAL_SIZE).copy()
     transition[VELOCITY, ATTITUDE] = _GRAVITY_CROSS * duration
     transition[POSITION, ATTITUDE] = _GRAVITY_CROSS * (duration**2 / 2)
-    transition[POSITION, VELOCITY] = np.eye(3) * duration
+    transition[POSITION, VELOCITY] = identity(3) * duration
     transition[MOTION, _BIASES] = (span.steps_s @ effect.reshape(-1, 54)).reshape(9, 6)
 
     spread = (
@@ -92,5 +101,5 @@ def _error_model(span: ImuSpan, attitudes: Array, velocities: Array, positions: 
     )
     noise = np.zeros((INERTIAL_SIZE, INERTIAL_SIZE))
     noise[MOTION, MOTION] = spread @ spread.T
-    noise[_BIASES, _BIASES] = np.diag(span.bias_walk * abs(duration))
+    noise[_BIASES, _BIASES] = identity(6) * (span.bias_walk * abs(duration))
     return transition, noise

@@ -1,10 +1,12 @@
 """How far each IMU sample can be trusted: gaps, clipping and vibration become noise."""
 
 import math
+from operator import gt
 
 import numpy as np
 
 from companion.config.schema import ImuConfig
+from companion.geometry.quick import median
 from drivers.samples import STANDARD_GRAVITY, Array, ImuNoise
 
 SPECTRUM_SAMPLES = 64
@@ -35,6 +37,7 @@ class ImuQuality:
             [math.radians(config.gyroscope_range_deg_s), config.accelerometer_range_g * STANDARD_GRAVITY], 3
         )
         self._extreme = _SMALLEST_RANGE.copy()
+        self._never_clipped = np.minimum(_SMALLEST_RANGE, 0.98 * self._range).tolist()
         self._density: Array = self._nominal
         self._vibration_density: Array = np.zeros(2)
         self._noise_share: Array = np.ones(2)
@@ -50,12 +53,13 @@ class ImuQuality:
 
     def measure(self, times_s: Array, readings: Array) -> None:
         """Takes the noise floor from the spectrum of the latest SPECTRUM_SAMPLES readings."""
-        self._interval_s = float(np.median(np.diff(times_s)))
+        self._interval_s = median(times_s[1:] - times_s[:-1])
         spectrum = np.fft.rfft((readings - readings.mean(0)) * _WINDOW[:, None], axis=0)
         lowest = min(math.ceil(_LOWEST_VIBRATION_HZ * SPECTRUM_SAMPLES * self._interval_s), SPECTRUM_SAMPLES // 4)
         power = np.abs(spectrum[max(lowest, 2) :]) ** 2 * (self._interval_s / (_WINDOW @ _WINDOW))
         # The median passes over the tones; for white noise it is ln 2 of the mean.
-        floor = np.median(power, axis=0) / math.log(2)
+        ordered = np.sort(power, axis=0)
+        floor = (ordered[(len(power) - 1) // 2] + ordered[len(power) // 2]) / (2 * math.log(2))
         mean = power.mean(0)
         self._vibration_density = (floor + _TONE_SHARE * mean).reshape(2, 3).mean(1)
         self._update_density()
@@ -76,14 +80,14 @@ class ImuQuality:
     def _update_density(self) -> None:
         self._density = np.maximum(self._nominal, np.repeat(self._noise_share * self._vibration_density, 3))
 
-    def density(self, reading: Array, interval_s: float) -> Array:
+    def density(self, reading: list[float], interval_s: float) -> Array:
         """For the interval that ends with this reading."""
         density: Array = self._density
         if interval_s > _GAP_INTERVALS * self._interval_s:
             unseen = self._vibration_variance / 2 + (_UNSEEN_CHANGE * interval_s) ** 2
             density = density + unseen * interval_s
-        size = np.abs(reading)
-        if (size > np.minimum(_SMALLEST_RANGE, 0.98 * self._range)).any():
+        if any(map(gt, map(abs, reading), self._never_clipped)):
+            size = np.abs(reading)
             clipped = (size > 0.98 * self._range) | (np.abs(size - self._extreme) < _RAIL_TOLERANCE)
             self._extreme = np.maximum(self._extreme, size)
             self.clipped_samples += bool(clipped.any())

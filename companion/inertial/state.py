@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from companion.geometry.quick import identity
 from companion.geometry.rotations import exp_so3, left_jacobian, skew
 from drivers.samples import STANDARD_GRAVITY, Array
 
@@ -47,17 +48,17 @@ class InertialState:
 
     def plain_from_invariant(self) -> Array:
         """The 9x9 map from this error to plain differences of attitude, velocity and position on world axes."""
-        jacobian = np.eye(9)
+        jacobian = identity(9).copy()
         jacobian[VELOCITY, ATTITUDE] = -skew(self.velocity)
         jacobian[POSITION, ATTITUDE] = -skew(self.position)
         return jacobian
 
     def invariant_from_plain(self) -> Array:
-        return 2 * np.eye(9) - self.plain_from_invariant()
+        return 2 * identity(9) - self.plain_from_invariant()
 
     def restated(self, covariance: Array, *, as_plain: bool) -> Array:
         """A 15x15 covariance of this error as one of plain differences, or the other way."""
-        jacobian = np.eye(INERTIAL_SIZE)
+        jacobian = identity(INERTIAL_SIZE).copy()
         jacobian[MOTION, MOTION] = self.plain_from_invariant() if as_plain else self.invariant_from_plain()
         return jacobian @ covariance @ jacobian.T
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from companion.geometry.poses import Poses
-from companion.geometry.rotations import about_z, skew
+from companion.geometry.quick import identity
+from companion.geometry.rotations import about_z, exp_so3, skew
 from companion.inertial.buffer import ImuSpan
 from companion.inertial.propagation import propagate
 from companion.inertial.state import ATTITUDE, INERTIAL, MOTION, POSITION, VELOCITY, InertialState
@@ -108,7 +109,7 @@ class NavigationFilter:
 
     def by_scales(self, vector: Array) -> Array:
         """How a vector on NED axes that the odometry has drawn grows with each of the `SCALES`."""
-        return np.column_stack([vector, self.frame.rotation * (vector @ self.frame.rotation)])
+        return np.concatenate([vector[:, None], self.frame.rotation * (vector @ self.frame.rotation)], axis=1)
 
     def landmark_of(self, pad: int) -> Landmark | None:
         return next((each for each in self.landmarks if each.pad == pad), None)
@@ -145,7 +146,7 @@ class NavigationFilter:
 
     def update(self, residual: Array, jacobian: Array, variances: Array, holds_scales: bool = False) -> None:
         spread = jacobian @ self.covariance
-        gain = np.linalg.solve(spread @ jacobian.T + np.diag(variances), spread).T
+        gain = np.linalg.solve(spread @ jacobian.T + identity(len(variances)) * variances, spread).T
         if holds_scales:
             gain[SCALES] = 0
         error = gain @ residual
@@ -154,7 +155,7 @@ class NavigationFilter:
         # In uniform flight a larger scale and speed look the same. Left in its old direction, that doubt would seem
         # visible to the next pose, and the scale would creep upward with every update.
         reset[:, SCALES] += self._scaling() - before
-        kept, gain = reset @ (np.eye(self.size) - gain @ jacobian), reset @ gain
+        kept, gain = reset @ (identity(self.size) - gain @ jacobian), reset @ gain
         covariance = kept @ self.covariance @ kept.T + (gain * variances) @ gain.T
         self.covariance = (covariance + covariance.T) / 2
 
@@ -163,8 +164,8 @@ class NavigationFilter:
         self.values += error
         if self.attachment:
             self.frame = self.frame.corrected(error[FRAME])
-            turned = self.mount.corrected(np.append(error[MOUNT_TURN], np.zeros(3)))
-            self.mount = Poses(turned.rotation, self.mount.position + error[MOUNT_SHIFT])
+            turned = exp_so3(error[MOUNT_TURN]) @ self.mount.rotation
+            self.mount = Poses(turned, self.mount.position + error[MOUNT_SHIFT])
         self.landmarks = tuple(
             replace(each, pose=each.pose.corrected(np.append([0, 0], error[each.states]))) for each in self.landmarks
         )
@@ -275,7 +276,7 @@ def _reset_jacobian(error: Array) -> Array:
 
     A yaw error stays a pure yaw. Otherwise each correction would reveal a little of a heading that no sensor saw.
     """
-    reset = np.eye(len(error))
+    reset = identity(len(error)).copy()
     for turn in (ATTITUDE, FRAME_TURN):
         reset[turn, turn.start : turn.start + 2] += skew(error[turn])[:, :2] / 2
     reset[MOUNT_TURN, MOUNT_TURN] += skew(error[MOUNT_TURN]) / 2

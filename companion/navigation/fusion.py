@@ -2,14 +2,14 @@
 
 import heapq
 import itertools
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
-from companion.inertial.state import VELOCITY, InertialState
-from companion.navigation import seeds
+from companion.inertial.state import POSITION, VELOCITY, InertialState
 from companion.navigation.aids.attitude import DEVIATION, AttitudeAid
 from companion.navigation.aids.baro import BaroAid
 from companion.navigation.aids.external import ExternalAid
@@ -19,7 +19,7 @@ from companion.navigation.aids.odometry import OdometryAid, Surroundings
 from companion.navigation.aids.vio import VioAid
 from companion.navigation.aids.vo import VoAid
 from companion.navigation.alignment.manoeuvre import align_by_manoeuvre
-from companion.navigation.filter import NUMERICAL_ERRORS
+from companion.navigation.filter import NUMERICAL_ERRORS, NavigationFilter
 from companion.navigation.heading import Heading
 from companion.navigation.journal import MAX_LATENESS_NS, Entry, Journal
 from companion.navigation.markers.aid import MarkerAid
@@ -49,8 +49,9 @@ Aiding = VisionResult | ExternalPose | GpsSample | BaroSample | AttitudeSample |
 
 _MAX_EARLINESS_NS = NS_PER_S // 2
 _MOST_WAITING = 500
-# Beyond this, the last good position is a better guess than the IMU's.
+# Beyond this, the last good position is a better guess than the IMU's, unless the aircraft has surely left it.
 _MAX_DEAD_RECKONING_S = 10.0
+_SURELY_LEFT = 3.0  # deviations
 _LANDED_HOLDS_NS = 2 * NS_PER_S
 _VISION_FUSING_WITHIN_S = 1.0
 _UNKNOWN_SPEED = 10.0
@@ -103,8 +104,12 @@ class Fusion:
         self.gps.watch(now_ns)
         self.journal.keep_up()
         self.markers.keep_up(self.odometry, self._landed_state(now_ns))
-        if last and now_ns - last.state.time_ns > _MAX_DEAD_RECKONING_S * NS_PER_S:
-            self.journal.stop()
+        is_overdue = last and now_ns - last.state.time_ns > _MAX_DEAD_RECKONING_S * NS_PER_S
+        if last and is_overdue and (running := self.journal.latest):
+            if not _has_left(last, running):
+                self.journal.stop()
+            else:  # so that a later stop keeps the way flown
+                self.starter.reckoned = running
 
     def give_up(self) -> None:
         """On a numerical fault. The next start is from the last filter that was sound."""
@@ -121,8 +126,9 @@ class Fusion:
     def take_seed(self) -> OdometrySeed | None:
         """`vio` wants one only while it gives nothing, and `vo` always, as it may hand over."""
         now_ns, odometry = self._imu.newest_ns, self.odometry
-        is_running = odometry.is_attached and odometry.status.age_s(now_ns) * NS_PER_S <= seeds.EVERY_NS
-        if odometry is self.external or (odometry is self.vio and is_running):
+        if odometry is self.external:
+            return None
+        if odometry is self.vio and odometry.is_attached and self._seeds.is_recent(odometry.status.fused_ns, now_ns):
             return None
         faulty_epoch = max(self.vio.faulty_epoch, self.vo.faulty_epoch)
         return self._seeds.take(now_ns, faulty_epoch, is_awaited=faulty_epoch == odometry.epoch >= 0)
@@ -189,3 +195,12 @@ class Fusion:
             )
         elif aligned := align_by_manoeuvre(self._imu, list(self.gps.recent)):
             self.starter.start(aligned[0], deviations(2 * DEVIATION, 1.0, 0.02, 0.2), aligned[1])
+
+
+def _has_left(last_good: NavigationFilter, running: NavigationFilter) -> bool:
+    """Whether the speed that it had has taken it much further than the IMU can have erred since."""
+    before, now = (
+        each.state.plain_covariance(each.covariance)[POSITION, POSITION].trace() for each in (last_good, running)
+    )
+    elapsed_s = (running.state.time_ns - last_good.state.time_ns) / NS_PER_S
+    return bool(math.hypot(*last_good.state.velocity) * elapsed_s > _SURELY_LEFT * (math.sqrt(now) - math.sqrt(before)))

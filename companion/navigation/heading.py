@@ -7,7 +7,7 @@ import numpy as np
 
 from companion.geometry.rotations import about_z, log_so3, wrap_angle, yaw_between
 from companion.inertial.buffer import ImuBuffer
-from companion.inertial.propagation import rotation_over
+from companion.inertial.propagation import carried_attitude
 from drivers.samples import NS_PER_S, Array, AttitudeSample
 
 HEADING_DEVIATION = math.radians(3)
@@ -61,8 +61,7 @@ class Heading:
         return None if yaw is None else (about_z(yaw) @ attitude, bias)
 
     def _carried(self, sample: AttitudeSample, time_ns: int, gyro_bias: Array) -> Array:
-        turn = rotation_over(self._imu.span(min(sample.time_ns, time_ns), max(sample.time_ns, time_ns)), gyro_bias)
-        return sample.ned_from_imu @ (turn if sample.time_ns < time_ns else turn.T)
+        return carried_attitude(self._imu, sample.ned_from_imu, sample.time_ns, time_ns, gyro_bias)
 
     def _recent(self, time_ns: int) -> list[AttitudeSample]:
         return [sample for sample in self._samples if abs(sample.time_ns - time_ns) <= _KEPT_S * NS_PER_S]

@@ -90,9 +90,12 @@ class Journal:
     def since(self, time_ns: int) -> list[Entry]:
         return self.entries[self._index_after(time_ns) :]
 
-    def filter_at(self, time_ns: int) -> NavigationFilter | None:
-        index = self._index_after(time_ns)
-        return self._carried(self.entries[index - 1].after, time_ns) if index else None
+    def filter_at(self, time_ns: int, or_earlier_ns: int = 0) -> NavigationFilter | None:
+        """A copy. One that is up to `or_earlier_ns` older saves propagating."""
+        if not (index := self._index_after(time_ns)):
+            return None
+        earlier = self.entries[index - 1].after
+        return earlier.copy() if time_ns - earlier.state.time_ns <= or_earlier_ns else self._carried(earlier, time_ns)
 
     def keep_up(self) -> None:
         now_ns = self._imu.newest_ns

@@ -6,8 +6,9 @@ from companion.inertial.state import INERTIAL
 from companion.navigation.journal import Journal
 from drivers.samples import NS_PER_S, OdometrySeed
 
-EVERY_NS = NS_PER_S // 5
+_EVERY_NS = NS_PER_S // 5
 _AGE_NS = NS_PER_S // 4  # frames come late, and a state can be carried forward only
+_SLACK_NS = NS_PER_S // 8
 
 
 class Seeds:
@@ -15,12 +16,15 @@ class Seeds:
         self._journal = journal
         self._sent_ns, self._told_epoch = 0, -1
 
+    def is_recent(self, time_ns: int | None, now_ns: int) -> bool:
+        return time_ns is not None and now_ns - time_ns <= _EVERY_NS
+
     def take(self, now_ns: int, faulty_epoch: int, is_awaited: bool) -> OdometrySeed | None:
         """Repeated, so a lost one does no harm. `is_awaited` says that the faulty epoch has not ended yet."""
-        if now_ns - self._sent_ns < EVERY_NS and faulty_epoch == self._told_epoch:
+        if now_ns - self._sent_ns < _EVERY_NS and faulty_epoch == self._told_epoch:
             return None
         self._sent_ns, self._told_epoch = now_ns, faulty_epoch
-        running = self._journal.filter_at(now_ns - _AGE_NS)
+        running = self._journal.filter_at(now_ns - _AGE_NS, or_earlier_ns=_SLACK_NS)
         if running is None:
             zero = np.zeros(3)
             unknown = OdometrySeed(now_ns, faulty_epoch, np.eye(3), zero, zero, zero, np.full((15, 15), np.inf))

@@ -26,6 +26,7 @@ def deviations(tilt: float, speed: float, gyro_bias: float, accel_bias: float) -
 class Starter:
     def __init__(self, journal: Journal, heading: Heading, north: North) -> None:
         self.last_good: NavigationFilter | None = None
+        self.reckoned: NavigationFilter | None = None  # unaided, but a better guess if it is later
         self._journal, self._heading, self._north = journal, heading, north
 
     def start(
@@ -42,6 +43,8 @@ class Starter:
                 return "autopilot attitude unsettled"
             if needs_north:
                 return "heading unknown"
+        if self.last_good and self.reckoned and self.reckoned.state.time_ns > self.last_good.state.time_ns:
+            self.last_good = self.reckoned
         last = self.last_good
         yaw = yaw_between(last.state.world_from_imu, state.world_from_imu) if last else 0.0
         turn = about_z(yaw)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from companion.geometry.quick import identity
 from companion.geometry.rotations import log_so3, skew
 from companion.inertial.state import GYRO_BIAS, VELOCITY
 from companion.navigation.aids.attitude import Attitude
@@ -75,7 +76,7 @@ class Window:
         start, end = self._start, self._poses[-1].after
         bias = start.covariance.diagonal()[GYRO_BIAS].max() * self._times_s[-1] ** 2
         noise = end.reckoning.attitude_variance - start.reckoning.attitude_variance
-        return _evidence(self._twists[-1], np.eye(3) * (bias + noise + self._own_turn_variance()))
+        return _evidence(self._twists[-1], identity(3) * (bias + noise + self._own_turn_variance()))
 
     def against_gps(self, heading_is_sure: bool, imu_has_doubts: bool) -> Evidence | None:
         """Multipath can be smooth, so positions without speeds count only if the IMU has its doubts too."""
@@ -128,7 +129,7 @@ class Window:
             return None
         first_s, last_s = self._seconds(ends)
         return _evidence(
-            _change(first_s, last_s, self._times_s, self._twists) - theirs, np.eye(3) * self._own_turn_variance()
+            _change(first_s, last_s, self._times_s, self._twists) - theirs, identity(3) * self._own_turn_variance()
         )
 
     def frozen(self) -> Evidence | None:
@@ -146,10 +147,12 @@ class Window:
         return Evidence(float(((self._twists[first:] - self._twists[first]) ** 2).sum(1).max() / variance), LIMIT_3)
 
     def _covered(self) -> list[Entry]:
-        return [entry for entry in self._entries if entry.time_ns <= self._poses[-1].time_ns]
+        last_ns = self._poses[-1].time_ns
+        return [entry for entry in self._entries if entry.time_ns <= last_ns]
 
     def _seconds(self, entries: Sequence[Entry]) -> Array:
-        return np.array([(entry.time_ns - self._entries[0].time_ns) / NS_PER_S for entry in entries])
+        first_ns = self._entries[0].time_ns
+        return np.array([(entry.time_ns - first_ns) / NS_PER_S for entry in entries])
 
     def _offset_between(self, first_s: float, last_s: float) -> Array:
         return _change(first_s, last_s, self._times_s, self._offsets)
@@ -163,7 +166,7 @@ class Window:
         turned = (across * np.minimum(doubts[FRAME_TURN], [0.01, 0.01, 0.01 * with_heading])) @ across.T
         slack = max(_SLACK_M**2, 2 * self._jitter_m**2) + _SLACK_SHARE**2 * (moved @ moved)
         grown = start.by_scales(moved)[:, 1:]
-        covariance: Array = slack * np.eye(3) + grown @ start.scale_covariance() @ grown.T + turned
+        covariance: Array = slack * identity(3) + grown @ start.scale_covariance() @ grown.T + turned
         covariance += self._stated_speed_covariance * (last_s - first_s) ** 2
         return covariance
 
@@ -188,7 +191,10 @@ def _twists(attitudes: Array, entries: Sequence[Entry]) -> Array:
 
 
 def _change(first_s: float, last_s: float, times_s: Array, values: Array) -> Array:
-    return np.diff([np.interp([first_s, last_s], times_s, axis) for axis in values.T])[:, 0]
+    places = np.interp([first_s, last_s], times_s, np.arange(len(times_s))).tolist()
+    first, last = (values[int(at)] + at % 1 * (values[math.ceil(at)] - values[int(at)]) for at in places)
+    change: Array = last - first
+    return change
 
 
 def _turned_onto(ours: Array, theirs: Array) -> Array:
@@ -198,6 +204,6 @@ def _turned_onto(ours: Array, theirs: Array) -> Array:
 
 def _is_straight(times_s: Array, offsets: Array, variances: Array) -> bool:
     """Whether a sensor's track has the shape of the IMU's."""
-    line = np.column_stack([np.ones_like(times_s), times_s])
-    misfit = offsets - line @ np.linalg.lstsq(line, offsets, rcond=None)[0]
+    times_s, offsets = times_s - times_s.sum() / len(times_s), offsets - offsets.sum(0) / len(times_s)
+    misfit = offsets - times_s[:, None] * (times_s @ offsets / max(times_s @ times_s, 1e-12))
     return bool(len(times_s) > 2 and ((misfit**2).mean(0) < _STRAIGHT_WITHIN**2 * variances).all())

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from companion.geometry.poses import Poses
+from companion.geometry.quick import identity
 from companion.geometry.rotations import apply, skew, transposed
 from companion.vision.tracks import Mask
 from drivers.samples import Array
@@ -114,7 +115,7 @@ def _in_world(points: Array, anchors: Poses) -> Array:
 
 
 def _homogeneous_by_pose(homogeneous: Array) -> Array:
-    return np.concatenate([-skew(homogeneous[:, :3]), homogeneous[:, 3, None, None] * np.eye(3)], axis=2)
+    return np.concatenate([-skew(homogeneous[:, :3]), homogeneous[:, 3, None, None] * identity(3)], axis=2)
 
 
 def _baselines(anchors: Poses, views: Poses, count: int) -> Array:
@@ -127,5 +128,5 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def _least_squares(matrices: Array, targets: Array, damping: float) -> Array:
-    normal = transposed(matrices) @ matrices + damping * np.eye(3)
+    normal = transposed(matrices) @ matrices + damping * identity(3)
     return np.linalg.solve(normal, transposed(matrices) @ targets[..., None])[..., 0]

@@ -100,6 +100,9 @@ class Selection:
         except _NUMERICAL_ERRORS:
             return self._active.restart(time_ns, "numerical fault")
 
+    def on_bad_frame(self, time_ns: int, reason: str) -> list[OdometryLost]:
+        return [OdometryLost(time_ns, self.epoch, reason)]
+
     @property
     def _standby(self) -> VisualInertialOdometry | VisualOdometry:
         return self._vo if self._active is self._vio else self._vio

@@ -18,9 +18,6 @@ from drivers.samples import (
 
 class Odometry(Protocol):
     @property
-    def epoch(self) -> int: ...
-
-    @property
     def time_offset_s(self) -> float: ...
 
     @property
@@ -30,7 +27,9 @@ class Odometry(Protocol):
     def imu_from_camera(self) -> Array:
         """4x4, of the first camera, as now believed."""
 
-    def on_frame(self, frame: Frame) -> OdometryResult: ...
+    def on_frame(self, frame: Frame) -> OdometryResult | None: ...
+
+    def on_bad_frame(self, time_ns: int, reason: str) -> list[OdometryLost]: ...
 
     def on_outside(self, sample: AttitudeSample | BaroSample | OdometrySeed) -> None: ...
 
@@ -39,12 +38,14 @@ class NoOdometry:
     """With an external odometry, the camera is there for the markers alone, and its calibration stands."""
 
     def __init__(self, camera: CameraCalibration) -> None:
-        self.epoch = 0
         self.time_offset_s, self.imu_from_camera = camera.time_offset_s, camera.imu_from_camera
         self.gyro_bias: Array = np.zeros(3)
 
-    def on_frame(self, frame: Frame) -> OdometryResult:
-        return OdometryLost(frame.time_ns, self.epoch, "the odometry is external")
+    def on_frame(self, frame: Frame) -> None:
+        return None
+
+    def on_bad_frame(self, time_ns: int, reason: str) -> list[OdometryLost]:
+        return []
 
     def on_outside(self, sample: AttitudeSample | BaroSample | OdometrySeed) -> None:
         """There is nothing to start or to hold."""

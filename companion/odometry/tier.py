@@ -1,8 +1,7 @@
 """The vision tier as the rest of the product sees it: samples in, results out."""
 
+import math
 from collections import deque
-
-import numpy as np
 
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
@@ -22,7 +21,6 @@ from drivers.samples import (
     MarkerSearch,
     MarkerView,
     OdometryLost,
-    OdometryResult,
     VisionHint,
     VisionResult,
 )
@@ -102,21 +100,17 @@ class VisionTier:
         self._processed_ns = frame.time_ns
         if not self._fits_calibration(frame):
             self._warn(time_ns, "size", "Image size differs from the calibration")
-            return self._told(OdometryLost(time_ns, self._odometry.epoch, "wrong image size"))
-        turn_rate = np.linalg.norm(self._imu.gyro_at(time_ns) - self._odometry.gyro_bias)
-        moving = self._moving or bool(turn_rate > _MOVING_TURN_RATE)
+            return [*self._odometry.on_bad_frame(time_ns, "wrong image size")]
+        moving = self._moving or math.dist(self._imu.gyro_at(time_ns), self._odometry.gyro_bias) > _MOVING_TURN_RATE
         frozen = [watch.is_frozen(image, moving) for watch, image in zip(self._watches, frame.images, strict=False)]
         if any(frozen[:1]):
-            return self._told(OdometryLost(time_ns, self._odometry.epoch, "camera frozen"))
+            return [*self._odometry.on_bad_frame(time_ns, "camera frozen")]
         if any(frozen):
             frame = Frame(frame.time_ns, frame.images[:1])
         result = self._odometry.on_frame(frame)
-        if not isinstance(result, OdometryLost):
-            self._moving = bool(np.linalg.norm(result.velocity) > _MOVING_SPEED)
-        return [*self._told(result), *self._look_for_markers(frame, time_ns)]
-
-    def _told(self, result: OdometryResult) -> list[VisionResult]:
-        return [] if isinstance(self._odometry, NoOdometry) else [result]
+        if result and not isinstance(result, OdometryLost):
+            self._moving = math.hypot(*result.velocity) > _MOVING_SPEED
+        return [each for each in (result, *self._look_for_markers(frame, time_ns)) if each]
 
     def _look_for_markers(self, frame: Frame, time_ns: int) -> list[MarkerView]:
         if not (self._markers and frame.images and self._markers.is_due(time_ns)):

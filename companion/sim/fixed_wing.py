@@ -7,7 +7,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter1d
 
-from companion.geometry.rotations import exp_so3
+from companion.geometry.rotations import apply, exp_so3, skew
 from companion.sim.aircraft import GRAVITY, Aircraft
 from companion.sim.chance import Waves, stream
 from companion.sim.scenario import Scenario, Wing
@@ -45,9 +45,9 @@ class FixedWing(Aircraft):
         """The nose points into the mean air, and lift acts along the body's z axis. Gusts rock it about that."""
         forward = self._through_air(times_s)
         forward /= np.linalg.norm(forward, axis=1, keepdims=True)
-        right = np.cross(GRAVITY - self._path(times_s, 2), forward)
+        right = apply(skew(GRAVITY - self._path(times_s, 2)), forward)
         right /= np.linalg.norm(right, axis=1, keepdims=True)
-        steady = np.stack([forward, right, np.cross(forward, right)], axis=2)
+        steady = np.stack([forward, right, apply(skew(forward), right)], axis=2)
         attitude: Array = steady @ exp_so3(self._turbulence * _ROCKING_RAD * self._rocking(times_s))
         return attitude
 

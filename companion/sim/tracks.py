@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from companion.geometry.poses import Poses
-from companion.geometry.rotations import apply, transposed
 from companion.sim.chance import stream
 from companion.sim.faults import CameraBlackout, active
 from companion.sim.flight import Flight
@@ -47,7 +46,7 @@ class SimulatedTracker:
         lost_share = _LOST_OVER_TERRAIN if self._terrain else _LOST_PER_FRAME
         kept = self._project(cameras)[1][:, 0] & (random.random(len(self._ids)) > lost_share) & (wanted > 0)
         fresh = self._new_features(cameras[0], wanted - int(kept.sum()), self._features[kept, 3:5])
-        self._features, count = np.vstack([self._features[kept], fresh]), len(fresh)
+        self._features, count = np.concatenate([self._features[kept], fresh]), len(fresh)
         self._ids = np.append(self._ids[kept], self._next_id + np.arange(count))
         self._next_id += count
 
@@ -82,6 +81,6 @@ class SimulatedTracker:
         return features
 
     def _project(self, cameras: Poses) -> tuple[Array, Mask]:
-        local = apply(transposed(cameras.rotation), self._features[:, None, :3] - cameras.position)
+        local = ((self._features[:, :3] - cameras.position[:, None]) @ cameras.rotation).transpose(1, 0, 2)
         points = local[..., :2] / np.maximum(local[..., 2:], 1e-3)
         return points, (local[..., 2] > 0.1) & (np.abs(points) < self._half_view).all(-1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from companion.geometry.quick import median
 from companion.geometry.rotations import apply, skew
 from companion.vision.tracks import Mask
 from drivers.samples import Array
@@ -42,5 +43,5 @@ def two_point_inliers(first: Array, second: Array, tolerance_rad: float, random:
     angles = epipolar_angles(first, second, translations)
     best = angles[:, np.minimum(angles, 2 * tolerance_rad).sum(0).argmin()]
     # An unknown gyro bias or time offset moves all pairs alike, and must not cost us the tracks that would reveal it.
-    inliers: Mask = best < max(tolerance_rad, _MEDIANS_ALLOWED * float(np.median(best)))
+    inliers: Mask = best < max(tolerance_rad, _MEDIANS_ALLOWED * median(best))
     return inliers

@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 
+from companion.geometry.quick import median
 from companion.vision.tracks import Mask
 from drivers.samples import Array, Image
 
@@ -36,7 +37,7 @@ def follow(source: Image, target: Image, pixels: Array, guesses: Array, levels: 
     mismatch = 1 - (_unit_patches(source, start) * _unit_patches(target, found)).sum(1)
     good: Mask = (status.ravel() == 1) & (mismatch < _MISMATCH_RANGE[1])
     if good.any():
-        good &= mismatch < max(_MISMATCH_RANGE[0], _MEDIANS_ALLOWED * float(np.median(mismatch[good])))
+        good &= mismatch < max(_MISMATCH_RANGE[0], _MEDIANS_ALLOWED * median(mismatch[good]))
     return found, good
 
 

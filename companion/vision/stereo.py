@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from companion.calibration.lens import Lens
+from companion.geometry.quick import median
 from companion.vision.epipolar import epipolar_angles, rays
 from companion.vision.flow import follow
 from companion.vision.tracks import Mask
@@ -68,7 +69,7 @@ class StereoMatcher:
         miss_px *= self._lens.focal_px
         matched &= miss_px < _MAX_EPIPOLAR_PX
         if matched.any():
-            matched &= miss_px < max(_EPIPOLAR_PX, 2.5 * float(np.median(miss_px[matched])))
+            matched &= miss_px < max(_EPIPOLAR_PX, 2.5 * median(miss_px[matched]))
         across = self._translation - right_rays * (right_rays @ self._translation)[:, None]
         measured = -(turned * across).sum(1) / np.maximum((across * across).sum(1), 1e-12)
         matched &= measured * self._baseline * self._lens.focal_px > -_MAX_EPIPOLAR_PX

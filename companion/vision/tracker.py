@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from companion.calibration.lens import Lens
+from companion.geometry.quick import median
 from companion.vision.contrast import normalise
 from companion.vision.corners import CornerFinder
 from companion.vision.epipolar import rays, two_point_inliers
@@ -94,7 +95,7 @@ class Tracker:
         """Takes this image as the template and adds corners, if either is due."""
         scarce = len(features.ids) < _REFILL_BELOW * self._budget
         shifts = np.abs(features.pixels - features.template_pixels).max(1)
-        moved = not len(shifts) or np.median(shifts) > self._kept_px or shifts.max() > 4 * self._kept_px
+        moved = not len(shifts) or median(shifts) > self._kept_px or shifts.max() > 4 * self._kept_px
         fresh = self._new_features(self._corners.find(image, gain, features.pixels)) if scarce else None
         if fresh and (moved or len(fresh.ids) > 0.1 * len(features.ids)):
             if self._kept_px > _TEMPLATE_SHIFT_PX and len(features.ids):  # a guess that stood still would skew the warp

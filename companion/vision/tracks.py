@@ -26,8 +26,8 @@ class Tracks:
 
     def find(self, ids: Indices) -> tuple[Mask, Indices]:
         """Which of these ids are here, and the rows of those that are."""
-        rows = np.searchsorted(self.ids, ids)
-        present: Mask = np.append(self.ids, -1)[rows] == ids
+        rows = self.ids.searchsorted(ids)
+        present: Mask = np.concatenate([self.ids, [-1]])[rows] == ids
         return present, rows[present]
 
     def shifts_px(self, earlier: "Tracks") -> Array:

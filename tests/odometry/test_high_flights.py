@@ -115,6 +115,7 @@ def test_over_a_lake_it_is_lost_and_beyond_it_recovers(source, radius_m):
     speeds = [math.hypot(*each) for each in (run.poses[-1].velocity, flight.aircraft.velocity(run.times_s[-1:])[0])]
     assert speeds[0] == pytest.approx(speeds[1], rel=0.15)
     assert math.hypot(*run.errors(flight)[-1]) < 3 * math.sqrt(run.poses[-1].covariance[6:, 6:].trace())
+    assert math.hypot(*run.errors(flight)[-1]) < 0.1 * radius_m  # the way flown blind is kept
 
 
 @pytest.mark.parametrize("start_s", [11.5, 12.5])
@@ -157,6 +158,15 @@ def test_a_step_of_the_baro_is_no_scale():
         for pose, true in zip(run.poses, flight.aircraft.velocity(run.times_s), strict=True)
     ]
     assert max(errors, default=0) < 1.5
+
+
+def test_a_long_hover_beyond_stereo_range_outlives_the_features_that_had_a_depth(monkeypatch):
+    monkeypatch.setattr("companion.sim.tracks._LOST_OVER_TERRAIN", 0.03)
+    waypoints = [{"up_m": 60}, {"forward_m": 30, "up_m": 60, "hold_s": 30}]
+    route = {"start_in_air": True, "land": False, "speed_m_s": 6, "waypoints": waypoints}
+    flight, run, kinds = fly("vo", duration_s=32, route=route, faults=[{"kind": "gps_outage", "start_s": 8}])
+    assert kinds[-1] == "VisualPose" and not run.pipeline.restarts_ns
+    assert math.hypot(*run.errors(flight)[-1]) < 1
 
 
 def test_the_real_drive(shared_data):

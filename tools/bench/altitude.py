@@ -7,9 +7,6 @@ from companion.sim.scenario import load_scenario
 from tools.bench.table import Row
 from tools.montecarlo import described, fly_seeds
 
-# Ten poses a second are enough to find where a flight ends, and cost less.
-_OUTPUT = {"rate_hz": 10}
-
 
 def run_wing(name: str, seeds: int, tracks: bool, mean_limit: float) -> list[Row]:
     ways = {"Priors for a fixed wing": {"priors": "fixed_wing"}, "Priors off": {"priors": "off"}}
@@ -24,7 +21,7 @@ def run_multirotor() -> list[Row]:
 def _rows(
     name: str, seeds: int, tracks: bool, ways: dict[str, dict[str, str]], mean_limit: float, worst_limit: float | None
 ) -> list[Row]:
-    configs = [Config.model_validate({"odometry": each, "output": _OUTPUT}) for each in ways.values()]
+    configs = [Config.model_validate({"odometry": each}) for each in ways.values()]
     results = fly_seeds(load_scenario(name), range(seeds), [*configs, None], tracks)
     rows = [Row(way, described(outcomes)) for way, outcomes in zip([*ways, "No vision"], results, strict=True)]
     shares = np.array([each.level_share for each in results[0]])

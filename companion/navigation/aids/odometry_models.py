@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from companion.geometry.poses import Poses
+from companion.geometry.quick import identity
 from companion.geometry.rotations import about_z, exp_so3, log_so3, skew, yaw_between
 from companion.inertial.state import ATTITUDE, INERTIAL, POSITION, VELOCITY, InertialState
 from companion.navigation.drift import Drift
@@ -58,7 +59,7 @@ class VioPose:
             self._attach(running)
         state, by_frame = self.placed(running)
         own = _VIO_FLOOR.copy()
-        turn = np.kron(np.eye(2), running.frame.rotation)
+        turn = np.kron(identity(2), running.frame.rotation)
         stated = self.pose.covariance[:6, :6].copy()
         stated[YAW] = stated[:, YAW] = 0  # that, like the position's, is the frame's drift
         own[:6, :6] += turn @ stated @ turn.T
@@ -84,7 +85,7 @@ class VioPose:
         pose, turn = self.pose, running.frame.rotation
         position, velocity = running.sensor_position(pose.position), turn @ (running.scales * pose.velocity)
         jacobian = np.zeros((15, running.size))
-        jacobian[ATTITUDE, FRAME_TURN] = jacobian[POSITION, FRAME_SHIFT] = np.eye(3)
+        jacobian[ATTITUDE, FRAME_TURN] = jacobian[POSITION, FRAME_SHIFT] = identity(3)
         jacobian[VELOCITY, SCALES] = running.by_scales(velocity)
         jacobian[POSITION, SCALES] = running.by_scales(position - running.frame.position)
         attitude = turn @ pose.odom_from_imu
@@ -98,7 +99,7 @@ class VioPose:
         # The frame is level, so the state's tilt error passes on only as the shift that it means at this place.
         jacobian = np.zeros((6, running.size))
         jacobian[FRAME_YAW - FRAME.start, YAW] = 1
-        jacobian[3:, POSITION], jacobian[3:, :2] = np.eye(3), -skew(state.position)[:, :2]
+        jacobian[3:, POSITION], jacobian[3:, :2] = identity(3), -skew(state.position)[:, :2]
         running.redefine(FRAME, jacobian)
         running.mount = Poses(np.eye(3), np.zeros(3))
         running.forget(MOUNT, 0.0)
@@ -143,7 +144,7 @@ class ExternalStart:
         running.forget(ODOMETRY_DELAY, _DELAY_DEVIATION_S**2)
         turned = state.world_from_imu
         jacobian = np.zeros((6, running.size))
-        jacobian[:3, ATTITUDE] = jacobian[3:, POSITION] = np.eye(3)
+        jacobian[:3, ATTITUDE] = jacobian[3:, POSITION] = identity(3)
         jacobian[:3, MOUNT_TURN] = jacobian[3:, MOUNT_SHIFT] = turned
         jacobian[3:, MOUNT_TURN] = skew(sensor.position) @ turned
         running.redefine(FRAME, jacobian)
@@ -177,7 +178,7 @@ class ExternalUpdate:
             return Outcome(False)
         residual, jacobian = self.linearise(running)
         noise = np.repeat(self.jitter, 3) ** 2
-        drifted = np.append(self.drift.turn, self.drift.position)
+        drifted = np.concatenate([self.drift.turn, self.drift.position])
         variances = ((jacobian @ running.covariance) * jacobian).sum(1) + noise
         statistic = float(residual**2 @ (1 / (variances + drifted)))
         # The drift is reckoned from the pose itself, so it must not excuse the pose.
@@ -202,16 +203,16 @@ class ExternalUpdate:
         position, seen = state.position + lever - delay_s * speed, running.sensor_position(self.pose.position)
 
         jacobian = np.zeros((6, running.size))
-        jacobian[:3, ATTITUDE] = jacobian[3:, POSITION] = np.eye(3)
+        jacobian[:3, ATTITUDE] = jacobian[3:, POSITION] = identity(3)
         # Both sides turn about the same point, so that a yaw of everything together stays unseen.
         jacobian[3:, ATTITUDE] = -skew(seen)
         jacobian[:, FRAME_TURN], jacobian[:, FRAME_SHIFT] = -jacobian[:, ATTITUDE], -jacobian[:, POSITION]
-        jacobian[3:, VELOCITY] = -delay_s * np.eye(3)
+        jacobian[3:, VELOCITY] = -delay_s * identity(3)
         jacobian[:3, MOUNT_TURN] = jacobian[3:, MOUNT_SHIFT] = state.world_from_imu
         jacobian[3:, SCALES] = running.by_scales(running.frame.position - position)
-        jacobian[:, ODOMETRY_DELAY] = -np.append(turn_rate, speed)
+        jacobian[:, ODOMETRY_DELAY] = -np.concatenate([turn_rate, speed])
         turn = log_so3(running.frame.rotation @ self.pose.odom_from_sensor @ attitude.T)
-        return np.append(turn, seen - position), jacobian
+        return np.concatenate([turn, seen - position]), jacobian
 
 
 @dataclass(frozen=True, slots=True)
@@ -266,8 +267,8 @@ def _forget_stretch(running: NavigationFilter) -> None:
 
 
 def _add_drift(running: NavigationFilter, drift: Drift) -> None:
-    about_anchor = Poses(np.eye(3), running.frame.position).adjoint()
-    running.covariance[FRAME, FRAME] += (about_anchor * np.append(drift.turn, drift.position)) @ about_anchor.T
+    about_anchor = Poses(identity(3), running.frame.position).adjoint()
+    running.covariance[FRAME, FRAME] += (about_anchor * np.concatenate([drift.turn, drift.position])) @ about_anchor.T
     running.loosen(SCALE, drift.scale)
 
 

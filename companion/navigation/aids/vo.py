@@ -17,7 +17,8 @@ from drivers.samples import ExternalPose, VisualPose
 _MOUNT_DEVIATIONS = np.repeat([math.radians(1), 0.02], 3)
 # Its own deviations take the map for exact, and each keyframe moves that a little.
 _JITTER_PER_DEVIATION, _LEAST_JITTER = 2.0, np.array([0.001, 0.003])
-_SHORTEST_INTERVAL_NS = 90_000_000
+# Over a far scene a pose jitters by much more than the IMU drifts between two, so fewer do as well.
+_SHORTEST_INTERVALS_NS, _FAR_M = (90_000_000, 190_000_000), 120.0
 _UNSEEN_SPEED_SHARE = 0.1
 
 
@@ -43,7 +44,7 @@ class VoAid(OdometryAid):
             return
         self.trail.add(pose.time_ns, pose.position, pose.odom_from_sensor)
         assert self._last
-        if result.time_ns - self._last.time_ns >= _SHORTEST_INTERVAL_NS:
+        if result.time_ns - self._last.time_ns >= _SHORTEST_INTERVALS_NS[result.depth_m > _FAR_M]:
             self._update(segment, self._last, result, pose)
 
     def _update(self, segment: Segment, last: VisualPose, result: VisualPose, pose: ExternalPose) -> None:

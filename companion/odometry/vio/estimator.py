@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from companion.geometry.quick import median
 from companion.inertial.buffer import ImuBuffer
 from companion.odometry.vio import constraints
 from companion.odometry.vio.filter import CLONE_SLOTS, WindowFilter
@@ -87,7 +88,7 @@ class Estimator:
     def _hold_still(self, slot: int, still_s: float) -> bool:
         window = self.window
         if len(window.landmarks.ids):
-            self._depth_m = 1 / max(float(np.median(window.landmarks.points[:, 2])), 1e-3)
+            self._depth_m = 1 / max(median(window.landmarks.points[:, 2]), 1e-3)
         rest_slot = self._keyframes[-1] if self._keyframe_age_s() <= still_s else slot
         return hold_still(window, slot, rest_slot, STILL_PX / self._focal_px, self._depth_m, still_s)
 
@@ -103,7 +104,7 @@ class Estimator:
         shifts = tracks.shifts_px(self._keyframe_tracks)
         if len(shifts) <= len(tracks) / 2 or self._keyframe_age_s() >= _KEYFRAME_AFTER_S:
             return True
-        return bool(np.median(shifts) > _KEYFRAME_PX)
+        return median(shifts) > _KEYFRAME_PX
 
     def _use_tracks(self, slots: Indices) -> tuple[int, int]:
         """Returns how many tracks passed the gate, and how many failed."""

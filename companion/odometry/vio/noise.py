@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from companion.geometry.quick import median
 from companion.geometry.rotations import log_so3
 from companion.inertial.state import InertialState
 from companion.odometry.vio.filter import WindowFilter
@@ -28,12 +29,12 @@ class TrackNoise:
 
     def slide_variance_px(self, shifts_px: Array) -> float:
         """For a frame in which the features moved this far."""
-        return _SLIDE_PX**2 * min(float(np.median(shifts_px)), _LARGEST_SHIFT_PX) if len(shifts_px) else 0.0
+        return _SLIDE_PX**2 * min(median(shifts_px), _LARGEST_SHIFT_PX) if len(shifts_px) else 0.0
 
     def learn(self, statistics: Array) -> None:
         """From the landmarks' chi-square values per degree of freedom."""
         if len(statistics) >= _FEWEST_STATISTICS:
-            excess = min(max(float(np.median(statistics)) / _WANTED_MEDIAN, 0.3), 10.0)
+            excess = min(max(median(statistics) / _WANTED_MEDIAN, 0.3), 10.0)
             self.pixels = min(max(self.pixels * math.pow(excess, _GAIN), _NOISE_RANGE_PX[0]), _NOISE_RANGE_PX[1])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from companion.config.schema import OdometryConfig
 from companion.geometry.poses import Poses
+from companion.geometry.quick import median
 from companion.inertial.buffer import ImuBuffer
 from companion.odometry.vio.altitude import AltitudePrior
 from companion.odometry.vio.estimator import Estimator, Support
@@ -85,7 +86,7 @@ class VisualInertialOdometry:
     def depth_m(self) -> float:
         """The landmarks' median. NaN without any."""
         inverse_depths = self._estimator.window.landmarks.points[:, 2] if self._estimator else ()
-        return 1 / max(float(np.median(inverse_depths)), 1e-4) if len(inverse_depths) else math.nan
+        return 1 / max(median(inverse_depths), 1e-4) if len(inverse_depths) else math.nan
 
     def on_tracks(self, stamp_ns: int, tracks: Tracks) -> OdometryPose | OdometryLost:
         time_ns = stamp_ns + round(self.time_offset_s * NS_PER_S)

@@ -1,11 +1,13 @@
 """The last few keyframes and the points that they see, adjusted together. Its size is bounded."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from companion.geometry.poses import Poses
+from companion.geometry.quick import median
 from companion.geometry.rotations import apply, skew, transposed
 from companion.odometry.projection import Reprojection, Sightings
 from companion.odometry.vo.motion import tukey_weights
@@ -19,6 +21,8 @@ _STEPS = 2
 _LOOSENESS = 1.5  # of the robust weights, since a track's old sightings have slid too
 _HELD_TO = 1e-4  # the first baseline's length, as a share
 _FEWEST_FOR_DEPTH = 5
+_LEND_BELOW_SHARE, _HOVERS_WITHIN = 0.5, 0.02  # of the points in view; and of the depth
+_LEAST_LENT_DEVIATION, _MOST_LENT_DEVIATION = 0.1, 0.2
 
 
 @dataclass(slots=True, eq=False)
@@ -74,6 +78,18 @@ class LocalMap:
         self.origin = self.origin + shift
         self.move(Poses(np.eye(3), -shift))
 
+    def lend_depth(self) -> None:
+        """In a hover no new point gains parallax. So the last depths are passed on, if the ground is flat."""
+        points, camera = self.points, self.newest.camera
+        in_view, has_depth = self.newest.tracks.find(points.ids)[0], points.has_depth()
+        if not _FEWEST_FOR_DEPTH <= (in_view & has_depth).sum() < _LEND_BELOW_SHARE * in_view.sum():
+            return
+        known = points.only(in_view & has_depth).inverse_depths_from(camera)
+        moved_m = math.dist(self._keyframes[-2:][0].camera.position, camera.position)
+        share = max(float(known.std()) / self.inverse_depth, _LEAST_LENT_DEVIATION)
+        if moved_m * self.inverse_depth < _HOVERS_WITHIN and share < _MOST_LENT_DEVIATION:
+            points.tell_depth(in_view & ~has_depth, self.inverse_depth, share * self.inverse_depth)
+
     def move(self, motion: Poses) -> None:
         """All of it as one body, which changes no reprojection."""
         anchors = motion @ Poses(self.points.anchor_rotations, self.points.anchor_positions)
@@ -96,7 +112,7 @@ class LocalMap:
         )
         view = points.seen_from(views, sightings)
         sizes = np.linalg.norm(view.residuals, axis=-1)
-        deviation = _LOOSENESS * max(float(np.median(sizes[sightings.seen])), 1.0) if sightings.seen.any() else 1.0
+        deviation = _LOOSENESS * max(median(sizes[sightings.seen]), 1.0) if sightings.seen.any() else 1.0
         return view, tukey_weights(sizes, deviation) * view.in_front[:, None], owners
 
     def _refine_structure(self, first_row: int = 0) -> None:
@@ -156,7 +172,7 @@ class LocalMap:
     def _measure_depth(self) -> None:
         known = self.points.has_depth() & self.newest.tracks.find(self.points.ids)[0]
         if known.sum() >= _FEWEST_FOR_DEPTH:
-            self.inverse_depth = float(np.median(self.points.only(known).inverse_depths_from(self.newest.camera)))
+            self.inverse_depth = median(self.points.only(known).inverse_depths_from(self.newest.camera))
 
 
 def _point_equations(points: Points, residuals: Array, by_point: Array) -> tuple[Array, Array]:

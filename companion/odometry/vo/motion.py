@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from companion.geometry.poses import Poses
+from companion.geometry.quick import identity, median
 from companion.geometry.rotations import apply, skew, transposed
 from companion.odometry.projection import Sightings
 from companion.odometry.vo.points import Points
@@ -38,18 +39,18 @@ def optimise_motion(points: Points, sightings: Sightings, rig: Poses, camera: Po
         residuals, by_point = view.stacked()
         if index < 2:
             spread = points.covariances @ transposed(by_point)
-            whitening = np.linalg.inv(np.linalg.cholesky(by_point @ spread + np.eye(residuals.shape[1])))
+            whitening = np.linalg.inv(np.linalg.cholesky(by_point @ spread + identity(residuals.shape[1])))
         errors, by_pose = apply(whitening, residuals), whitening @ view.by_pose().reshape(*residuals.shape, 6)
         sizes = np.linalg.norm(errors, axis=1)
-        deviation = max(float(np.median(sizes)) / _MEDIAN_PER_DEVIATION, 1.0)
+        deviation = max(median(sizes) / _MEDIAN_PER_DEVIATION, 1.0)
         weights = tukey_weights(sizes, deviation) * view.in_front
         rows = (by_pose * weights[:, None, None]).reshape(-1, 6)
         information = rows.T @ by_pose.reshape(-1, 6)
-        step = np.linalg.solve(information + 1e-9 * np.eye(6), rows.T @ errors.ravel())
+        step = np.linalg.solve(information + 1e-9 * identity(6), rows.T @ errors.ravel())
         camera, errors = camera.corrected(step), errors - by_pose @ step
         if step @ information @ step < _SETTLED * len(sizes) / 10:
             break
-    about_camera = np.eye(6)
+    about_camera = identity(6).copy()
     about_camera[3:, :3] = skew(camera.position)
     inliers = weights > 0
     refined = points.values + inliers[:, None] * apply(spread @ transposed(whitening), errors)

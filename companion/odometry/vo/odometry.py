@@ -48,11 +48,11 @@ class VisualOdometry:
         return 1 / self._map.inverse_depth if self._map else math.nan
 
     def forget_ground(self) -> None:
-        self._starter.ground_altitude_m = None
+        self._starter.ground = None
 
     def note_ground(self, time_ns: int, height_m: float) -> None:
         if (altitude_m := self._outside.altitude_m(time_ns)) is not None:
-            self._starter.ground_altitude_m = altitude_m - height_m
+            self._starter.ground = time_ns, altitude_m - height_m
 
     def on_tracks(
         self, time_ns: int, tracks: Tracks, previous_from_current: Array, guide: Guide | None = None
@@ -135,6 +135,7 @@ class VisualOdometry:
             local_map.add(frame)
             self._camera = frame.camera
             if (dip := float(frame.camera.rotation[2, 2])) > _LOOKS_DOWN:
+                local_map.lend_depth()
                 self.note_ground(self._time_ns, dip * self.depth_m)
 
     def _is_keyframe(self, newest: Keyframe, frame: Keyframe) -> bool:

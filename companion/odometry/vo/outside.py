@@ -7,7 +7,7 @@ import numpy as np
 from companion.geometry.rotations import level_from_down
 from companion.inertial.atmosphere import PRESSURE_RANGE_PA, pressure_altitude
 from companion.inertial.buffer import ImuBuffer
-from companion.inertial.propagation import rotation_over
+from companion.inertial.propagation import carried_attitude
 from companion.inertial.state import VELOCITY
 from drivers.samples import NS_PER_S, Array, AttitudeSample, BaroSample, OdometrySeed
 
@@ -61,7 +61,4 @@ class Outside:
     def _carried(self, attitude: Array, since_ns: int, time_ns: int) -> Array | None:
         if abs(time_ns - since_ns) > _FRESH_NS:
             return None
-        if time_ns == since_ns:
-            return attitude
-        turn = rotation_over(self._imu.span(min(since_ns, time_ns), max(since_ns, time_ns)), self.gyro_bias)
-        return attitude @ (turn if since_ns < time_ns else turn.T)
+        return carried_attitude(self._imu, attitude, since_ns, time_ns, self.gyro_bias)

@@ -1,6 +1,6 @@
 """The map's points. Each has a depth filter: a Gaussian of all that is known of it from outside the window."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -38,10 +38,10 @@ class Points:
         return Points(ids, *anchors, values, spread, information, weighted, np.zeros(count, int))
 
     def only(self, rows: Mask | Indices) -> "Points":
-        return Points(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Points(*[getattr(self, name)[rows] for name in self.__slots__])
 
     def joined(self, other: "Points") -> "Points":
-        return Points(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
+        return Points(*(np.concatenate([getattr(self, name), getattr(other, name)]) for name in self.__slots__))
 
     def seen_from(self, views: Poses, sightings: Sightings) -> Reprojection:
         return reproject(self.values, Poses(self.anchor_rotations, self.anchor_positions), views, sightings)
@@ -52,6 +52,14 @@ class Points:
         pulls = transposed(by_point * np.repeat(weights, 2, axis=1)[..., None])
         self.information = self.information + pulls @ by_point
         self.weighted = self.weighted + apply(pulls, residuals + apply(by_point, self.values))
+
+    def tell_depth(self, rows: Mask, inverse_depth: float, deviation: float) -> None:
+        self.information[rows, 2, 2] += deviation**-2
+        self.weighted[rows, 2] += inverse_depth / deviation**2
+        spread = self.covariances[rows, :, 2]
+        gains = spread / (spread[:, 2:] + deviation**2)
+        self.values[rows] += gains * (inverse_depth - self.values[rows, 2:])
+        self.covariances[rows] -= gains[:, :, None] * spread[:, None]
 
     def has_depth(self) -> Mask:
         known: Mask = np.sqrt(np.abs(self.covariances[:, 2, 2])) < _KNOWN_WITHIN * self.values[:, 2]

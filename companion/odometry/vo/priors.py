@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from companion.geometry.rotations import log_so3
+from companion.geometry.rotations import log_so3, skew
 from companion.odometry.vo.motion import Motion
 from drivers.samples import NS_PER_S, Array
 
 _CLIMB_OVER_NS = 10 * NS_PER_S
 _SLOWEST_M_S = 1.0
 _LONGEST_STEP_S = 0.2
+_ABOUT_DOWN = skew(np.array([0.0, 0.0, 1.0]))
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +61,7 @@ class Priors:
         settings, speed = self._settings, math.hypot(*velocity[:2])
         along = np.array([*velocity[:2], 0]) / speed if speed > _SLOWEST_M_S else np.eye(3)[0]
         across = np.array([-along[1], along[0], 0])
-        tilt = np.zeros(3) if inertial is None else np.cross([0, 0, 1], attitude @ inertial[2])
+        tilt = np.zeros(3) if inertial is None else _ABOUT_DOWN @ attitude @ inertial[2]
         high_m, climbing = self._altitude_error(time_ns, up_m, altitude_m)
 
         by_altitude = _response(high_m, settings.altitude_m) * (speed > _SLOWEST_M_S)

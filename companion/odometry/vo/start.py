@@ -21,6 +21,7 @@ _LONGEST_S = 10.0  # by then the gyro's rotation is too rough
 # The deviations of the scale, as shares, and of a baro's change.
 BY_STEREO, _LEAST_BY_SPEED, _BY_GROUND, _USABLE = 0.02, 0.03, 0.2, 0.25
 _BARO_M = 0.5
+_GROUND_CHANGE_M_S = 0.2  # of the ground that passes below unseen
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -61,7 +62,7 @@ def has_useful_stereo(tracks: Tracks, rig: Poses) -> bool:
 class Starter:
     def __init__(self, outside: Outside, rig: Poses, imu_from_camera: Poses, focal_px: float) -> None:
         self.waiting_for = "starting"
-        self.ground_altitude_m: float | None = None  # the baro's, where it was last known
+        self.ground: tuple[int, float] | None = None  # when it was last seen, and the baro's altitude of it
         self._outside, self._rig, self._mount, self._focal_px = outside, rig, imu_from_camera, focal_px
         self._reference: _Reference | None = None
         self._time_ns = 0
@@ -140,9 +141,10 @@ class Starter:
             rise, climbed_m = -float(earlier[2] @ views.first_from_second.position), altitudes[-1][1] - altitudes[0][1]
             if climbed_m * rise > 0 and altitudes[0][0] == reference.time_ns and _is_steady(altitudes):
                 options.append((climbed_m / rise, math.hypot(_BARO_M / climbed_m, 0.03 / rise)))
-            if self.ground_altitude_m is not None and (dip := float(earlier[2, 2])) > 0.7:
-                height_m = max(altitudes[0][1] - self.ground_altitude_m, 1e-3)
-                options.append((views.inverse_depth * height_m / dip, math.hypot(_BY_GROUND, 4 * _BARO_M / height_m)))
+            if self.ground and (dip := float(earlier[2, 2])) > 0.7:
+                height_m = max(altitudes[0][1] - self.ground[1], 1e-3)
+                doubt_m = 4 * _BARO_M + _GROUND_CHANGE_M_S * (time_ns - self.ground[0]) / NS_PER_S
+                options.append((views.inverse_depth * height_m / dip, math.hypot(_BY_GROUND, doubt_m / height_m)))
         return min((each for each in options if each[0] > 0), key=lambda each: each[1])
 
 

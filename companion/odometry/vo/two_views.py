@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 
 from companion.geometry.poses import Poses
+from companion.geometry.quick import median
 from companion.geometry.rotations import apply, log_so3, skew
 from companion.vision.epipolar import rays
 from drivers.samples import Array
@@ -34,13 +35,13 @@ def relate(first: Array, second: Array, by_gyro: Array, focal_px: float) -> TwoV
             pose = Poses(rotation, -rotation @ np.ravel(shift) / length)
             inverse_depths = _inverse_depths(first, second, pose)
             if (inverse_depths > 0).mean() > _IN_FRONT_SHARE:
-                candidates.append((off_gyro, TwoViews(pose, float(np.median(inverse_depths)))))
+                candidates.append((off_gyro, TwoViews(pose, median(inverse_depths))))
     return min(candidates, key=lambda each: each[0])[1] if candidates else None
 
 
 def parallax_px(first: Array, second: Array, first_from_second: Array, focal_px: float) -> float:
     """The median shift that this rotation leaves."""
-    return focal_px * float(np.median(np.linalg.norm(rays(second) @ first_from_second.T - rays(first), axis=1)))
+    return focal_px * median(np.linalg.norm(rays(second) @ first_from_second.T - rays(first), axis=1))
 
 
 def _over_flat_ground(first: Array, second: Array, focal_px: float) -> tuple[list[Array], list[Array]] | None:
