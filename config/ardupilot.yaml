@@ -7,8 +7,7 @@ link:
   imu_rate_hz: 200  # ArduPilot's message intervals are whole milliseconds
 
 camera:
-  # This version has no driver for a live camera. It plays a folder's frames, for bench tests.
-  source: folder:bench_recording
+  source: /dev/video0  # one camera, or a stereo pair side by side
 
 # Your own rig's files, from Kalibr.
 calibration:

@@ -1,4 +1,4 @@
-# PX4 on a Pixhawk, wired to a Jetson TX2's serial port. Every key is described in docs/config.md.
+# PX4 on a Pixhawk, and an OAK-D, on a Jetson TX2. docs/setup.md is the guide, and docs/config.md describes every key.
 # Relative paths start from this file's folder.
 
 link:
@@ -7,13 +7,12 @@ link:
   imu_rate_hz: 200   # PX4's IMU_INTEG_RATE: at a lower rate PX4 discards the samples in between
 
 camera:
-  # This version has no driver for a live camera. It plays a folder's frames, for bench tests.
-  source: folder:bench_recording
+  source: oak
+  rotation_deg: [0, 0, 0]      # it looks ahead; [0, -90, 0] looks down
+  position_m: [0.1, 0.0, 0.0]  # between the lenses, from the IMU: forward, right, down
 
-# Your own rig's files, from Kalibr.
-calibration:
-  - camchain-imucam.yaml
-  - imu.yaml
+# Once `companion calibrate` has written it, this takes the place of rotation_deg.
+# calibration: camchain-imucam.yaml
 
 gps:
   antenna_m: [0.0, 0.0, 0.0]  # from the IMU: forward, right, down

@@ -31,6 +31,16 @@ class Frame:
 
     time_ns: int
     images: tuple[Image, ...]
+    most_features: int | None = None  # set under overload
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class CameraImuSample:
+    """From an IMU inside the camera, on the first camera's axes."""
+
+    time_ns: int
+    gyro: Array
+    accel: Array
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -246,3 +256,12 @@ class CameraCalibration:
 class Calibration:
     cameras: tuple[CameraCalibration, ...]
     imu_noise: ImuNoise | None = None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class VisionStart:
+    """A vision tier begins afresh."""
+
+    time_ns: int
+    first_epoch: int
+    calibration: Calibration

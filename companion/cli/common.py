@@ -22,6 +22,13 @@ SetOption = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Set one key, as in link.baud=921600. Repeatable."),
 ]
 
+SERVICE_CONFIG = Path("/etc/companion/config.yaml")
+
+
+def or_the_services(files: list[Path] | None, settings: list[str] | None) -> list[Path]:
+    """On an aircraft, a command that is given no config means that of the service."""
+    return files or ([SERVICE_CONFIG] if not settings and SERVICE_CONFIG.exists() else [])
+
 
 @contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[float], None]]:

@@ -7,12 +7,17 @@ from typing import Annotated, ClassVar
 import typer
 from rich.text import Text
 
+from companion.cli.calibrate import calibrate
+from companion.cli.check import check
 from companion.cli.common import console, error_console
 from companion.cli.demo import demo
+from companion.cli.export import export
+from companion.cli.init import init
 from companion.cli.marker import marker
 from companion.cli.replay import replay
 from companion.cli.run import run
 from companion.cli.sim import sim
+from companion.cli.status import status
 from drivers.errors import InputError
 
 BAD_INPUT = 2
@@ -24,7 +29,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, run, replay, sim, marker):
+for command in (demo, init, check, calibrate, marker, run, status, replay, export, sim):
     app.command()(command)
 
 

@@ -1,7 +1,7 @@
 """`companion replay`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -11,7 +11,8 @@ _DROP_HELP = (
     "Withhold camera, cam0, cam1, imu, gps, baro, attitude, odometry or landed: throughout, "
     "or between two times in seconds. Repeatable."
 )
-_RECORDING_HELP = "An ASL folder, a KITTI raw drive, a PX4 .ulg, an ArduPilot .bin or a .tlog."
+_RECORDING_HELP = "A flight log (.mcap), an ASL folder, a KITTI raw drive, a PX4 .ulg, an ArduPilot .bin or a .tlog."
+_VISION_HELP = "For a flight log: run vision again on its images, or take the logged odometry. Unset, what is exact."
 _ODOMETRY_HELP = "Navigate by these poses, of any frame and scale, stamped in seconds on the recording's clock."
 
 
@@ -22,11 +23,12 @@ def replay(
     settings: SetOption = None,
     drop: Annotated[list[str] | None, typer.Option(metavar="SENSOR[:FROM..TO]", help=_DROP_HELP)] = None,
     odometry: Annotated[Path | None, typer.Option(metavar="FILE.tum", help=_ODOMETRY_HELP)] = None,
+    vision: Annotated[Literal["images", "logged"] | None, typer.Option(help=_VISION_HELP, show_default=False)] = None,
     smooth: Annotated[bool, typer.Option("--smooth", help="Also write smoothed.tum, from the whole flight.")] = False,
     no_report: Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")] = False,
 ) -> None:
     """Run the estimator on a recording, as fast as it goes."""
-    from companion.config.loading import load_config
+    from companion.config.loading import load_for
     from companion.replay import session
     from companion.replay.drops import parse_drop
     from companion.report.wording import describe
@@ -34,10 +36,9 @@ def replay(
 
     drops = [parse_drop(text) for text in drop or ()]
     source = open_recording(recording)
-    own_config = [source.config_file] if source.config_file else []
-    in_force = load_config([*own_config, *(config or ())], settings or ())
+    in_force = load_for(source, config or (), settings or ())
     with progress_bar("Replaying") as progress:
-        summary = session.replay(source, in_force, out, drops, not no_report, progress, odometry, smooth)
+        summary = session.replay(source, in_force, out, drops, not no_report, progress, odometry, smooth, vision)
     for label, value in describe(summary):
         console.print(f"{label:<11}{value}")
     console.print(f"{'Results':<11}{out if no_report else out / session.REPORT_FILE}")

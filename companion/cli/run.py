@@ -1,6 +1,9 @@
 """`companion run`."""
 
+import logging
 import signal
+
+import typer
 
 from companion.cli.common import ConfigOption, SetOption
 
@@ -15,4 +18,9 @@ def run(config: ConfigOption = None, settings: SetOption = None) -> None:
     from companion.config.loading import load_config
     from companion.service.daemon import run_daemon
 
-    run_daemon(load_config(config or [], settings or []), should_stop=lambda: bool(signals))
+    in_force = load_config(config or [], settings or [])
+    try:
+        run_daemon(in_force, should_stop=lambda: bool(signals))
+    except OSError as error:  # not bad input: systemd must start it again
+        logging.exception("The daemon has failed")
+        raise typer.Exit(1) from error

@@ -11,14 +11,16 @@ from companion.config.explain import OPTIONAL_SECTIONS, SECTIONS, explain, locat
 from companion.config.schema import Config
 from drivers.errors import InputError
 from drivers.recordings.documents import Entry, parse_yaml, read_yaml
+from drivers.recordings.recording import Recording
 
 SAVED_HEADER = "# The config in force, written by companion. The next run into this folder replaces it.\n"
-_FOLDER_PREFIX = "folder:"
+_PATH_SOURCES = "folder:", "socket:"
 
 
-def load_config(files: Sequence[Path], overrides: Sequence[str]) -> Config:
+def load_config(files: Sequence[Path], overrides: Sequence[str], base: Entry | None = None) -> Config:
     """Later layers win, key by key. A list is replaced whole, and an empty value restores the default."""
-    layers = [_anchored(read_yaml(file), file.absolute().parent) for file in files]
+    layers = [base] if base else []
+    layers += [_anchored(read_yaml(file), file.absolute().parent) for file in files]
     layers += [_anchored(_parse_override(override), Path.cwd()) for override in overrides]
     merged = Entry({}, "config", "")
     for layer in layers:
@@ -30,6 +32,11 @@ def load_config(files: Sequence[Path], overrides: Sequence[str]) -> Config:
     if config.markers:
         _check_markers(config, merged)
     return config
+
+
+def load_for(recording: Recording, files: Sequence[Path], overrides: Sequence[str]) -> Config:
+    """Over the recording's own config."""
+    return load_config([*filter(None, [recording.config_file]), *files], overrides, recording.settings)
 
 
 def write_config(path: Path, config: Config) -> None:
@@ -65,11 +72,11 @@ def _anchored(entry: Entry, folder: Path) -> Entry:
     if entry.name == "calibration" and entry.value is not None:
         paths = entry.value if isinstance(entry.value, list) else [entry]
         return replace(entry, value=[replace(path, value=_absolute(path, path.text(), folder)) for path in paths])
-    if entry.name == "log.directory" and isinstance(entry.value, str):
+    if entry.name in ("log.directory", "link.signing_key_file") and isinstance(entry.value, str):
         return replace(entry, value=_absolute(entry, entry.value, folder))
-    if entry.name == "camera.source" and isinstance(entry.value, str) and entry.value.startswith(_FOLDER_PREFIX):
-        path = entry.value.removeprefix(_FOLDER_PREFIX).strip()
-        return replace(entry, value=_FOLDER_PREFIX + _absolute(entry, path, folder))
+    if entry.name == "camera.source" and isinstance(entry.value, str) and entry.value.startswith(_PATH_SOURCES):
+        kind, _, path = entry.value.partition(":")
+        return replace(entry, value=f"{kind}:{_absolute(entry, path.strip(), folder)}")
     return entry
 
 

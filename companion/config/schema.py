@@ -18,15 +18,23 @@ class LinkConfig(Section):
     url: str | None = None
     baud: int = Field(default=921600, gt=0)
     imu_rate_hz: float = Field(default=250.0, ge=50, le=1000)
+    signing_key_file: Path | None = None
 
 
 class CameraConfig(Section):
     source: str | None = None
+    rate_hz: float = Field(default=20.0, ge=5, le=60)
+    max_exposure_ms: float = Field(default=5.0, ge=0.1, le=33)
+    rotation_deg: Vector | None = None
+    position_m: Vector = (0.0, 0.0, 0.0)
+    imu_rotation_deg: Vector | None = None
+    baseline_scale: float = Field(default=1.0, ge=0.8, le=1.25)
 
 
 class ImuConfig(Section):
     """The noise terms override the calibration's."""
 
+    source: Literal["autopilot", "camera"] = "autopilot"
     gyroscope_noise_density: float | None = Field(default=None, gt=0)
     gyroscope_random_walk: float | None = Field(default=None, gt=0)
     accelerometer_noise_density: float | None = Field(default=None, gt=0)
@@ -86,6 +94,10 @@ class OutputConfig(Section):
 
 class LogConfig(Section):
     directory: Path | None = None
+    enabled: bool = True
+    images: Literal["jpeg", "lossless", "none"] = "jpeg"
+    quota_mb: float = Field(default=8000.0, ge=1)
+    min_free_mb: float = Field(default=1000.0, ge=0)
 
 
 class MarkerConfig(Section):

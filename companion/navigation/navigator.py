@@ -18,6 +18,7 @@ from companion.navigation.journal import MAX_IMU_GAP_S
 from companion.navigation.layout import EARTH
 from companion.navigation.markers.survey import surveyed_shift
 from companion.navigation.origin import Origin
+from companion.navigation.status import SourceStatus
 from drivers.samples import (
     NS_PER_S,
     Array,
@@ -47,7 +48,7 @@ class Navigator:
         has_camera: bool = True,
     ) -> None:
         """`imu_from_sensor` is an external odometry's mounting. With `smooth`, memory grows with the flight."""
-        self.waiting_for = "no IMU"  # why there was last no pose
+        self.waiting_for = "no IMU"  # why there is no pose
         self._output, self._has_camera = config.output, has_camera
         self._imu = ImuBuffer(imu_noise, config.imu)
         self._keyframes = Keyframes(SPACING_NS)
@@ -76,6 +77,22 @@ class Navigator:
         surveyed = surveyed_shift(running) if running else None
         place = self._origin.place(self.fusion.gps.datum, running, surveyed[0] if surveyed else np.zeros(3))
         return astuple(place) if place else None
+
+    @property
+    def vibration(self) -> float:
+        return self._imu.quality.vibration
+
+    @property
+    def sources(self) -> dict[str, SourceStatus]:
+        fusion = self.fusion
+        statuses = fusion.odometry.status, fusion.gps.status, fusion.baro.status, fusion.attitude.status
+        return dict(zip(("odometry", "gps", "baro", "attitude"), statuses, strict=True))
+
+    @property
+    def biases(self) -> list[float]:
+        """The gyro's, then the accelerometer's."""
+        running = self._last_filter()
+        return [*running.state.gyro_bias.tolist(), *running.state.accel_bias.tolist()] if running else []
 
     def on_sample(self, sample: AutopilotSample | VisionResult) -> NavigationPose | None:
         """A pose comes back on an IMU sample, at the publishing rate."""
@@ -151,6 +168,7 @@ class Navigator:
         if self._expects_vision:
             self._announcements.of_vision(now_ns, obstacle if has_vision else self._why_unaided(now_ns))
         if isinstance(pose, NavigationPose):
+            self.waiting_for = ""
             return pose
         self.waiting_for = pose
         # After a silence the autopilot has gone its own way, so resuming counts as a jump.

@@ -79,6 +79,10 @@ class Selection:
     def imu_from_camera(self) -> Array:
         return self._vio.imu_from_camera
 
+    @property
+    def depth_m(self) -> float:
+        return self._active.depth_m
+
     def on_outside(self, sample: AttitudeSample | BaroSample | OdometrySeed) -> None:
         self._outside.add(sample)
         if isinstance(sample, OdometrySeed):

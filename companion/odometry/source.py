@@ -27,6 +27,10 @@ class Odometry(Protocol):
     def imu_from_camera(self) -> Array:
         """4x4, of the first camera, as now believed."""
 
+    @property
+    def depth_m(self) -> float:
+        """The scene's median. NaN if unknown."""
+
     def on_frame(self, frame: Frame) -> OdometryResult | None: ...
 
     def on_bad_frame(self, time_ns: int, reason: str) -> list[OdometryLost]: ...
@@ -40,6 +44,7 @@ class NoOdometry:
     def __init__(self, camera: CameraCalibration) -> None:
         self.time_offset_s, self.imu_from_camera = camera.time_offset_s, camera.imu_from_camera
         self.gyro_bias: Array = np.zeros(3)
+        self.depth_m = np.nan
 
     def on_frame(self, frame: Frame) -> None:
         return None

@@ -2,11 +2,17 @@
 
 import math
 from collections import deque
+from contextlib import suppress
+from dataclasses import replace
 
+import numpy as np
+
+from companion.calibration.placing import with_baseline_scaled
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.propagation import rotation_over
 from companion.markers.watch import MarkerWatch
+from companion.mounting.watch import MountingWatch
 from companion.odometry.freeze import FreezeWatch
 from companion.odometry.selection import Selection
 from companion.odometry.source import NoOdometry, Odometry
@@ -14,7 +20,9 @@ from companion.vision.tracker import Tracker
 from companion.vision.tracks import TrackSource
 from drivers.samples import (
     NS_PER_S,
+    Array,
     Calibration,
+    CameraImuSample,
     Event,
     Frame,
     ImuSample,
@@ -34,11 +42,16 @@ _OFFSET_SETTLES_S = 5.0
 _HIGH_VIBRATION = 15.0
 _WARN_AGAIN_AFTER_S = 30.0
 
+VisionInput = ImuSample | CameraImuSample | Frame | VisionHint
+
 
 class VisionTier:
     def __init__(
         self, calibration: Calibration, config: Config, first_epoch: int = 0, tracker: TrackSource | None = None
     ) -> None:
+        calibration = replace(
+            calibration, cameras=with_baseline_scaled(calibration.cameras, config.camera.baseline_scale)
+        )
         self._calibration = calibration
         self._imu = ImuBuffer(config.imu.noise(calibration.imu_noise), config.imu)
         self._odometry: Odometry = NoOdometry(calibration.cameras[0])
@@ -46,6 +59,7 @@ class VisionTier:
             tracker = tracker or Tracker(calibration, config.odometry.features)
             self._odometry = Selection(calibration, config.odometry, self._imu, tracker, first_epoch)
         self._markers = MarkerWatch(calibration.cameras[0], config.markers) if config.markers else None
+        self._mounting = MountingWatch(calibration.cameras[0], self._imu)
         self._looked_ns = 0
         self._waiting: deque[Frame] = deque()
         self._processed_ns: int | None = None
@@ -59,6 +73,27 @@ class VisionTier:
     @property
     def time_offset_s(self) -> float:
         return self._odometry.time_offset_s
+
+    @property
+    def gyro_bias(self) -> Array:
+        return self._odometry.gyro_bias
+
+    @property
+    def imu_from_camera(self) -> Array:
+        return self._odometry.imu_from_camera
+
+    @property
+    def depth_m(self) -> float:
+        return self._odometry.depth_m
+
+    def feed(self, item: VisionInput) -> list[VisionResult]:
+        if isinstance(item, ImuSample):
+            return self.on_imu(item)
+        if isinstance(item, Frame):
+            return self.on_frame(item)
+        if not isinstance(item, CameraImuSample):
+            self.on_hint(item)
+        return []
 
     def on_imu(self, sample: ImuSample) -> list[VisionResult]:
         self._imu.add(sample)
@@ -106,7 +141,13 @@ class VisionTier:
         if any(frozen[:1]):
             return [*self._odometry.on_bad_frame(time_ns, "camera frozen")]
         if any(frozen):
-            frame = Frame(frame.time_ns, frame.images[:1])
+            frame = replace(frame, images=frame.images[:1])
+        for image in frame.images[:1]:
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                self._mounting.look(time_ns, image, self._odometry.gyro_bias)
+        if self._mounting.is_contradicted:
+            self._warn(time_ns, "mounting", "The camera's rotation contradicts the gyro: run companion calibrate")
+            return [*self._odometry.on_bad_frame(time_ns, "camera rotation is wrong")]
         result = self._odometry.on_frame(frame)
         if result and not isinstance(result, OdometryLost):
             self._moving = math.hypot(*result.velocity) > _MOVING_SPEED

@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar, cast
 
 from drivers.errors import InputError
+from drivers.recordings.own_log import Logged
 from drivers.samples import (
     NS_PER_S,
     AttitudeSample,
-    AutopilotSample,
     BaroSample,
     ExternalPose,
     Frame,
     GpsSample,
     ImuSample,
     LandedSample,
+    VisionResult,
 )
 
+_Item = TypeVar("_Item", bound=Logged)
 _SENSORS = ("camera", "cam0", "cam1", "imu", "gps", "baro", "attitude", "odometry", "landed")
 _ALIASES = {"imu0": "imu", "gps0": "gps", "baro0": "baro", "att0": "attitude", "odom0": "odometry"}
 _SENSOR_OF = {
@@ -60,17 +63,15 @@ def is_dropped_throughout(sensor: str, drops: Sequence[Drop]) -> bool:
     return any(drop.covers(sensor) and drop == Drop(drop.sensor) for drop in drops)
 
 
-def withhold(
-    samples: Iterable[AutopilotSample | Frame], drops: Sequence[Drop], start_ns: int, cameras: Sequence[str]
-) -> Iterator[AutopilotSample | Frame]:
-    """`cameras` names the images of a frame. Without its first image, a frame goes altogether."""
+def withhold(samples: Iterable[_Item], drops: Sequence[Drop], start_ns: int, cameras: Sequence[str]) -> Iterator[_Item]:
+    """`cameras` names the images of a frame. Without its first image, a frame and its result go altogether."""
     for sample in samples:
         time_s = max(0.0, (sample.time_ns - start_ns) / NS_PER_S)
         active = [drop for drop in drops if drop.from_s <= time_s < drop.to_s]
-        sensor = cameras[0] if isinstance(sample, Frame) else _SENSOR_OF.get(type(sample), "")
+        sensor = cameras[0] if isinstance(sample, Frame | VisionResult) else _SENSOR_OF.get(type(sample), "")
         if any(drop.covers(sensor) for drop in active):
             continue
         if isinstance(sample, Frame) and any(drop.covers(cameras[-1]) for drop in active):
-            yield Frame(sample.time_ns, sample.images[:1])
+            yield cast(_Item, replace(sample, images=sample.images[:1]))
         else:
             yield sample

@@ -36,7 +36,7 @@ class Inputs:
 
 def choose_inputs(recording: Recording, config: Config, drops: Sequence[Drop], odometry_file: Path | None) -> Inputs:
     """Refuses a recording that cannot be navigated, before any work is done on it."""
-    _check_imu(recording)
+    check_imu(recording)
     configured = read_partial_calibration(config.calibration)
     is_external = bool(odometry_file) or not _uses_cameras(recording, config, drops)
     cameras = _cameras_in_force(recording, configured.cameras, drops) if not is_external else {}
@@ -57,7 +57,7 @@ def choose_inputs(recording: Recording, config: Config, drops: Sequence[Drop], o
     return Inputs(withhold(samples, drops, recording.start_ns, list(cameras)), calibration, config, imu_from_sensor)
 
 
-def _check_imu(recording: Recording) -> None:
+def check_imu(recording: Recording) -> None:
     rate_hz = recording.imu_rate_hz
     if rate_hz is None:
         raise InputError(f"{recording.path}: it has no IMU, which navigation needs. {recording.imu_remedy}")

@@ -31,11 +31,12 @@ class Pipeline:
         tracker: TrackSource | None = None,
         imu_from_sensor: Array | None = None,
         smooth: bool = False,
+        has_camera: bool = False,
     ) -> None:
-        """Without cameras there is no vision tier."""
+        """Without cameras there is no vision tier. `has_camera` then says that its results will come from elsewhere."""
         self.vision = VisionTier(calibration, config, tracker=tracker) if calibration.cameras else None
         noise = config.imu.noise(calibration.imu_noise)
-        self.navigator = Navigator(config, noise, 0, imu_from_sensor, smooth, has_camera=self.vision is not None)
+        self.navigator = Navigator(config, noise, 0, imu_from_sensor, smooth, has_camera or self.vision is not None)
         self.frames = 0
         self.events: list[Event] = []
         self.restarts_ns: list[int] = []
@@ -58,9 +59,7 @@ class Pipeline:
             elif self.vision and isinstance(sample, AttitudeSample | BaroSample):
                 self.vision.on_hint(sample)
         for result in results:
-            if isinstance(result, OdometryResult):
-                self._note(result)
-            self.navigator.on_sample(result)
+            self.take_result(result)
         if self.vision:
             self.events += self.vision.take_events()
             for hint in self.navigator.take_hints():
@@ -68,6 +67,11 @@ class Pipeline:
         self.events += self.navigator.take_events()
         self.restarts_ns += self.navigator.take_restarts_ns()
         return pose
+
+    def take_result(self, result: VisionResult) -> None:
+        if isinstance(result, OdometryResult):
+            self._note(result)
+        self.navigator.on_sample(result)
 
     def _note(self, result: OdometryResult) -> None:
         """A new epoch that begins with a pose is a handover, and no restart."""

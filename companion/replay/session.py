@@ -2,21 +2,23 @@
 
 import json
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from companion.config.loading import write_config
 from companion.config.schema import Config
+from companion.replay.as_flown import FlownPipeline, Vision
 from companion.replay.drops import Drop
-from companion.replay.inputs import choose_inputs
+from companion.replay.inputs import check_imu, choose_inputs
 from companion.replay.pipeline import Pipeline
 from companion.report.measures import ate, summarise
 from companion.report.page import write_report
 from drivers.errors import InputError
+from drivers.recordings.own_log import OwnLog
 from drivers.recordings.recording import Recording
 from drivers.recordings.tum import TumWriter, read_tum, write_tum
-from drivers.samples import NS_PER_S, Event
+from drivers.samples import NS_PER_S, Event, NavigationPose
 
 log = logging.getLogger(__name__)
 
@@ -35,22 +37,22 @@ def replay(
     progress: Callable[[float], None] | None = None,
     odometry_file: Path | None = None,
     smooth: bool = False,
+    vision: Vision | None = None,
 ) -> dict[str, Any]:
     """Returns the summary. `progress` is called with the share done."""
-    inputs = choose_inputs(recording, config, drops, odometry_file)
+    pipeline, steps = _steps(recording, config, drops, odometry_file, smooth, vision)
     start_ns, end_ns = recording.start_ns, recording.end_ns
     _warn_of_late_drops(drops, (end_ns - start_ns) / NS_PER_S)
     truth = recording.truth()  # read now, so that a bad file is refused before the work and not after it
-    pipeline = Pipeline(inputs.calibration, inputs.config, imu_from_sensor=inputs.imu_from_sensor, smooth=smooth)
     _prepare(out, config, odometry_file)
     progress_due_ns = start_ns
     with TumWriter(out / TRAJECTORY_FILE) as trajectory:
-        for sample in inputs.samples:
-            if pose := pipeline.feed(sample):
+        for time_ns, pose in steps:
+            if pose:
                 trajectory.write(pose)
-            if progress and progress_due_ns <= sample.time_ns < end_ns:
-                progress_due_ns = sample.time_ns + _PROGRESS_EVERY_NS
-                progress((sample.time_ns - start_ns) / (end_ns - start_ns))
+            if progress and progress_due_ns <= time_ns < end_ns:
+                progress_due_ns = time_ns + _PROGRESS_EVERY_NS
+                progress((time_ns - start_ns) / (end_ns - start_ns))
     estimate, navigator = read_tum(out / TRAJECTORY_FILE), pipeline.navigator
     summary = summarise(
         estimate, truth, start_ns, end_ns, pipeline.frames, pipeline.restarts_ns, navigator.scale, navigator.origin
@@ -70,6 +72,26 @@ def replay(
     if report:
         write_report(out / REPORT_FILE, estimate, truth, summary, pipeline.events, start_ns)
     return summary
+
+
+def _steps(
+    recording: Recording,
+    config: Config,
+    drops: Sequence[Drop],
+    odometry_file: Path | None,
+    smooth: bool,
+    vision: Vision | None,
+) -> tuple[Pipeline, Iterator[tuple[int, NavigationPose | None]]]:
+    """Each step feeds one sample, and gives its time and any pose."""
+    if isinstance(recording, OwnLog) and not odometry_file:
+        check_imu(recording)
+        flown = FlownPipeline(recording, config, drops, vision, smooth)
+        return flown.pipeline, ((each.time_ns, flown.feed(each)) for each in flown.samples())
+    if vision:
+        raise InputError("--vision is for the daemon's own log, replayed without --odometry. Leave it out.")
+    inputs = choose_inputs(recording, config, drops, odometry_file)
+    pipeline = Pipeline(inputs.calibration, inputs.config, imu_from_sensor=inputs.imu_from_sensor, smooth=smooth)
+    return pipeline, ((each.time_ns, pipeline.feed(each)) for each in inputs.samples)
 
 
 def _warn_of_late_drops(drops: Sequence[Drop], duration_s: float) -> None:

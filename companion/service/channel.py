@@ -1,6 +1,7 @@
 """Objects between our own two processes, over a socket pair. Bounded, and it never waits."""
 
 import pickle
+import select
 import socket
 import struct
 from collections import deque
@@ -11,11 +12,12 @@ _MOST_WAITING = 512  # about two seconds of IMU
 
 
 class Channel:
-    def __init__(self, end: socket.socket) -> None:
+    def __init__(self, end: socket.socket, most_waiting: int = _MOST_WAITING) -> None:
+        self.dropped = 0
         end.setblocking(False)
         self._socket = end
-        self._waiting: deque[object] = deque(maxlen=_MOST_WAITING)
-        self._unsent = b""
+        self._waiting: deque[object] = deque(maxlen=most_waiting)
+        self._unsent = memoryview(b"")
         self._unread = bytearray()
 
     def fileno(self) -> int:
@@ -23,18 +25,26 @@ class Channel:
 
     def send(self, item: object) -> None:
         """If the other side has stopped reading, the oldest waiting items are lost."""
+        self.dropped += len(self._waiting) == self._waiting.maxlen
         self._waiting.append(item)
         self.flush()
 
-    def flush(self) -> None:
+    def flush(self) -> bool:
+        """Whether something is left that may go later."""
         try:
             while self._unsent or self._waiting:
                 if not self._unsent:
                     body = pickle.dumps(self._waiting.popleft(), pickle.HIGHEST_PROTOCOL)
-                    self._unsent = _LENGTH.pack(len(body)) + body
+                    self._unsent = memoryview(_LENGTH.pack(len(body)) + body)
                 self._unsent = self._unsent[self._socket.send(self._unsent) :]
-        except OSError:
-            pass  # either full for now, or closed, which `receive` reports
+        except OSError as error:
+            return isinstance(error, BlockingIOError)  # otherwise it is closed, which `receive` reports
+        return False
+
+    def drain(self, patience_s: float | None) -> None:
+        """The one call that waits: until all is sent, or the other side has taken nothing for so long."""
+        while self.flush() and select.select([], [self], [], patience_s)[1]:
+            pass
 
     def receive(self) -> list[object]:
         """Raises EOFError once the other side has gone."""

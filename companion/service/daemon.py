@@ -9,59 +9,72 @@ from contextlib import ExitStack, closing, contextmanager
 
 from companion.config.schema import Config
 from companion.navigation.navigator import Navigator
+from companion.service import rig
 from companion.service.background import BackgroundStderr
 from companion.service.flight_loop import FlightLoop
-from companion.service.reset_counter import ResetCounterStore, default_directory
+from companion.service.health import Health, headline
+from companion.service.link import configured_autopilot
+from companion.service.notify import Notifier
+from companion.service.recorder import Recorder, log_directory, log_setup
+from companion.service.reset_counter import ResetCounterStore
+from companion.service.status_socket import StatusServer
 from companion.service.vision_process import VisionProcess
 from companion.service.vision_protocol import VisionSetup
-from drivers.cameras.sources import check_source, own_calibration
-from drivers.errors import InputError
-from drivers.mavlink.autopilot import Autopilot
-from drivers.recordings.calibration import read_calibration, read_partial_calibration
+from drivers.recordings.calibration import read_partial_calibration
+from drivers.samples import NS_PER_S, Calibration
 
 _LOG = logging.getLogger(__name__)
 _LONGEST_WAIT_S = 0.02
+_HEALTH_EVERY_NS = NS_PER_S // 2
 
 
 def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
-    if not config.link.url:
-        raise InputError(
-            "link.url is not set. Name the autopilot's port in the config, or with --set link.url=/dev/ttyTHS2."
-        )
-    origin = (given.latitude_deg, given.longitude_deg, given.altitude_m) if (given := config.origin) else None
-    link, is_external = config.link, config.odometry.source == "external"
-    autopilot = Autopilot(config.link.url, link.baud, link.imu_rate_hz, None, origin, bool(config.markers))
-    setup = _vision_setup(config) if not is_external or (config.markers and config.camera.source) else None
-    calibration = setup.calibration if setup else read_partial_calibration(config.calibration)
+    autopilot, is_external = configured_autopilot(config, may_set_origin=True), config.odometry.source == "external"
+    source = rig.checked_source(config) if rig.uses_camera(config) else None
+    calibration = rig.calibration_of_files(config, source) if source else read_partial_calibration(config.calibration)
+    directory = log_directory(config.log)
     with ExitStack() as stack:
         stack.enter_context(_logging_to_stderr())
+        recorder = stack.enter_context(closing(Recorder()))  # closed after vision, which writes to it
         stack.enter_context(closing(autopilot))
-        vision = stack.enter_context(closing(VisionProcess(setup))) if setup else None
-        counter = stack.enter_context(closing(ResetCounterStore(config.log.directory or default_directory())))
+        setup = VisionSetup(config, calibration, source) if source else None
+        vision = stack.enter_context(closing(VisionProcess(setup, connect_log=recorder.connect))) if setup else None
+        counter = stack.enter_context(closing(ResetCounterStore(directory)))
+        status, notifier = (
+            stack.enter_context(closing(StatusServer(directory))),
+            stack.enter_context(closing(Notifier())),
+        )
         navigator = Navigator(config, config.imu.noise(calibration.imu_noise), counter.first_value)
-        loop = FlightLoop(autopilot, vision, navigator, counter, config.output, time.monotonic_ns, is_external)
+        loop = FlightLoop(
+            autopilot, vision, navigator, counter, config.output, time.monotonic_ns, is_external, recorder
+        )
+        health = Health(loop, autopilot, vision, navigator, recorder, time.monotonic_ns())
+        if config.log.enabled:
+            recorder.start(log_setup(config, calibration, bool(source), health.take(time.monotonic_ns())))
         # A full collection would walk every imported module, for tens of milliseconds. Frozen objects are skipped.
         gc.collect()
         gc.freeze()
-        sources = ["external odometry"] * is_external + ([f"camera {setup.camera_source}"] if setup else [])
-        _LOG.info("Started: link %s, %s", config.link.url, ", ".join(sources))
-        if config.markers and not setup:
-            _LOG.warning("The markers are not used, as camera.source is not set")
+        _introduce(config, source, calibration)
+        health_due_ns = 0
         while not should_stop():
             loop.turn()
+            notifier.has_turned(now_ns := time.monotonic_ns())
+            if now_ns >= health_due_ns:
+                health_due_ns, latest = now_ns + _HEALTH_EVERY_NS, health.take(now_ns)
+                status.offer(latest)
+                recorder.add_health(latest, now_ns)
+                notifier.show(headline(latest))
             select.select(loop.descriptors(), [], [], _LONGEST_WAIT_S)
         _LOG.info("Stopped")
 
 
-def _vision_setup(config: Config) -> VisionSetup:
-    source = config.camera.source
-    if not source:
-        raise InputError(
-            "camera.source is not set. Name the camera in the config, or with --set camera.source=folder:PATH. "
-            "To use odometry that arrives over MAVLink instead, set odometry.source to external."
-        )
-    check_source(source)
-    return VisionSetup(config, read_calibration(config.calibration or own_calibration(source)), source)
+def _introduce(config: Config, source: str | None, calibration: Calibration) -> None:
+    sources = ["external odometry"] * (config.odometry.source == "external") + ([f"camera {source}"] if source else [])
+    _LOG.info("Started: link %s, %s", config.link.url, ", ".join(sources))
+    if config.markers and not source:
+        _LOG.warning("The markers are not used, as camera.source is not set")
+    if source and not calibration.cameras and config.camera.rotation_deg is None:
+        _LOG.warning("%s", rig.NO_ROTATION)
 
 
 @contextmanager

@@ -6,10 +6,11 @@ from companion.config.schema import OutputConfig
 from companion.navigation.navigator import Navigator
 from companion.service.announcer import Announcer
 from companion.service.publisher import Publisher
+from companion.service.recorder import Recorder
 from companion.service.reset_counter import ResetCounterStore
 from companion.service.vision_gate import VisionGate
 from companion.service.vision_process import VisionProcess
-from companion.service.vision_protocol import ImuBatch
+from companion.service.vision_protocol import Batch
 from drivers.cameras.camera import ImuClock
 from drivers.mavlink.autopilot import Autopilot
 from drivers.samples import (
@@ -20,6 +21,8 @@ from drivers.samples import (
     Event,
     ExternalPose,
     ImuSample,
+    NavigationPose,
+    VisionHint,
     VisionResult,
 )
 
@@ -36,9 +39,14 @@ class FlightLoop:
         output: OutputConfig,
         monotonic_ns: Callable[[], int],
         is_external: bool = False,
+        recorder: Recorder | None = None,
     ) -> None:
         """With `is_external` the odometry is the one that arrives on the link, and vision only looks for markers."""
+        self.poses_sent = 0
+        self.last_sent: NavigationPose | None = None
+        self.last_warning: tuple[int, str] | None = None  # with its time on the monotonic clock
         self._autopilot, self._vision, self._navigator = autopilot, vision, navigator
+        self._recorder, self._sequence = recorder or Recorder(), 0
         self._reset_counter, self._monotonic_ns = reset_counter, monotonic_ns
         self._publisher = Publisher(autopilot, output)
         self._gate = VisionGate(output)
@@ -53,23 +61,48 @@ class FlightLoop:
         now_ns = self._monotonic_ns()
         samples = self._autopilot.poll(now_ns)
         self._publisher.watch_imu(now_ns)
-        results = self._vision.poll(self._monotonic_ns()) if self._vision else []
-        wanted = [sample for sample in samples if self._is_external or not isinstance(sample, ExternalPose)]
-        self._navigate([*results, *wanted])
+        inputs = [*(self._vision.poll(self._monotonic_ns()) if self._vision else []), *samples]
+        poses, for_vision = self._navigate(inputs)
+        sent = self._publish(poses[-1]) if poses else None
+        self._autopilot.flush(self._monotonic_ns())
+        # The rest comes after the pose has left. And waking the vision process may cost us the core.
+        self._recorder.add_inputs(inputs, self._sequence, now_ns)
+        for pose in poses:
+            is_sent = sent is not None and pose is poses[-1]
+            self._recorder.add_pose(sent if sent and is_sent else pose, is_sent, now_ns)
         self._watch_for_odometry(samples, now_ns)
         self._announce()
         self._autopilot.flush(self._monotonic_ns())
-        if self._vision:  # last, because waking the vision process may cost us the core
-            self._feed_vision(self._vision, [sample for sample in samples if isinstance(sample, ImuSample)])
-            for sample in samples:
-                if isinstance(sample, AttitudeSample | BaroSample) and not self._is_external:
-                    self._vision.send_hint(sample)
+        self._recorder.flush(now_ns)
+        if self._vision and for_vision:
+            self._feed_vision(self._vision, for_vision)
 
-    def _navigate(self, inputs: list[AutopilotSample | VisionResult]) -> None:
-        poses = [pose for sample in inputs if (pose := self._navigator.on_sample(sample))]
-        if poses and (pose := self._gate.admit(poses[-1])):
-            self._reset_counter.remember(pose.reset_counter)
-            self._publisher.publish(pose, self._monotonic_ns())
+    def _navigate(
+        self, inputs: list[AutopilotSample | VisionResult]
+    ) -> tuple[list[NavigationPose], list[ImuSample | VisionHint]]:
+        """Hints are taken after each input, so that a replay gets the same ones without knowing our turns."""
+        poses: list[NavigationPose] = []
+        for_vision: list[ImuSample | VisionHint] = []
+        self._sequence += len(inputs)
+        for each in inputs:
+            if isinstance(each, ExternalPose) and not self._is_external:
+                continue
+            if pose := self._navigator.on_sample(each):
+                poses.append(pose)
+            if self._vision:
+                for_vision += [each] if isinstance(each, ImuSample | AttitudeSample | BaroSample) else []
+                for_vision += self._navigator.take_hints()
+        self._navigator.take_restarts_ns()  # only a replay counts them
+        return poses, for_vision
+
+    def _publish(self, pose: NavigationPose) -> NavigationPose | None:
+        if not (admitted := self._gate.admit(pose)):
+            return None
+        self._reset_counter.remember(admitted.reset_counter)
+        if not self._publisher.publish(admitted, self._monotonic_ns()):
+            return None
+        self.poses_sent, self.last_sent = self.poses_sent + 1, admitted
+        return admitted
 
     def _watch_for_odometry(self, samples: list[AutopilotSample], now_ns: int) -> None:
         if not self._awaits_odometry or not samples:
@@ -80,23 +113,25 @@ class FlightLoop:
         elif now_ns - self._first_sample_ns > _ODOMETRY_OVERDUE_NS:
             self._awaits_odometry = False
             text = "No external odometry arrives: check its system id, and that it is forwarded to this link"
-            self._announcer.announce(Event(samples[-1].time_ns, "warning", text), now_ns)
+            self._tell(Event(samples[-1].time_ns, "warning", text), now_ns)
 
     def _announce(self) -> None:
         now_ns = self._monotonic_ns()
-        for source in self._autopilot, self._vision, self._navigator, self._gate, self._publisher:
+        for source in self._autopilot, self._vision, self._navigator, self._gate, self._publisher, self._recorder:
             for event in source.take_events() if source else ():
-                self._announcer.announce(event, now_ns)
+                self._tell(event, now_ns)
         if self._autopilot.in_contact:
             self._announcer.send_due(now_ns)
 
-    def _feed_vision(self, vision: VisionProcess, samples: list[ImuSample]) -> None:
-        if not samples:
-            return
-        clock, now_ns = self._autopilot.clock, samples[-1].time_ns
-        host_offset_ns = clock.host_minus_timeline_ns
+    def _tell(self, event: Event, now_ns: int) -> None:
+        self._announcer.announce(event, now_ns)
+        self._recorder.add_event(event, now_ns)
+        if event.severity != "info":
+            self.last_warning = now_ns, event.text
+
+    def _feed_vision(self, vision: VisionProcess, items: list[ImuSample | VisionHint]) -> None:
+        clock = self._autopilot.clock
+        now_ns, host_offset_ns = clock.timeline.latest_ns, clock.host_minus_timeline_ns
         if host_offset_ns is None:
             host_offset_ns = self._monotonic_ns() - now_ns
-        vision.send(ImuBatch.of(samples, ImuClock(now_ns, clock.timeline.boot_offset_ns, host_offset_ns)))
-        for hint in self._navigator.take_hints():  # after the IMU that leads up to them
-            vision.send_hint(hint)
+        vision.send(Batch.of(items, ImuClock(now_ns, clock.timeline.boot_offset_ns, host_offset_ns), self._sequence))

@@ -26,18 +26,19 @@ class Publisher:
         self._said_no_heading = False
         self._sent_since_imu_stopped = False
 
-    def publish(self, pose: NavigationPose, now_ns: int) -> None:
+    def publish(self, pose: NavigationPose, now_ns: int) -> bool:
+        """Whether it was fit to go."""
         vehicle, state_ns = self._autopilot.vehicle, self._autopilot.clock.to_host(pose.time_ns)
         if vehicle is None or state_ns is None or not self._autopilot.in_contact:
-            return
+            return False
         if pose.origin_latitude_deg is not None:
             pose = replace(pose, position=pose.position * local_scale(vehicle.firmware, pose.origin_latitude_deg))
         if fault := pose_messages.fault_in(pose) or _fault_in_age(now_ns - state_ns):
             self._warn(fault, now_ns)
-            return
+            return False
         stamp_us = min(state_ns, now_ns) // 1000
         if stamp_us <= self._last_stamp_us:
-            return
+            return False
         self._last_stamp_us, self._sent_since_imu_stopped = stamp_us, True
         if self._config.message == "odometry":
             message = pose_messages.odometry(pose, stamp_us, vehicle.firmware)
@@ -51,6 +52,7 @@ class Publisher:
         if not pose.north_aligned and not self._said_no_heading:
             self._notices.warning("No heading: poses are not aligned to north")
         self._said_no_heading = not pose.north_aligned
+        return True
 
     def watch_imu(self, now_ns: int) -> None:
         """The navigation tier has no clock but the IMU's, so it cannot itself say that the IMU has stopped."""

@@ -1,27 +1,19 @@
 """Starts the vision process, feeds it, and replaces it when it dies or hangs. Only `close` ever waits."""
 
-import os
 import socket
 import subprocess
-import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 from companion.service.channel import Channel
-from companion.service.vision_protocol import ImuBatch, VisionSetup
+from companion.service.children import module_command, spawn
+from companion.service.vision_protocol import Batch, VisionReport, VisionSetup
 from drivers.errors import InputError
 from drivers.mavlink.notices import Notices
-from drivers.samples import NS_PER_S, Event, MarkerView, OdometryResult, VisionHint, VisionResult
+from drivers.samples import NS_PER_S, Event, OdometryResult, VisionResult
 
-_COMMAND = (sys.executable, "-P", "-m", "companion.service.vision_worker")
-_ENVIRONMENT = {
-    "OPENBLAS_NUM_THREADS": "1",
-    "OMP_NUM_THREADS": "1",
-    # Otherwise malloc hands image-sized blocks back to the kernel, and each frame pays for their page faults again.
-    "MALLOC_TRIM_THRESHOLD_": str(256 << 20),
-    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
-}
+_COMMAND = module_command("companion.service.vision_worker")
 _START_LIMIT_NS = 60 * NS_PER_S
 _HUNG_AFTER_NS = 3 * NS_PER_S
 _LONGEST_TURN_NS = NS_PER_S // 2  # a longer one stalled us too, and is not held against the vision process
@@ -30,8 +22,14 @@ _STABLE_AFTER_NS = 30 * NS_PER_S
 
 
 class VisionProcess:
-    def __init__(self, setup: VisionSetup, command: Sequence[str] = _COMMAND) -> None:
-        self._setup, self._command = setup, command
+    def __init__(
+        self,
+        setup: VisionSetup,
+        command: Sequence[str] = _COMMAND,
+        connect_log: Callable[[], socket.socket | None] = lambda: None,
+    ) -> None:
+        self.report = VisionReport()
+        self._setup, self._command, self._connect_log = setup, command, connect_log
         self._process: subprocess.Popen[bytes] | None = None
         self._killed: list[subprocess.Popen[bytes]] = []
         self._channel: Channel | None = None
@@ -53,14 +51,10 @@ class VisionProcess:
     def descriptors(self) -> list[int]:
         return [self._channel.fileno()] if self._channel else []
 
-    def send(self, batch: ImuBatch) -> None:
+    def send(self, batch: Batch) -> None:
         self._imu_ns = batch.clock.now_ns
         if self._channel and self._listening:
             self._channel.send(batch)
-
-    def send_hint(self, hint: VisionHint) -> None:
-        if self._channel and self._listening:
-            self._channel.send(hint)
 
     def poll(self, now_ns: int) -> list[VisionResult]:
         self._deadline_ns += max(0, now_ns - self._polled_ns - _LONGEST_TURN_NS)
@@ -87,6 +81,10 @@ class VisionProcess:
         return events
 
     def close(self) -> None:
+        if self._channel and self._process and self._listening:
+            self._channel.close()  # at which it closes its camera, and hands the log its last frames
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(timeout=1.5)
         self._kill()
         for process in self._killed:
             with suppress(subprocess.TimeoutExpired):
@@ -95,13 +93,12 @@ class VisionProcess:
     def _sort(self, items: list[object]) -> list[VisionResult]:
         results: list[VisionResult] = []
         for item in items:
-            if isinstance(item, OdometryResult):
-                results.append(item)
-                self._next_epoch = max(self._next_epoch, item.epoch + 1)
-                self._has_worked = True
-            elif isinstance(item, MarkerView):
-                results.append(item)
-                self._has_worked = True
+            if isinstance(item, list):
+                results += item
+                epochs = [each.epoch + 1 for each in item if isinstance(each, OdometryResult)]
+                self._next_epoch, self._has_worked = max([self._next_epoch, *epochs]), True
+            elif isinstance(item, VisionReport):
+                self.report = item
             elif isinstance(item, Event):
                 self._events.append(item)
             elif isinstance(item, InputError):
@@ -115,14 +112,8 @@ class VisionProcess:
         try:
             ours, theirs = socket.socketpair()
             self._channel = Channel(ours)
-            with theirs:
-                self._process = subprocess.Popen(
-                    [*self._command, str(theirs.fileno())],
-                    pass_fds=[theirs.fileno()],
-                    stdin=subprocess.DEVNULL,
-                    env=os.environ | _ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(sys.path)},
-                    process_group=0,  # Ctrl-C is for us alone
-                )
+            to_log = self._connect_log()
+            self._process = spawn(self._command, [theirs, *([to_log] if to_log else [])])
         except OSError as error:
             self._give_up(f"Cannot start vision: {error.strerror}", now_ns)
             return
@@ -143,4 +134,4 @@ class VisionProcess:
             self._killed.append(self._process)
         if self._channel:
             self._channel.close()
-        self._process, self._channel, self._listening = None, None, False
+        self._process, self._channel, self._listening, self.report = None, None, False, VisionReport()

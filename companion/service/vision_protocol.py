@@ -1,5 +1,6 @@
-"""What passes between the two processes, besides the vision tier's results and hints, events and an InputError."""
+"""What passes between the two processes, besides the vision tier's results, events and an InputError."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from companion.config.schema import Config
 from drivers.cameras.camera import ImuClock
-from drivers.samples import Calibration, ImuSample
+from drivers.samples import Calibration, ImuSample, VisionHint
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,25 +16,38 @@ class VisionSetup:
     """The first thing that the vision process is sent."""
 
     config: Config
-    calibration: Calibration
+    calibration: Calibration  # without cameras if the device is to give them
     camera_source: str
     first_epoch: int = 0
 
 
-class ImuBatch(NamedTuple):
-    """In plain numbers, which pickle several times faster than arrays."""
+class Batch(NamedTuple):
+    """The vision tier's share of one turn, in order. IMU samples are plain numbers, which pickle much faster."""
 
-    rows: list[tuple[int, list[float], list[float]]]
+    rows: list[tuple[int, list[float], list[float]] | VisionHint]
     clock: ImuClock
+    sequence: int  # how many inputs the navigation tier has had
 
     @classmethod
-    def of(cls, samples: list[ImuSample], clock: ImuClock) -> Self:
-        return cls([(sample.time_ns, sample.gyro.tolist(), sample.accel.tolist()) for sample in samples], clock)
+    def of(cls, items: Iterable[ImuSample | VisionHint], clock: ImuClock, sequence: int = 0) -> Self:
+        rows = [
+            (each.time_ns, each.gyro.tolist(), each.accel.tolist()) if isinstance(each, ImuSample) else each
+            for each in items
+        ]
+        return cls(rows, clock, sequence)
 
-    def samples(self) -> list[ImuSample]:
-        return [ImuSample(time_ns, np.array(gyro), np.array(accel)) for time_ns, gyro, accel in self.rows]
+    def items(self) -> Iterator[ImuSample | VisionHint]:
+        for row in self.rows:
+            yield ImuSample(row[0], np.array(row[1]), np.array(row[2])) if isinstance(row, tuple) else row
 
 
 @dataclass(frozen=True, slots=True)
-class Alive:
-    """The vision process's loop is turning."""
+class VisionReport:
+    """The vision process's loop is turning, and this is how it fares."""
+
+    obstacle: str = "the vision process is starting"  # why no frames come; empty while they do
+    frame_rate_hz: float = 0.0
+    skipped_hz: float = 0.0
+    busy_share: float = 0.0
+    most_features: int = 0
+    exposure_s: float | None = None

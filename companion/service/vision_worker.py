@@ -1,4 +1,4 @@
-"""The vision process: the camera and the vision tier. Its one argument is its end of the channel."""
+"""The vision process: the camera and the vision tier. Its arguments are its sockets to the daemon and to the log."""
 
 import ctypes
 import gc
@@ -9,57 +9,91 @@ import socket
 import sys
 import time
 from contextlib import closing, suppress
+from dataclasses import replace
 
 import cv2
 
+from companion.odometry.camera_imu import CameraImuTier, started_tier
 from companion.odometry.tier import VisionTier
+from companion.service import rig
 from companion.service.channel import Channel
-from companion.service.vision_protocol import Alive, ImuBatch, VisionSetup
-from drivers.cameras.camera import Camera, ImuClock
-from drivers.cameras.sources import open_camera
+from companion.service.frame_recorder import FrameRecorder
+from companion.service.overload import Overload
+from companion.service.vision_protocol import Batch, VisionReport, VisionSetup
+from drivers.cameras.camera import Camera, CameraFault, ImuClock
 from drivers.errors import InputError
-from drivers.samples import Calibration, Event, Frame, VisionHint
+from drivers.samples import Event, VisionResult, VisionStart
 
 _NICENESS = 3  # the flight loop goes first, yet other programs do not starve us
 _PR_SET_PDEATHSIG = 1
 _IDLE_WAIT_S = 0.02
-_ALIVE_EVERY_S = 0.25
+_REPORT_EVERY_S = 0.5
 
 
 class VisionWorker:
-    def __init__(self, setup: VisionSetup, camera: Camera, channel: Channel) -> None:
-        self._calibration, self._camera, self._channel = setup.calibration, camera, channel
-        self._tier = VisionTier(setup.calibration, setup.config, first_epoch=setup.first_epoch)
+    def __init__(self, setup: VisionSetup, camera: Camera, channel: Channel, recorder: FrameRecorder) -> None:
+        self._setup, self._camera, self._channel, self._recorder = setup, camera, channel, recorder
+        self._overload = Overload(setup.config.odometry.features)
+        self._tier: VisionTier | CameraImuTier | None = None
+        self._calibration = setup.calibration
         self._clock: ImuClock | None = None
+        self._sequence = 0
+        self._frames = self._reported_skips = 0
 
     def step(self) -> bool:
         """Takes all the IMU and hints that have come, then at most one frame. Returns whether there was one."""
-        results: list[object] = []
-        while items := self._channel.receive():
-            for item in items:
-                if isinstance(item, VisionHint):
-                    self._tier.on_hint(item)
-                    continue
-                assert isinstance(item, ImuBatch)
-                self._clock = item.clock
-                for sample in item.samples():
-                    results += self._tier.on_imu(sample)
-        frame = self._camera.read(self._clock) if self._clock else None
-        if frame:
-            _check_size(frame, self._calibration)
-            results += self._tier.on_frame(frame)
-        for item in (*results, *self._tier.take_events(), *self._camera.take_events()):
-            self._channel.send(item)
-        return frame is not None
+        results: list[VisionResult] = []
+        while batches := self._channel.receive():
+            for batch in batches:
+                assert isinstance(batch, Batch)
+                self._clock, self._sequence = batch.clock, batch.sequence
+                if self._tier:
+                    results += [result for item in batch.items() for result in self._tier.feed(item)]
+            if results:  # a frame that waited for the IMU: its pose must not wait for the next frame too
+                break
+        frames = self._frames
+        if self._clock and not results and (tier := self._tier or self._start(self._clock)):
+            results = self._read_camera(tier, self._clock)
+        if results:
+            self._channel.send(results)
+        for event in *(self._tier.take_events() if self._tier else ()), *self._camera.take_events():
+            self._channel.send(event)
+        return bool(results) or self._frames > frames
 
+    def report(self, elapsed_s: float, idle_s: float) -> None:
+        camera, overload = self._camera, self._overload
+        camera.watch()
+        skips, self._reported_skips = camera.skipped - self._reported_skips, camera.skipped
+        rates_hz, busy_share, self._frames = (self._frames / elapsed_s, skips / elapsed_s), 1 - idle_s / elapsed_s, 0
+        now_ns = self._clock.now_ns if self._clock else 0
+        for event in *overload.review(now_ns, busy_share, *rates_hz), *self._recorder.take_events():
+            self._channel.send(event)
+        self._channel.send(
+            VisionReport(camera.obstacle or "", *rates_hz, busy_share, overload.features, camera.exposure_s)
+        )
 
-def _check_size(frame: Frame, calibration: Calibration) -> None:
-    for number, (image, camera) in enumerate(zip(frame.images, calibration.cameras, strict=False)):
-        if image.shape != (camera.height, camera.width):
-            raise InputError(
-                f"camera.source: camera {number} gives {image.shape[1]}x{image.shape[0]} images, but its calibration "
-                f"is for {camera.width}x{camera.height}. Set `calibration` to the files of this camera."
-            )
+    def _start(self, clock: ImuClock) -> VisionTier | CameraImuTier | None:
+        setup = self._setup
+        if calibration := rig.calibration_in_force(setup.config, setup.calibration, self._camera):
+            start = VisionStart(clock.now_ns, setup.first_epoch, calibration)
+            self._calibration, self._tier = calibration, started_tier(start, setup.config)
+            self._recorder.add(start, self._sequence)
+        return self._tier
+
+    def _read_camera(self, tier: VisionTier | CameraImuTier, clock: ImuClock) -> list[VisionResult]:
+        results: list[VisionResult] = []
+        for sample in self._camera.read_imu(clock):
+            self._recorder.add(sample, self._sequence)
+            results += tier.feed(sample)
+        if not results and (frame := self._camera.read(clock, newest=self._overload.sheds_frames)):
+            rig.check_size(frame, self._calibration)
+            is_shedding = self._overload.features < self._setup.config.odometry.features
+            images = frame.images[: len(self._calibration.cameras)]
+            frame = replace(frame, images=images, most_features=self._overload.features if is_shedding else None)
+            self._frames += 1
+            results = tier.feed(frame)
+            self._recorder.add(frame, self._sequence)
+        return results
 
 
 def _await_setup(channel: Channel) -> VisionSetup:
@@ -70,19 +104,24 @@ def _await_setup(channel: Channel) -> VisionSetup:
                 return item
 
 
-def _serve(channel: Channel) -> None:
+def _serve(channel: Channel, to_log: Channel | None) -> None:
     setup = _await_setup(channel)
-    with closing(open_camera(setup.camera_source)) as camera:
-        worker = VisionWorker(setup, camera, channel)
+    with (
+        closing(rig.open_configured(setup.config, setup.camera_source, setup.calibration)) as camera,
+        closing(FrameRecorder(to_log, setup.config.log.images)) as recorder,
+    ):
+        worker = VisionWorker(setup, camera, channel, recorder)
         gc.freeze()
         channel.send(Event(0, "info", "Vision is ready"))
-        alive_due_s = 0.0
+        reported_s, idle_s = time.monotonic(), 0.0
         while True:
-            if time.monotonic() >= alive_due_s:
-                alive_due_s = time.monotonic() + _ALIVE_EVERY_S
-                channel.send(Alive())
+            if (elapsed_s := time.monotonic() - reported_s) >= _REPORT_EVERY_S:
+                worker.report(elapsed_s, idle_s)
+                reported_s, idle_s = reported_s + elapsed_s, 0.0
             if not worker.step():
+                waiting_from_s = time.monotonic()
                 select.select([channel], [], [], _IDLE_WAIT_S)
+                idle_s += time.monotonic() - waiting_from_s
 
 
 def main() -> None:
@@ -91,12 +130,15 @@ def main() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     os.nice(_NICENESS)
     cv2.setNumThreads(1)
-    channel = Channel(socket.socket(fileno=int(sys.argv[1])))
+    channel, *to_log = (Channel(socket.socket(fileno=int(number))) for number in sys.argv[1:])
     with suppress(EOFError):
         try:
-            _serve(channel)
+            _serve(channel, to_log[0] if to_log else None)
         except InputError as error:
             channel.send(error)
+        except CameraFault as fault:
+            channel.send(Event(0, "error", str(fault)))
+    os._exit(0)  # a thread may be stuck in a camera library, whose exit handlers would wait for it
 
 
 if __name__ == "__main__":

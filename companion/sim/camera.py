@@ -54,8 +54,11 @@ class Cameras:
             if dropped or not is_known(time_s):
                 continue
             if not (images and active(self._faults, FrozenFrames, time_s)):
-                images = tuple(self._digitise(light, random) for light in self._expose(time_s))
+                images = self.shoot(time_s, random)
             yield Frame(stamp, images)
+
+    def shoot(self, time_s: float, random: np.random.Generator) -> tuple[Image, ...]:
+        return tuple(self._digitise(light, random) for light in self._expose(time_s))
 
     def _expose(self, time_s: float) -> Iterator[Plane]:
         blurs = active(self._faults, Blur, time_s)

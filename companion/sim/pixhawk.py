@@ -18,11 +18,13 @@ from companion.sim.pixhawk_messages import (
     filler,
     gps_global_origin,
     odometry,
+    parameter_answer,
 )
 from companion.sim.pixhawk_streams import StreamSchedule
 from drivers.samples import NS_PER_S, AutopilotSample, ExternalPose, GpsSample, OriginSample
 
 _FROM_SAMPLES = {name for names in CARRIERS.values() for name in names}
+_SIGNING_TICKS = 30_000_000_000_000  # of 10 us since 2015
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class PixhawkSettings:
     reports_given_origin: bool = True  # PX4 1.14 does not
     odometry_component: int = mavlink.MAV_COMP_ID_ONBOARD_COMPUTER  # whose external poses it forwards
     odometry_clock_ns: int = 0  # how far that component's clock is ahead of the flight's
+    parameters: Mapping[str, float] | None = None  # an int is an integer parameter
+    signing_key: bytes | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,6 +74,10 @@ class Pixhawk:
         self._link = mavlink.MAVLink(None, self._settings.system_id, mavlink.MAV_COMP_ID_AUTOPILOT1)
         self._odometry_link = mavlink.MAVLink(None, self._settings.system_id, self._settings.odometry_component)
         self._link.robust_parsing = True
+        if key := self._settings.signing_key:
+            self._link.signing.secret_key, self._link.signing.sign_outgoing = key, True
+            self._link.signing.timestamp = _SIGNING_TICKS
+        self.parameters, self.is_armed = dict(self._settings.parameters or {}), False
         self.streams = self._default_streams()
 
     @property
@@ -132,7 +140,8 @@ class Pixhawk:
         self._heartbeat_ns = self.flight_ns + NS_PER_S
         px4 = self._settings.firmware == "px4"
         autopilot = mavlink.MAV_AUTOPILOT_PX4 if px4 else mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA
-        return [self._link.heartbeat_encode(mavlink.MAV_TYPE_QUADROTOR, autopilot, 0, 0, mavlink.MAV_STATE_STANDBY)]
+        mode = mavlink.MAV_MODE_FLAG_SAFETY_ARMED * self.is_armed
+        return [self._link.heartbeat_encode(mavlink.MAV_TYPE_QUADROTOR, autopilot, mode, 0, mavlink.MAV_STATE_STANDBY)]
 
     def _sample_messages(self) -> list[Message]:
         messages = []
@@ -166,6 +175,8 @@ class Pixhawk:
             return self._on_timesync(message)
         if message.get_type() == "COMMAND_LONG" and message.target_system in (0, self._settings.system_id):
             return self._on_command(message)
+        if message.get_type() in ("PARAM_REQUEST_READ", "PARAM_SET") and message.param_id in self.parameters:
+            return parameter_answer(self.parameters, message, self.firmware)
         is_origin = message.get_type() == "SET_GPS_GLOBAL_ORIGIN" and message.target_system == self._settings.system_id
         if is_origin and self.origin is None and self._settings.reports_given_origin:
             self.origin = message.latitude / 1e7, message.longitude / 1e7, message.altitude / 1000

@@ -1,6 +1,7 @@
 """Samples as an autopilot would send them. Written apart from the driver's decoding, so that no mistake cancels."""
 
 import math
+import struct
 from typing import Any, Literal
 
 import numpy as np
@@ -137,3 +138,17 @@ def _whole(value: float, unknown: int = 0) -> int:
 
 def _int16(values: Array) -> list[int]:
     return [int(value) for value in np.clip(values, -32768, 32767)]  # truncated, as the autopilots do
+
+
+def parameter_answer(parameters: dict[str, float], request: Message, firmware: Firmware) -> list[Message]:
+    """Sets it, if asked to. PX4 carries an integer's bytes in the float field, and ignores a value of another type."""
+    name, is_whole = request.param_id, isinstance(parameters[request.param_id], int)
+    kind = mavlink.MAV_PARAM_TYPE_INT32 if is_whole else mavlink.MAV_PARAM_TYPE_REAL32
+    is_bytewise = is_whole and firmware == "px4"
+    if request.get_type() == "PARAM_SET":
+        if firmware == "px4" and request.param_type != kind:
+            return []
+        given = struct.unpack("<i", struct.pack("<f", request.param_value))[0] if is_bytewise else request.param_value
+        parameters[name] = round(given) if is_whole else given
+    value = struct.unpack("<f", struct.pack("<i", parameters[name]))[0] if is_bytewise else parameters[name]
+    return [mavlink.MAVLink_param_value_message(name.encode(), value, kind, len(parameters), 0)]

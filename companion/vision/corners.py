@@ -28,7 +28,7 @@ class CornerFinder:
         self._columns = math.ceil(width / self._cell_px)
         self._threshold = 40
 
-    def find(self, image: Image, gain: float, taken: Array) -> Array:
+    def find(self, image: Image, gain: float, taken: Array, budget: int | None = None) -> Array:
         """The strongest corner of each free cell, those in the emptiest regions first, up to the feature budget."""
         corners, strengths = self._candidates(image, max(_THRESHOLD_RANGE[0], round(_NOISE_FLOOR * gain)))
         free = np.flatnonzero(~np.isin(self._cells(corners, 1), self._cells(taken, 1)))
@@ -42,7 +42,7 @@ class CornerFinder:
         corners = corners[self._stand_clear(corners, taken)]
         regions = self._cells(np.vstack([taken, corners]), 3)
         crowding = np.tril(regions[:, None] == regions).sum(1)[len(taken) :]
-        chosen: Array = corners[np.argsort(crowding, kind="stable")[: max(self._features - len(taken), 0)]]
+        chosen: Array = corners[np.argsort(crowding, kind="stable")[: max((budget or self._features) - len(taken), 0)]]
         return chosen
 
     def _best_per_cell(self, corners: Array, scores: Array, count: int) -> Array:

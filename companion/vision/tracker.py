@@ -47,7 +47,7 @@ class Tracker:
         self._imu_from_cameras = [camera.imu_from_camera[:3, :3] for camera in cameras]
         self._stereo = StereoMatcher(*cameras) if len(cameras) == 2 else None
         self._corners = CornerFinder(self._lens.width, self._lens.height, features)
-        self._budget = features
+        self._budget = self._full_budget = features
         self._random = np.random.default_rng(0)
         self._next_id = 0
         self._template: Image | None = None
@@ -55,6 +55,9 @@ class Tracker:
         self._features = self._new_features(np.empty((0, 2), np.float32))
 
     def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
+        self._budget = min(frame.most_features or self._full_budget, self._full_budget)
+        if len(self._features.ids) > self._budget:  # the oldest stay, as they are worth the most
+            self._features = self._features.only(np.arange(len(self._features.ids)) < self._budget)
         image, gain = normalise(frame.images[0])
         turns = [camera.T @ previous_from_current @ camera for camera in self._imu_from_cameras]
         features = self._follow(image, turns[0], (frame.time_ns - self._time_ns) * 1e-9, warps)
@@ -96,7 +99,7 @@ class Tracker:
         scarce = len(features.ids) < _REFILL_BELOW * self._budget
         shifts = np.abs(features.pixels - features.template_pixels).max(1)
         moved = not len(shifts) or median(shifts) > self._kept_px or shifts.max() > 4 * self._kept_px
-        fresh = self._new_features(self._corners.find(image, gain, features.pixels)) if scarce else None
+        fresh = self._new_features(self._corners.find(image, gain, features.pixels, self._budget)) if scarce else None
         if fresh and (moved or len(fresh.ids) > 0.1 * len(features.ids)):
             if self._kept_px > _TEMPLATE_SHIFT_PX and len(features.ids):  # a guess that stood still would skew the warp
                 fresh.drift[:] = np.median(features.drift, axis=0)

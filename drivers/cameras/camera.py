@@ -1,8 +1,10 @@
 """What the daemon asks of a camera."""
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from drivers.samples import Event, Frame
+from drivers.samples import Array, CameraCalibration, CameraImuSample, Event, Frame
 
 
 class ImuClock(NamedTuple):
@@ -21,10 +23,40 @@ class ImuClock(NamedTuple):
         return monotonic_ns - self.host_offset_ns
 
 
-class Camera(Protocol):
-    def read(self, clock: ImuClock) -> Frame | None:
+@dataclass(frozen=True, slots=True, eq=False)
+class CameraSettings:
+    rate_hz: float = 20.0
+    max_exposure_s: float = 0.005
+    size: tuple[int, int] | None = None  # width and height of each image, if a calibration gives them
+    count: int = 1  # of cameras in that calibration
+    uses_imu: bool = False
+    camera_from_imu: Array | None = None  # 3x3, of the camera's own IMU, in place of what the device states
+
+
+class CameraFault(Exception):
+    """Only a new process can get the camera back."""
+
+
+class Camera(ABC):
+    def __init__(self) -> None:
+        self.own_cameras: tuple[CameraCalibration, ...] = ()  # the device's calibration, posed on its first camera
+        self.exposure_s: float | None = None  # of the last frame, if the device says
+        self.skipped = 0  # frames that the caller was too slow for
+        self.obstacle: str | None = None  # why no frames come
+        self.is_opening = False  # for the first time
+
+    @abstractmethod
+    def read(self, clock: ImuClock, newest: bool = False) -> Frame | None:
         """The next frame, on the IMU's clock, or None if none is ready. A slow caller loses the old frames."""
 
+    def read_imu(self, clock: ImuClock) -> list[CameraImuSample]:
+        return []
+
+    def watch(self) -> None:  # noqa: B027
+        """Due a few times a second, with a clock or without. Raises CameraFault, or InputError for a wrong set-up."""
+
+    @abstractmethod
     def take_events(self) -> list[Event]: ...
 
-    def close(self) -> None: ...
+    def close(self) -> None:  # noqa: B027
+        """For a camera that holds something open."""

@@ -4,7 +4,7 @@ from bisect import bisect_left, bisect_right
 from pathlib import Path
 from typing import Literal
 
-from drivers.cameras.camera import ImuClock
+from drivers.cameras.camera import Camera, ImuClock
 from drivers.errors import InputError
 from drivers.recordings.asl import AslRecording
 from drivers.recordings.images import read_image
@@ -15,8 +15,9 @@ _LONG_PAST_NS = NS_PER_S // 2
 _FAR_AHEAD_NS = 30 * NS_PER_S
 
 
-class FolderCamera:
+class FolderCamera(Camera):
     def __init__(self, path: Path) -> None:
+        super().__init__()
         self._path = path
         self._frames = list(AslRecording(path).frame_files())
         if not self._frames:
@@ -27,14 +28,16 @@ class FolderCamera:
         self._unreadable = False
         self._events: list[Event] = []
 
-    def read(self, clock: ImuClock) -> Frame | None:
+    def read(self, clock: ImuClock, newest: bool = False) -> Frame | None:
         boot_ns = clock.now_ns - clock.boot_offset_ns
         if clock.boot_offset_ns != self._boot_offset_ns:
             self._rewind(clock, boot_ns)
         due = bisect_right(self._stamps_ns, boot_ns)
         if due <= self._next:
             return None
-        index = min(max(self._next, bisect_left(self._stamps_ns, boot_ns - _CATCH_UP_NS)), due - 1)
+        oldest_ns = boot_ns - (0 if newest else _CATCH_UP_NS)
+        index = min(max(self._next, bisect_left(self._stamps_ns, oldest_ns)), due - 1)
+        self.skipped += index - self._next if self._next else 0
         self._next = index + 1
         if self._next == len(self._frames):
             self._say(clock, "info", "Camera folder has ended")
@@ -43,9 +46,6 @@ class FolderCamera:
     def take_events(self) -> list[Event]:
         events, self._events = self._events, []
         return events
-
-    def close(self) -> None:
-        """Nothing is held open."""
 
     def _rewind(self, clock: ImuClock, boot_ns: int) -> None:
         self._boot_offset_ns, self._next = clock.boot_offset_ns, 0

@@ -13,6 +13,7 @@ from drivers.mavlink.notices import Notices
 from drivers.mavlink.origin import OriginRequests, Place
 from drivers.mavlink.ports import Port, is_serial, port_opener
 from drivers.mavlink.sensors import Sensors
+from drivers.mavlink.signing import Signing
 from drivers.mavlink.streams import LinkBudget, Streams
 from drivers.mavlink.vehicle import Vehicle, VehicleFinder
 from drivers.samples import NS_PER_S, AutopilotSample, Event, OriginSample
@@ -31,13 +32,17 @@ class Autopilot:
         open_port: Callable[[], Port] | None = None,
         fallback_origin: Place | None = None,
         has_landing_target: bool = False,
+        signing_key: bytes | None = None,
     ) -> None:
         """`fallback_origin` is given to an autopilot that has neither an origin nor a GPS fix."""
         self.vehicle: Vehicle | None = None
         self._url = url
-        self._budget = LinkBudget(imu_rate_hz, baud if is_serial(url) else None, has_landing_target)
+        self.baud = baud if is_serial(url) else None
+        self._budget = LinkBudget(imu_rate_hz, self.baud, has_landing_target)
         self._notices = Notices(lambda: self.clock.timeline.latest_ns)
-        self._connection = Connection(url, open_port or port_opener(url, baud), self._notices)
+        self.on_packet: Callable[[Packet, int], None] | None = None  # hears all that our vehicle sends, and when
+        signing = Signing(signing_key) if signing_key else None
+        self._connection = Connection(url, open_port or port_opener(url, baud), self._notices, signing)
         self.outbox = self._connection.outbox
         self.clock: AutopilotClock = AutopilotClock(self.outbox)
         self._sensors = Sensors(self.clock)
@@ -56,6 +61,10 @@ class Autopilot:
         return self._streams is not None
 
     @property
+    def received_bytes(self) -> int:
+        return self._connection.received_bytes
+
+    @property
     def own_estimate(self) -> OwnEstimate:
         return self._sensors.own_estimate
 
@@ -64,6 +73,11 @@ class Autopilot:
         """What really arrives, by message name."""
         rates = self._streams.rates_hz if self._streams else {}
         return {mavlink.mavlink_map[message_id].msgname: rate for message_id, rate in rates.items()}
+
+    @property
+    def imu_rate_hz(self) -> float:
+        chosen = self._sensors.imu.chosen
+        return self._streams.rates_hz.get(chosen[0], 0.0) if self._streams and chosen else 0.0
 
     def descriptors(self) -> list[int]:
         """To wait on for reading. `poll` is also due every few tens of milliseconds."""
@@ -98,6 +112,8 @@ class Autopilot:
             self._streams = self._ask_afresh(self.vehicle, now_ns)
         self._heard_ns = now_ns
         self._streams.count(packet.message_id)
+        if self.on_packet:
+            self.on_packet(packet, now_ns)
         if self._connection.port:
             self._connection.port.keep_peer()
         if packet.message_id == mavlink.MAVLINK_MSG_ID_TIMESYNC:

@@ -23,6 +23,11 @@ class AutopilotClock:
     def host_minus_timeline_ns(self) -> int | None:
         return self._offset.host_minus_timeline_ns
 
+    @property
+    def round_trip_ns(self) -> int | None:
+        """The quickest of late. None if the autopilot does not answer."""
+        return self._offset.round_trip_ns
+
     def to_host(self, time_ns: int) -> int | None:
         offset_ns = self.host_minus_timeline_ns
         return None if offset_ns is None else time_ns + offset_ns

@@ -45,6 +45,10 @@ class ClockOffset:
         # No sample arrives before it is taken, whatever a lopsided round trip says.
         return min(by_arrival + by_trip, default=None)
 
+    @property
+    def round_trip_ns(self) -> int | None:
+        return 2 * self._quickest.error_ns if self._quickest else None
+
     def on_arrival(self, time_ns: int, arrival_ns: int) -> None:
         if arrival_ns >= self._bucket_ends_ns or not self._buckets:
             self._buckets.append([])

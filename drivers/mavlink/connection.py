@@ -9,6 +9,7 @@ from drivers.mavlink.framing import Framer, Packet
 from drivers.mavlink.notices import Notices
 from drivers.mavlink.outbox import Outbox
 from drivers.mavlink.ports import Port
+from drivers.mavlink.signing import Signing
 from drivers.samples import NS_PER_S
 
 _RETRY_NS = NS_PER_S // 4
@@ -22,8 +23,13 @@ _REMEDIES = {
 
 
 class Connection:
-    def __init__(self, name: str, open_port: Callable[[], Port], notices: Notices) -> None:
-        self.outbox = Outbox()
+    def __init__(
+        self, name: str, open_port: Callable[[], Port], notices: Notices, signing: Signing | None = None
+    ) -> None:
+        self.outbox = Outbox(signing)
+        self.received_bytes = 0
+        self._signing = signing
+        self._refusals: set[str] = set()
         self.port: Port | None = None
         self.opened_ns = 0
         self._name, self._open_port, self._notices = name, open_port, notices
@@ -71,7 +77,15 @@ class Connection:
         if data and self._complaint:
             self._notices.info(f"Link {self._name} is up")
             self._complaint = None
-        return self._framer.feed(data)
+        self.received_bytes += len(data)
+        return [packet for packet in self._framer.feed(data) if self._is_genuine(packet, now_ns)]
+
+    def _is_genuine(self, packet: Packet, now_ns: int) -> bool:
+        fault = self._signing.fault_in(packet, now_ns) if self._signing else None
+        if fault and fault not in self._refusals:
+            self._refusals.add(fault)
+            self._notices.warning(f"Ignoring messages that are {fault}, first from system {packet.sender[0]}")
+        return fault is None
 
     def _fail(self, error: OSError, now_ns: int) -> None:
         self.close()

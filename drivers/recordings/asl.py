@@ -53,6 +53,7 @@ _PRESSURE_RANGE_PA = (5_000, 120_000)
 
 class AslRecording:
     imu_remedy = f"Give a recording with rows in mav0/{IMU}/{DATA_FILE}, at 100 Hz or more."
+    settings = None
 
     def __init__(self, path: Path) -> None:
         self.path = path

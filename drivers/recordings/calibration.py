@@ -24,6 +24,7 @@ _NOISE_KEYS = tuple(term.name for term in fields(ImuNoise))
 class _Parts:
     """What the files have given so far."""
 
+    needs_imu_pose: bool
     rig: list[CameraCalibration] = field(default_factory=list)  # from a folder or a camchain
     on_body: list[CameraCalibration] = field(default_factory=list)  # single files, posed in the body frame
     body_from_imu: Array = field(default_factory=lambda: np.eye(4))
@@ -36,19 +37,19 @@ class _Parts:
         )
 
 
-def read_calibration(paths: Sequence[Path]) -> Calibration:
+def read_calibration(paths: Sequence[Path], needs_imu_pose: bool = True) -> Calibration:
     """Cameras and IMU noise may come from different files. Where two give the same thing, the later wins."""
     if not paths:
         raise InputError("No calibration is given. Set 'calibration' to a Kalibr camchain-imucam file or ASL folder.")
-    calibration = read_partial_calibration(paths)
+    calibration = read_partial_calibration(paths, needs_imu_pose)
     if not calibration.cameras:
         raise InputError(f"{_listed(paths)}: no camera is described. Add a Kalibr camchain-imucam file or ASL folder.")
     return calibration
 
 
-def read_partial_calibration(paths: Sequence[Path]) -> Calibration:
-    """As `read_calibration`, but there may be no camera."""
-    parts = _Parts()
+def read_partial_calibration(paths: Sequence[Path], needs_imu_pose: bool = True) -> Calibration:
+    """As `read_calibration`, but there may be no camera. A camchain that need not pose the IMU has it at cam0."""
+    parts = _Parts(needs_imu_pose)
     for path in paths:
         if path.is_dir() and not (path / SENSOR_FILE).exists():
             _add_folder(parts, path)
@@ -99,7 +100,7 @@ def _add_file(parts: _Parts, path: Path) -> None:
     document = read_yaml(path)
     imu = document.get("imu0") or document
     if document.get("cam0"):
-        _replace_cameras(parts, _camchain(document), path)
+        _replace_cameras(parts, _camchain(document, parts.needs_imu_pose), path)
         parts.noise = _noise(imu) or parts.noise
     elif document.get("intrinsics", "resolution"):
         if parts.rig:
@@ -131,11 +132,13 @@ def _asl_camera(document: Entry, imu_from_body: Array) -> CameraCalibration:
     return read_camera(document, imu_from_body @ read_transform(mount))
 
 
-def _camchain(document: Entry) -> list[CameraCalibration]:
+def _camchain(document: Entry, needs_imu_pose: bool) -> list[CameraCalibration]:
     cameras: list[CameraCalibration] = []
     while len(cameras) < 2 and (entry := document.get(f"cam{len(cameras)}")):
         require_pinhole(entry)
-        cameras.append(read_camera(entry, _chain_pose(entry, cameras[-1].imu_from_camera if cameras else None)))
+        is_posed = cameras or needs_imu_pose or entry.get("T_cam_imu", "T_imu_cam")
+        pose = _chain_pose(entry, cameras[-1].imu_from_camera if cameras else None) if is_posed else np.eye(4)
+        cameras.append(read_camera(entry, pose))
     if document.get("cam2"):
         log.warning("%s: only cam0 and cam1 are used", document.place)
     return cameras
@@ -152,8 +155,8 @@ def _chain_pose(camera: Entry, imu_from_previous: Array | None) -> Array:
         poses["T_cn_cnm1"] = imu_from_previous @ np.linalg.inv(read_transform(entry))
     if not poses:
         raise camera.error(
-            "the IMU's pose is missing. Add T_cam_imu or T_imu_cam, or use the camchain-imucam file "
-            "that kalibr_calibrate_imu_camera writes."
+            "the IMU's pose is missing. Add T_cam_imu or T_imu_cam, use the camchain-imucam file "
+            "that kalibr_calibrate_imu_camera writes, or run `companion calibrate`."
         )
     (used, pose), *others = poses.items()
     for key, other in others:

@@ -41,7 +41,7 @@ class FlightLog:
 
     calibration = Calibration(())
     camera_names = ()
-    config_file = imu_noise = imu_from_sensor = None
+    config_file = settings = imu_noise = imu_from_sensor = None
 
     def __init__(self, path: Path, content: LogContent) -> None:
         self.path = path

@@ -17,6 +17,10 @@ def read_image(path: Path) -> Image:
         raise InputError(f"{path}: the image is missing.") from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: the image cannot be read: {error}.") from None
+    return decode_image(encoded, str(path))
+
+
+def decode_image(encoded: bytes, place: str) -> Image:
     # The decoder would fill the rest of a cut JPEG with grey, and the edge of that makes good corners.
     cut_jpeg = encoded.startswith(b"\xff\xd8") and encoded.rfind(b"\xff\xd9") < encoded.rfind(b"\xff\xda")
     flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION
@@ -25,5 +29,5 @@ def read_image(path: Path) -> Image:
     except cv2.error:
         image = None
     if image is None:
-        raise InputError(f"{path}: the image is damaged, or is not PNG, JPEG or another common format.")
+        raise InputError(f"{place}: the image is damaged, or is not PNG, JPEG or another common format.")
     return np.asarray(image, dtype=np.uint8)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from drivers.errors import InputError
 from drivers.recordings.asl_frames import load_frames
+from drivers.recordings.documents import parse_yaml
 from drivers.recordings.kitti_calibration import read_cameras
 from drivers.recordings.kitti_format import DATA_FOLDER, OXTS, STAMP_FILE
 from drivers.recordings.kitti_frames import KittiFrames
@@ -23,6 +24,7 @@ class KittiRecording:
 
     imu_remedy = f"KITTI's IMU is in {OXTS}/{DATA_FOLDER}: at 10 Hz in a _sync drive, and at 100 Hz in an _extract one."
     imu_noise = imu_from_sensor = None
+    settings = parse_yaml("gps: {latency_s: 0}", "KITTI", "")  # its fixes are stamped when they were true
 
     def __init__(self, drive: Path) -> None:
         self.path = drive

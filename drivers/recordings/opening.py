@@ -10,12 +10,14 @@ from drivers.recordings.asl_format import COLUMNS
 from drivers.recordings.flight_log import FlightLog
 from drivers.recordings.kitti import KittiRecording
 from drivers.recordings.kitti_format import find_drive
+from drivers.recordings.own_log import OwnLog
 from drivers.recordings.px4_log import read_px4_log
 from drivers.recordings.recording import Recording
 from drivers.recordings.telemetry_log import read_telemetry_log
 
 _READERS = {".ulg": read_px4_log, ".bin": read_ardupilot_log, ".tlog": read_telemetry_log}
 _OPENINGS = {
+    ".mcap": re.compile(rb"\x89MCAP"),
     ".ulg": re.compile(rb"ULog\x01\x12\x35"),
     ".bin": re.compile(rb"\xa3\x95\x80"),
     ".tlog": re.compile(rb"\x00.{7}[\xfd\xfe]", re.DOTALL),  # a time in microseconds, then a frame's first byte
@@ -33,10 +35,12 @@ def open_recording(path: Path) -> Recording:
     if not head:
         raise InputError(f"{path}: the file is empty. Download the log again.")
     kind = next((suffix for suffix, opening in _OPENINGS.items() if opening.match(head)), path.suffix.lower())
+    if kind == ".mcap":
+        return OwnLog(path)
     if kind not in _READERS:
         raise InputError(
-            f"{path}: not a recording. Give a PX4 .ulg, an ArduPilot .bin, a .tlog, the ASL folder that holds mav0, "
-            "or a KITTI drive's folder. Unpack an archive first."
+            f"{path}: not a recording. Give a flight log (.mcap), a PX4 .ulg, an ArduPilot .bin, a .tlog, "
+            "the ASL folder that holds mav0, or a KITTI drive's folder. Unpack an archive first."
         )
     return FlightLog(path, _READERS[kind](path))
 

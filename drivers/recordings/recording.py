@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from drivers.recordings.documents import Entry
 from drivers.samples import Array, AutopilotSample, Calibration, CameraCalibration, Frame, ImuNoise, Trajectory
 
 
@@ -21,6 +22,10 @@ class Recording(Protocol):
 
     @property
     def config_file(self) -> Path | None: ...
+
+    @property
+    def settings(self) -> Entry | None:
+        """A layer of config below all others."""
 
     @property
     def camera_names(self) -> tuple[str, ...]: ...

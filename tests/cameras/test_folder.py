@@ -55,12 +55,6 @@ def test_a_bad_image_costs_only_itself(folder, camera):
     assert len(camera.take_events()) == 1
 
 
-@pytest.mark.parametrize("source", ["oak", "/dev/video0", "v4l2src ! appsink"])
-def test_other_cameras_are_not_in_this_version(source):
-    with pytest.raises(InputError, match=r"not in this version.*folder:PATH"):
-        check_source(source)
-
-
 def test_a_missing_folder_is_named(tmp_path):
     with pytest.raises(InputError, match="absent"):
         check_source(f"folder:{tmp_path}/absent")

@@ -147,7 +147,7 @@ def test_a_persons_config_is_never_replaced(tmp_path):
 @pytest.mark.parametrize("name", ["px4_tx2", "px4_sitl", "ardupilot"])
 def test_profiles_load(name):
     config = load_config([ROOT / f"config/{name}.yaml"], [])
-    assert config.link.url and config.calibration and config.camera.source.startswith("folder:")
+    assert config.link.url and config.camera.source and (config.calibration or config.camera.rotation_deg)
 
 
 def test_the_profile_for_external_odometry_needs_no_camera():

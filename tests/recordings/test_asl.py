@@ -171,7 +171,7 @@ def test_what_is_written_reads_back(flight, tmp_path, caplog):
     for before, after in zip(original.samples(), copy.samples(), strict=True):
         assert (type(before), before.time_ns) == (type(after), after.time_ns)
         for one, other in zip(astuple(before), astuple(after), strict=True):
-            assert_allclose(one, other, rtol=0, atol=1e-12)
+            assert_allclose(np.array(one, float), np.array(other, float), rtol=0, atol=1e-12)
     np.testing.assert_equal(astuple(original.calibration), astuple(copy.calibration))
     np.testing.assert_equal(astuple(original.truth()), astuple(copy.truth()))
     assert not caplog.text

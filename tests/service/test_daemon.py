@@ -45,7 +45,9 @@ def children(pid):
         ({"link": {}}, "link.url is not set"),
         ({"link": {"url": "tcp:nowhere"}}, "KIND:HOST:PORT"),
         ({"camera": {}}, "camera.source is not set.*external"),
-        ({"camera": {"source": "oak"}}, "not in this version"),
+        ({"camera": {"source": "webcam"}}, "cannot use 'webcam'"),
+        ({"camera": {"source": "/dev/video0"}}, "calibration"),
+        ({"imu": {"source": "camera"}}, "only an OAK-D's IMU"),
         ({"calibration": ["absent.yaml"]}, "absent.yaml"),
     ],
 )
@@ -69,7 +71,7 @@ def test_it_runs_without_its_port_and_stops_cleanly(tmp_path, folder, stop):
 
 @pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")
 def test_external_odometry_needs_no_camera_calibration_or_second_process(tmp_path):
-    with closing(PseudoTerminal()) as wire, DaemonRig(wire, None, tmp_path) as rig:
+    with closing(PseudoTerminal()) as wire, DaemonRig(wire, None, tmp_path, ["log.enabled=false"]) as rig:
         rig.wait_for("external odometry")
         time.sleep(0.2)
         assert not children(rig.process.pid)
@@ -78,7 +80,7 @@ def test_external_odometry_needs_no_camera_calibration_or_second_process(tmp_pat
 
 @pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")
 def test_even_a_hung_vision_process_dies_with_the_daemon(tmp_path, folder):
-    with closing(PseudoTerminal()) as wire, DaemonRig(wire, folder, tmp_path) as rig:
+    with closing(PseudoTerminal()) as wire, DaemonRig(wire, folder, tmp_path, ["log.enabled=false"]) as rig:
         rig.wait_for("Vision is ready")
         (vision,) = children(rig.process.pid)
         os.kill(vision, signal.SIGSTOP)

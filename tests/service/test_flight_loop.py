@@ -40,14 +40,15 @@ class EagerNavigator:
         events, self.events = self.events, []
         return events
 
+    def take_restarts_ns(self):
+        return []
+
 
 class Flying(Desk):
     def __init__(self, message="vision_position_estimate", camera=True, only_source=False, **settings):
         super().__init__(**settings)
-        self.navigator, self.batches, self.hints, self.counters = EagerNavigator(), [], [], []
-        vision = SimpleNamespace(
-            poll=lambda _: [], send=self.batches.append, send_hint=self.hints.append, take_events=list
-        )
+        self.navigator, self.batches, self.counters = EagerNavigator(), [], []
+        vision = SimpleNamespace(poll=lambda _: [], send=self.batches.append, take_events=list)
         vision = vision if camera else None
         store, output = (
             SimpleNamespace(remember=self.counters.append),
@@ -128,7 +129,7 @@ def test_vision_gets_the_imu_and_the_clocks():
     desk = Flying()
     desk.run(1)
     clock = desk.batches[-1].clock
-    assert sum(len(batch.samples()) for batch in desk.batches) > 240
+    assert sum(isinstance(each, ImuSample) for batch in desk.batches for each in batch.items()) > 240
     assert clock.from_host(desk.now_ns) == pytest.approx(desk.pixhawk.boot_ns, abs=2 * MS)
 
 
@@ -137,7 +138,8 @@ def test_the_vision_process_gets_seeds_attitude_and_baro():
     desk.run(0.5)
     desk.navigator.seed = "seed"
     desk.run(0.004)
-    assert desk.hints.count("seed") == 1 and {type(each) for each in desk.hints} == {str, AttitudeSample, BaroSample}
+    kinds = [type(each) for batch in desk.batches for each in batch.items()]
+    assert kinds.count(str) == 1 and set(kinds) == {str, ImuSample, AttitudeSample, BaroSample}
 
 
 @pytest.mark.parametrize("camera", [True, False])

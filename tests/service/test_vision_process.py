@@ -14,7 +14,7 @@ import pytest
 from companion.config.schema import Config
 from companion.service.channel import Channel
 from companion.service.vision_process import VisionProcess
-from companion.service.vision_protocol import ImuBatch, VisionSetup
+from companion.service.vision_protocol import Batch, VisionSetup
 from drivers.cameras.camera import ImuClock
 from drivers.errors import InputError
 from drivers.samples import Calibration, ImuSample
@@ -23,7 +23,7 @@ from tests.mavlink.desk import MS, S
 
 
 def batch(time_ns):
-    return ImuBatch.of([ImuSample(time_ns, np.zeros(3), np.array([0, 0, -9.8]))], ImuClock(time_ns, 0, 0))
+    return Batch.of([ImuSample(time_ns, np.zeros(3), np.array([0, 0, -9.8]))], ImuClock(time_ns, 0, 0))
 
 
 class Watcher:
@@ -45,10 +45,13 @@ class Watcher:
     def next_result(self, starts):
         self.until(lambda: self.said.count("Vision is ready") == starts)
         self.results.clear()
-        for _ in range(25):
+
+        def has_a_result_by_now():
             self.imu_ns += 4 * MS
             self.vision.send(batch(self.imu_ns))
-        self.until(lambda: self.results)
+            return self.results
+
+        self.until(has_a_result_by_now)
         return self.results[-1]
 
 

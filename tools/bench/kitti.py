@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from companion.config.loading import load_config
+from companion.config.loading import load_for
 from companion.replay import Pipeline
 from companion.replay.drops import parse_drop
 from companion.replay.inputs import choose_inputs
@@ -46,7 +46,8 @@ def run() -> list[Row]:
 
 
 def drive_errors(folder: Path, *settings: str) -> Errors:
-    recording, config = open_recording(folder), load_config([], ["gps.latency_s=0", *settings])
+    recording = open_recording(folder)
+    config = load_for(recording, [], settings)
     inputs, truth = choose_inputs(recording, config, [parse_drop(f"gps:{_LOST_S}..")], None), recording.truth()
     assert truth
     flown = run_pipeline(Pipeline(inputs.calibration, config), inputs.samples, recording.start_ns)

@@ -15,6 +15,8 @@ _MEAN_OVER_NS = NS_PER_S // 4
 _NOISE_M = 0.25
 _NOISE_PER_SPEED_SQUARED = 0.005  # the share of the dynamic pressure that reaches the sensor, in m per (m/s)^2
 _WALK_PER_ROOT_SECOND = 0.07
+# That error is bounded, and a walk is not. A faster one would leave a wing's height unheld within minutes.
+_MOST_WALK_BY_SPEED = 0.3
 # Air that is not the standard atmosphere's makes a climb read some per cent wrong.
 _WALK_PER_ROOT_METRE = 0.1
 _GATE = 16.0
@@ -24,8 +26,8 @@ _STANDING_SPEED = 0.5
 
 
 def walk_variance(deviation_m: float, elapsed_s: float) -> float:
-    """The error that speed brings lasts about a second, so the bias must be able to take it up."""
-    return (_WALK_PER_ROOT_SECOND**2 + (deviation_m - _NOISE_M) ** 2) * elapsed_s
+    """The error that speed brings lasts a second or more, so the bias must be able to take it up."""
+    return (_WALK_PER_ROOT_SECOND**2 + min(deviation_m - _NOISE_M, _MOST_WALK_BY_SPEED) ** 2) * elapsed_s
 
 
 @dataclass(frozen=True, slots=True)

@@ -85,7 +85,7 @@ class VisualInertialOdometry:
     @property
     def depth_m(self) -> float:
         """The landmarks' median. NaN without any."""
-        inverse_depths = self._estimator.window.landmarks.points[:, 2] if self._estimator else ()
+        inverse_depths = self._estimator.window.landmarks.points[:, 2] if self._estimator else np.empty(0)
         return 1 / max(median(inverse_depths), 1e-4) if len(inverse_depths) else math.nan
 
     def on_tracks(self, stamp_ns: int, tracks: Tracks) -> OdometryPose | OdometryLost:

@@ -1,0 +1,84 @@
+"""`companion status`."""
+
+import json
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from rich.live import Live
+from rich.text import Text
+
+from companion.cli.common import ConfigOption, SetOption, console, or_the_services
+
+_EVERY_S = 0.5
+_STUCK_AFTER_S = 2.0
+
+
+def status(
+    config: ConfigOption = None,
+    settings: SetOption = None,
+    once: Annotated[bool, typer.Option("--once", help="Print it once, as happens anyway without a terminal.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print it once, as JSON.")] = False,
+) -> None:
+    """Show the running daemon's health, live. Exits 1 if no daemon answers."""
+    from companion.config.loading import load_config
+    from companion.service.recorder import log_directory
+
+    directory = log_directory(load_config(or_the_services(config, settings), settings or []).log)
+    health = _asked(directory)
+    if console.is_terminal and not (once or as_json):
+        with Live(console=console, auto_refresh=False) as live:
+            while True:
+                live.update(Text(_described(health)), refresh=True)
+                time.sleep(_EVERY_S)
+                health = _asked(directory)
+    console.print(json.dumps(health) if as_json and isinstance(health, dict) else _described(health))
+    if isinstance(health, str):
+        raise typer.Exit(1)
+
+
+def _asked(directory: Path) -> dict[str, Any] | str:
+    from companion.service.status_socket import read_status
+
+    try:
+        return read_status(directory) or f"No daemon is running with log.directory {directory}."
+    except TimeoutError:
+        return "The daemon does not answer."
+    except PermissionError:
+        return f"No access to {directory}. Join the group companion, or use sudo."
+
+
+def _described(health: dict[str, Any] | str) -> str:
+    from companion.service.health import headline
+
+    if isinstance(health, str):
+        return health
+    output, link, camera, log, warning = (health[key] for key in ("output", "link", "camera", "log", "warning"))
+    place = ", ".join(f"{each:z.2f}" for each in output["position_m"])
+    rows = {
+        "Poses": f"{output['rate_hz']:.0f} Hz"
+        + _if_known(output["deviation_m"], f" at [{place}] m, give or take {{:.2f}}"),
+        "Link": f"{link['autopilot'] or 'no autopilot'}, IMU {link['imu_rate_hz']:.0f} Hz, "
+        f"{link['bytes_per_s'] / 1000:.1f} kB/s" + _if_known(link["round_trip_s"], ", round trip {:.1f} ms", 1000),
+        "Camera": camera["obstacle"]
+        or f"{camera['rate_hz']:.0f} Hz, {camera['skipped_hz']:.0f} Hz skipped, {camera['busy_share']:.0%} busy, "
+        f"up to {camera['most_features']} features"
+        + _if_known(camera["exposure_s"], ", exposure {:.1f} ms", 1000),
+        **{
+            name.replace("gps", "GPS"): ": ".join(filter(None, (each["phase"], each["reason"])))
+            for name, each in health["sources"].items()
+        },
+        "Scale": _if_known(health["scale"], "{:.3f}") or "unknown",
+        "Vibration": _if_known(health["vibration_m_s2"], "{:.1f} m/s2"),
+        "Log": "; ".join(filter(None, (log["path"] and f"{log['path']}, {log['size_mb']:.0f} MB", log["obstacle"])))
+        or "none",
+        "Warning": f"{warning['text']} ({warning['age_s']:.0f} s ago)" if warning["text"] else "none",
+    }
+    is_stuck = health["age_s"] > _STUCK_AFTER_S
+    first = f"The flight loop has not turned for {health['age_s']:.0f} s" if is_stuck else headline(health)
+    return "\n".join([first, *(f"{name[0].upper() + name[1:]:<11}{text}" for name, text in rows.items())])
+
+
+def _if_known(number: object, form: str, factor: float = 1.0) -> str:
+    return form.format(factor * number) if isinstance(number, int | float) else ""

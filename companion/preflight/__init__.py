@@ -1,0 +1,1 @@
+"""On the bench: checks of the aircraft, and its calibration."""

@@ -1,0 +1,88 @@
+"""The daemon's health as plain data: for `companion status`, for systemd and for the log."""
+
+import math
+from typing import Any
+
+from companion.navigation.navigator import Navigator
+from companion.service.flight_loop import FlightLoop
+from companion.service.recorder import BYTES_PER_MB, Recorder
+from companion.service.vision_process import VisionProcess
+from companion.service.vision_protocol import VisionReport
+from drivers.mavlink.autopilot import Autopilot
+from drivers.samples import NS_PER_S
+
+_IMU_STOPPED_NS = NS_PER_S // 2
+
+
+class Health:
+    def __init__(
+        self,
+        loop: FlightLoop,
+        autopilot: Autopilot,
+        vision: VisionProcess | None,
+        navigator: Navigator,
+        recorder: Recorder,
+        now_ns: int,
+    ) -> None:
+        self._loop, self._autopilot, self._vision = loop, autopilot, vision
+        self._navigator, self._recorder = navigator, recorder
+        self._started_ns = self._taken_ns = now_ns
+        self._poses = self._bytes = 0
+
+    def take(self, now_ns: int) -> dict[str, Any]:
+        """Rates are since the last call. NaN stands for a number that is not known."""
+        loop, autopilot, navigator, log = self._loop, self._autopilot, self._navigator, self._recorder.state
+        elapsed_s, self._taken_ns = max(now_ns - self._taken_ns, 1) / NS_PER_S, now_ns
+        poses, self._poses = loop.poses_sent - self._poses, loop.poses_sent
+        received, self._bytes = autopilot.received_bytes - self._bytes, autopilot.received_bytes
+        camera = self._vision.report if self._vision else VisionReport("not used")
+        pose, (warned_ns, warning) = loop.last_sent if poses else None, loop.last_warning or (now_ns, "")
+        return {
+            "uptime_s": (now_ns - self._started_ns) / NS_PER_S,
+            "output": {
+                "rate_hz": poses / elapsed_s,
+                "obstacle": "" if poses else self._why_silent(now_ns, camera),
+                "position_m": pose.position.tolist() if pose else [],
+                "deviation_m": math.sqrt(pose.covariance[6:, 6:].trace()) if pose else math.nan,
+            },
+            "link": {
+                "autopilot": autopilot.vehicle.firmware.value if autopilot.vehicle and autopilot.in_contact else "",
+                "imu_rate_hz": autopilot.imu_rate_hz,
+                "bytes_per_s": received / elapsed_s,
+                "round_trip_s": (autopilot.clock.round_trip_ns or math.nan) / NS_PER_S,
+            },
+            "camera": {
+                "obstacle": camera.obstacle,
+                "rate_hz": camera.frame_rate_hz,
+                "skipped_hz": camera.skipped_hz,
+                "busy_share": camera.busy_share,
+                "most_features": camera.most_features,
+                "exposure_s": camera.exposure_s or math.nan,
+            },
+            "sources": {
+                name: {"phase": each.phase.value, "reason": each.reason, "statistic": each.statistic}
+                for name, each in navigator.sources.items()
+            },
+            "scale": navigator.scale or math.nan,
+            "vibration_m_s2": navigator.vibration,
+            "biases": navigator.biases,
+            "origin": list(navigator.origin or ()),
+            "log": {"path": log.path, "size_mb": log.size_bytes / BYTES_PER_MB, "obstacle": log.obstacle},
+            "warning": {"text": warning, "age_s": (now_ns - warned_ns) / NS_PER_S},
+        }
+
+    def _why_silent(self, now_ns: int, camera: VisionReport) -> str:
+        no_camera = f"camera: {camera.obstacle}" if self._vision and camera.obstacle else ""
+        if not self._autopilot.in_contact:
+            return "; ".join(filter(None, ["no autopilot", no_camera]))
+        if self._autopilot.clock.timeline.silence_ns(now_ns) > _IMU_STOPPED_NS:
+            return "no IMU"
+        navigator = self._navigator
+        return no_camera or navigator.waiting_for or navigator.sources["odometry"].reason or "poses are unfit to send"
+
+
+def headline(health: dict[str, Any]) -> str:
+    if obstacle := health["output"]["obstacle"]:
+        return f"No poses: {obstacle}"
+    fusing = [name for name, each in health["sources"].items() if each["phase"] == "fusing"]
+    return f"Sending poses, from {', '.join(['IMU', *fusing])}"

@@ -1,0 +1,139 @@
+"""The log process, the only one that waits for the disk. Its arguments are its two sockets to the daemon.
+
+One brings records. The other brings a new socket for each vision process, so that one's crash cannot garble the next.
+"""
+
+import os
+import select
+import signal
+import socket
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+from companion.service.channel import Channel
+from drivers.flightlog.file import LogFile, Record, Topic
+from drivers.flightlog.space import Space, next_path
+
+_NICENESS = 5
+_SYNC_EVERY_S = 0.4
+_AHEAD_BYTES = 300_000  # more than all but the images take between two looks at the disk
+_IMAGES_SHARE = 0.5  # of the quota, so that hours on the bench do not push out every flight before
+
+
+@dataclass(frozen=True, slots=True)
+class LogSetup:
+    space: Space
+    topics: list[Topic]
+    metadata: dict[str, dict[str, str]]
+    image_topics: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class LogState:
+    path: str = ""
+    size_bytes: int = 0
+    obstacle: str = ""  # why it lacks something
+
+
+class LogKeeper:
+    def __init__(self, setup: LogSetup, tell: Callable[[LogState], None]) -> None:
+        self._setup, self._tell = setup, tell
+        self._file: LogFile | None = None
+        self._takes_images = True
+        self._path, self._size, self._largest_step = "", 0, 0
+        self._guarded(self._open)
+
+    def write(self, records: list[Record]) -> None:
+        def write_all(file: LogFile) -> None:
+            for record in records:
+                if self._takes_images or record.topic not in self._setup.image_topics:
+                    file.write(record)
+
+        self._with_file(write_all)
+
+    def sync(self) -> None:
+        self._with_file(self._sync)
+
+    def finish(self) -> None:
+        self._with_file(LogFile.finish)
+        self._file = None
+
+    def _open(self) -> None:
+        space = self._setup.space
+        space.directory.mkdir(parents=True, exist_ok=True)
+        path = next_path(space.directory)  # before older logs go, or their numbers would be used again
+        if not space.make_room(_AHEAD_BYTES, None):
+            self._tell(LogState(obstacle="no log is written, as the disk is below log.min_free_mb"))
+            return
+        self._file, self._path = LogFile(path, self._setup.topics, self._setup.metadata), str(path)
+        self._sync(self._file)
+
+    def _sync(self, file: LogFile) -> None:
+        file.sync()
+        space, self._largest_step, self._size = (
+            self._setup.space,
+            max(self._largest_step, file.size - self._size),
+            file.size,
+        )
+        is_young = file.size < _IMAGES_SHARE * space.quota_bytes
+        # Images stop early, and leave room for many minutes of the rest.
+        reserve = min(200 * _AHEAD_BYTES, space.quota_bytes // 4)
+        self._takes_images &= is_young and space.make_room(reserve + 2 * self._largest_step, file.path)
+        if self._takes_images or space.make_room(_AHEAD_BYTES, file.path):
+            obstacle = "" if self._takes_images or not self._setup.image_topics else "no room for more images"
+        else:
+            obstacle = "it has ended, at log.quota_mb or log.min_free_mb"
+            self.finish()
+        self._tell(LogState(self._path, self._size, obstacle))
+
+    def _with_file(self, job: Callable[[LogFile], None]) -> None:
+        if file := self._file:
+            self._guarded(lambda: job(file))
+
+    def _guarded(self, job: Callable[[], None]) -> None:
+        try:
+            job()
+        except OSError as error:
+            if self._file:
+                self._file.abandon()
+            self._file, place = None, self._path or self._setup.space.directory
+            self._tell(LogState(self._path, self._size, f"cannot write {place}: {error.strerror or error}"))
+
+
+def serve(daemon: Channel, handover: socket.socket) -> None:
+    """Until the daemon and its vision process have both gone."""
+    keeper: LogKeeper | None = None
+    channels, sync_due_s = [daemon], 0.0
+    while channels:
+        watched: list[Channel | socket.socket] = [*channels, handover] if daemon in channels else [*channels]
+        ready = select.select(watched, [], [], _SYNC_EVERY_S / 4)[0]
+        if handover in ready:
+            channels += [Channel(socket.socket(fileno=each)) for each in socket.recv_fds(handover, 1, 1)[1]]
+        for channel in [each for each in channels if each in ready and (keeper or each is daemon)]:
+            try:
+                items = channel.receive()
+            except EOFError:
+                channel.close()
+                channels = [each for each in channels if each is not channel and keeper]
+                continue
+            for item in items:
+                if isinstance(item, list) and keeper:
+                    keeper.write(item)
+                elif isinstance(item, LogSetup):
+                    keeper = LogKeeper(item, daemon.send)
+        if keeper and time.monotonic() >= sync_due_s:
+            sync_due_s = time.monotonic() + _SYNC_EVERY_S
+            keeper.sync()
+    if keeper:
+        keeper.finish()
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # it ends after the daemon, with the log's index written
+    with suppress(OSError):
+        os.nice(_NICENESS)
+    daemon, handover = (socket.socket(fileno=int(number)) for number in sys.argv[1:])
+    serve(Channel(daemon), handover)

@@ -1,0 +1,1 @@
+"""Luxonis OAK-D cameras, through depthai 2 or 3."""

@@ -1,0 +1,1 @@
+"""The daemon's own log, in MCAP. docs/logs.md describes the format."""

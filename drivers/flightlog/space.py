@@ -1,0 +1,46 @@
+"""The logs in a directory: their names, and the room that they may take."""
+
+import os
+import re
+import shutil
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+_NAME = re.compile(r"flight-(\d{5,})\.mcap")
+
+
+def logs_in(directory: Path) -> list[Path]:
+    """Oldest first, by number: a board with no battery clock dates its files at random."""
+    with os.scandir(directory) as entries:
+        found = [(_NAME.fullmatch(each.name), each) for each in entries if each.is_file(follow_symlinks=False)]
+    return [directory / name for _, name in sorted((int(match[1]), each.name) for match, each in found if match)]
+
+
+def next_path(directory: Path) -> Path:
+    numbers = [int(match[1]) for each in directory.iterdir() if (match := _NAME.fullmatch(each.name))]
+    return directory / f"flight-{max(numbers, default=0) + 1:05d}.mcap"
+
+
+@dataclass(frozen=True, slots=True)
+class Space:
+    directory: Path
+    quota_bytes: int
+    floor_bytes: int  # to be left free
+
+    def make_room(self, wanted_bytes: int, current: Path | None) -> bool:
+        """Deletes the oldest logs, and none if even that would not give the room."""
+        sizes = {}
+        for path in logs_in(self.directory):
+            with suppress(FileNotFoundError):
+                sizes[path] = path.stat().st_size
+        room = min(self.quota_bytes - sum(sizes.values()), shutil.disk_usage(self.directory).free - self.floor_bytes)
+        older = {path: size for path, size in sizes.items() if path != current}
+        if room + sum(older.values()) < wanted_bytes:
+            return False
+        for path, size in older.items():
+            if room >= wanted_bytes:
+                break
+            path.unlink(missing_ok=True)
+            room += size
+        return True
