@@ -49,10 +49,11 @@ class Attachment:
     drift: Array  # variances added so far: of yaw, position and scale
     start_ns: int
     start: Array  # the odometry's position then
+    imu_scale_deviation: float = 0.0  # the accelerometer says nothing of a scale that is known better than this
 
     @staticmethod
-    def at(segment: int, time_ns: int, position: Array) -> "Attachment":
-        return Attachment(segment, position, np.zeros(3), time_ns, position)
+    def at(segment: int, time_ns: int, position: Array, imu_scale_deviation: float = 0.0) -> "Attachment":
+        return Attachment(segment, position, np.zeros(3), time_ns, position, imu_scale_deviation)
 
 
 class NavigationFilter:
@@ -134,6 +135,8 @@ class NavigationFilter:
         step.carry(self.covariance)
         if not self.has_gps:
             self.unaided_m += math.dist(step.state.position, self.state.position)
+            if self.attachment and self.covariance[SCALE, SCALE] < self.attachment.imu_scale_deviation**2:
+                self._hide_scale_from_imu(step.state)
         self.state, self.reckoning = step.state, self.reckoning.after(self.state, step)
         if np.abs(self.state.position).max() > _RECENTRE_BEYOND_M:
             self.recentre()
@@ -252,6 +255,17 @@ class NavigationFilter:
         """Where the attached frame puts a position of the odometry, from `centre`."""
         assert self.attachment
         return self.frame.position + self.frame.rotation @ (self.scales * (odometry_position - self.attachment.anchor))
+
+    def _hide_scale_from_imu(self, later: InertialState) -> None:
+        """Lets this step's acceleration share the scale's error.
+
+        In steady flight much of it is noise, which the odometry does not show, and so the scale would creep upward.
+        """
+        state, covariance, effect = self.state, self.covariance, np.zeros(self.size)
+        effect[VELOCITY] = later.velocity - state.velocity
+        effect[POSITION] = later.position - state.position - state.velocity * (later.time_ns - state.time_ns) / NS_PER_S
+        half = np.outer(effect, covariance[SCALE] + covariance[SCALE, SCALE] / 2 * effect)
+        covariance += half + half.T
 
     def _scaling(self) -> Array:
         """The error that a world larger by some small share would be, per unit of that share."""

@@ -121,6 +121,7 @@ class ExternalStart:
     mount: Poses
     mount_deviations: Array  # (6,)
     may_keep_scales: bool = True
+    imu_scale_deviation: float = 0.0
 
     @property
     def time_ns(self) -> int:
@@ -138,7 +139,7 @@ class ExternalStart:
             running.forget(SCALE, self.scale_deviation**2)
             _forget_stretch(running)
         running.mount, running.frame = self.mount, frame
-        running.attachment = Attachment.at(self.segment, self.time_ns, self.pose.position)
+        running.attachment = Attachment.at(self.segment, self.time_ns, self.pose.position, self.imu_scale_deviation)
         running.values[ODOMETRY_DELAY] = 0.0
         running.forget(MOUNT, self.mount_deviations**2)
         running.forget(ODOMETRY_DELAY, _DELAY_DEVIATION_S**2)

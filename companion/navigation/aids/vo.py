@@ -20,6 +20,7 @@ _JITTER_PER_DEVIATION, _LEAST_JITTER = 2.0, np.array([0.001, 0.003])
 # Over a far scene a pose jitters by much more than the IMU drifts between two, so fewer do as well.
 _SHORTEST_INTERVALS_NS, _FAR_M = (90_000_000, 190_000_000), 120.0
 _UNSEEN_SPEED_SHARE = 0.1
+_IMU_SCALE_DEVIATION = 0.02  # an accelerometer's own scale is no better
 
 
 class VoAid(OdometryAid):
@@ -71,7 +72,7 @@ class VoAid(OdometryAid):
         self.trail.cut()
         number = self._begin_segment(pose.time_ns).number
         start = ExternalStart(
-            pose, number, 1.0, result.scale_deviation, mount, _MOUNT_DEVIATIONS, may_keep_scales=False
+            pose, number, 1.0, result.scale_deviation, mount, _MOUNT_DEVIATIONS, False, _IMU_SCALE_DEVIATION
         )
         if self._journal.insert(start):
             self.scale = 1.0
