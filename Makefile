@@ -4,7 +4,7 @@ PYTHON ?= $(shell for name in python3 python3.11 python3.12 python3.13 python3.1
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: help install demo test lint bench wheel
+.PHONY: help install demo test lint bench wheel tx2-wheels
 
 help:
 	@echo "make demo     fly a simulated flight through the daemon, and write its report to out/demo"
@@ -13,13 +13,14 @@ help:
 	@echo "make lint     check style, types and the direction of imports"
 	@echo "make bench    run the benchmarks"
 	@echo "make wheel    build a wheel in dist"
+	@echo "make tx2-wheels  check that all that flies has wheels for a Jetson TX2"
 
 install: .venv/installed
 
 demo: .venv/installed
 	$(BIN)/companion demo --out out/demo
 
-test: .venv/installed-dev
+test: .venv/installed-dev .venv/depthai-3
 	$(BIN)/python -m pytest
 
 lint: .venv/installed-dev
@@ -33,6 +34,12 @@ bench: .venv/installed
 
 wheel: | $(BIN)/pip
 	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist .
+
+# pip takes each tag as it stands, so all that glibc 2.27 can run are named.
+TX2_PLATFORMS := manylinux2014 $(addprefix manylinux_2_,17 18 19 20 21 22 23 24 25 26 27)
+tx2-wheels: | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --dry-run --ignore-installed --target .venv/tx2 \
+		--only-binary :all: --python-version 3.11 $(TX2_PLATFORMS:%=--platform %_aarch64) --constraint constraints.txt '.[all]'
 
 # pip, not python: a venv whose creation failed half way has the one and not the other.
 $(BIN)/pip:
@@ -48,3 +55,8 @@ $(BIN)/pip:
 	@echo "Installing into .venv, with the development tools"
 	$(INSTALL) '.[dev]'
 	@touch $@ .venv/installed
+
+# The OAK-D is tested with both of the library's interfaces.
+.venv/depthai-3: | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --target $@ depthai==3.12.0 \
+		|| echo "No depthai 3 for this machine: its tests will be skipped"

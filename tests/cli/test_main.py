@@ -1,20 +1,18 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
 from companion.config.loading import load_config
+from tests.commands import run_companion
 from tests.recordings.folders import copy_flight
 
 
 @pytest.fixture
 def companion(tmp_path):
-    def run(*arguments):
-        command = [sys.executable, "-m", "companion", *arguments]
-        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
-
-    return run
+    return partial(run_companion, cwd=tmp_path)
 
 
 def test_version(companion):
@@ -51,3 +49,13 @@ def test_bad_input_exits_2_with_one_line(companion, tmp_path, arguments, message
     result = companion("replay", *arguments)
     [line] = result.stderr.splitlines()
     assert result.returncode == 2 and line.startswith("error: ") and message in line
+
+
+@pytest.mark.parametrize("autopilot", ["px4", "ardupilot"])
+def test_init_writes_a_config_that_passes_and_never_replaces_one(companion, tmp_path, autopilot):
+    assert companion("init", "--autopilot", autopilot, "--facing", "down", "--link", "/dev/a #b").returncode == 0
+    config = load_config([tmp_path / "companion.yaml"], [])
+    assert (config.link.url, config.camera.source, config.camera.rotation_deg) == ("/dev/a #b", "oak", (0, -90, 0))
+    checked = companion("check", "--offline", "--config", "companion.yaml")
+    assert checked.returncode == 0 and "warn" not in checked.stdout
+    assert "is kept" in companion("init").stderr and load_config([tmp_path / "companion.yaml"], []) == config

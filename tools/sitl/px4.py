@@ -17,13 +17,13 @@ from drivers.samples import Array
 
 _FIRST_PORT, _INSTANCES = 4560, range(20, 60)
 _AIRFRAME = "10016"  # the stock quadrotor, for an outside simulator
-# One estimator, as on a small board; and nobody at the sticks.
+# One estimator, in the mode and with the profile that log what it fuses; and nobody at the sticks.
 _RIG_PARAMETERS = {
-    "EKF2_MULTI_IMU": 0,
-    "SENS_IMU_MODE": 1,
+    "EKF2_MULTI_IMU": 1,
+    "EKF2_MULTI_MAG": 1,
     "COM_RC_IN_MODE": 4,
     "COM_RCL_EXCEPT": 4,
-    "SDLOG_PROFILE": 1,
+    "SDLOG_PROFILE": 3,
 }
 
 
