@@ -63,7 +63,11 @@ def _fly(scenario: Scenario, configs: Sequence[Config | None], tracks: bool, see
     cv2.setNumThreads(1)
     flight = flight_with(None, scenario, seed)
     pipelines = [
-        Pipeline(flight.calibration, _sparing(each), tracker=SimulatedTracker(flight) if tracks else None)
+        Pipeline(
+            flight.calibration,
+            _sparing(each),
+            tracker=SimulatedTracker(flight, each.odometry.features) if tracks else None,
+        )
         for each in configs
         if each
     ]

@@ -22,7 +22,8 @@ _NEAREST_M, _FARTHEST_M = 4.0, 40.0
 
 
 class SimulatedTracker:
-    def __init__(self, flight: Flight) -> None:
+    def __init__(self, flight: Flight, features: int = _FEATURES) -> None:
+        self._wanted = features
         self._flight, self._random = flight, stream(flight.seed, "tracks")
         camera = flight.true_cameras[0]
         self._mounts = Poses.from_matrices(np.array([each.imu_from_camera for each in flight.true_cameras]))
@@ -42,7 +43,7 @@ class SimulatedTracker:
         flight, random = self._flight, self._random
         time_s = (frame.time_ns - flight.start_ns) / NS_PER_S + flight.true_cameras[0].time_offset_s
         cameras = flight.poses(np.array([max(time_s, 0.0)])) @ self._mounts
-        wanted = 0 if active(flight.scenario.faults, CameraBlackout, time_s) else _FEATURES
+        wanted = 0 if active(flight.scenario.faults, CameraBlackout, time_s) else self._wanted
         lost_share = _LOST_OVER_TERRAIN if self._terrain else _LOST_PER_FRAME
         kept = self._project(cameras)[1][:, 0] & (random.random(len(self._ids)) > lost_share) & (wanted > 0)
         fresh = self._new_features(cameras[0], wanted - int(kept.sum()), self._features[kept, 3:5])
@@ -69,7 +70,7 @@ class SimulatedTracker:
 
     def _on_terrain(self, terrain: Terrain, camera: Poses, count: int, taken: Array) -> Array:
         """As the real tracker does, it waits until several are missing, and then fills the emptiest places."""
-        if count < _FEATURES // 8:
+        if count < self._wanted // 8:
             return np.empty((0, 7))
         places = self._random.uniform(-0.95, 0.95, (4 * count, 2)) * self._half_view
         clearances = np.linalg.norm(places[:, None] - taken, axis=-1).min(1, initial=1.0)

@@ -30,7 +30,8 @@ class FolderCamera(Camera):
 
     def read(self, clock: ImuClock, newest: bool = False) -> Frame | None:
         boot_ns = clock.now_ns - clock.boot_offset_ns
-        if clock.boot_offset_ns != self._boot_offset_ns:
+        has_gone_back = self._next and boot_ns < self._stamps_ns[self._next - 1]
+        if clock.boot_offset_ns != self._boot_offset_ns or has_gone_back:
             self._rewind(clock, boot_ns)
         due = bisect_right(self._stamps_ns, boot_ns)
         if due <= self._next:

@@ -91,6 +91,7 @@ def test_without_any_hardware_it_is_ready_says_what_it_lacks_and_stops_cleanly(t
         assert systemd()[0] == "READY=1"
         assert run_companion(*asking).stdout.startswith(lacks)
         assert json.loads(run_companion(*asking, "--json").stdout)["output"]["rate_hz"] == 0
+        systemd()  # its socket holds only a few
         rig.process.send_signal(signal.SIGTERM)
         assert rig.process.wait(60) == 0
     assert systemd()[-1] == "STOPPING=1"

@@ -36,7 +36,8 @@ def test_a_second_run_keeps_the_config(tmp_path, model, port):
     (root / "proc/device-tree").mkdir(parents=True)
     (root / "proc/device-tree/model").write_text(f"{model}\0")
     assert install("--root", root, "--python", python).returncode == 0
-    assert load_config([config := root / "etc/companion/config.yaml"], []).link.url == port
+    config = root / "etc/companion/config.yaml"
+    assert load_config([config], []).link.url == port
     config.write_text("# mine")
     again = install("--root", root, "--python", python)
     assert again.returncode == 0 and "-m venv" not in again.stdout and config.read_text() == "# mine"

@@ -11,7 +11,9 @@ from drivers.errors import InputError
 from tools.bench import (
     accuracy,
     altitude,
+    calibration,
     cost,
+    daemon_hour,
     endurance,
     faults,
     gps,
@@ -21,6 +23,7 @@ from tools.bench import (
     markers,
     orbslam,
     outliers,
+    overload,
     photographs,
     rest,
 )
@@ -32,6 +35,8 @@ _BENCHMARKS: dict[str, tuple[str, Callable[[], list[Row]]]] = {
     "outliers": ("Adaptive update against plain rejection", outliers.run),
     "rest": ("Ten minutes at rest, rendered and simulated", rest.run),
     "link": ("The daemon over a pseudo-terminal, rendered and simulated", link.run),
+    "overload": ("The demo with its vision process slowed sixfold, rendered", overload.run),
+    "calibrate": ("The camera's rotation and a 40 ms offset, on real images and IMU", calibration.run),
     "cost": ("Cost per frame, on real images", cost.run),
     "orbslam": ("Real ORB-SLAM2 tracks and IMU, GPS made from the truth: ATE, coverage, scale", orbslam.run),
     "logs": ("Autopilot logs against the autopilot's own estimate, unfitted", logs.run),
@@ -64,6 +69,7 @@ _BENCHMARKS: dict[str, tuple[str, Callable[[], list[Row]]]] = {
     ),
     "endurance": ("A long clean flight, simulated", partial(endurance.run, "external")),
     "vio-endurance": ("A long clean flight, on simulated tracks", partial(endurance.run, "vio")),
+    "daemon-hour": ("An hour of the daemon, rendered and simulated", daemon_hour.run),
 }
 
 

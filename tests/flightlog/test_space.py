@@ -1,0 +1,110 @@
+"""Quotas, and disks that are full, slow or gone."""
+
+import errno
+import math
+import os
+import shutil
+import sys
+from contextlib import closing
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from companion.config.schema import Config
+from companion.service import recorder
+from companion.service.log_worker import LogKeeper
+from drivers.flightlog import topics
+from drivers.flightlog.space import Space, logs_in
+from drivers.recordings.own_log import OwnLog
+from drivers.samples import Calibration, GpsSample, ImuSample
+from tests.waiting import until
+
+MB = 10**6
+
+
+def setup_in(directory, quota_mb=100, floor_mb=0):
+    setup = recorder.log_setup(Config(), Calibration(()), True, {})
+    return replace(setup, space=Space(directory, quota_mb * MB, floor_mb * MB))
+
+
+def imu(number):
+    return ImuSample(number * 10**6, *np.random.default_rng(number).normal(size=(2, 3)))
+
+
+def write(keeper, first, count, image_bytes=0):
+    records = [topics.record_of(imu(each), each, each) for each in range(first, first + count)]
+    image = np.random.default_rng(first).integers(256, size=image_bytes, dtype=np.uint8)
+    keeper.write(records + [topics.image_record(0, 1, "jpeg", image, 1, 1)] * bool(image_bytes))
+    keeper.sync()
+
+
+def test_logs_go_by_number_and_never_by_date_and_nothing_else_goes(tmp_path):
+    names = "flight-00009.mcap", "flight-00010.mcap", "flight-00011.mcap", "flight-00001.mcap.keep", "notes.txt"
+    for index, name in enumerate(names):
+        (tmp_path / name).write_bytes(bytes(2 * MB))
+        os.utime(tmp_path / name, (0, 1000 - index))
+    LogKeeper(setup_in(tmp_path, quota_mb=6), lambda _: None).finish()
+    assert {each.name for each in tmp_path.iterdir()} == {*names[1:], "flight-00012.mcap"}
+
+
+def test_images_stop_first_and_then_the_log_ends_within_its_quota(tmp_path):
+    states = []
+    keeper = LogKeeper(setup_in(tmp_path, quota_mb=1), states.append)
+    for step in range(40):
+        write(keeper, 1 + 200 * step, 200, image_bytes=100_000)
+    obstacles = list(dict.fromkeys(each.obstacle for each in states))
+    assert obstacles == ["", "no room for more images", "it has ended, at log.quota_mb or log.min_free_mb"]
+    (path,) = logs_in(tmp_path)
+    assert path.stat().st_size < MB and OwnLog(path).end_ns > 1500 * 10**6
+
+
+def test_below_the_floor_nothing_is_written_and_no_log_is_deleted_in_vain(tmp_path, monkeypatch):
+    (tmp_path / "flight-00001.mcap").write_bytes(bytes(MB))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=5 * MB))
+    states = []
+    write(LogKeeper(setup_in(tmp_path, floor_mb=10), states.append), 1, 10)
+    assert "log.min_free_mb" in states[-1].obstacle and len(logs_in(tmp_path)) == 1
+
+
+def test_a_write_error_ends_the_log_and_keeps_what_it_had(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    states = []
+    write(keeper := LogKeeper(setup_in(tmp_path), states.append), 1, 100)
+    monkeypatch.setattr(os, "fdatasync", full)
+    write(keeper, 101, 100)
+    write(keeper, 201, 100)
+    assert "No space left" in states[-1].obstacle and OwnLog(logs_in(tmp_path)[0]).end_ns >= 100 * 10**6
+
+
+def test_numbers_that_json_lacks_come_back(tmp_path):
+    keeper = LogKeeper(setup_in(tmp_path), lambda _: None)
+    keeper.write(
+        [topics.record_of(GpsSample(1, 0.1 + 0.2, 8, 0, np.full(3, math.nan), math.inf, math.nan, 3, 9), 1, 1)]
+    )
+    keeper.finish()
+    (fix,) = OwnLog(logs_in(tmp_path)[0]).samples()
+    assert (fix.latitude_deg, fix.horizontal_accuracy_m) == (0.1 + 0.2, math.inf)
+    assert np.isnan([*fix.velocity_ned, fix.vertical_accuracy_m]).all()
+
+
+@pytest.mark.parametrize(("code", "words"), [("import time; time.sleep(600)", "too slow"), ("", "has died")])
+def test_a_log_process_that_hangs_or_dies_never_holds_up_the_loop(tmp_path, monkeypatch, code, words):
+    monkeypatch.setattr(recorder, "_CLOSING_S", 0.1)
+    said, steps = [], iter(range(1, 10**9))
+
+    def has_said_it():
+        for step in [next(steps) for _ in range(20)]:
+            loop_side.add_inputs([imu(1)] * 25, 25 * step, 0)
+            loop_side.flush(step * 10**8)
+        said.extend(event.text for event in loop_side.take_events())
+        return any(words in text for text in said)
+
+    with closing(recorder.Recorder()) as loop_side:
+        loop_side.start(setup_in(tmp_path), [sys.executable, "-c", code])
+        until(has_said_it)
+        has_said_it()
+    assert len(said) == 1

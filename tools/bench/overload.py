@@ -1,0 +1,71 @@
+"""The demo flight through the real daemon, with its vision process let run for a sixth of the time."""
+
+import os
+import signal
+import tempfile
+import threading
+import time
+from contextlib import closing, suppress
+from pathlib import Path
+
+import numpy as np
+
+from companion.report.measures import ate, trajectory_of
+from companion.sim.export import write_flight
+from companion.sim.flight import Flight
+from companion.sim.pixhawk import Pixhawk, PixhawkSettings
+from companion.sim.pixhawk_record import POSE_MESSAGES, received_events, received_poses
+from companion.sim.pixhawk_rig import DaemonRig
+from companion.sim.pixhawk_wire import PseudoTerminal
+from companion.sim.scenario import load_scenario
+from drivers.samples import NS_PER_S
+from tools.bench.processes import children_of
+from tools.bench.table import Row
+
+_SLOWER, _RUNS_FOR_S = 6, 0.002
+
+
+def run() -> list[Row]:
+    flight = Flight(load_scenario("demo"), 1)
+    with tempfile.TemporaryDirectory() as name:
+        write_flight(flight, Path(name) / "flight")
+        usual, slowed = (_fly(flight, Path(name), is_slowed) for is_slowed in (False, True))
+    usual_m, slowed_m = (ate(trajectory_of(received_poses(each)), flight.truth()) or np.inf for each in (usual, slowed))
+    gaps_s = np.diff([each.host_ns for each in slowed.messages(*POSE_MESSAGES)]) / NS_PER_S
+    rate_hz = 1 / gaps_s.mean()
+    return [
+        Row(
+            "Poses",
+            f"{rate_hz:.1f} Hz, with gaps of up to {1000 * gaps_s.max():.0f} ms",
+            "30 Hz",
+            abs(rate_hz - 30) < 0.5,
+        ),
+        Row("ATE, slowed and not", f"{slowed_m:.3f}, {usual_m:.3f} m", "<= twice", slowed_m <= 2 * usual_m),
+        Row("It said", "; ".join(each.text for each in received_events(slowed) if each.severity != "info")),
+    ]
+
+
+def _fly(flight: Flight, directory: Path, is_slowed: bool) -> Pixhawk:
+    pixhawk, has_landed = (
+        Pixhawk(list(flight.autopilot_samples()), PixhawkSettings(origin=flight.origin)),
+        threading.Event(),
+    )
+    with closing(PseudoTerminal()) as wire, DaemonRig(wire, directory / "flight", directory) as rig:
+        rig.wait_for("Vision is ready")
+        if is_slowed:
+            threading.Thread(target=_throttle, args=(children_of(rig.process.pid)["vision_worker"], has_landed)).start()
+        try:
+            rig.fly(pixhawk)
+        finally:
+            has_landed.set()
+    return pixhawk
+
+
+def _throttle(pid: int, has_landed: threading.Event) -> None:
+    with suppress(ProcessLookupError):
+        while not has_landed.is_set():
+            start_s = time.monotonic()
+            time.sleep(_RUNS_FOR_S)
+            os.kill(pid, signal.SIGSTOP)
+            time.sleep((_SLOWER - 1) * (time.monotonic() - start_s))
+            os.kill(pid, signal.SIGCONT)
