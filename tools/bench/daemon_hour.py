@@ -58,7 +58,7 @@ def run() -> list[Row]:
             rig.log().count("restarting"),
         )
     settled_mb, last_mb = sizes_mb[_SETTLED_MINUTE], sizes_mb[-1]
-    measured = f"{settled_mb:.1f} MB at minute {_SETTLED_MINUTE}, {sizes_mb[_MINUTES // 2]:.1f} half way, {last_mb:.1f} at the end"
+    measured = f"{settled_mb:.1f} MB at minute {_SETTLED_MINUTE}, {last_mb:.1f} at the end"
     is_met = last_mb - settled_mb <= _MOST_GROWTH_MB and not restarts
     return [
         Row("Private memory of all its processes", measured, f"growth <= {_MOST_GROWTH_MB:g} MB", is_met),
