@@ -37,8 +37,11 @@ def replay(
     drops = [parse_drop(text) for text in drop or ()]
     source = open_recording(recording)
     in_force = load_for(source, config or (), settings or ())
+    verdicts: list[str] = []
     with progress_bar("Replaying") as progress:
-        summary = session.replay(source, in_force, out, drops, not no_report, progress, odometry, smooth, vision)
-    for label, value in describe(summary):
+        summary = session.replay(
+            source, in_force, out, drops, not no_report, progress, odometry, smooth, vision, verdicts.append
+        )
+    for label, value in [*describe(summary), *(("Verdict", each) for each in verdicts)]:
         console.print(f"{label:<11}{value}")
     console.print(f"{'Results':<11}{out if no_report else out / session.REPORT_FILE}")

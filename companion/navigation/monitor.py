@@ -36,6 +36,7 @@ class Monitor:
         self._start_ns = self._tested_ns = start_ns
         self._votes: dict[str, deque[tuple[int, bool]]] = defaultdict(lambda: deque(maxlen=_VOTES))
         self._refused: list[Entry] = []
+        self.shares: dict[str, float] = {}  # of each test's limit, when they were last made
         self._suspect_from_ns: int | None = None
         self._imu_doubted_ns = start_ns - _DOUBT_LASTS_NS
 
@@ -74,7 +75,8 @@ class Monitor:
             "IMU": by_imu,
             "gyro": window.against_gyro(),
         }
-        is_suspect = any(each and each.statistic > _SUSPECT_SHARE * each.limit for each in tests.values())
+        self.shares = {name: each.statistic / each.limit for name, each in tests.items() if each}
+        is_suspect = any(share > _SUSPECT_SHARE for share in self.shares.values())
         self._suspect_from_ns = (self._suspect_from_ns or newest.time_ns) if is_suspect else None
         for name, evidence in tests.items():
             if fault := self._vote(

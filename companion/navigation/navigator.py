@@ -7,6 +7,7 @@ import numpy as np
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.state import POSITION, VELOCITY, InertialState
+from companion.navigation.aids import attitude, baro, gps_model
 from companion.navigation.alignment.keyframes import Keyframes
 from companion.navigation.alignment.smoother import SPACING_NS, smooth
 from companion.navigation.announcements import Announcements
@@ -18,7 +19,7 @@ from companion.navigation.journal import MAX_IMU_GAP_S
 from companion.navigation.layout import EARTH
 from companion.navigation.markers.survey import surveyed_shift
 from companion.navigation.origin import Origin
-from companion.navigation.status import SourceStatus
+from companion.navigation.status import Phase, SourceStatus
 from drivers.samples import (
     NS_PER_S,
     Array,
@@ -83,6 +84,14 @@ class Navigator:
         return self._imu.quality.vibration
 
     @property
+    def clipped_samples(self) -> int:
+        return self._imu.quality.clipped_samples
+
+    @property
+    def pads(self) -> dict[str, SourceStatus]:
+        return {each.pad.name: each.status for each in self.fusion.markers.pads}
+
+    @property
     def sources(self) -> dict[str, SourceStatus]:
         fusion = self.fusion
         statuses = fusion.odometry.status, fusion.gps.status, fusion.baro.status, fusion.attitude.status
@@ -93,6 +102,17 @@ class Navigator:
         """The gyro's, then the accelerometer's."""
         running = self._last_filter()
         return [*running.state.gyro_bias.tolist(), *running.state.accel_bias.tolist()] if running else []
+
+    def threshold_shares(self, now_ns: int) -> dict[str, float]:
+        """Each chi-square statistic that is being made, over its threshold."""
+        sources, odometry = self.sources, self.fusion.odometry
+        shares = {
+            name: sources[name.lower()].statistic / gate
+            for name, gate in (("GPS", gps_model.GATE), ("baro", baro.GATE), ("attitude", attitude.GATE))
+            if sources[name.lower()].phase in (Phase.FUSING, Phase.REJECTED)
+        }
+        is_watched = odometry.status.age_s(now_ns) < 1 or now_ns - odometry.status.since_ns < NS_PER_S // 4
+        return shares | {f"odometry: {name}": share for name, share in odometry.test_shares.items() if is_watched}
 
     def on_sample(self, sample: AutopilotSample | VisionResult) -> NavigationPose | None:
         """A pose comes back on an IMU sample, at the publishing rate."""
@@ -165,7 +185,7 @@ class Navigator:
         obstacle = pose if isinstance(pose, str) else None
         self._announcements.of_gps(now_ns, fusion.gps.status)
         self._announcements.of_output(now_ns, obstacle)
-        if self._expects_vision:
+        if self.expects_vision:
             self._announcements.of_vision(now_ns, obstacle if has_vision else self._why_unaided(now_ns))
         if isinstance(pose, NavigationPose):
             self.waiting_for = ""
@@ -176,13 +196,13 @@ class Navigator:
         return None
 
     @property
-    def _expects_vision(self) -> bool:
+    def expects_vision(self) -> bool:
         return self._has_camera or self.fusion.odometry is self.fusion.external
 
     def _why_unaided(self, now_ns: int) -> str:
         if len(self._imu) > 1 and self._imu.longest_gap_s(now_ns - 1, now_ns) > MAX_IMU_GAP_S:
             return "no IMU"
-        if self._expects_vision:
+        if self.expects_vision:
             return self.fusion.odometry.status.reason or "no frames"
         return self.fusion.gps.obstacle(now_ns) or "no IMU"
 

@@ -12,7 +12,7 @@ import numpy as np
 from companion.calibration.placing import placed
 from companion.config.schema import Config
 from companion.geometry.poses import Poses
-from companion.odometry.tier import VisionInput, VisionTier
+from companion.odometry.tier import VisionInput, VisionTier, Watcher
 from drivers.samples import (
     NS_PER_S,
     CameraImuSample,
@@ -34,13 +34,17 @@ _DEPTHS_M, _USUAL_DEPTH_M = (0.3, 200.0), 5.0
 
 
 class CameraImuTier:
-    def __init__(self, start: VisionStart, config: Config) -> None:
+    def __init__(self, start: VisionStart, config: Config, watched: Watcher | None = None) -> None:
         first = start.calibration.cameras[0]
         self._mount, self._offset_ns = first.imu_from_camera, round(first.time_offset_s * NS_PER_S)
         # The IMU is within a few centimetres of the lenses, and `vio` finds the rest. It shares the frames' clock.
         cameras = placed(start.calibration.cameras, self._mount[:3, :3], np.zeros(3))
         calibration = replace(start.calibration, cameras=tuple(replace(each, time_offset_s=0.0) for each in cameras))
-        self._tier = VisionTier(calibration, config, start.first_epoch)
+        self._tier = VisionTier(calibration, config, start.first_epoch, watched=watched)
+
+    @property
+    def unforeseen_offset_s(self) -> float:
+        return self._tier.unforeseen_offset_s
 
     def feed(self, item: VisionInput) -> list[VisionResult]:
         if isinstance(item, ImuSample):
@@ -74,7 +78,7 @@ class CameraImuTier:
         )
 
 
-def started_tier(start: VisionStart, config: Config) -> VisionTier | CameraImuTier:
+def started_tier(start: VisionStart, config: Config, watched: Watcher | None = None) -> VisionTier | CameraImuTier:
     if config.imu.source == "camera":
-        return CameraImuTier(start, config)
-    return VisionTier(start.calibration, config, start.first_epoch)
+        return CameraImuTier(start, config, watched)
+    return VisionTier(start.calibration, config, start.first_epoch, watched=watched)

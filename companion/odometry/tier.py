@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -43,11 +44,17 @@ _HIGH_VIBRATION = 15.0
 _WARN_AGAIN_AFTER_S = 30.0
 
 VisionInput = ImuSample | CameraImuSample | Frame | VisionHint
+Watcher = Callable[[TrackSource], TrackSource]
 
 
 class VisionTier:
     def __init__(
-        self, calibration: Calibration, config: Config, first_epoch: int = 0, tracker: TrackSource | None = None
+        self,
+        calibration: Calibration,
+        config: Config,
+        first_epoch: int = 0,
+        tracker: TrackSource | None = None,
+        watched: Watcher | None = None,
     ) -> None:
         calibration = replace(
             calibration, cameras=with_baseline_scaled(calibration.cameras, config.camera.baseline_scale)
@@ -57,7 +64,9 @@ class VisionTier:
         self._odometry: Odometry = NoOdometry(calibration.cameras[0])
         if config.odometry.source != "external":
             tracker = tracker or Tracker(calibration, config.odometry.features)
-            self._odometry = Selection(calibration, config.odometry, self._imu, tracker, first_epoch)
+            self._odometry = Selection(
+                calibration, config.odometry, self._imu, watched(tracker) if watched else tracker, first_epoch
+            )
         self._markers = MarkerWatch(calibration.cameras[0], config.markers) if config.markers else None
         self._mounting = MountingWatch(calibration.cameras[0], self._imu)
         self._looked_ns = 0
@@ -73,6 +82,11 @@ class VisionTier:
     @property
     def time_offset_s(self) -> float:
         return self._odometry.time_offset_s
+
+    @property
+    def unforeseen_offset_s(self) -> float:
+        """What the calibration's time offset lacks."""
+        return self.time_offset_s - self._calibration.cameras[0].time_offset_s
 
     @property
     def gyro_bias(self) -> Array:
@@ -173,8 +187,7 @@ class VisionTier:
             self._warn(time_ns, "clipping", "IMU is clipping: soften its mount")
         if quality.vibration > _HIGH_VIBRATION:
             self._warn(time_ns, "vibration", f"High vibration, {quality.vibration:.0f} m/s2: soften the mount")
-        unforeseen_s = self.time_offset_s - self._calibration.cameras[0].time_offset_s
-        if abs(unforeseen_s) <= _LARGE_TIME_OFFSET_S:
+        if abs(self.unforeseen_offset_s) <= _LARGE_TIME_OFFSET_S:
             self._offset_small_ns = time_ns
         elif time_ns - self._offset_small_ns > _OFFSET_SETTLES_S * NS_PER_S and "offset" not in self._warned_ns:
             self._warn(time_ns, "offset", f"Camera time offset is {1000 * self.time_offset_s:+.0f} ms: recalibrate")

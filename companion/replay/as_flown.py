@@ -8,7 +8,7 @@ from typing import Literal
 from companion.config.loading import load_config
 from companion.config.schema import Config
 from companion.odometry.camera_imu import CameraImuTier, started_tier
-from companion.odometry.tier import VisionTier
+from companion.odometry.tier import VisionInput, VisionTier
 from companion.replay.drops import Drop, is_dropped_throughout, withhold
 from companion.replay.pipeline import Pipeline
 from drivers.errors import InputError
@@ -60,14 +60,14 @@ class FlownPipeline:
             self._start(item)
         elif isinstance(item, Frame | CameraImuSample):
             pipeline.frames += isinstance(item, Frame)
-            self._held += self._tier.feed(item) if self._tier else []
+            self._feed_vision(item)
         elif isinstance(item, VisionResult):
             self._held += [] if self._uses_images else [item]
             self._release(item.time_ns + _SAME_FRAME_NS)
         elif not isinstance(item, ExternalPose) or self._config.odometry.source == "external":
             pose = pipeline.feed(item)
-            if self._tier and isinstance(item, ImuSample | AttitudeSample | BaroSample):
-                self._held += self._tier.feed(item)
+            if isinstance(item, ImuSample | AttitudeSample | BaroSample):
+                self._feed_vision(item)
             self._pass_hints()
             self._release(item.time_ns - _LONGEST_HELD_NS)  # those that the flight did not have
         return pose
@@ -77,7 +77,16 @@ class FlownPipeline:
             own, configured = start.calibration, self._configured
             cameras = (configured.cameras or own.cameras)[: 1 if is_dropped_throughout("cam1", self._drops) else 2]
             calibration = Calibration(cameras, configured.imu_noise or own.imu_noise)
-            self._tier, self._held = started_tier(replace(start, calibration=calibration), self._config), []
+            self._tier, self._held = (
+                started_tier(replace(start, calibration=calibration), self._config, self.pipeline.stopwatch.watched),
+                [],
+            )
+            self.pipeline.camera = cameras[0]
+
+    def _feed_vision(self, item: VisionInput) -> None:
+        if self._tier:
+            self._held += self.pipeline.stopwatch.timed("odometry", self._tier.feed, item)
+            self.pipeline.unforeseen_offset_s = self._tier.unforeseen_offset_s
 
     def _release(self, until_ns: int) -> None:
         while self._held and self._held[0].time_ns <= until_ns:

@@ -1,8 +1,11 @@
 """Both tiers in line, with no files: samples in, poses out."""
 
+from collections.abc import Callable
+
 from companion.config.schema import Config
 from companion.navigation.navigator import Navigator
 from companion.odometry.tier import VisionTier
+from companion.replay.stopwatch import Stopwatch
 from companion.vision.tracks import TrackSource
 from drivers.samples import (
     Array,
@@ -10,6 +13,7 @@ from drivers.samples import (
     AutopilotSample,
     BaroSample,
     Calibration,
+    CameraCalibration,
     Event,
     Frame,
     ImuSample,
@@ -34,7 +38,13 @@ class Pipeline:
         has_camera: bool = False,
     ) -> None:
         """Without cameras there is no vision tier. `has_camera` then says that its results will come from elsewhere."""
-        self.vision = VisionTier(calibration, config, tracker=tracker) if calibration.cameras else None
+        self.stopwatch = Stopwatch()
+        self.on_result: Callable[[VisionResult], None] = lambda _: None
+        self.camera: CameraCalibration | None = calibration.cameras[0] if calibration.cameras else None
+        self.unforeseen_offset_s: float | None = None
+        self.vision = (
+            VisionTier(calibration, config, 0, tracker, self.stopwatch.watched) if calibration.cameras else None
+        )
         noise = config.imu.noise(calibration.imu_noise)
         self.navigator = Navigator(config, noise, 0, imu_from_sensor, smooth, has_camera or self.vision is not None)
         self.frames = 0
@@ -50,17 +60,18 @@ class Pipeline:
         results: list[VisionResult] = []
         if isinstance(sample, Frame):
             self.frames += 1
-            results = self.vision.on_frame(sample) if self.vision else []
+            results = self.stopwatch.timed("odometry", self.vision.on_frame, sample) if self.vision else []
         else:
             # Navigation goes first, as in flight, where it never waits for vision.
             pose = self.navigator.on_sample(sample)
             if self.vision and isinstance(sample, ImuSample):
-                results = self.vision.on_imu(sample)
+                results = self.stopwatch.timed("odometry", self.vision.on_imu, sample)
             elif self.vision and isinstance(sample, AttitudeSample | BaroSample):
                 self.vision.on_hint(sample)
         for result in results:
             self.take_result(result)
         if self.vision:
+            self.unforeseen_offset_s = self.vision.unforeseen_offset_s if results else self.unforeseen_offset_s
             self.events += self.vision.take_events()
             for hint in self.navigator.take_hints():
                 self.vision.on_hint(hint)
@@ -71,6 +82,7 @@ class Pipeline:
     def take_result(self, result: VisionResult) -> None:
         if isinstance(result, OdometryResult):
             self._note(result)
+        self.on_result(result)
         self.navigator.on_sample(result)
 
     def _note(self, result: OdometryResult) -> None:

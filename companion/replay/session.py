@@ -2,23 +2,23 @@
 
 import json
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from companion.config.loading import write_config
 from companion.config.schema import Config
-from companion.replay.as_flown import FlownPipeline, Vision
+from companion.replay.as_flown import Vision
 from companion.replay.drops import Drop
-from companion.replay.inputs import check_imu, choose_inputs
 from companion.replay.pipeline import Pipeline
+from companion.replay.playback import Playback
 from companion.report.measures import ate, summarise
 from companion.report.page import write_report
+from companion.report.verdict import headline
 from drivers.errors import InputError
-from drivers.recordings.own_log import OwnLog
 from drivers.recordings.recording import Recording
 from drivers.recordings.tum import TumWriter, read_tum, write_tum
-from drivers.samples import NS_PER_S, Event, NavigationPose
+from drivers.samples import NS_PER_S, Event
 
 log = logging.getLogger(__name__)
 
@@ -38,16 +38,18 @@ def replay(
     odometry_file: Path | None = None,
     smooth: bool = False,
     vision: Vision | None = None,
+    on_verdict: Callable[[str], None] = lambda _: None,
 ) -> dict[str, Any]:
     """Returns the summary. `progress` is called with the share done."""
-    pipeline, steps = _steps(recording, config, drops, odometry_file, smooth, vision)
+    playback = Playback(recording, config, drops, odometry_file, smooth, vision, is_probed=report)
+    pipeline = playback.pipeline
     start_ns, end_ns = recording.start_ns, recording.end_ns
     _warn_of_late_drops(drops, (end_ns - start_ns) / NS_PER_S)
     truth = recording.truth()  # read now, so that a bad file is refused before the work and not after it
     _prepare(out, config, odometry_file)
     progress_due_ns = start_ns
     with TumWriter(out / TRAJECTORY_FILE) as trajectory:
-        for time_ns, pose in steps:
+        for time_ns, pose in playback.steps():
             if pose:
                 trajectory.write(pose)
             if progress and progress_due_ns <= time_ns < end_ns:
@@ -70,28 +72,10 @@ def replay(
     _warn_of_nothing(recording, pipeline, summary)
     (out / SUMMARY_FILE).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
     if report:
-        write_report(out / REPORT_FILE, estimate, truth, summary, pipeline.events, start_ns)
+        name, config_text = recording.path.resolve().name, (out / CONFIG_FILE).read_text(encoding="utf-8")
+        found = write_report(out / REPORT_FILE, estimate, truth, summary, playback.trace(), name, config_text)
+        on_verdict(headline(found))
     return summary
-
-
-def _steps(
-    recording: Recording,
-    config: Config,
-    drops: Sequence[Drop],
-    odometry_file: Path | None,
-    smooth: bool,
-    vision: Vision | None,
-) -> tuple[Pipeline, Iterator[tuple[int, NavigationPose | None]]]:
-    """Each step feeds one sample, and gives its time and any pose."""
-    if isinstance(recording, OwnLog) and not odometry_file:
-        check_imu(recording)
-        flown = FlownPipeline(recording, config, drops, vision, smooth)
-        return flown.pipeline, ((each.time_ns, flown.feed(each)) for each in flown.samples())
-    if vision:
-        raise InputError("--vision is for the daemon's own log, replayed without --odometry. Leave it out.")
-    inputs = choose_inputs(recording, config, drops, odometry_file)
-    pipeline = Pipeline(inputs.calibration, inputs.config, imu_from_sensor=inputs.imu_from_sensor, smooth=smooth)
-    return pipeline, ((each.time_ns, pipeline.feed(each)) for each in inputs.samples)
 
 
 def _warn_of_late_drops(drops: Sequence[Drop], duration_s: float) -> None:

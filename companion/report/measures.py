@@ -1,4 +1,4 @@
-"""How good a trajectory is: ATE and coverage."""
+"""How good a trajectory is: ATE, relative error and coverage."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,12 +7,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from companion.geometry.rotations import matrix_from_quaternion, nearest_rotation, quaternion_from_matrix
+from companion.geometry.rotations import (
+    apply,
+    exp_so3,
+    log_so3,
+    matrix_from_quaternion,
+    nearest_rotation,
+    quaternion_from_matrix,
+    transposed,
+)
 from drivers.samples import NS_PER_S, Array, NavigationPose, OdometryPose, Trajectory
 
 COVERAGE_GAP_NS = 300_000_000
 _TRUTH_GAP_NS = 250_000_000
 _MIN_PAIRS = 3
+_RELATIVE_OVER_M = 1.0
 _ATTITUDE_WEIGHT_M2 = 0.01
 
 
@@ -53,6 +62,7 @@ def summarise(
     }
     if truth is not None:
         summary["ate_m"] = ate(estimate, truth)
+        summary["rpe_m"], summary["rpe_deg"] = relative_error(estimate, truth) or (None, None)
     return summary
 
 
@@ -60,6 +70,34 @@ def ate(estimate: Trajectory, truth: Trajectory) -> float | None:
     """Position RMSE after one rigid fit, with no scale. None if fewer than three poses have a truth."""
     comparison = compare(estimate, truth)
     return None if comparison is None else float(np.sqrt(np.mean(comparison.errors_m**2)))
+
+
+def relative_error(estimate: Trajectory, truth: Trajectory) -> tuple[float, float] | None:
+    """RMSE of the motion over each metre of the estimate's path, in metres and degrees. None under two metres."""
+    known, before, share = _bracket(truth.times_ns, estimate.times_ns)
+    positions, ends, flown_m = estimate.positions[known], [], 0.0
+    for index, step_m in enumerate(np.linalg.norm(np.diff(positions, axis=0), axis=1).tolist(), 1):
+        if (flown_m := flown_m + step_m) >= _RELATIVE_OVER_M:
+            ends.append(index)
+            flown_m = 0.0
+    if len(ends) < 2:
+        return None
+    before, share = before[ends], share[ends, None]
+    earlier, later = (matrix_from_quaternion(truth.quaternions[each]) for each in (before, before + 1))
+    true_turns, true_steps = _motions(
+        earlier @ exp_so3(share * log_so3(transposed(earlier) @ later)),
+        truth.positions[before] * (1 - share) + truth.positions[before + 1] * share,
+    )
+    turns, steps = _motions(matrix_from_quaternion(estimate.quaternions[known][ends]), positions[ends])
+    errors = steps - true_steps, np.degrees(log_so3(transposed(true_turns) @ turns))
+    metres, degrees = (float(np.sqrt((each**2).sum(1).mean())) for each in errors)
+    return metres, degrees
+
+
+def _motions(attitudes: Array, positions: Array) -> tuple[Array, Array]:
+    """From each pose to the next, on the axes of the first."""
+    inverses = transposed(attitudes[:-1])
+    return inverses @ attitudes[1:], apply(inverses, np.diff(positions, axis=0))
 
 
 def coverage(times_ns: Sequence[int] | NDArray[np.int64], start_ns: int, end_ns: int) -> float:

@@ -1,34 +1,33 @@
 """report.html: one file that opens with no network."""
 
 import json
+from base64 import b64encode
 from collections.abc import Mapping, Sequence
 from html import escape
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 from plotly.offline import get_plotlyjs
 
-from companion.report.plots import figures
+from companion.report.drawing import Figure
+from companion.report.measures import compare
+from companion.report.time_plots import series_figures, timeline
+from companion.report.trace import Trace
+from companion.report.track_plots import error_figures, track_figures
+from companion.report.verdict import Finding, findings, headline
 from companion.report.wording import describe
-from drivers.samples import NS_PER_S, Event, Trajectory
+from drivers.samples import Trajectory
 
-MAX_EVENTS = 500
-_HEAD = """<!DOCTYPE html>
+MAX_EVENTS, _MOST_FINDINGS, _LONGEST_TEXT = 500, 30, 400
+# The browser itself then refuses any request.
+_POLICY = "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:"
+_HEAD = f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<title>Flight report</title><link rel="icon" href="data:,">
-<style>
-body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: white; max-width: 980px; margin: auto;
-       padding: 0 16px 32px }
-h2 { font-size: 1.1em; margin: 1.5em 0 .4em }
-dl { display: flex; flex-wrap: wrap; gap: 8px; margin: 0 }
-dl div { background: #f1f4f8; border-radius: 6px; padding: 8px 14px; flex: 1 0 auto; max-width: 100% }
-dt, .note { color: #555; font-size: .88em }
-dd { margin: 0; font-size: 1.2em; font-weight: 600; overflow-wrap: anywhere }
-.events { max-height: 20em; overflow: auto }
-td { padding: 2px 16px 2px 0; vertical-align: top }
-td:first-child { text-align: right; white-space: nowrap; font-variant-numeric: tabular-nums }
-.warning { color: #9a5b00 } .error { color: #c62828 }
-</style></head><body><h1>Flight report</h1>"""
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">"""
+_HOW = "Drag across a plot to zoom them all, and to mark that stretch on the track. The dot follows the pointer."
+_FITTED = "The truth is moved into the estimate's frame by one rigid fit, with no scale."
+_NO_TRUTH = "There is no ground truth for these times, so the error is unknown."
 
 
 def write_report(
@@ -36,15 +35,43 @@ def write_report(
     estimate: Trajectory,
     truth: Trajectory | None,
     summary: Mapping[str, Any],
-    events: Sequence[Event],
-    start_ns: int | None = None,
-) -> None:
-    """Times are shown from `start_ns`, by default the earliest that there is."""
-    if start_ns is None:
-        firsts = [int(track.times_ns[0]) for track in (estimate, truth) if track and len(track.times_ns)]
-        start_ns = min([*firsts, *(event.time_ns for event in events)], default=0)
-    parts = [_HEAD, _summary(summary), _events(events, start_ns), _plots(estimate, truth, start_ns), "</body></html>\n"]
+    trace: Trace,
+    name: str,
+    config_text: str = "",
+) -> list[Finding]:
+    comparison = compare(estimate, truth) if truth else None
+    found, title = findings(trace, summary, comparison), escape(f"Flight report: {name}")
+    tracks = track_figures(estimate, truth, trace, summary["origin"])
+    paired = {title: each for title, each in tracks.items() if not each.get("is_timed")}
+    figures = paired | timeline(trace, summary["restarts"]) | tracks | error_figures(trace, comparison)
+    figures |= series_figures(trace)
+    plots = [f'<section><h2>{each}</h2><div id="plot{index}"></div></section>' for index, each in enumerate(figures)]
+    parts = [
+        f"{_HEAD}<title>{title}</title><style>{_asset('page.css')}</style></head><body><h1>{title}</h1>",
+        _verdict(found),
+        _summary(summary),
+        f'<div class="pair">{"".join(plots[: len(paired)])}</div>',
+        f'<p class="note">{_HOW} {_FITTED if comparison else _NO_TRUTH}</p>',
+        *plots[len(paired) :],
+        _pictures(trace),
+        _events(trace),
+        f"<details><summary>Config</summary><pre>{escape(config_text)}</pre></details>" if config_text else "",
+        '<button id="whole" hidden>Show the whole flight</button>',
+        _scripts(list(figures.values())),
+        "</body></html>\n",
+    ]
     path.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+    return found
+
+
+def _verdict(found: Sequence[Finding]) -> str:
+    items = "".join(
+        f'<li class="{each.severity}"><b>{escape(each.text[:_LONGEST_TEXT])}</b> {_with_code(each.remedy)}'
+        f"{_zoom('Show', *each.period_s) if each.period_s else ''}</li>"
+        for each in found[:_MOST_FINDINGS]
+    )
+    listed = f"<ul>{items}</ul>" if items else ""
+    return f'<div class="verdict {found[0].severity if found else ""}"><h2>{headline(found)}</h2>{listed}</div>'
 
 
 def _summary(summary: Mapping[str, Any]) -> str:
@@ -52,29 +79,42 @@ def _summary(summary: Mapping[str, Any]) -> str:
     return f"<dl>{''.join(cards)}</dl>"
 
 
-def _events(events: Sequence[Event], start_ns: int) -> str:
-    if not events:
-        return "<h2>Events</h2><p>None.</p>"
-    rows = (
-        f'<tr class="{escape(event.severity)}"><td>{(event.time_ns - start_ns) / NS_PER_S:.2f} s</td>'
-        f"<td>{escape(event.severity)}</td><td>{escape(event.text)}</td></tr>"
-        for event in sorted(events, key=lambda event: event.time_ns)[:MAX_EVENTS]
+def _pictures(trace: Trace) -> str:
+    frames = "".join(
+        f'<figure class="{"fault" * each.is_fault}">'
+        f'<img alt="" src="data:image/jpeg;base64,{b64encode(each.jpeg).decode()}"><figcaption>'
+        f"{_zoom(f'{each.time_s:.1f} s', each.time_s, each.time_s)} {escape(each.caption)}</figcaption></figure>"
+        for each in sorted(trace.pictures, key=lambda each: each.time_s)
+    )
+    return f'<h2>Camera</h2><div class="frames">{frames}</div>' if frames else ""
+
+
+def _events(trace: Trace) -> str:
+    events = sorted(trace.events, key=lambda event: event.time_ns)
+    rows = "".join(
+        f'<tr class="{escape(event.severity)}"><td>{max(trace.seconds(event.time_ns), 0):.2f} s</td>'
+        f"<td>{escape(event.severity)}</td><td>{escape(event.text[:_LONGEST_TEXT])}</td></tr>"
+        for event in events[:MAX_EVENTS]
     )
     more = f'<p class="note">And {len(events) - MAX_EVENTS} more.</p>' if len(events) > MAX_EVENTS else ""
-    return f'<h2>Events</h2><div class="events"><table>{"".join(rows)}</table></div>{more}'
+    return f'<h2>Events</h2><div class="events"><table>{rows}</table></div>{more}' if events else ""
 
 
-def _plots(estimate: Trajectory, truth: Trajectory | None, start_ns: int) -> str:
-    if not len(estimate.times_ns):
-        return '<h2>Track</h2><p class="error">No pose came out, so there is no track to draw.</p>'
-    drawn = figures(estimate, truth, start_ns)
-    parts = [f"<script>{get_plotlyjs()}</script>"]
-    for index, (title, figure) in enumerate(drawn.items()):
-        parts.append(f'<h2>{title}</h2><div id="plot{index}"></div>')
-        parts.append(f'<script>Plotly.newPlot("plot{index}", {json.dumps(figure, separators=(",", ":"))})</script>')
-    if "Position error" in drawn:
-        note = "The truth is moved into the estimate's frame by one rigid fit, with no scale."
-    else:
-        note = "There is no ground truth for these times, so the error is unknown."
-    parts.append(f'<p class="note">{note} North is true north only if the autopilot or GPS gave a heading.</p>')
-    return "\n".join(parts)
+def _scripts(figures: list[Figure]) -> str:
+    data = json.dumps(figures, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    return (
+        f'<script type="application/json" id="figures">{data}</script>\n'
+        f"<script>{get_plotlyjs()}</script>\n<script>{_asset('page.js')}</script>"
+    )
+
+
+def _zoom(label: str, from_s: float, to_s: float) -> str:
+    return f'<button data-from="{from_s:.2f}" data-to="{to_s:.2f}">{label}</button>'
+
+
+def _with_code(text: str) -> str:
+    return "".join(f"<code>{part}</code>" if index % 2 else part for index, part in enumerate(escape(text).split("`")))
+
+
+def _asset(name: str) -> str:
+    return files("companion.report").joinpath(name).read_text(encoding="utf-8")

@@ -14,12 +14,15 @@ def _restarts(times_s: list[float]) -> str:
 _KNOWN: dict[str, tuple[str, Callable[[Any], str]]] = {
     "ate_m": ("ATE", "{:.3f} m".format),
     "smoothed_ate_m": ("Smoothed", "{:.3f} m ATE".format),
+    "rpe_m": ("Per metre", "{:.3f} m".format),
+    "rpe_deg": ("Turn error", "{:.2f}° per metre".format),
     "coverage": ("Coverage", lambda share: f"{100 * share:.1f} %"),
     "duration_s": ("Duration", "{:.1f} s".format),
     "frames": ("Frames", str),
     "poses": ("Poses", str),
     "restarts": ("Restarts", _restarts),
     "scale": ("Scale", "{:.4g}".format),
+    "axis_scales": ("By axis", lambda scales: ", ".join(f"{each:.4g}" for each in scales)),
     "origin": ("Origin", "{0[lat]:.7f}, {0[lon]:.7f}, {0[alt]:.1f} m".format),
 }
 

@@ -57,6 +57,10 @@ class FlightLoop:
     def descriptors(self) -> list[int]:
         return self._autopilot.descriptors() + (self._vision.descriptors() if self._vision else [])
 
+    def take_oldest_pose_ns(self) -> int:
+        oldest_ns, self._publisher.oldest_ns = self._publisher.oldest_ns, 0
+        return oldest_ns
+
     def turn(self) -> None:
         now_ns = self._monotonic_ns()
         samples = self._autopilot.poll(now_ns)

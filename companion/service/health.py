@@ -1,6 +1,7 @@
 """The daemon's health as plain data: for `companion status`, for systemd and for the log."""
 
 import math
+import time
 from typing import Any
 
 from companion.navigation.navigator import Navigator
@@ -28,6 +29,7 @@ class Health:
         self._navigator, self._recorder = navigator, recorder
         self._started_ns = self._taken_ns = now_ns
         self._poses = self._bytes = 0
+        self._cpu_s = time.thread_time()
 
     def take(self, now_ns: int) -> dict[str, Any]:
         """Rates are since the last call. NaN stands for a number that is not known."""
@@ -35,6 +37,7 @@ class Health:
         elapsed_s, self._taken_ns = max(now_ns - self._taken_ns, 1) / NS_PER_S, now_ns
         poses, self._poses = loop.poses_sent - self._poses, loop.poses_sent
         received, self._bytes = autopilot.received_bytes - self._bytes, autopilot.received_bytes
+        cpu_s, self._cpu_s = self._cpu_s, time.thread_time()
         camera = self._vision.report if self._vision else VisionReport("not used")
         pose, (warned_ns, warning) = loop.last_sent if poses else None, loop.last_warning or (now_ns, "")
         return {
@@ -44,6 +47,8 @@ class Health:
                 "obstacle": "" if poses else self._why_silent(now_ns, camera),
                 "position_m": pose.position.tolist() if pose else [],
                 "deviation_m": math.sqrt(pose.covariance[6:, 6:].trace()) if pose else math.nan,
+                "oldest_s": loop.take_oldest_pose_ns() / NS_PER_S if pose else math.nan,
+                "busy_share": (self._cpu_s - cpu_s) / max(elapsed_s, 0.1),
             },
             "link": {
                 "autopilot": autopilot.vehicle.firmware.value if autopilot.vehicle and autopilot.in_contact else "",
@@ -58,6 +63,7 @@ class Health:
                 "busy_share": camera.busy_share,
                 "most_features": camera.most_features,
                 "exposure_s": camera.exposure_s or math.nan,
+                "unforeseen_offset_s": camera.unforeseen_offset_s or math.nan,
             },
             "sources": {
                 name: {"phase": each.phase.value, "reason": each.reason, "statistic": each.statistic}

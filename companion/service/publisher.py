@@ -21,6 +21,7 @@ class Publisher:
     def __init__(self, autopilot: Autopilot, config: OutputConfig) -> None:
         self._autopilot, self._config = autopilot, config
         self._notices = Notices(lambda: autopilot.clock.timeline.latest_ns)
+        self.oldest_ns = 0  # the greatest age at which a pose has gone, since this was last cleared
         self._last_stamp_us = self._target_stamp_us = 0
         self._quiet_until_ns: dict[str, int] = {}
         self._said_no_heading = False
@@ -40,6 +41,7 @@ class Publisher:
         if stamp_us <= self._last_stamp_us:
             return False
         self._last_stamp_us, self._sent_since_imu_stopped = stamp_us, True
+        self.oldest_ns = max(self.oldest_ns, now_ns - state_ns)
         if self._config.message == "odometry":
             message = pose_messages.odometry(pose, stamp_us, vehicle.firmware)
         else:

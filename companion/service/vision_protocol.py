@@ -51,3 +51,4 @@ class VisionReport:
     busy_share: float = 0.0
     most_features: int = 0
     exposure_s: float | None = None
+    unforeseen_offset_s: float | None = None

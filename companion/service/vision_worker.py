@@ -68,8 +68,9 @@ class VisionWorker:
         now_ns = self._clock.now_ns if self._clock else 0
         for event in *overload.review(now_ns, busy_share, *rates_hz), *self._recorder.take_events():
             self._channel.send(event)
+        offset_s = self._tier.unforeseen_offset_s if self._tier else None
         self._channel.send(
-            VisionReport(camera.obstacle or "", *rates_hz, busy_share, overload.features, camera.exposure_s)
+            VisionReport(camera.obstacle or "", *rates_hz, busy_share, overload.features, camera.exposure_s, offset_s)
         )
 
     def _start(self, clock: ImuClock) -> VisionTier | CameraImuTier | None:

@@ -1,14 +1,18 @@
 """The demo: a rendered flight through the real daemon, judged by what the simulated Pixhawk received."""
 
 import json
+from collections import deque
 from collections.abc import Callable
 from contextlib import closing
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+from companion.config.loading import load_for
+from companion.replay.playback import Playback
 from companion.report.measures import summarise, trajectory_of
 from companion.report.page import write_report
+from companion.report.trace import Trace
 from companion.sim.export import write_flight
 from companion.sim.flight import Flight
 from companion.sim.pixhawk import Pixhawk, PixhawkSettings
@@ -16,7 +20,9 @@ from companion.sim.pixhawk_record import received_events, received_poses
 from companion.sim.pixhawk_rig import DaemonRig
 from companion.sim.pixhawk_wire import PseudoTerminal
 from drivers.errors import InputError
+from drivers.flightlog.space import logs_in
 from drivers.recordings.asl import AslRecording
+from drivers.recordings.own_log import OwnLog
 from drivers.recordings.tum import TumWriter
 
 Progress = Callable[[float], None]
@@ -30,6 +36,7 @@ class Demo:
         self._recording = out / "flight"
         self._trajectory_path, self._summary_path = out / "trajectory.tum", out / "summary.json"
         self.report_path = out / "report.html"
+        self._earlier_logs = set(logs_in(out) if out.exists() else [])
 
     def render(self, progress: Progress) -> None:
         rerun = self._recording.exists()
@@ -55,10 +62,20 @@ class Demo:
         # All that an autopilot sees of a restart is the reset counter.
         resets_ns = [pose.time_ns for before, pose in pairwise(poses) if pose.reset_counter != before.reset_counter]
         frames = AslRecording(self._recording).frame_count
-        summary = summarise(estimate, truth, start_ns, end_ns, frames, resets_ns, origin=pixhawk.origin)
+        trace, scale = self._logged(pixhawk)
+        summary = summarise(estimate, truth, start_ns, end_ns, frames, resets_ns, scale, pixhawk.origin)
         with TumWriter(self._trajectory_path) as trajectory:
             for pose in poses:
                 trajectory.write(pose)
         self._summary_path.write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
-        write_report(self.report_path, estimate, truth, summary, received_events(pixhawk), start_ns)
+        write_report(self.report_path, estimate, truth, summary, trace, "demo")
         return summary
+
+    def _logged(self, pixhawk: Pixhawk) -> tuple[Trace, float | None]:
+        """What the daemon's log adds, and its scale. On a full disk there is none."""
+        if not (paths := set(logs_in(self._out)) - self._earlier_logs):
+            return Trace(self._flight.start_ns, self._flight.end_ns, received_events(pixhawk)), None
+        log = OwnLog(max(paths))
+        playback = Playback(log, load_for(log, [], []))
+        deque(playback.steps(), maxlen=0)
+        return playback.trace(), playback.pipeline.navigator.scale

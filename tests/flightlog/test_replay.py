@@ -126,3 +126,14 @@ def test_a_later_version_is_refused(tmp_path):
     (path := tmp_path / "later.mcap").write_bytes(data)
     with pytest.raises(InputError, match=r"version 9.*Upgrade"):
         open_recording(path)
+
+
+def test_its_report_shows_the_link_and_the_frames_even_from_the_logged_odometry(flown, tmp_path):
+    log = open_recording(flown.path)
+    session.replay(log, load_for(log, [], []), tmp_path, vision="logged")
+    page = (tmp_path / "report.html").read_text()
+    assert all(
+        f'"name":"{name}"' in page for name in ("TIMESYNC round trip", "oldest pose sent", "flight loop", "received")
+    )
+    assert page.count("<td>Vision tracking started") == page.count("<td>Connected to PX4") == 1
+    assert page.count("<figure class") >= 4

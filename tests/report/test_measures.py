@@ -5,7 +5,7 @@ import pytest
 from evo.core import metrics
 from evo.core.trajectory import PosePath3D
 
-from companion.report.measures import ate, compare, coverage
+from companion.report.measures import ate, compare, coverage, relative_error
 from tests.report.tracks import helix, moved
 
 
@@ -20,6 +20,23 @@ def test_ate_agrees_with_evo(scale, mirror):
     error = metrics.APE(metrics.PoseRelation.translation_part)
     error.process_data((reference, fitted))
     assert ate(estimate, truth) == pytest.approx(error.get_statistic(metrics.StatisticsType.rmse), rel=1e-9)
+
+
+def test_relative_error_agrees_with_evo():
+    truth, random = helix(np.arange(0, 40, 0.05)), np.random.default_rng(1)
+    estimate = moved(truth, scale=1.05)
+    shaken = estimate.quaternions + random.normal(0, 0.005, estimate.quaternions.shape)
+    positions = estimate.positions + random.normal(0, 0.01, estimate.positions.shape)
+    estimate = replace(
+        estimate, positions=positions, quaternions=shaken / np.linalg.norm(shaken, axis=1, keepdims=True)
+    )
+    expected = []
+    for relation in metrics.PoseRelation.translation_part, metrics.PoseRelation.rotation_angle_deg:
+        error = metrics.RPE(relation, delta=1, delta_unit=metrics.Unit.meters)
+        error.process_data([PosePath3D(track.positions, track.quaternions) for track in (truth, estimate)])
+        expected.append(error.get_statistic(metrics.StatisticsType.rmse))
+    assert relative_error(estimate, truth) == pytest.approx(expected, rel=1e-6)
+    assert relative_error(helix([0, 0.5, 1]), truth) is None
 
 
 def test_truth_is_interpolated_but_not_across_gaps_or_past_its_ends():

@@ -16,7 +16,7 @@ from drivers.samples import NS_PER_S, Array, AttitudeSample
 DEVIATION = math.radians(2.5)
 _INTERVAL_NS = NS_PER_S // 2
 _BIAS_WALK_PER_SAMPLE = math.radians(0.1)
-_GATE = 20.0
+GATE = 20.0
 _REZERO_AFTER_S = 3.0
 
 
@@ -37,9 +37,9 @@ class Attitude:
         noise = np.full(3, DEVIATION**2)
         expected = jacobian @ running.covariance @ jacobian.T + np.diag(noise)
         statistic = float(residual @ np.linalg.solve(expected, residual))
-        if statistic < _GATE:
+        if statistic < GATE:
             running.update(residual, jacobian, noise)
-        return Outcome(statistic < _GATE, statistic)
+        return Outcome(statistic < GATE, statistic)
 
     def linearise(self, running: NavigationFilter) -> tuple[Array, Array]:
         unbiased = about_z(-running.values[COMPASS_BIAS]) @ self.ned_from_imu
@@ -62,6 +62,7 @@ class AttitudeAid:
         self._used_ns = time_ns
         rezero = self.status.rejected_for_s(time_ns) > _REZERO_AFTER_S
         entry = self._journal.insert(Attitude(time_ns, sample.ned_from_imu, not vision_is_fusing, rezero))
+        self.status.statistic = entry.outcome.statistic if entry else 0.0
         if entry is None or vision_is_fusing or not entry.after.north_aligned:
             self.status.idle(time_ns, "not needed")
         elif entry.outcome.fused:

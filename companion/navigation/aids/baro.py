@@ -19,7 +19,7 @@ _WALK_PER_ROOT_SECOND = 0.07
 _MOST_WALK_BY_SPEED = 0.3
 # Air that is not the standard atmosphere's makes a climb read some per cent wrong.
 _WALK_PER_ROOT_METRE = 0.1
-_GATE = 16.0
+GATE = 16.0
 _REZERO_AFTER_S = 3.0
 _WASH_HEIGHT_M = 2.0
 _STANDING_SPEED = 0.5
@@ -53,9 +53,9 @@ class Height:
             BARO_BIAS, walk_variance(self.deviation(running), elapsed_s) + _WALK_PER_ROOT_METRE**2 * climbed_m
         )
         statistic = float(residual[0] ** 2 / (jacobian[0] @ running.covariance @ jacobian[0] + noise))
-        if statistic < _GATE:
+        if statistic < GATE:
             running.update(residual, jacobian, np.array([noise]))
-        return Outcome(statistic < _GATE, statistic)
+        return Outcome(statistic < GATE, statistic)
 
     def linearise(self, running: NavigationFilter) -> tuple[Array, Array]:
         jacobian = running.plain_jacobian()[8:]

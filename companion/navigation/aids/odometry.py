@@ -70,6 +70,7 @@ class OdometryAid:
         self.epoch = self.faulty_epoch = -1  # the vision tier's: the one attached, and the last that failed
         self.status = SourceStatus(reason="no frames")
         self.scale: float | None = None
+        self.test_shares: dict[str, float] = {}  # the monitor's, which outlast a fault
         self.faults = around.faults
         self._around, self._journal = around, around.journal
         self._segment: Segment | None = None
@@ -100,7 +101,8 @@ class OdometryAid:
             self.status.idle(measurement.time_ns, "vision is late")
             return None
         self.status.statistic = entry.outcome.statistic
-        if fault := segment.monitor.judge(entry, self._around.north.is_confirmed):
+        fault, self.test_shares = segment.monitor.judge(entry, self._around.north.is_confirmed), segment.monitor.shares
+        if fault:
             self._take_back(fault)
             return fault
         if not entry.outcome.fused:
