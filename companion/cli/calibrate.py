@@ -42,7 +42,7 @@ def calibrate(
             source = open_recording(recording)
             result = from_recording(source, load_for(source, config or [], settings or []), seconds, progress)
         else:
-            in_force = load_config(or_the_services(config, settings), settings or [])
+            in_force = load_config(or_the_services(config), settings or [])
             result = live(
                 in_force,
                 seconds or _LIVE_S,

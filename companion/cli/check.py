@@ -28,7 +28,7 @@ def check(
     if offline and apply:
         raise InputError("--apply writes to the autopilot, which --offline leaves alone. Give one of them.")
     verdicts: Counter[str] = Counter()
-    for finding in findings_of(load_config(or_the_services(config, settings), settings or []), offline, apply, seconds):
+    for finding in findings_of(load_config(or_the_services(config), settings or []), offline, apply, seconds):
         verdicts[finding.verdict] += 1
         console.print(
             Text.assemble((finding.verdict, _STYLES[finding.verdict]), f"  {finding.topic:<13}{finding.text}")

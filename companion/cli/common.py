@@ -25,9 +25,9 @@ SetOption = Annotated[
 SERVICE_CONFIG = Path("/etc/companion/config.yaml")
 
 
-def or_the_services(files: list[Path] | None, settings: list[str] | None) -> list[Path]:
+def or_the_services(files: list[Path] | None) -> list[Path]:
     """On an aircraft, a command that is given no config means that of the service."""
-    return files or ([SERVICE_CONFIG] if not settings and SERVICE_CONFIG.exists() else [])
+    return files or ([SERVICE_CONFIG] if SERVICE_CONFIG.exists() else [])
 
 
 @contextmanager

@@ -25,7 +25,7 @@ def status(
     from companion.config.loading import load_config
     from companion.service.recorder import log_directory
 
-    directory = log_directory(load_config(or_the_services(config, settings), settings or []).log)
+    directory = log_directory(load_config(or_the_services(config), settings or []).log)
     health = _asked(directory)
     if console.is_terminal and not (once or as_json):
         with Live(console=console, auto_refresh=False) as live:

@@ -22,16 +22,21 @@ _BETTER, _BETTER_SHARE, _DIFFERS = 2.5, 0.75, 0.3
 
 
 class MountingWatch:
-    def __init__(self, camera: CameraCalibration, imu: ImuBuffer) -> None:
-        self.is_contradicted = False
+    def __init__(self, camera: CameraCalibration, imu: ImuBuffer, is_contradicted: bool = False) -> None:
+        self.is_contradicted = is_contradicted
         self._imu, self._focal_px = imu, camera.intrinsics[0]
         self._configured = Mounting(camera.imu_from_camera[:3, :3], np.zeros(3), 0.0)
         self._maker = PairMaker(camera, _CORNERS)
         self._reference: tuple[int, Image] | None = None
         self._pairs: deque[tuple[ViewPair, Gyro, bool]] = deque(maxlen=_KEPT)
         self._agreed: Array = np.zeros((3, 3))
-        self._tried = 0
+        self._tried = self._misfits = 0
+        self._rival_due = _FEWEST  # that many misfits
         self._is_done = False
+
+    def contradict(self) -> None:
+        """For good, on other evidence than the images."""
+        self.is_contradicted = self._is_done = True
 
     def look(self, time_ns: int, image: Image, gyro_bias: Array) -> None:
         """`time_ns` is on the IMU's clock."""
@@ -57,11 +62,14 @@ class MountingWatch:
         reached = self._pairs[-1][1].angles[-1] if self._pairs else 0.0
         self._pairs.append((pair, Gyro(gyro.times_ns, gyro.angles + reached), agrees))
         self._agreed = self._agreed + agrees * np.outer(gyro.angles[-1], gyro.angles[-1])
+        self._misfits += not agrees
         against = [each for each in self._pairs if not each[2]]
         if len(against) < _FEWEST:
-            self.is_contradicted &= bool(against)
             self._is_done = not against and np.linalg.eigvalsh(self._agreed)[1] > _CONFIRMED_BY_RAD**2
-        elif not (agrees or self.is_contradicted):
+            self.is_contradicted &= not self._is_done
+        elif not (agrees or self.is_contradicted) and self._misfits >= self._rival_due:
+            # A fit takes as long as several frames, so after the first few they come ever more rarely.
+            self._rival_due = self._misfits + 1 if self._misfits < _FEWEST + 2 else 2 * self._misfits
             self.is_contradicted = self._has_a_better_rival()
 
     def _has_a_better_rival(self) -> bool:
@@ -69,7 +77,8 @@ class MountingWatch:
         gyro = Gyro(np.concatenate([each.times_ns for each in gyros]), np.vstack([each.angles for each in gyros]))
         problem, against = Problem(pairs, gyro), ~np.array(agreeing)
         ours = problem.refined(self._configured, holds_turn=True, holds_offset=True)
-        if np.median(ours.misfits_rad[against]) * self._focal_px < _AGREES_PX:
+        if np.median(ours.misfits_rad[against]) * self._focal_px < _AGREES_PX:  # it was the gyro's bias
+            self._rival_due = 3 * self._misfits
             return False
         rival = problem.refined(problem.first_guess([0.0]), holds_offset=True)
         our_turns, its_turns = (log_so3(problem.turns(each.mounting))[against] for each in (ours, rival))

@@ -12,6 +12,7 @@ import numpy as np
 from companion.calibration.placing import placed
 from companion.config.schema import Config
 from companion.geometry.poses import Poses
+from companion.mounting.twins import TwinWatch
 from companion.odometry.tier import VisionInput, VisionTier, Watcher
 from drivers.samples import (
     NS_PER_S,
@@ -34,7 +35,8 @@ _DEPTHS_M, _USUAL_DEPTH_M = (0.3, 200.0), 5.0
 
 
 class CameraImuTier:
-    def __init__(self, start: VisionStart, config: Config, watched: Watcher | None = None) -> None:
+    def __init__(self, start: VisionStart, config: Config, watched: Watcher | None, is_contradicted: bool) -> None:
+        self._twins = TwinWatch(is_contradicted)
         first = start.calibration.cameras[0]
         self._mount, self._offset_ns = first.imu_from_camera, round(first.time_offset_s * NS_PER_S)
         # The IMU is within a few centimetres of the lenses, and `vio` finds the rest. It shares the frames' clock.
@@ -47,11 +49,15 @@ class CameraImuTier:
         return self._tier.unforeseen_offset_s
 
     def feed(self, item: VisionInput) -> list[VisionResult]:
+        if self._twins.is_contradicted:
+            self._tier.contradict_rotation()
         if isinstance(item, ImuSample):
+            self._twins.add(item, is_cameras=False)
             return []
         if isinstance(item, CameraImuSample):
             rotation = self._mount[:3, :3]
             item = ImuSample(item.time_ns + self._offset_ns, rotation @ item.gyro, rotation @ item.accel)
+            self._twins.add(item, is_cameras=True)
         elif isinstance(item, Frame):
             item = replace(item, time_ns=item.time_ns + self._offset_ns)
         elif isinstance(item, OdometrySeed):
@@ -78,7 +84,9 @@ class CameraImuTier:
         )
 
 
-def started_tier(start: VisionStart, config: Config, watched: Watcher | None = None) -> VisionTier | CameraImuTier:
+def started_tier(
+    start: VisionStart, config: Config, watched: Watcher | None = None, is_contradicted: bool = False
+) -> VisionTier | CameraImuTier:
     if config.imu.source == "camera":
-        return CameraImuTier(start, config, watched)
-    return VisionTier(start.calibration, config, start.first_epoch, watched=watched)
+        return CameraImuTier(start, config, watched, is_contradicted)
+    return VisionTier(start.calibration, config, start.first_epoch, None, watched, is_contradicted)

@@ -13,6 +13,7 @@ from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.propagation import rotation_over
 from companion.markers.watch import MarkerWatch
+from companion.mounting import WRONG_ROTATION
 from companion.mounting.watch import MountingWatch
 from companion.odometry.freeze import FreezeWatch
 from companion.odometry.selection import Selection
@@ -55,7 +56,9 @@ class VisionTier:
         first_epoch: int = 0,
         tracker: TrackSource | None = None,
         watched: Watcher | None = None,
+        is_contradicted: bool = False,
     ) -> None:
+        """`is_contradicted` passes on what an earlier tier found of the camera's rotation."""
         calibration = replace(
             calibration, cameras=with_baseline_scaled(calibration.cameras, config.camera.baseline_scale)
         )
@@ -68,7 +71,7 @@ class VisionTier:
                 calibration, config.odometry, self._imu, watched(tracker) if watched else tracker, first_epoch
             )
         self._markers = MarkerWatch(calibration.cameras[0], config.markers) if config.markers else None
-        self._mounting = MountingWatch(calibration.cameras[0], self._imu)
+        self._mounting = MountingWatch(calibration.cameras[0], self._imu, is_contradicted)
         self._looked_ns = 0
         self._waiting: deque[Frame] = deque()
         self._processed_ns: int | None = None
@@ -131,6 +134,9 @@ class VisionTier:
         elif self._markers:
             self._markers.is_urgent = hint.is_urgent
 
+    def contradict_rotation(self) -> None:
+        self._mounting.contradict()
+
     def take_events(self) -> list[Event]:
         events, self._events = self._events, []
         return events
@@ -161,7 +167,7 @@ class VisionTier:
                 self._mounting.look(time_ns, image, self._odometry.gyro_bias)
         if self._mounting.is_contradicted:
             self._warn(time_ns, "mounting", "The camera's rotation contradicts the gyro: run companion calibrate")
-            return [*self._odometry.on_bad_frame(time_ns, "camera rotation is wrong")]
+            return [*self._odometry.on_bad_frame(time_ns, WRONG_ROTATION)]
         result = self._odometry.on_frame(frame)
         if result and not isinstance(result, OdometryLost):
             self._moving = math.hypot(*result.velocity) > _MOVING_SPEED

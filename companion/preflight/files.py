@@ -2,7 +2,6 @@
 
 import math
 import os
-import shutil
 import tempfile
 import time
 from collections.abc import Iterator
@@ -14,7 +13,6 @@ from companion.preflight.findings import Finding, graded
 from companion.service import rig
 from companion.service.link import configured_autopilot
 from companion.service.recorder import BYTES_PER_MB, log_space
-from drivers.flightlog.space import logs_in
 from drivers.recordings.calibration import read_partial_calibration
 from drivers.samples import Calibration
 
@@ -73,8 +71,7 @@ def check_disk(config: Config, has_camera: bool) -> Iterator[Finding]:
         return
     try:
         space.directory.mkdir(parents=True, exist_ok=True)
-        kept = sum(each.stat().st_size for each in logs_in(space.directory))
-        free, speed_mb_s = shutil.disk_usage(space.directory).free, _write_speed(space.directory) / BYTES_PER_MB
+        room_mb, speed_mb_s = space.capacity_bytes() / 2 / BYTES_PER_MB, _write_speed(space.directory) / BYTES_PER_MB
     except OSError as error:
         yield Finding(
             "disk",
@@ -84,7 +81,6 @@ def check_disk(config: Config, has_camera: bool) -> Iterator[Finding]:
         )
         return
     needed_mb_s = _LOG_MB_PER_S[config.log.images if has_camera else "none"]
-    room_mb = max(min(space.quota_bytes / 2, free + kept - space.floor_bytes), 0) / BYTES_PER_MB
     text = f"{room_mb:.0f} MB for a log, or some {room_mb / needed_mb_s / 60:.0f} minutes"
     yield Finding(
         "disk",

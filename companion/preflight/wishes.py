@@ -7,7 +7,7 @@ from companion.config.schema import Config
 from companion.preflight.findings import Verdict
 from drivers.mavlink.vehicle import Firmware
 
-_EXTERNAL_NAVIGATION = 6
+_EXTERNAL_NAVIGATION, _GPS = 6, 3
 _SETS = "123"
 NAMES = {
     Firmware.PX4: [
@@ -18,7 +18,7 @@ NAMES = {
     Firmware.ARDUPILOT: [
         *("VISO_TYPE", "VISO_DELAY_MS", "AHRS_EKF_TYPE", "SCHED_LOOP_RATE", "PLND_ENABLED", "PLND_TYPE"),
         *(f"{sensor}_{axis}" for sensor in ("VISO_POS", "INS_POS1") for axis in "XYZ"),
-        *(f"EK3_SRC{number}_{part}" for number in _SETS for part in ("POSXY", "VELXY")),
+        *(f"EK3_SRC{number}_{part}" for number in _SETS for part in ("POSXY", "VELXY", "VELZ")),
     ],
 }
 
@@ -43,14 +43,12 @@ def _of_px4(config: Config, values: Mapping[str, float]) -> Iterator[Wish]:
     only_source, has_velocity = config.output.only_source, config.output.message == "odometry"
     if "EKF2_EV_CTRL" in values:
         control, is_on_vision_height = int(values["EKF2_EV_CTRL"]), only_source or values.get("EKF2_HGT_REF") == 3
-        lacks = ~control & (1 | 2 * is_on_vision_height)
-        if lacks or (control & 8 and values.get("EKF2_MAG_TYPE") != 5):
-            why = (
-                "PX4 does not fuse our poses"
-                if lacks
-                else "our yaw is the compass's, and fused twice it may block arming"
-            )
-            yield Wish("EKF2_EV_CTRL", 7 if has_velocity else 3, "fail" if lacks else "warn", why)
+        yaw = 8 * (values.get("EKF2_MAG_TYPE") == 5)  # with no compass and no yaw of ours, it has no heading
+        wanted = 3 | 4 * has_velocity | yaw
+        if ~control & (1 | 2 * is_on_vision_height | yaw):
+            yield Wish("EKF2_EV_CTRL", wanted, "fail", "PX4 does not fuse our poses")
+        elif control & 8 and not yaw:
+            yield Wish("EKF2_EV_CTRL", wanted, "warn", "our yaw is the compass's, and fused twice it may block arming")
     elif not (mask := int(values.get("EKF2_AID_MASK", 8))) & 8:
         yield Wish("EKF2_AID_MASK", mask | 8, "fail", "PX4 does not fuse our poses")
     yield Wish("EKF2_EV_DELAY", 0, "warn", "our stamps already give the time of the state")
@@ -77,6 +75,9 @@ def _of_ardupilot(config: Config, values: Mapping[str, float]) -> Iterator[Wish]
     using = [number for number in _SETS if values.get(f"EK3_SRC{number}_POSXY") == _EXTERNAL_NAVIGATION]
     if config.output.only_source:
         yield Wish("EK3_SRC1_POSXY", _EXTERNAL_NAVIGATION, "fail", "output.only_source says that it flies on our poses")
+        for name in (each for each in ("EK3_SRC1_VELXY", "EK3_SRC1_VELZ") if values.get(each) == _GPS):
+            velocity = _EXTERNAL_NAVIGATION * (config.output.message == "odometry")
+            yield Wish(name, velocity, "warn", "it would not arm without a GPS, which our poses hold already")
     elif not using:  # a set that is in use stays the pilot's
         free = values.get("EK3_SRC2_POSXY") == 0
         yield Wish(

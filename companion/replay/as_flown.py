@@ -7,6 +7,7 @@ from typing import Literal
 
 from companion.config.loading import load_config
 from companion.config.schema import Config
+from companion.mounting import says_rotation_is_wrong
 from companion.odometry.camera_imu import CameraImuTier, started_tier
 from companion.odometry.tier import VisionInput, VisionTier
 from companion.replay.drops import Drop, is_dropped_throughout, withhold
@@ -25,6 +26,7 @@ from drivers.samples import (
     Frame,
     ImuSample,
     NavigationPose,
+    OdometryResult,
     VisionResult,
     VisionStart,
 )
@@ -49,6 +51,7 @@ class FlownPipeline:
         self.pipeline = Pipeline(Calibration((), noise), config, smooth=smooth, has_camera=source.has_camera)
         self._tier: VisionTier | CameraImuTier | None = None
         self._held: list[VisionResult] = []
+        self._is_contradicted = False
 
     def samples(self) -> Iterator[Logged]:
         names = CAMERAS[: max(len(self._source.calibration.cameras), 1)]
@@ -78,7 +81,12 @@ class FlownPipeline:
             cameras = (configured.cameras or own.cameras)[: 1 if is_dropped_throughout("cam1", self._drops) else 2]
             calibration = Calibration(cameras, configured.imu_noise or own.imu_noise)
             self._tier, self._held = (
-                started_tier(replace(start, calibration=calibration), self._config, self.pipeline.stopwatch.watched),
+                started_tier(
+                    replace(start, calibration=calibration),
+                    self._config,
+                    self.pipeline.stopwatch.watched,
+                    self._is_contradicted,
+                ),
                 [],
             )
             self.pipeline.camera = cameras[0]
@@ -90,7 +98,9 @@ class FlownPipeline:
 
     def _release(self, until_ns: int) -> None:
         while self._held and self._held[0].time_ns <= until_ns:
-            self.pipeline.take_result(self._held.pop(0))
+            self.pipeline.take_result(result := self._held.pop(0))
+            if isinstance(result, OdometryResult):
+                self._is_contradicted = says_rotation_is_wrong(result)
             self._pass_hints()
 
     def _pass_hints(self) -> None:

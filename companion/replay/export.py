@@ -61,7 +61,8 @@ def _write_asl(recording: Recording, folder: Path) -> list[Path]:
     # What describes the aircraft, and not its computer.
     kept = {"imu", "gps", "baro", "origin", "odometry", "monitor", "output", "markers"}
     imu = config.imu.model_copy(update={"source": "autopilot"})  # the one that is written
-    sections = {name: getattr(config, name) for name in kept} | {"imu": imu}
+    camera = {"baseline_scale": config.camera.baseline_scale}
+    sections = {name: getattr(config, name) for name in kept} | {"imu": imu, "camera": camera}
     write_config(folder / "companion.yaml", Config.model_validate(sections))
     return [folder]
 

@@ -73,9 +73,9 @@ def ate(estimate: Trajectory, truth: Trajectory) -> float | None:
 
 
 def relative_error(estimate: Trajectory, truth: Trajectory) -> tuple[float, float] | None:
-    """RMSE of the motion over each metre of the estimate's path, in metres and degrees. None under two metres."""
+    """RMSE of the motion over each metre of the estimate's path, in metres and degrees. None under a metre."""
     known, before, share = _bracket(truth.times_ns, estimate.times_ns)
-    positions, ends, flown_m = estimate.positions[known], [], 0.0
+    positions, ends, flown_m = estimate.positions[known], [0], 0.0
     for index, step_m in enumerate(np.linalg.norm(np.diff(positions, axis=0), axis=1).tolist(), 1):
         if (flown_m := flown_m + step_m) >= _RELATIVE_OVER_M:
             ends.append(index)

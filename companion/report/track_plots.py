@@ -72,10 +72,11 @@ def error_figures(trace: Trace, comparison: Comparison | None) -> dict[str, Figu
         band_s, band = _three_deviations(trace, name)
         below = [each and -each for each in band]
         shade: dict[str, Any] = {"legendgroup": "band", "connectgaps": True, "hoverinfo": "y"}
+        error_s, error = thinned(times_s, errors[:, None], _GAP_S, MOST_IN_TIME)
         lines = [
             line("3σ", band_s, below, BLUE, 0.5, showlegend=False, **shade),
             line("3σ", band_s, band, BLUE, 0.5, fill="tonexty", fillcolor="rgba(21,101,192,.12)", **shade),
-            line("error", *thinned(times_s, errors[:, None], _GAP_S, MOST_IN_TIME), RED),
+            line("error", error_s, error, RED),
         ]
         figures[f"Error {name}"] = against_time(lines, trace, axis("m"), 160)
     return figures

@@ -20,7 +20,7 @@ from drivers.flightlog.space import Space, next_path
 _NICENESS = 5
 _SYNC_EVERY_S = 0.4
 _AHEAD_BYTES = 300_000  # more than all but the images take between two looks at the disk
-_IMAGES_SHARE = 0.5  # of the quota, so that hours on the bench do not push out every flight before
+_IMAGES_SHARE = 0.5  # of the room for all logs, so that hours on the bench do not push out every flight before
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,14 +73,11 @@ class LogKeeper:
 
     def _sync(self, file: LogFile) -> None:
         file.sync()
-        space, self._largest_step, self._size = (
-            self._setup.space,
-            max(self._largest_step, file.size - self._size),
-            file.size,
-        )
-        is_young = file.size < _IMAGES_SHARE * space.quota_bytes
+        self._largest_step, self._size = max(self._largest_step, file.size - self._size), file.size
+        space, capacity = self._setup.space, self._setup.space.capacity_bytes()
+        is_young = file.size < _IMAGES_SHARE * capacity
         # Images stop early, and leave room for many minutes of the rest.
-        reserve = min(200 * _AHEAD_BYTES, space.quota_bytes // 4)
+        reserve = min(200 * _AHEAD_BYTES, capacity // 4)
         self._takes_images &= is_young and space.make_room(reserve + 2 * self._largest_step, file.path)
         if self._takes_images or space.make_room(_AHEAD_BYTES, file.path):
             obstacle = "" if self._takes_images or not self._setup.image_topics else "no room for more images"
@@ -125,8 +122,8 @@ def serve(daemon: Channel, handover: socket.socket) -> None:
                 elif isinstance(item, LogSetup):
                     keeper = LogKeeper(item, daemon.send)
         if keeper and time.monotonic() >= sync_due_s:
-            sync_due_s = time.monotonic() + _SYNC_EVERY_S
             keeper.sync()
+            sync_due_s = time.monotonic() + _SYNC_EVERY_S  # from its end, or a slow disk would do nothing else
     if keeper:
         keeper.finish()
 

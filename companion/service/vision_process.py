@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from companion.mounting import says_rotation_is_wrong
 from companion.service.channel import Channel
 from companion.service.children import module_command, spawn
 from companion.service.vision_protocol import Batch, VisionReport, VisionSetup
@@ -39,7 +40,7 @@ class VisionProcess:
         self._pause_ns = _FIRST_PAUSE_NS
         self._deadline_ns = 0
         self._polled_ns = 0
-        self._has_worked = False
+        self._has_worked = self._is_contradicted = False
         self._imu_ns = 0
         self._notices = Notices(lambda: self._imu_ns)
         self._events: list[Event] = []
@@ -95,8 +96,12 @@ class VisionProcess:
         for item in items:
             if isinstance(item, list):
                 results += item
-                epochs = [each.epoch + 1 for each in item if isinstance(each, OdometryResult)]
-                self._next_epoch, self._has_worked = max([self._next_epoch, *epochs]), True
+                self._has_worked = True
+                for result in (each for each in item if isinstance(each, OdometryResult)):
+                    self._next_epoch, self._is_contradicted = (
+                        max(self._next_epoch, result.epoch + 1),
+                        says_rotation_is_wrong(result),
+                    )
             elif isinstance(item, VisionReport):
                 self.report = item
             elif isinstance(item, Event):
@@ -117,7 +122,7 @@ class VisionProcess:
         except OSError as error:
             self._give_up(f"Cannot start vision: {error.strerror}", now_ns)
             return
-        self._channel.send(replace(self._setup, first_epoch=self._next_epoch))
+        self._channel.send(replace(self._setup, first_epoch=self._next_epoch, is_contradicted=self._is_contradicted))
         self._next_epoch += 1
 
     def _give_up(self, why: str, now_ns: int) -> None:

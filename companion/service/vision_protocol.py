@@ -19,6 +19,7 @@ class VisionSetup:
     calibration: Calibration  # without cameras if the device is to give them
     camera_source: str
     first_epoch: int = 0
+    is_contradicted: bool = False  # the camera's rotation, as the process before found it
 
 
 class Batch(NamedTuple):

@@ -77,7 +77,7 @@ class VisionWorker:
         setup = self._setup
         if calibration := rig.calibration_in_force(setup.config, setup.calibration, self._camera):
             start = VisionStart(clock.now_ns, setup.first_epoch, calibration)
-            self._calibration, self._tier = calibration, started_tier(start, setup.config)
+            self._calibration, self._tier = calibration, started_tier(start, setup.config, None, setup.is_contradicted)
             self._recorder.add(start, self._sequence)
         return self._tier
 

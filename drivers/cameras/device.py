@@ -35,6 +35,7 @@ class Device(ABC):
     """Making one opens it. OSError says that it is missing or has failed, and InputError that it is set up wrongly."""
 
     own_cameras: tuple[CameraCalibration, ...] = ()
+    gives_motion = False
     advice: str | None = None  # for the pilot, once
 
     @abstractmethod

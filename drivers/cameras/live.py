@@ -92,13 +92,13 @@ class LiveCamera(Camera):
         self.own_cameras = cameras
 
     def _stream(self, device: Device) -> None:
-        opened_s = self._monotonic_s()
-        silent_at_s = opened_s + _FIRST_FRAME_S
+        silent_at_s = still_at_s = self._monotonic_s() + _FIRST_FRAME_S
         while not self._closing.is_set():
             self._hung_at_s = max(self._monotonic_s() + _HUNG_S, silent_at_s)
             for item in device.grab():
                 if isinstance(item, Motion):
                     self._motions.append(item)
+                    still_at_s = self._monotonic_s() + _SILENT_S
                     continue
                 silent_at_s = self._monotonic_s() + _SILENT_S
                 self._keep(item)
@@ -109,6 +109,8 @@ class LiveCamera(Camera):
                         self._say("warning", device.advice)
             if self._monotonic_s() > silent_at_s:
                 raise OSError("it gives no frames")
+            if device.gives_motion and self._monotonic_s() > still_at_s:
+                raise OSError("its IMU gives nothing")
 
     def _keep(self, capture: Capture) -> None:
         with self._lock:

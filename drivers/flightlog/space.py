@@ -28,12 +28,14 @@ class Space:
     quota_bytes: int
     floor_bytes: int  # to be left free
 
+    def capacity_bytes(self) -> int:
+        """What all logs together may take."""
+        kept = sum(self._sizes().values())
+        return max(min(self.quota_bytes, shutil.disk_usage(self.directory).free + kept - self.floor_bytes), 0)
+
     def make_room(self, wanted_bytes: int, current: Path | None) -> bool:
         """Deletes the oldest logs, and none if even that would not give the room."""
-        sizes = {}
-        for path in logs_in(self.directory):
-            with suppress(FileNotFoundError):
-                sizes[path] = path.stat().st_size
+        sizes = self._sizes()
         room = min(self.quota_bytes - sum(sizes.values()), shutil.disk_usage(self.directory).free - self.floor_bytes)
         older = {path: size for path, size in sizes.items() if path != current}
         if room + sum(older.values()) < wanted_bytes:
@@ -44,3 +46,10 @@ class Space:
             path.unlink(missing_ok=True)
             room += size
         return True
+
+    def _sizes(self) -> dict[Path, int]:
+        sizes = {}
+        for path in logs_in(self.directory):
+            with suppress(FileNotFoundError):
+                sizes[path] = path.stat().st_size
+        return sizes

@@ -12,6 +12,7 @@ from drivers.mavlink.framing import Packet
 _NS_PER_TICK = 10_000
 _NEW_STREAM_WITHIN_TICKS = 6_000_000  # a minute, as the protocol has it
 _LINK_ID = 1
+_FORGOTTEN_AFTER_NS = 5_000_000_000
 
 
 def read_key(path: Path) -> bytes:
@@ -42,6 +43,8 @@ class Signing:
             return "unsigned"
         if not hmac.compare_digest(hashlib.sha256(self._key + data[:-6]).digest()[:6], data[-6:]):
             return "signed with another key"
+        if now_ns - self._ticked_ns > _FORGOTTEN_AFTER_NS:  # PX4 may boot with the time at which it got its key
+            self._last_ticks, self._ticks = {}, 0
         stream, ticks = (*packet.sender, data[-13]), int.from_bytes(data[-12:-6], "little")
         if ticks <= self._last_ticks.get(stream, self._ticks - _NEW_STREAM_WITHIN_TICKS):
             return "replayed"

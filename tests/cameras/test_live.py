@@ -103,6 +103,16 @@ def test_one_that_dies_or_falls_silent_is_closed_and_reopened(device):
     assert errors == ["Camera test: its link has failed. Retrying.", "Camera test: it gives no frames. Retrying."]
 
 
+def test_one_whose_imu_falls_silent_is_reopened(device):
+    device.gives_motion = True
+    with camera_on(device) as camera:
+        for time_ms in range(9):
+            device.now_s += 1
+            device.show(time_ms)
+        until(lambda: device.openings == 2)
+        assert any("its IMU gives nothing" in event.text for event in camera.take_events())
+
+
 def test_a_library_that_hangs_or_fails_otherwise_ends_the_process(device):
     with camera_on(device) as camera:
         device.show(100)

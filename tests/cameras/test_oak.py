@@ -214,6 +214,16 @@ def test_a_blank_eeprom_is_named_and_a_calibration_file_does_without_it(hardware
     assert OakDevice(None, CameraSettings(size=(640, 400), count=2)).own_cameras == ()
 
 
+def test_a_link_that_fails_while_the_eeprom_is_read_is_no_bad_config(hardware):
+    def unplug():
+        hardware.getConnectedCameraFeatures = unplug
+        raise RuntimeError("Device already closed or disconnected")
+
+    hardware.readCalibration2 = unplug
+    with pytest.raises(OSError, match="disconnected"):
+        OakDevice(None, CameraSettings())
+
+
 def test_a_pair_comes_left_first_with_both_clocks(hardware):
     device = OakDevice(None, CameraSettings())
     hardware.queues["frames"].append(pair(100.25, 7.5))

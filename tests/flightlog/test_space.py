@@ -108,3 +108,15 @@ def test_a_log_process_that_hangs_or_dies_never_holds_up_the_loop(tmp_path, monk
         until(has_said_it)
         has_said_it()
     assert len(said) == 1
+
+
+def test_on_a_small_disk_one_long_run_does_not_push_out_every_flight(tmp_path, monkeypatch):
+    def usage(_):
+        return SimpleNamespace(free=10 * MB - sum(each.stat().st_size for each in logs_in(tmp_path)))
+
+    (earlier := tmp_path / "flight-00001.mcap").write_bytes(bytes(MB))
+    monkeypatch.setattr(shutil, "disk_usage", usage)
+    keeper = LogKeeper(setup_in(tmp_path), lambda _: None)
+    for step in range(100):
+        write(keeper, 1 + step, 1, image_bytes=200_000)
+    assert earlier.exists() and 3 * MB < usage(None).free < 5 * MB

@@ -47,3 +47,12 @@ def test_replayed_and_unsigned_messages_are_ignored():
     desk.port.incoming += b"".join(recorded) + frame(highres_imu(desk.pixhawk.boot_ns // 1000 + 4000))
     assert not desk.run(0.1)
     assert desk.said("replayed") and desk.said("unsigned")
+
+
+def test_an_autopilot_that_boots_with_an_earlier_time_is_heard_again():
+    desk = Desk(signing_key=KEY, our_key=KEY)
+    desk.run(1)
+    desk.pixhawk.reboot(6)
+    desk.pixhawk._link.signing.timestamp -= 10**9
+    desk.run(6.5)
+    assert desk.run(1)

@@ -10,7 +10,9 @@ from scipy.spatial.transform import Rotation
 from companion.calibration.placing import centre_of, placed
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
+from companion.mounting import says_rotation_is_wrong
 from companion.mounting.watch import MountingWatch
+from companion.odometry.camera_imu import started_tier
 from companion.preflight.calibrate import from_recording
 from companion.replay import Pipeline
 from companion.sim.pixhawk import Pixhawk
@@ -18,7 +20,7 @@ from drivers.errors import InputError
 from drivers.recordings.asl import AslRecording
 from drivers.recordings.asl_writer import AslWriter
 from drivers.recordings.calibration import read_calibration
-from drivers.samples import Frame, ImuSample
+from drivers.samples import CameraImuSample, Frame, ImuSample, VisionStart
 from tests.commands import run_companion
 from tests.preflight.playing import beside
 from tests.preflight.waving import waved
@@ -105,3 +107,25 @@ def test_on_real_clips_only_a_wrong_rotation_is_contradicted(shared_data, name):
                 watch.look(min(sample.time_ns, imu.newest_ns), sample.images[0], np.zeros(3))
             said |= [each.is_contradicted for each in watches]
     assert said.tolist() == [False, False, True]
+
+
+@pytest.mark.parametrize("degrees", [[0, 0, 180], [0, 0, 90], [0, 90, 0], [0, 0, 0]])
+def test_with_the_cameras_own_imu_the_two_imus_must_agree(waving, degrees):
+    true, samples = waving
+    tier = started_tier(VisionStart(0, 0, turned(true, degrees)), Config.model_validate({"imu": {"source": "camera"}}))
+    mount, results = true.cameras[0].imu_from_camera[:3, :3], []
+    for sample in samples[: len(samples) // 2]:
+        results += tier.feed(sample)
+        if isinstance(sample, ImuSample):
+            results += tier.feed(
+                CameraImuSample(sample.time_ns - 40 * 10**6, sample.gyro @ mount, sample.accel @ mount)
+            )
+    assert says_rotation_is_wrong(results[-1]) == any(degrees)
+
+
+@pytest.mark.parametrize("degrees", [[0, 0, 180], [0, 0, 0]])
+def test_after_a_restart_a_contradiction_stands_until_the_rotation_is_confirmed(waving, degrees):
+    true, samples = waving
+    tier = started_tier(VisionStart(0, 0, turned(true, degrees)), Config(), is_contradicted=True)
+    verdicts = [says_rotation_is_wrong(each) for sample in samples[: len(samples) // 2] for each in tier.feed(sample)]
+    assert verdicts[0] and all(verdicts) == verdicts[-1] == any(degrees)

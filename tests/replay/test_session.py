@@ -46,7 +46,7 @@ def test_the_results(results):
     assert summary["poses"] == pytest.approx(30 * DURATION_S * summary["coverage"], abs=3)
     assert read_tum(results / "trajectory.tum").times_ns[0] > START_NS
     assert load_config([results / "config.yaml"], []) == Config()
-    assert "Position error" in (results / "report.html").read_text("utf-8")
+    assert "Error north" in (results / "report.html").read_text("utf-8")
 
 
 def test_poses_depend_on_neither_the_future_nor_the_truth(folder, results):

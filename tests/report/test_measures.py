@@ -36,7 +36,7 @@ def test_relative_error_agrees_with_evo():
         error.process_data([PosePath3D(track.positions, track.quaternions) for track in (truth, estimate)])
         expected.append(error.get_statistic(metrics.StatisticsType.rmse))
     assert relative_error(estimate, truth) == pytest.approx(expected, rel=1e-6)
-    assert relative_error(helix([0, 0.5, 1]), truth) is None
+    assert relative_error(helix([0, 0.3, 0.6]), truth) is None
 
 
 def test_truth_is_interpolated_but_not_across_gaps_or_past_its_ends():

@@ -26,11 +26,13 @@ from tools.bench import (
     overload,
     photographs,
     rest,
+    starts,
 )
 from tools.bench.table import Row, show
 
 _BENCHMARKS: dict[str, tuple[str, Callable[[], list[Row]]]] = {
     "real": ("Real images and IMU", accuracy.run_real),
+    "starts": ("Real images and IMU, from six start frames: median and worst", starts.run),
     "rendered": ("Rendered stereo images along real flights, with their real IMU", accuracy.run_rendered),
     "outliers": ("Adaptive update against plain rejection", outliers.run),
     "rest": ("Ten minutes at rest, rendered and simulated", rest.run),

@@ -23,6 +23,7 @@ class OakDevice(Device):
     def __init__(self, device_id: str | None, settings: CameraSettings) -> None:
         self._depthai = depthai = load_depthai()
         self._running: pipelines.Running | None = None
+        self.gives_motion = settings.uses_imu
         with self._failures_as_os_errors():
             self._device = depthai.Device(self._find(device_id))
         try:
@@ -76,7 +77,7 @@ class OakDevice(Device):
         sensors = {each.socket: each for each in self._device.getConnectedCameraFeatures()}
         left, right = (sensors.get(getattr(self._depthai.CameraBoardSocket, name)) for name in ("CAM_B", "CAM_C"))
         if left is None or right is None:
-            raise InputError("camera.source: this OAK has no stereo pair. Use an OAK-D.")
+            raise OSError("it shows no stereo pair (check its power, and that it is an OAK-D)")
         if settings.size and settings.size not in pipelines.SIZES:
             offered = ", ".join(f"{width}x{height}" for width, height in pipelines.SIZES)
             raise InputError(f"calibration: it is for {settings.size[0]}x{settings.size[1]}. An OAK-D gives {offered}.")

@@ -25,8 +25,7 @@ def read_cameras(depthai: Depthai, device: Depthai, size: tuple[int, int]) -> tu
         poses = (left, np.eye(4)), (right, np.linalg.inv(right_from_left))
         return tuple(_camera(depthai, handler, socket, size, pose) for socket, pose in poses)
     except (RuntimeError, IndexError) as error:
-        if isinstance(error, depthai.XLinkError):
-            raise
+        _raise_if_gone(depthai, device, error)
         raise InputError(f"camera.source: the OAK-D holds no calibration ({error}). {_NO_CALIBRATION}") from None
 
 
@@ -35,8 +34,7 @@ def read_camera_from_imu(depthai: Depthai, device: Depthai) -> Array:
     try:
         stated = device.readCalibration2().getCameraToImuExtrinsics(depthai.CameraBoardSocket.CAM_B)
     except (RuntimeError, IndexError) as error:
-        if isinstance(error, depthai.XLinkError):
-            raise
+        _raise_if_gone(depthai, device, error)
         stated = np.zeros((4, 4))
     if (imu_from_camera := _rotation(np.array(stated, float))) is None:
         raise InputError(
@@ -44,6 +42,13 @@ def read_camera_from_imu(depthai: Depthai, device: Depthai) -> Array:
             "or imu.source to autopilot."
         )
     return imu_from_camera.T
+
+
+def _raise_if_gone(depthai: Depthai, device: Depthai, error: Exception) -> None:
+    """A link that fails raises the same kind of error as a blank EEPROM, but does so for any question."""
+    if isinstance(error, depthai.XLinkError):
+        raise error
+    device.getConnectedCameraFeatures()
 
 
 def _camera(
