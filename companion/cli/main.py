@@ -14,6 +14,7 @@ from companion.cli.demo import demo
 from companion.cli.export import export
 from companion.cli.init import init
 from companion.cli.marker import marker
+from companion.cli.memory import keep_freed_memory
 from companion.cli.replay import replay
 from companion.cli.run import run
 from companion.cli.sim import sim
@@ -62,6 +63,7 @@ def _prepare(
     import cv2
 
     cv2.setNumThreads(1)
+    keep_freed_memory()
     logging.basicConfig(level=logging.INFO, format="%(message)s", handlers=[_ConsoleHandler()])
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from companion.geometry.rotations import apply, exp_so3, left_jacobian, skew, transposed
+from companion.geometry.rotations import apply, exp_with_jacobian, skew, transposed
 from drivers.samples import Array
 
 
@@ -38,9 +38,8 @@ class Poses:
         return Poses(self.rotation.reshape(-1, 3, 3), self.position.reshape(-1, 3))
 
     def corrected(self, error: Array) -> "Poses":
-        turn = exp_so3(error[..., :3])
-        shift = apply(left_jacobian(error[..., :3]), error[..., 3:])
-        return Poses(turn @ self.rotation, apply(turn, self.position) + shift)
+        turn, carry = exp_with_jacobian(error[..., :3])
+        return Poses(turn @ self.rotation, apply(turn, self.position) + apply(carry, error[..., 3:]))
 
     def adjoint(self) -> Array:
         """(..., 6, 6): takes an error stated in the child frame to the parent frame."""

@@ -4,8 +4,22 @@ import math
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from drivers.samples import Array
+
+_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
+
+
+def crossed(first: Array, second: Array) -> Array:
+    """The cross products of two (N, 3) arrays."""
+    return first.take(_NEXT, 1) * second.take(_LAST, 1) - first.take(_LAST, 1) * second.take(_NEXT, 1)
+
+
+def are_among(ids: NDArray[np.intp], others: NDArray[np.intp]) -> NDArray[np.bool_]:
+    ordered = np.sort(others)
+    found: NDArray[np.bool_] = ordered.searchsorted(ids, "right") > ordered.searchsorted(ids)
+    return found
 
 
 def median(values: Array) -> float:

@@ -50,6 +50,18 @@ def left_jacobian(rotation_vector: Array) -> Array:
     return jacobian
 
 
+def exp_with_jacobian(rotation_vector: Array) -> tuple[Array, Array]:
+    """`exp_so3` and `left_jacobian` for the price of one."""
+    if rotation_vector.ndim == 1:
+        return exp_so3(rotation_vector), left_jacobian(rotation_vector)
+    angle = np.sqrt(np.vecdot(rotation_vector, rotation_vector) + _TINY_ANGLE)[..., None, None]
+    axis, sine, versine = skew(rotation_vector) / angle, np.sin(angle), 2 * np.sin(angle / 2) ** 2
+    squared = axis @ axis
+    return _IDENTITY + sine * axis + versine * squared, _IDENTITY + versine / angle * axis + (
+        1 - sine / angle
+    ) * squared
+
+
 def _series(axis: Array, first: float, second: float) -> Array:
     """1 + first K + second K^2, for one axis's K. Plain floats are several times faster than so small arrays."""
     x, y, z = axis.tolist()

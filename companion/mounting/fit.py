@@ -18,7 +18,7 @@ from drivers.samples import NS_PER_S, Array
 TURN, BIAS, OFFSET = slice(0, 3), slice(3, 6), 6
 _PRIOR_DEVIATIONS = np.array([1.0, 1.0, 1.0, 0.05, 0.05, 0.05, 0.2])
 _HELD = 1e-9
-_SUBSTEPS, _STEPS = 12, 12
+_SUBSTEPS, _STEPS, _TRIED = 12, 12, 12
 _NUDGE = 1e-5
 _NEAR_EPIPOLE = 0.01  # keeps the rays there from counting without bound
 _LEAST_NOISE_RAD = 1e-4
@@ -114,7 +114,14 @@ class Problem:
         """Each pair's direction of travel: that which lies in all its epipolar planes."""
         normals = apply(skew(self._first), turned)
         weights = self._is_real / (np.sqrt((normals**2).sum(-1)) + _LEAST_NOISE_RAD)
-        directions: Array = np.linalg.eigh(transposed(normals * weights[..., None]) @ normals)[1][..., 0]
+        of_all = np.linalg.eigh(transposed(normals * weights[..., None]) @ normals)[1][:, None, :, 0]
+        # A few false matches would mislead that one, so those of two planes each compete with it.
+        of_two = apply(skew(normals[:, :_TRIED]), normals[:, _TRIED : 2 * _TRIED])
+        tried = np.hstack([of_all, of_two + 1e-12 * of_all])
+        tried /= np.linalg.norm(tried, axis=-1, keepdims=True)
+        sines = np.sqrt(1 + _NEAR_EPIPOLE - (self._first @ transposed(tried)) ** 2)
+        misfits = np.median(np.abs(normals @ transposed(tried)) / sines, axis=1)
+        directions: Array = tried[np.arange(len(tried)), misfits.argmin(1)]
         for _ in range(4):
             residuals, _, by_direction = self._linearised(turned, directions)
             roots = np.sqrt(self._weights(residuals, 1.48 * self._medians(residuals)[:, None] + 1e-6))[..., None]

@@ -12,7 +12,7 @@ from companion.vision.flow import follow
 from drivers.samples import Array, CameraCalibration, Image
 
 _LEVELS, _EDGE_PX = 4, 5
-_FEWEST = 25
+_FEWEST, _LEAST_SHARE = 25, 0.6  # where more are lost, the view has leapt, and many of the rest are false
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -43,6 +43,6 @@ class PairMaker:
         second = self._lens.to_normalised(pixels)
         found &= self._lens.contains(pixels, _EDGE_PX) & np.isfinite(self._first + second).all(1)
         self._first, self._pixels = self._first[found], pixels[found]
-        return (
-            ViewPair(self.first_ns, time_ns, rays(self._first), rays(second[found])) if found.sum() >= _FEWEST else None
-        )
+        if found.sum() < max(_FEWEST, _LEAST_SHARE * len(found)):
+            return None
+        return ViewPair(self.first_ns, time_ns, rays(self._first), rays(second[found]))

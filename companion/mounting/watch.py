@@ -69,7 +69,7 @@ class MountingWatch:
             self.is_contradicted &= not self._is_done
         elif not (agrees or self.is_contradicted) and self._misfits >= self._rival_due:
             # A fit takes as long as several frames, so after the first few they come ever more rarely.
-            self._rival_due = self._misfits + 1 if self._misfits < _FEWEST + 2 else 2 * self._misfits
+            self._rival_due = self._misfits + 1 if self._misfits < _KEPT + _FEWEST else 2 * self._misfits
             self.is_contradicted = self._has_a_better_rival()
 
     def _has_a_better_rival(self) -> bool:
@@ -77,8 +77,7 @@ class MountingWatch:
         gyro = Gyro(np.concatenate([each.times_ns for each in gyros]), np.vstack([each.angles for each in gyros]))
         problem, against = Problem(pairs, gyro), ~np.array(agreeing)
         ours = problem.refined(self._configured, holds_turn=True, holds_offset=True)
-        if np.median(ours.misfits_rad[against]) * self._focal_px < _AGREES_PX:  # it was the gyro's bias
-            self._rival_due = 3 * self._misfits
+        if np.median(ours.misfits_rad[against]) * self._focal_px < _AGREES_PX:
             return False
         rival = problem.refined(problem.first_guess([0.0]), holds_offset=True)
         our_turns, its_turns = (log_so3(problem.turns(each.mounting))[against] for each in (ours, rival))

@@ -52,6 +52,7 @@ class Playback:
             yield from ((each.time_ns, self._feed(each)) for each in self._samples)
             return
         stopwatch = self.pipeline.stopwatch
+        stopwatch.is_running = True
         while sample := stopwatch.timed("reading", self._next_sample):
             probe.before(sample)
             probe.after(sample, pose := stopwatch.timed("navigation", self._feed, sample))

@@ -14,6 +14,7 @@ _Result = TypeVar("_Result")
 
 class Stopwatch:
     def __init__(self) -> None:
+        self.is_running = False
         self.spent_s: dict[str, float] = defaultdict(float)
         self.tracks: Tracks | None = None  # the last that a watched tracker gave
         self._inner_s = 0.0
@@ -22,6 +23,8 @@ class Stopwatch:
         self, stage: str, job: Callable[_Arguments, _Result], *args: _Arguments.args, **kwargs: _Arguments.kwargs
     ) -> _Result:
         """Less the stages that are timed within it."""
+        if not self.is_running:
+            return job(*args, **kwargs)
         outer_s, self._inner_s, start_s = self._inner_s, 0.0, time.thread_time()
         result = job(*args, **kwargs)
         elapsed_s = time.thread_time() - start_s

@@ -7,11 +7,12 @@ import cv2
 import numpy as np
 
 from companion.vision.flow import cornerness
+from companion.vision.tracks import Indices, Mask
 from drivers.samples import Array, Image
 
 _BORDER_PX = 10
 _COARSER = (2, 4)
-_TRIED_PER_CELL = 3
+_TRIED_PER_CELL, _MOST_PER_CELL = 3, 2
 _MIN_ROUNDNESS = 0.15
 _THRESHOLD_RANGE = (14, 120)
 # In the camera's own grey levels: fainter corners are sensor noise, whose fixed pattern would look like standing still.
@@ -26,12 +27,15 @@ class CornerFinder:
         # Twice as many cells as features, so that half the view may be sky.
         self._cell_px = math.sqrt(width * height / (2 * features))
         self._columns = math.ceil(width / self._cell_px)
+        self._cell_count = self._columns * math.ceil(height / self._cell_px)
         self._threshold = 40
 
     def find(self, image: Image, gain: float, taken: Array, budget: int | None = None) -> Array:
         """The strongest corner of each free cell, those in the emptiest regions first, up to the feature budget."""
         corners, strengths = self._candidates(image, max(_THRESHOLD_RANGE[0], round(_NOISE_FLOOR * gain)))
-        free = np.flatnonzero(~np.isin(self._cells(corners, 1), self._cells(taken, 1)))
+        is_free = np.ones(self._cell_count, bool)
+        is_free[self._cells(taken, 1)] = False
+        free = np.flatnonzero(is_free[self._cells(corners, 1)])
         corners = self._best_per_cell(corners[free], strengths[free], _TRIED_PER_CELL)
         if not len(corners):
             return corners
@@ -44,6 +48,14 @@ class CornerFinder:
         crowding = np.tril(regions[:, None] == regions).sum(1)[len(taken) :]
         chosen: Array = corners[np.argsort(crowding, kind="stable")[: max((budget or self._features) - len(taken), 0)]]
         return chosen
+
+    def are_uncrowded(self, pixels: Array) -> Mask:
+        """The first two in each cell. In a climb, features would draw together until they were all on one spot."""
+        cells = self._cells(pixels, 1)
+        order = np.argsort(cells, kind="stable")
+        is_kept = np.empty(len(cells), bool)
+        is_kept[order] = np.arange(len(order)) - np.searchsorted(cells[order], cells[order]) < _MOST_PER_CELL
+        return is_kept
 
     def _best_per_cell(self, corners: Array, scores: Array, count: int) -> Array:
         """Best first."""
@@ -83,8 +95,16 @@ class CornerFinder:
         return np.asarray(~np.tril(apart < self._cell_px / 2, len(taken) - 1).any(1))
 
 
+def nearest(pixels: Array, others: Array) -> Indices:
+    """For each pixel, which of the others."""
+    rows: Indices = (np.vecdot(others, others) - 2 * pixels @ others.T).argmin(1)
+    return rows
+
+
 def _as_rows(keypoints: Sequence[cv2.KeyPoint], shrink: int) -> Array:
     """x, y and strength, in the whole image's pixels."""
-    rows = np.array([(*keypoint.pt, keypoint.response) for keypoint in keypoints], np.float32).reshape(-1, 3)
-    rows[:, :2] = rows[:, :2] * shrink + (_BORDER_PX + shrink // 2)
+    rows = np.empty((len(keypoints), 3), np.float32)
+    if keypoints:
+        rows[:, :2] = np.asarray(cv2.KeyPoint.convert(keypoints)) * shrink + (_BORDER_PX + shrink // 2)
+        rows[:, 2] = [keypoint.response for keypoint in keypoints]
     return rows

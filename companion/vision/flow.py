@@ -15,30 +15,54 @@ _PATCH_Y, _PATCH_X = 2 * np.indices((_PATCH_SIDE, _PATCH_SIDE), np.float32).resh
 # Mismatch is one less the correlation. Blur and noise raise it everywhere, so its limit follows the median.
 _MISMATCH_RANGE = (0.08, 0.35)
 _MEDIANS_ALLOWED = 4.0
+_LESS_MEAN = np.eye(_PATCH_SIDE**2, dtype=np.float32) - np.float32(1 / _PATCH_SIDE**2)
+_NEAR_PX, _SPARED_SHARE = 4.0, 0.02
 _FEWEST_TO_WARP, _MOST_WARP_SHARE = 12, 0.5
 
 
-def follow(source: Image, target: Image, pixels: Array, guesses: Array, levels: int) -> tuple[Array, Mask]:
-    """Where the patches around `pixels` are in the target, and which of them were found."""
+def follow(
+    source: Image, target: Image, pixels: Array, guesses: Array, levels: int, is_due: Mask | None = None
+) -> tuple[Array, Mask]:
+    """Where the patches around `pixels` are in the target, and which of them were found.
+
+    With `is_due`, the guesses are taken to be good, and are first tried without a pyramid, at a third of the cost. Only
+    if more than a few that are due fail there are the failures tried again with one.
+    """
     if not len(pixels):
         return np.empty((0, 2), np.float32), np.empty(0, bool)
-    start = pixels.astype(np.float32)
+    start, guesses = pixels.astype(np.float32), guesses.astype(np.float32)
+    found, mismatch = _matched(source, target, start, guesses, levels if is_due is None else 0)
+    if is_due is not None:
+        mismatch[np.abs(found - guesses).max(1) > _NEAR_PX] = 1.0
+        again = ~_are_alike(mismatch) & (guesses > 0).all(1) & (guesses < target.shape[::-1]).all(1)
+        if np.count_nonzero(again & is_due) > _SPARED_SHARE * len(pixels):
+            found[again], mismatch[again] = _matched(source, target, start[again], guesses[again], levels)
+    return found, _are_alike(mismatch)
+
+
+def _matched(source: Image, target: Image, start: Array, guesses: Array, levels: int) -> tuple[Array, Array]:
     ends, status, _ = cv2.calcOpticalFlowPyrLK(
         source,
         target,
         start,
-        guesses.astype(np.float32),
+        guesses.copy(),
         winSize=(_WINDOW_PX, _WINDOW_PX),
         maxLevel=levels,
         criteria=_STOP,
-        flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
+        flags=cv2.OPTFLOW_USE_INITIAL_FLOW | cv2.OPTFLOW_LK_GET_MIN_EIGENVALS,  # which spares it a pass
     )
     found = np.asarray(ends, np.float32).reshape(-1, 2)
-    mismatch = 1 - (_unit_patches(source, start) * _unit_patches(target, found)).sum(1)
-    good: Mask = (status.ravel() == 1) & (mismatch < _MISMATCH_RANGE[1])
+    before, after = _patches(source, start), _patches(target, found)
+    before, after = before @ _LESS_MEAN, after @ _LESS_MEAN
+    sizes = np.sqrt((np.vecdot(before, before) + 1) * (np.vecdot(after, after) + 1))
+    return found, 1 - status.ravel() * np.vecdot(before, after) / sizes
+
+
+def _are_alike(mismatch: Array) -> Mask:
+    good: Mask = mismatch < _MISMATCH_RANGE[1]
     if good.any():
         good &= mismatch < max(_MISMATCH_RANGE[0], _MEDIANS_ALLOWED * median(mismatch[good]))
-    return found, good
+    return good
 
 
 def warped_toward(source: Image, pixels: Array, guesses: Array) -> tuple[Image, Array] | None:
@@ -71,10 +95,3 @@ def cornerness(image: Image, centres: Array) -> tuple[Array, Array]:
 def _patches(image: Image, centres: Array) -> Array:
     across, down = centres[:, :1] + _PATCH_X, centres[:, 1:] + _PATCH_Y
     return cv2.remap(image, across, down, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE).astype(np.float32)
-
-
-def _unit_patches(image: Image, centres: Array) -> Array:
-    patches = _patches(image, centres)
-    patches -= patches.mean(1, keepdims=True)
-    unit: Array = patches / np.sqrt((patches * patches).sum(1, keepdims=True) + 1)
-    return unit

@@ -6,6 +6,7 @@ import numpy as np
 
 from companion.calibration.lens import Lens
 from companion.geometry.quick import median
+from companion.vision.corners import nearest
 from companion.vision.epipolar import epipolar_angles, rays
 from companion.vision.flow import follow
 from companion.vision.tracks import Mask
@@ -36,16 +37,18 @@ class StereoMatcher:
         self._rotation, self._translation = right_from_left[:3, :3], right_from_left[:3, 3]
         self._baseline = float(np.linalg.norm(self._translation))
 
-    def match(self, left: Image, right: Image, pixels: Array, left_rays: Array, inverse_ranges: Array) -> StereoMatches:
+    def match(
+        self, left: Image, right: Image, pixels: Array, left_rays: Array, inverse_ranges: Array, is_new: Mask
+    ) -> StereoMatches:
         """`inverse_ranges` are those of the last frame, NaN for features that had no match there."""
         known = np.isfinite(inverse_ranges)
-        seeds = inverse_ranges.copy()
+        seeds, is_due = inverse_ranges.copy(), None
         if known.sum() > _ENOUGH_MATCHED * len(known):
-            apart = np.abs(pixels[~known, None] - pixels[known]).sum(2)
-            seeds[~known] = inverse_ranges[known][apart.argmin(1)]
+            seeds[~known] = inverse_ranges[known][nearest(pixels[~known], pixels[known])]
+            is_due = known | is_new
         else:
             seeds[~known] = self._search(left, right, pixels, left_rays)
-        return self._match_from(left, right, pixels, left_rays, seeds)
+        return self._match_from(left, right, pixels, left_rays, seeds, is_due)
 
     def _search(self, left: Image, right: Image, pixels: Array, left_rays: Array) -> float:
         """The inverse range from which most of a few features match."""
@@ -56,11 +59,13 @@ class StereoMatcher:
         best = found.inverse_ranges.reshape(len(trials), -1)[found.matched.reshape(len(trials), -1).sum(1).argmax()]
         return float(np.nanmedian(best)) if np.isfinite(best).any() else 0.0
 
-    def _match_from(self, left: Image, right: Image, pixels: Array, left_rays: Array, seeds: Array) -> StereoMatches:
+    def _match_from(
+        self, left: Image, right: Image, pixels: Array, left_rays: Array, seeds: Array, is_due: Mask | None = None
+    ) -> StereoMatches:
         turned = left_rays @ self._rotation.T
         expected = turned + seeds[:, None] * self._translation
         guesses = self._lens.to_pixels(expected[:, :2] / np.maximum(expected[:, 2:], 0.1))
-        found, matched = follow(left, right, pixels, np.clip(guesses, -1e4, 1e4), _LEVELS)
+        found, matched = follow(left, right, pixels, np.clip(guesses, -1e4, 1e4), _LEVELS, is_due)
         matched &= self._lens.contains(found, 4)
         points, slopes = self._lens.unproject(np.where(matched[:, None], found, self._lens.height / 2))
         right_rays = rays(points)

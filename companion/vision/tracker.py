@@ -1,13 +1,14 @@
 """Follows corners from frame to frame, and from the left camera to the right."""
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from companion.calibration.lens import Lens
 from companion.geometry.quick import median
 from companion.vision.contrast import normalise
-from companion.vision.corners import CornerFinder
+from companion.vision.corners import CornerFinder, nearest
 from companion.vision.epipolar import rays, two_point_inliers
 from companion.vision.flow import follow, warped_toward
 from companion.vision.stereo import StereoMatcher
@@ -17,7 +18,9 @@ from drivers.samples import Array, Calibration, Frame, Image
 _LEVELS = 3
 _EDGE_PX = 5
 _RANSAC_PX = 1.0
+_WELL_GUESSED_PX = 1.0
 _REFILL_BELOW = 0.85
+_THIN_EVERY = 4  # frames
 # Each new template adds its own error to a track, so the old one stays until the view has moved this far.
 _TEMPLATE_SHIFT_PX, _WARPED_TEMPLATE_SHIFT_PX = 1.0, 30.0
 
@@ -34,10 +37,15 @@ class _Features:
     drift: Array  # pixels per second that the gyro did not explain
 
     def only(self, keep: Mask) -> "_Features":
-        return _Features(*(getattr(self, field.name)[keep] for field in fields(self)))
+        rows = np.flatnonzero(keep)
+        return (
+            self
+            if len(rows) == len(keep)
+            else _Features(*[getattr(self, name).take(rows, 0) for name in self.__slots__])
+        )
 
     def joined(self, other: "_Features") -> "_Features":
-        return _Features(*(np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)))
+        return _Features(*(np.concatenate([getattr(self, name), getattr(other, name)]) for name in self.__slots__))
 
 
 class Tracker:
@@ -49,8 +57,9 @@ class Tracker:
         self._corners = CornerFinder(self._lens.width, self._lens.height, features)
         self._budget = self._full_budget = features
         self._random = np.random.default_rng(0)
-        self._next_id = 0
+        self._next_id, self._miss_px = 0, math.inf
         self._template: Image | None = None
+        self._frames = 0
         self._time_ns, self._kept_px = 0, _TEMPLATE_SHIFT_PX
         self._features = self._new_features(np.empty((0, 2), np.float32))
 
@@ -62,9 +71,9 @@ class Tracker:
         turns = [camera.T @ previous_from_current @ camera for camera in self._imu_from_cameras]
         features = self._follow(image, turns[0], (frame.time_ns - self._time_ns) * 1e-9, warps)
         self._time_ns = frame.time_ns
-        features = self._refresh(image, gain, features)
+        first_new, features = self._next_id, self._refresh(image, gain, features)
         if self._stereo and len(frame.images) > 1 and len(features.ids):
-            self._match_right(self._stereo, features, image, normalise(frame.images[1])[0], turns[1])
+            self._match_right(self._stereo, features, image, normalise(frame.images[1])[0], turns[1], first_new)
         else:
             features.seen[:, 1:] = False
         self._features = features
@@ -85,7 +94,9 @@ class Tracker:
         warped = warped_toward(self._template, features.template_pixels, guesses) if warps else None
         template, starts = warped or (self._template, features.template_pixels)
         self._kept_px = _WARPED_TEMPLATE_SHIFT_PX if warped else _TEMPLATE_SHIFT_PX
-        features.pixels, found = follow(template, image, starts, guesses, _LEVELS)
+        is_due = np.ones(len(guesses), bool) if self._miss_px < _WELL_GUESSED_PX else None
+        features.pixels, found = follow(template, image, starts, guesses, _LEVELS, is_due)
+        self._miss_px = median(np.abs(features.pixels - guesses)[found].max(1))
         features.drift = (features.pixels - by_gyro) / max(interval_s, 1e-3)
         found &= self._lens.contains(features.pixels, _EDGE_PX)
         features, turned = features.only(found), turned[found]
@@ -96,13 +107,16 @@ class Tracker:
 
     def _refresh(self, image: Image, gain: float, features: _Features) -> _Features:
         """Takes this image as the template and adds corners, if either is due."""
+        self._frames += 1
+        if self._frames % _THIN_EVERY == 0:
+            features = features.only(self._corners.are_uncrowded(features.pixels))
         scarce = len(features.ids) < _REFILL_BELOW * self._budget
         shifts = np.abs(features.pixels - features.template_pixels).max(1)
         moved = not len(shifts) or median(shifts) > self._kept_px or shifts.max() > 4 * self._kept_px
         fresh = self._new_features(self._corners.find(image, gain, features.pixels, self._budget)) if scarce else None
         if fresh and (moved or len(fresh.ids) > 0.1 * len(features.ids)):
-            if self._kept_px > _TEMPLATE_SHIFT_PX and len(features.ids):  # a guess that stood still would skew the warp
-                fresh.drift[:] = np.median(features.drift, axis=0)
+            if len(features.ids):  # their first guess is their neighbour's
+                fresh.drift = features.drift[nearest(fresh.pixels, features.pixels)]
             features = features.joined(fresh)
         elif not moved:
             return features
@@ -110,9 +124,22 @@ class Tracker:
         return features
 
     def _match_right(
-        self, stereo: StereoMatcher, features: _Features, left: Image, right: Image, previous_from_current: Array
+        self,
+        stereo: StereoMatcher,
+        features: _Features,
+        left: Image,
+        right: Image,
+        previous_from_current: Array,
+        first_new: int,
     ) -> None:
-        matches = stereo.match(left, right, features.pixels, rays(features.points[:, 0]), features.inverse_ranges)
+        matches = stereo.match(
+            left,
+            right,
+            features.pixels,
+            rays(features.points[:, 0]),
+            features.inverse_ranges,
+            features.ids >= first_new,
+        )
         matched = matches.matched.copy()
         twice = matched & features.seen[:, 1]
         matched[twice] = self._inliers(rays(features.points[twice, 1]) @ previous_from_current, matches.points[twice])

@@ -7,6 +7,7 @@ from functools import partial
 
 import cv2
 
+from companion.cli.memory import keep_freed_memory
 from drivers.errors import InputError
 from tools.bench import (
     accuracy,
@@ -82,6 +83,7 @@ def main() -> int:
     if unknown := set(names) - set(_BENCHMARKS):
         parser.error(f"no benchmark {', '.join(sorted(unknown))}: choose from {', '.join(_BENCHMARKS)}")
     cv2.setNumThreads(1)
+    keep_freed_memory()
     missed = False
     for name in names:
         title, run = _BENCHMARKS[name]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from companion.geometry.quick import median
+from companion.geometry.quick import are_among, median
 from companion.inertial.buffer import ImuBuffer
 from companion.odometry.vio import constraints
 from companion.odometry.vio.filter import CLONE_SLOTS, WindowFilter
@@ -142,7 +142,7 @@ class Estimator:
 
     def _slide(self, slot: int) -> None:
         history = self._history
-        history.keep(history.alive & ~np.isin(history.ids, self.window.landmarks.ids))
+        history.keep(history.alive & ~are_among(history.ids, self.window.landmarks.ids))
         if len(self._keyframes) == CLONE_SLOTS:
             oldest = self._keyframes.pop(0)
             leave_anchor(self.window, oldest, slot)

@@ -27,6 +27,7 @@ _FEWEST_FOR_SCALE = 3
 # The scale's second-order step holds only while scale and correction are small: a share, and a chi-square value.
 _SECOND_ORDER_SCALE_DEVIATION = 0.07
 _SECOND_ORDER_LIMIT = 3.0
+_NEGLIGIBLE_SCALE = 1e-6
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -189,19 +190,28 @@ class WindowFilter:
         weights /= weights @ before[depths]
         with_scale = weights @ self.covariance[depths]
         variance = with_scale[depths] @ weights
-        if variance < _SECOND_ORDER_SCALE_DEVIATION**2:
-            # The update read the IMU's noise as motion. This is what linearising after it would have given instead.
-            misread = (self.scale_direction() - before) @ pull
-            self.correct(-with_scale * np.clip(misread, -_SECOND_ORDER_LIMIT, _SECOND_ORDER_LIMIT))
         change = self.scale_direction() - before
+        misread = min(max(float(change @ pull), -_SECOND_ORDER_LIMIT), _SECOND_ORDER_LIMIT)
+        if variance < _SECOND_ORDER_SCALE_DEVIATION**2 and abs(misread) * variance > _NEGLIGIBLE_SCALE:
+            # The update read the IMU's noise as motion. This is what linearising after it would have given instead.
+            self.correct(-with_scale * misread)
+            change = self.scale_direction() - before
         with_scale += change * variance / 2
-        self.covariance += np.column_stack([change, with_scale]) @ np.vstack([with_scale, change])
+        self._add_product(1.0, np.array([change, with_scale]).T, np.array([with_scale, change]).T)
+
+    def _add_product(self, sign: float, left: Array, right: Array) -> None:
+        """Adds a symmetric `left @ right.T` to the covariance, with no temporary of its size."""
+        self.covariance = blas.dgemm(sign, left, right, 1.0, self.covariance.T, trans_b=True, overwrite_c=True).T
 
     def correct(self, error: Array) -> None:
         self.state = self.state.corrected(error[INERTIAL])
         self.time_offset_s += float(error[TIME_OFFSET])
-        self.imu_from_cameras = self.imu_from_cameras.corrected(error[_FIRST_CAMERA : self.first_clone].reshape(-1, 6))
-        self.clones = self.clones.corrected(error[self.first_clone : self.first_landmark].reshape(-1, 6))
+        cameras, clones = self.imu_from_cameras, self.clones
+        both = Poses(
+            np.concatenate([cameras.rotation, clones.rotation]), np.concatenate([cameras.position, clones.position])
+        )
+        both = both.corrected(error[self.views].reshape(-1, 6))
+        self.imu_from_cameras, self.clones = both[: self.camera_count], both[self.camera_count :]
         self.landmarks.points += error[self.first_landmark :].reshape(-1, 3)
 
     def _replace(self, targets: Indices, jacobian: Array, sources: Indices) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from companion.geometry.quick import are_among
 from companion.odometry.projection import Sightings
 from companion.vision.tracks import Indices, Mask, Tracks
 
@@ -22,8 +23,8 @@ class TrackHistory:
     def record(self, slot: int, tracks: Tracks, ignored_ids: Indices) -> None:
         """Fills the slot from this frame. Features that it lacks stop being alive."""
         self.forget_slot(slot)
-        wanted = tracks.ids[~np.isin(tracks.ids, ignored_ids)]
-        new = wanted[~np.isin(wanted, self.ids)]
+        wanted = tracks.ids[~are_among(tracks.ids, ignored_ids)]
+        new = wanted[~are_among(wanted, self.ids)]
         if len(new):
             self.ids = np.append(self.ids, new)
             self.ages, self.seen = _grown(self.ages, len(new)), _grown(self.seen, len(new))
