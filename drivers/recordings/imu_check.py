@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
-from drivers.recordings.tables import Table
+from drivers.recordings.rows import Rows
 from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array
 
 _ROWS_CHECKED, _ROWS_TIMED = 60_000, 2_000
@@ -18,29 +18,29 @@ _WINDOW_S = 4.0
 _STEP_S = 0.04
 
 
-def imu_period_s(table: Table) -> float:
+def imu_period_s(table: Rows) -> float:
     return float(np.median(np.diff([row.time_ns for row in islice(table, _ROWS_TIMED)]))) / NS_PER_S
 
 
-def check_imu(table: Table) -> None:
-    rows = list(islice(table, _ROWS_CHECKED))
-    if len(rows) < 2:
+def check_imu(table: Rows) -> None:
+    if table.span.rows < 2:
         return
     period_s = imu_period_s(table)
     if not 1 / _MAX_RATE_HZ < period_s < 2:
-        raise InputError(f"{table.path}: the stamps give a rate of {1 / period_s:.3g} Hz. They must be nanoseconds.")
-    values = np.array([row.numbers for row in rows])
+        raise InputError(f"{table.place}: the stamps give a rate of {1 / period_s:.3g} Hz. They must be nanoseconds.")
+    values = np.fromiter((each for row in islice(table, _ROWS_CHECKED) for each in row.numbers), float).reshape(-1, 6)
     gyro, accel = values[:, :3], values[:, 3:]
+    columns = ("", "") if table.noun != "row" else (" (columns 2 to 4)", " (columns 5 to 7)")
     force = float(np.median(np.linalg.norm(accel, axis=1)))
     if not STANDARD_GRAVITY / 3 < force < STANDARD_GRAVITY * 10:
         cause = "It seems to be in g: multiply it by 9.80665." if 0.8 < force < 1.5 else "Check its units and columns."
         raise InputError(
-            f"{table.path}: the acceleration (columns 5 to 7) is about {force:.3g}, "
+            f"{table.place}: the acceleration{columns[1]} is about {force:.3g}, "
             f"but must be in m/s^2 with gravity left in. {cause}"
         )
     titled_degrees = any(re.search(r"deg|dps|°", title.lower()) for title in table.titles[1:4])
     if titled_degrees or np.percentile(np.abs(gyro), 98) > _FASTEST_TURN_RAD_S or _only_fits_degrees(values, period_s):
-        raise InputError(f"{table.path}: the gyro (columns 2 to 4) seems to be in deg/s. Convert it to rad/s.")
+        raise InputError(f"{table.place}: the gyro{columns[0]} seems to be in deg/s. Convert it to rad/s.")
 
 
 def _only_fits_degrees(values: Array, period_s: float) -> bool:

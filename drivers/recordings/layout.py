@@ -14,7 +14,12 @@ _SEPARATORS = (";", "\t", ",", "|", " ")  # a tie goes to the earlier
 GROUPED_DIGITS = re.compile(r"\d{1,3}(?P<mark>[., '])\d{3}((?P=mark)\d{3})+")
 _NUMBER = re.compile(rf"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf)|{GROUPED_DIGITS.pattern}", re.IGNORECASE)
 _STAMP_NAMES = ("timestamp", "time", "t", "stamp")
-_SYNONYMS = {"x": "px", "y": "py", "z": "pz", "tx": "px", "ty": "py", "tz": "pz"} | dict.fromkeys(_STAMP_NAMES, "time")
+_AXIS_PREFIXES = {"": "p", "t": "p", "gyro": "w", "acc": "a", "accel": "a"}
+_SYNONYMS = {
+    **{prefix + axis: ours + axis for prefix, ours in _AXIS_PREFIXES.items() for axis in "xyz"},
+    **{"latitude": "lat", "longitude": "lon", "lng": "lon", "altitude": "alt"},
+    **dict.fromkeys(_STAMP_NAMES, "time"),
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +33,9 @@ class Layout:
 
 def split(line: str, separator: str) -> list[str]:
     """Fields without their quotes and padding, and without the empty ones that spreadsheets leave at the end."""
+    if separator == " ":  # a spreadsheet takes such a row for one cell, which it may quote, and pad with empty ones
+        line = line.strip().rstrip(",;")
+        line = line[1:-1] if line.count('"') == 2 and line[0] == line[-1] == '"' else line
     if '"' in line:
         try:
             fields = next(csv.reader([line.strip("\n")], delimiter=separator, skipinitialspace=True))

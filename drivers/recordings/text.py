@@ -7,6 +7,7 @@ from collections.abc import Generator
 from pathlib import Path
 
 from drivers.errors import InputError
+from drivers.recordings.files import open_binary
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +29,7 @@ def read_lines(path: Path, warn: bool = False) -> Generator[str, None, None]:
     Bytes that are not UTF-8 are taken as Windows-1252. That is a guess: `warn` where the words matter, as in a path.
     """
     try:
-        with path.open("rb") as raw:
+        with open_binary(path) as raw:
             encoding = _encoding(raw.read(4))
             raw.seek(0)
             with io.TextIOWrapper(raw, encoding, "surrogateescape" if encoding == "utf-8" else "replace") as stream:

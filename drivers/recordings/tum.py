@@ -10,6 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
+from drivers.recordings.rows import Rows
 from drivers.recordings.tables import Columns, Table
 from drivers.samples import NS_PER_S, Array, ExternalPose, NavigationPose, Trajectory
 
@@ -23,7 +24,7 @@ def read_tum(path: Path) -> Trajectory:
     return read_poses(Table(path, _COLUMNS), scalar_first=False)
 
 
-def read_poses(table: Table, scalar_first: bool) -> Trajectory:
+def read_poses(table: Rows, scalar_first: bool) -> Trajectory:
     """From any table of a position and then a quaternion."""
     stamps, lines, numbers = array("q"), array("q"), array("d")
     for row in table:
@@ -35,7 +36,7 @@ def read_poses(table: Table, scalar_first: bool) -> Trajectory:
     lengths = np.linalg.norm(quaternions, axis=1)
     sound = np.abs(lengths - 1) < QUATERNION_TOLERANCE
     if not sound.all():
-        problem = f"{table.path}:{lines[sound.argmin()]}: {(~sound).sum()} of the quaternions are not of length 1"
+        problem = f"{table.at(lines[sound.argmin()])}: {(~sound).sum()} of the quaternions are not of length 1"
         if sound.mean() < 0.5:
             raise InputError(f"{problem}. Check the order of the columns.")
         log.warning("%s, skipped", problem)

@@ -4,7 +4,8 @@ import tracemalloc
 import pytest
 
 from drivers.errors import InputError
-from drivers.recordings.tables import REORDER_ROWS, Columns, Table
+from drivers.recordings.rows import REORDER_ROWS
+from drivers.recordings.tables import Columns, Table
 
 COLUMNS = Columns(("a_x", "a_y"))
 T = 1_700_000_000_000_000_001  # not representable as a float
@@ -122,3 +123,22 @@ def test_memory_does_not_grow_with_length(tmp_path):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "TIME,Longitude,Latitude\n1,8.5,47.5\n",
+        '"1 47.5 8.5",,\n',
+        "1,\uff14\uff17\uff0e\uff15,8.5\n",
+    ],
+)
+def test_long_names_a_row_in_one_cell_and_wide_digits(tmp_path, text):
+    (path := tmp_path / "data.csv").write_text(text)
+    assert [row.numbers for row in Table(path, Columns(("lat", "lon")))] == [[47.5, 8.5]]
+
+
+def test_a_spoilt_first_row_is_not_taken_for_a_title(tmp_path, caplog):
+    (path := tmp_path / "data.csv").write_text("about 1700000000000,a.png\n1700000000001,b.png\n")
+    assert Table(path, Columns(("filename",), is_text=True)).span.rows == 1
+    assert "data.csv:1: 1 row unreadable" in caplog.text

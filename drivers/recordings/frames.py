@@ -1,0 +1,80 @@
+"""From each camera's stamped images to frames."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeVar
+
+from drivers.errors import InputError
+from drivers.recordings.images import OversizeError
+from drivers.recordings.rows import Row, Rows
+from drivers.samples import CameraCalibration, Frame, Image
+
+log = logging.getLogger(__name__)
+
+STEREO_TOLERANCE_NS = 2_000_000
+_IMAGES_NAMED = 3
+
+Source = TypeVar("Source")  # of one image. As text, it names that image.
+
+
+def paired(tables: Sequence[Rows]) -> Iterator[tuple[Row, ...]]:
+    """Each row of the first camera, with the second camera's if it has one for that moment."""
+    seconds = iter(tables[1] if len(tables) > 1 else ())
+    second = next(seconds, None)
+    for first in tables[0]:
+        while second and second.time_ns < first.time_ns - STEREO_TOLERANCE_NS:
+            second = next(seconds, None)
+        if second and second.time_ns <= first.time_ns + STEREO_TOLERANCE_NS:
+            yield first, second
+            second = next(seconds, None)
+        else:
+            yield (first,)
+
+
+def check_pairs(first: Rows, second: Rows) -> None:
+    if single := sum(len(rows) == 1 for rows in paired([first, second])):
+        log.warning(
+            "%s: no image within %g ms for %d of %d frames, which use one camera",
+            *(second.place, STEREO_TOLERANCE_NS / 1e6, single, first.span.rows),
+        )
+
+
+def decoded_frames(
+    stamped: Iterable[tuple[int, Sequence[Source]]],
+    read: Callable[[Source], Image],
+    cameras: Sequence[CameraCalibration],
+    place: str,
+    if_none: str,
+) -> Iterator[Frame]:
+    """A bad first image costs the frame; a bad second image leaves it with one."""
+    unusable = frames = 0
+    for time_ns, sources in stamped:
+        images: list[Image] = []
+        for source, camera in zip(sources, cameras, strict=False):
+            try:
+                image = read(source)
+            except OversizeError:
+                raise
+            except InputError as error:
+                unusable += 1
+                if unusable <= _IMAGES_NAMED:
+                    log.warning("%s It is skipped.", error)
+                break
+            _check_size(source, image, camera)
+            images.append(image)
+        if images:
+            frames += 1
+            yield Frame(time_ns, tuple(images))
+    if not frames:
+        raise InputError(if_none)
+    if unusable > _IMAGES_NAMED:
+        log.warning("%s: %d images in all were missing or damaged", place, unusable)
+
+
+def _check_size(source: object, image: Image, camera: CameraCalibration) -> None:
+    height, width = image.shape
+    if (width, height) != (camera.width, camera.height):
+        raise InputError(
+            f"{source}: the image is {width}x{height}, but the calibration is for {camera.width}x{camera.height}. "
+            "Use a calibration made at the recorded resolution."
+        )

@@ -1,0 +1,190 @@
+"""A recording that has rows for each sensor, with an ASL folder's names and columns. Each is checked when needed."""
+
+import heapq
+import logging
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from operator import attrgetter
+from pathlib import Path
+from typing import Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.transform import Rotation
+
+from drivers.errors import InputError
+from drivers.recordings.asl_format import (
+    ATTITUDE,
+    BARO,
+    CAMERAS,
+    COLUMNS,
+    GPS,
+    IMU,
+    ODOMETRY,
+)
+from drivers.recordings.frames import check_pairs
+from drivers.recordings.imu_check import check_imu, imu_period_s
+from drivers.recordings.rows import Row, Rows, Span
+from drivers.recordings.tum import QUATERNION_TOLERANCE, external_poses, read_poses
+from drivers.samples import (
+    NS_PER_S,
+    AttitudeSample,
+    AutopilotSample,
+    BaroSample,
+    CameraCalibration,
+    Frame,
+    GpsSample,
+    ImuSample,
+)
+
+log = logging.getLogger(__name__)
+
+_PRESSURE_RANGE_PA = (5_000, 120_000)
+
+Sensor = TypeVar("Sensor", bound=Rows)
+
+
+class TabledRecording(ABC, Generic[Sensor]):
+    settings = None
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._tables: dict[str, Sensor | None] = {}
+
+    @abstractmethod
+    def own_cameras(self) -> dict[str, CameraCalibration]: ...
+
+    @abstractmethod
+    def _load(self, sensor: str) -> Sensor | None:
+        """None for one that is absent, or has no usable rows."""
+
+    @abstractmethod
+    def _frames(self, cameras: Mapping[str, CameraCalibration]) -> Iterator[Frame]: ...
+
+    @cached_property
+    def camera_names(self) -> tuple[str, ...]:
+        """The cameras that list any image."""
+        names = tuple(name for name in CAMERAS if self._table(name))
+        if len(names) == 2:
+            check_pairs(*self._open(*names))
+        return names
+
+    @property
+    def has_imu(self) -> bool:
+        return self._table(IMU) is not None
+
+    @property
+    def imu_rate_hz(self) -> float | None:
+        table = self._table(IMU)
+        return 1 / imu_period_s(table) if table and table.span.rows > 1 else None
+
+    @property
+    def has_gps_fix(self) -> bool:
+        return any(fix.fix_type >= 3 for fix in self._gps())
+
+    @property
+    def odometry_times_ns(self) -> NDArray[np.int64]:
+        return np.fromiter((row.time_ns for row in self._table(ODOMETRY) or ()), np.int64)
+
+    @property
+    def start_ns(self) -> int:
+        return min(span.start_ns for span in self._spans())
+
+    @property
+    def end_ns(self) -> int:
+        return max(span.end_ns for span in self._spans())
+
+    @property
+    def frame_count(self) -> int:
+        return next((table.span.rows for table in self._open(*CAMERAS)), 0)
+
+    def samples(
+        self, cameras: Mapping[str, CameraCalibration] | None = None, odometry: bool = True
+    ) -> Iterator[AutopilotSample | Frame]:
+        """Everything but the truth, in time order. `cameras` picks the cameras to read, by folder name."""
+        cameras = self.own_cameras() if cameras is None else cameras
+        self._check_clocks(*CAMERAS, GPS, BARO, ATTITUDE)
+        streams: list[Iterator[AutopilotSample | Frame]] = [self.imu(), self._attitudes(), self._gps(), self._baro()]
+        if odometry and (table := self._table(ODOMETRY)):
+            self._check_clocks(ODOMETRY)
+            streams.append(external_poses(read_poses(table, scalar_first=True)))
+        if cameras:
+            streams.append(self._frames(cameras))
+        return heapq.merge(*streams, key=attrgetter("time_ns"))
+
+    def imu(self) -> Iterator[ImuSample]:
+        for row in self._table(IMU) or ():
+            yield ImuSample(row.time_ns, np.array(row.numbers[:3]), np.array(row.numbers[3:]))
+
+    def reference(self) -> None:
+        return None
+
+    def _gps(self) -> Iterator[GpsSample]:
+        def is_on_earth(row: Row) -> bool:
+            return not (abs(row.numbers[0]) > 90 or abs(row.numbers[1]) > 360)
+
+        for row in self._plausible(GPS, is_on_earth, "the position must be in degrees"):
+            latitude, longitude, altitude, *velocity, horizontal, vertical, fix_type, satellites = row.numbers
+            located = math.isfinite(latitude + longitude + altitude + fix_type)
+            yield GpsSample(
+                *(row.time_ns, latitude, longitude, altitude, np.array(velocity), horizontal, vertical),
+                fix_type=int(fix_type) if located else 0,
+                satellites=int(satellites) if math.isfinite(satellites) else 0,
+            )
+
+    def _baro(self) -> Iterator[BaroSample]:
+        lowest, highest = _PRESSURE_RANGE_PA
+        for row in self._plausible(BARO, lambda row: lowest < row.numbers[0] < highest, "the pressure must be in Pa"):
+            yield BaroSample(row.time_ns, *row.numbers)
+
+    def _attitudes(self) -> Iterator[AttitudeSample]:
+        def is_unit(row: Row) -> bool:
+            return abs(math.hypot(*row.numbers) - 1) < QUATERNION_TOLERANCE
+
+        for row in self._plausible(ATTITUDE, is_unit, "the quaternion must be of length 1"):
+            yield AttitudeSample(row.time_ns, Rotation.from_quat(row.numbers, scalar_first=True).as_matrix())
+
+    def _plausible(self, sensor: str, is_sound: Callable[[Row], bool], rule: str) -> Iterator[Row]:
+        """A stray row is skipped. A table that is mostly so is in other units, and is refused."""
+        for table in self._open(sensor):
+            strays = (row for row in table if not is_sound(row))
+            if first := next(strays, None):
+                count = 1 + sum(1 for _ in strays)
+                problem = f"{table.at(first.line)}: {rule}, and is not in {count} of {table.span.rows} {table.noun}s"
+                if 2 * count > table.span.rows:
+                    raise InputError(f"{problem}. Convert them, or leave {sensor} out.")
+                log.warning("%s, skipped", problem)
+            yield from filter(is_sound, table)
+
+    def _check_clocks(self, *sensors: str) -> None:
+        if (imu := self._table(IMU)) is None:
+            return
+        for table in self._open(*sensors):
+            if table.span.start_ns > imu.span.end_ns or table.span.end_ns < imu.span.start_ns:
+                raise InputError(
+                    f"{table.place}: its times ({_seconds(table.span)}) miss the IMU's ({_seconds(imu.span)}). "
+                    "Stamp every sensor in nanoseconds on one clock."
+                )
+
+    def _spans(self) -> list[Span]:
+        tables = self._open(IMU, *CAMERAS) or self._open(*COLUMNS)
+        if not tables:
+            raise InputError(f"{self.path}: no sensor has any rows. Check the recording.")
+        return [table.span for table in tables]
+
+    def _open(self, *sensors: str) -> list[Sensor]:
+        return [table for sensor in sensors if (table := self._table(sensor))]
+
+    def _table(self, sensor: str) -> Sensor | None:
+        if sensor not in self._tables:
+            table = self._load(sensor)
+            if table and sensor == IMU:
+                check_imu(table)
+            self._tables[sensor] = table
+        return self._tables[sensor]
+
+
+def _seconds(span: Span) -> str:
+    return f"{span.start_ns / NS_PER_S:.3f} to {span.end_ns / NS_PER_S:.3f} s"
