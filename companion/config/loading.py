@@ -9,8 +9,9 @@ from pydantic import ValidationError
 
 from companion.config.explain import OPTIONAL_SECTIONS, SECTIONS, explain, locate
 from companion.config.schema import Config
+from companion.config.spelling import respelled
 from drivers.errors import InputError
-from drivers.recordings.documents import Entry, parse_yaml, read_yaml
+from drivers.recordings.documents import MAX_DEPTH, Entry, parse_yaml, read_yaml
 from drivers.recordings.recording import Recording
 
 SAVED_HEADER = "# The config in force, written by companion. The next run into this folder replaces it.\n"
@@ -20,8 +21,8 @@ _PATH_SOURCES = "folder:", "socket:"
 def load_config(files: Sequence[Path], overrides: Sequence[str], base: Entry | None = None) -> Config:
     """Later layers win, key by key. A list is replaced whole, and an empty value restores the default."""
     layers = [base] if base else []
-    layers += [_anchored(read_yaml(file), file.absolute().parent) for file in files]
-    layers += [_anchored(_parse_override(override), Path.cwd()) for override in overrides]
+    layers += [_anchored(respelled(read_yaml(file), Config), file.absolute().parent) for file in files]
+    layers += [_anchored(respelled(_parse_override(override), Config), Path.cwd()) for override in overrides]
     merged = Entry({}, "config", "")
     for layer in layers:
         merged = _merge(merged, layer)
@@ -51,13 +52,13 @@ def _parse_override(override: str) -> Entry:
     name, equals, text = (part.strip() for part in override.partition("="))
     place = f"--set {override}"
     keys = name.split(".")
-    if not equals or not all(keys):
+    if not equals or not all(keys) or len(keys) > MAX_DEPTH:
         raise InputError(f"{place}: write it as dotted.key=value, as in --set link.baud=921600.")
     # Only lists, mappings and quoted text are YAML here, so that an address or a pipeline needs no quoting.
     if text.startswith(("[", "{", '"', "'")):
         entry = parse_yaml(text, place, name)
     else:
-        entry = Entry(None if text in ("", "null") else text, place, name)
+        entry = Entry(None if text.lower() in ("", "null") else text, place, name)
     for depth in reversed(range(len(keys))):
         entry = Entry({keys[depth]: entry}, place, ".".join(keys[:depth]))
     return entry
@@ -74,9 +75,9 @@ def _anchored(entry: Entry, folder: Path) -> Entry:
         return replace(entry, value=[replace(path, value=_absolute(path, path.text(), folder)) for path in paths])
     if entry.name in ("log.directory", "link.signing_key_file") and isinstance(entry.value, str):
         return replace(entry, value=_absolute(entry, entry.value, folder))
-    if entry.name == "camera.source" and isinstance(entry.value, str) and entry.value.startswith(_PATH_SOURCES):
+    if entry.name == "camera.source" and isinstance(entry.value, str) and entry.value.lower().startswith(_PATH_SOURCES):
         kind, _, path = entry.value.partition(":")
-        return replace(entry, value=f"{kind}:{_absolute(entry, path.strip(), folder)}")
+        return replace(entry, value=f"{kind.lower()}:{_absolute(entry, path.strip(), folder)}")
     return entry
 
 
@@ -85,7 +86,7 @@ def _absolute(entry: Entry, path: str, folder: Path) -> str:
         raise entry.error("the path is empty. Give one, or remove the key.")
     try:
         return str((folder / Path(path).expanduser()).resolve())
-    except (RuntimeError, ValueError) as error:
+    except (RuntimeError, ValueError, OSError) as error:
         raise entry.error(f"{path!r} is not a usable path: {error}") from None
 
 

@@ -67,7 +67,7 @@ def test_set_takes_text_as_it_is(load):
         ("link:\n  url: x\n  buad: 1\n", "my.yaml:3: link.buad: unknown key. Did you mean 'link.baud'?"),
         ("link:\n  baudrate:\n", "Did you mean 'link.baud'?"),
         ("odometery:\n  source: vio\n", "my.yaml:1: odometery: unknown key. Did you mean 'odometry'?"),
-        ("Link:\n", "Did you mean 'link'?"),
+        ("Linc:\n", "Did you mean 'link'?"),
         ("output:\n  baud: 1\n", "my.yaml:2: output.baud: unknown key. Did you mean 'link.baud'?"),
         ("link:\nurl: x\n", "Did you mean 'link.url'?"),
         ("link:\n  calibration: x\n", "Did you mean 'calibration'?"),
@@ -77,7 +77,8 @@ def test_set_takes_text_as_it_is(load):
         ("link: /dev/ttyTHS2\n", "my.yaml:1: link: expected 'key: value' lines"),
         ("- link\n", "expected 'key: value' lines"),
         ("link:\n  baud: true\n", "my.yaml:2: link.baud: 'true' will not do"),
-        ("output:\n  rate_hz: 30,5\n", "decimal point"),
+        ("output:\n  rate_hz: 30 Hz\n", "decimal point"),
+        ("log:\n  quota_mb: 8,000\n", "my.yaml:2: log.quota_mb: '8,000' may have a decimal comma or a thousands"),
         ("output:\n  rate_hz: nan\n", "finite"),
         ("output:\n  rate_hz: 5\n", "greater than or equal to 10"),
         ("calibration: {a: b}\n", "calibration: expected a path"),
@@ -87,7 +88,7 @@ def test_set_takes_text_as_it_is(load):
         ("markers:\n- {dictionary: 4X4_5, id: 7, size_m: 1}\n", "unknown dictionary"),
         ("markers:\n- {dictionary: 4x4_50, id: 50, size_m: 1}\n", "0 to 49"),
         ("gps:\n  antenna_m: [1, 2]\n", "my.yaml:2: gps.antenna_m: expected three numbers"),
-        ("gps:\n  antenna_m: [0,1, 0,2, 0,3]\n", "gps.antenna_m: expected three numbers in brackets, with decimal"),
+        ("gps:\n  antenna_m: [0,1,0,2,0,3]\n", "gps.antenna_m: expected three numbers in brackets, with decimal"),
         ("odometry:\n  sensor_rotation_deg: 0 90 0\n", "sensor_rotation_deg: expected three numbers"),
         ("odometry:\n  sensor_position_m: {x: 1}\n", "sensor_position_m: expected three numbers"),
         ("gps:\n  antenna_m: [1, 2, 3cm]\n", "'3cm' will not do"),
@@ -118,6 +119,18 @@ def test_a_mistake_is_located_and_explained(load, text, message):
 def test_a_bad_set_is_quoted(load, override, message):
     with pytest.raises(InputError, match=f"--set {override}: .*{message}"):
         load("", override)
+
+
+def test_other_letter_case_and_decimal_commas_give_the_same_config(load):
+    clean = "link: {baud: 921600}\noutput:\n  rate_hz: 30.5\n  message: odometry\ngps:\n  antenna_m: [0.1, 0, -0.25]\n"
+    clean += "markers:\n- {dictionary: 4X4_50, size_m: 0.5, id: 7}\ncalibration: Cam.yaml\n"
+    saved = "LINK: {Baud: 9,216E5}\nOutput:\n  Rate_Hz: 30,5\n  message: ODOMETRY\nGPS:\n  antenna_m: [0,1, 0, -0,25]\n"
+    saved += "Markers:\n- {Dictionary: 4X4_50, size_m: 0,5, ID: 7}\nCalibration: Cam.yaml\n"
+    assert load(saved, "Odometry.Source=VIO") == load(clean, "odometry.source=vio")
+
+
+def test_a_vector_that_is_whole_as_typed_has_no_decimal_comma(load):
+    assert load("camera: {rotation_deg: [0,90, 0]}").camera.rotation_deg == (0, 90, 0)
 
 
 @pytest.mark.parametrize("files", [[], [STORED]])

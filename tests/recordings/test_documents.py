@@ -40,3 +40,33 @@ ALIAS_BOMB = "k0: &k0 [1, 1]\n" + "".join(f"k{n + 1}: &k{n + 1} [{f'*k{n}, ' * 9
 def test_refusals_name_the_line(text, cause):
     with pytest.raises(InputError, match=cause):
         parse_yaml(text, "f")
+
+
+@pytest.mark.parametrize("text", ["```yaml\na: [1, 2]\n```\n", '{\n\t// note\n\t"A":[1,2]\n}'])
+def test_a_copied_block_and_json(text):
+    assert parse_yaml(text, "f").require("a").numbers() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "count", "numbers"),
+    [
+        ("[458,654, -0,5, 2]", 3, [458.654, -0.5, 2]),
+        ("[752,480]", 2, [752, 480]),
+        ("[1,0, 0,1]", 4, [1, 0, 0, 1]),
+        ("[0,0, 0,0]", None, [0, 0, 0, 0]),
+        ("- 0,25\n- 1,5e-3", 2, [0.25, 0.0015]),
+    ],
+)
+def test_decimal_commas_are_told_from_those_of_the_list(text, count, numbers):
+    assert parse_yaml(text, "f").numbers(count) == numbers
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("#" * 1_000_001, "too large"), ('{"a":' * 30 + "1" + "}" * 30, "levels"), ("[" + "1," * 60_000 + "]", "values")],
+    ids=["size", "depth", "values"],
+)
+def test_limits_hold_for_json_too(tmp_path, text, cause):
+    (path := tmp_path / "f.json").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        read_yaml(path)
