@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.floating[Any]]
 Image = NDArray[np.uint8]
+LensModel = Literal["radtan", "equidistant", "omni"]
 
 NS_PER_S = 1_000_000_000
 STANDARD_GRAVITY = 9.80665
@@ -243,11 +244,13 @@ class ImuNoise:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class CameraCalibration:
+    """For every model, fx and fy are pixels per radian on the axis. An omni lens's are Kalibr's over 1 + xi."""
+
     width: int
     height: int
     intrinsics: tuple[float, float, float, float]  # fx, fy, cx, cy
-    distortion_model: Literal["radtan", "equidistant"]
-    distortion: tuple[float, ...]  # in OpenCV's order: 4 to 14 terms for radtan, 4 for equidistant
+    distortion_model: LensModel
+    distortion: tuple[float, ...]  # OpenCV's 4 to 14 for radtan, and 4 for equidistant; for omni xi, then radtan's 4
     imu_from_camera: Array  # 4x4; the camera's z axis looks out, x to the right of the image
     time_offset_s: float = 0.0  # IMU time = image stamp + this
 
@@ -256,6 +259,7 @@ class CameraCalibration:
 class Calibration:
     cameras: tuple[CameraCalibration, ...]
     imu_noise: ImuNoise | None = None
+    unposed: str = ""  # the file, if it does not say where the IMU is: its cameras are then posed on the first
 
 
 @dataclass(frozen=True, slots=True, eq=False)

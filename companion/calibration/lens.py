@@ -21,15 +21,19 @@ class Lens:
         self.width, self.height = calibration.width, calibration.height
         fx, fy, cx, cy = calibration.intrinsics
         self.focal_px = (fx + fy) / 2
-        self._focal = np.array([fx, fy])
+        self._focal = np.array([fx, fy], dtype=float)
         self._centre = np.array([cx, cy])
-        self._matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]], dtype=float)
+        self._xi, *terms = (0.0,) * (calibration.distortion_model != "omni") + tuple(calibration.distortion)
+        self._focal *= 1 + self._xi
+        self._matrix = np.array([[self._focal[0], 0, cx], [0, self._focal[1], cy], [0, 0, 1]], dtype=float)
         self._equidistant = calibration.distortion_model == "equidistant"
         self._terms = np.zeros(14)
-        self._terms[: len(calibration.distortion)] = calibration.distortion
+        self._terms[: len(terms)] = terms
         self._tilt = _sensor_tilt(*self._terms[12:]) if self._terms[12:].any() else None
 
     def to_pixels(self, normalised: Array) -> Array:
+        if self._xi:  # the unified model: onto the unit sphere, which is then seen from xi behind its centre
+            normalised = normalised / (1 + self._xi * np.sqrt(1 + (normalised * normalised).sum(-1, keepdims=True)))
         distorted = self._fisheye(normalised) if self._equidistant else self._radial_tangential(normalised)
         pixels: Array = distorted * self._focal + self._centre
         return pixels
@@ -77,7 +81,14 @@ class Lens:
             angle = np.maximum(np.hypot(distorted[:, 0], distorted[:, 1]), 1e-9)[:, None]
             guess: Array = distorted * np.tan(np.minimum(angle, MAX_OFF_AXIS_RAD)) / angle
             return guess
-        return np.asarray(cv2.undistortPoints(pixels[:, None], self._matrix, self._terms), dtype=float).reshape(-1, 2)
+        points = np.asarray(cv2.undistortPoints(pixels[:, None], self._matrix, self._terms), dtype=float).reshape(-1, 2)
+        return self._off_sphere(points) if self._xi else points
+
+    def _off_sphere(self, points: Array) -> Array:
+        r2 = (points * points).sum(1, keepdims=True)
+        reach = (self._xi + np.sqrt(np.maximum(1 + (1 - self._xi**2) * r2, 0))) / (1 + r2)
+        normalised: Array = points * reach / np.maximum(reach - self._xi, math.cos(MAX_OFF_AXIS_RAD))
+        return normalised
 
     def _fisheye(self, normalised: Array) -> Array:
         k1, k2, k3, k4 = self._terms[:4]

@@ -43,13 +43,15 @@ def sim(
 
 def _simulated(name: str, seed: int, texture: Path | None, files: list[Path], settings: list[str]) -> "BaseFlight":
     from companion.config.loading import load_config
+    from companion.service.rig import mounted
     from companion.sim.flight import Flight
     from companion.sim.scenario import load_scenario
     from drivers.recordings.calibration import read_calibration
 
-    scenario, paths = load_scenario(name), load_config(files, settings).calibration
+    scenario, config = load_scenario(name), load_config(files, settings)
     scenario = scenario.with_texture(texture) if texture else scenario
-    flight = Flight(scenario, seed, read_calibration(paths) if paths else None)
+    given = mounted(read_calibration(config.calibration, needs_imu_pose=False), config) if config.calibration else None
+    flight = Flight(scenario, seed, given)
     if scenario.route.waypoints and (route_s := flight.aircraft.end_s) > scenario.duration_s:
         logging.warning(
             "%s: the route takes %.1f s, but duration_s ends it at %g s", name, route_s, scenario.duration_s
@@ -61,14 +63,14 @@ def _recorded(
     folder: Path, out: Path, seed: int, texture: Path | None, files: list[Path], settings: list[str]
 ) -> "BaseFlight":
     from companion.config.loading import load_config
+    from companion.service.rig import configured_calibration
     from companion.sim.recorded import RecordedFlight
     from companion.sim.scenario import Scenario
     from drivers.recordings.asl import AslRecording
-    from drivers.recordings.calibration import read_partial_calibration
 
     recording = AslRecording(folder)
     if (out / "mav0").resolve() == recording.sensors.resolve():
         raise InputError(f"{out}: this is the recording itself, which would be lost. Give --out another folder.")
     own_config = [recording.config_file] if recording.config_file else []
-    calibration = read_partial_calibration(load_config([*own_config, *files], settings).calibration)
+    calibration = configured_calibration(load_config([*own_config, *files], settings))
     return RecordedFlight(recording, seed, calibration, Scenario().with_texture(texture) if texture else None)

@@ -36,7 +36,7 @@ class Calibrated:
 def from_recording(recording: Recording, config: Config, seconds: float | None, progress: Progress) -> Calibrated:
     if not recording.camera_names or recording.imu_rate_hz is None:
         raise InputError(f"{recording.path}: it needs images and an IMU. For a flight log, set log.images to jpeg.")
-    configured = read_partial_calibration(config.calibration, needs_imu_pose=False)
+    configured = read_partial_calibration(config.calibration)
     before = Calibration(
         configured.cameras or tuple(recording.own_cameras().values()), configured.imu_noise or recording.imu_noise
     )
@@ -115,4 +115,4 @@ def _solved(survey: Survey, before: Calibration, config: Config) -> Calibrated:
         for each in placed(before.cameras, found.imu_from_camera, centre)
     )
     change = math.hypot(*log_so3(found.imu_from_camera @ before.cameras[0].imu_from_camera[:3, :3].T))
-    return Calibrated(replace(before, cameras=cameras), found, change if was_posed else None)
+    return Calibrated(Calibration(cameras, before.imu_noise), found, change if was_posed else None)

@@ -8,14 +8,16 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from companion.calibration.placing import angles_deg_of
+import numpy as np
+
+from companion.calibration.placing import angles_deg_of, rotation_of
 from companion.config.schema import Config
 from companion.preflight.findings import Finding, graded
 from companion.service import rig
 from companion.service.link import configured_autopilot
 from companion.service.recorder import BYTES_PER_MB, log_space
 from drivers.flightlog.space import logs_in
-from drivers.recordings.calibration import read_partial_calibration
+from drivers.recordings.sides import second_is_on_the_left
 from drivers.samples import Calibration
 
 _LOG_MB_PER_S = {"none": 0.05, "jpeg": 2.0, "lossless": 8.0}  # for a 640x400 pair at 20 Hz
@@ -30,7 +32,7 @@ def read_files(config: Config) -> tuple[str | None, Calibration]:
     if config.camera.source and rig.uses_camera(config):
         source = rig.checked_source(config)
         return source, rig.calibration_of_files(config, source)
-    return None, read_partial_calibration(config.calibration)
+    return None, rig.configured_calibration(config)
 
 
 def check_files(config: Config, source: str | None, calibration: Calibration, is_offline: bool) -> Iterator[Finding]:
@@ -52,7 +54,14 @@ def check_files(config: Config, source: str | None, calibration: Calibration, is
         yield Finding(
             "calibration", "pass", f"{kind}, {cameras[0].width}x{cameras[0].height}, turned by [{angles}] degrees"
         )
-        if config.camera.rotation_deg is not None:
+        if second_is_on_the_left(cameras[0].imu_from_camera, cameras[-1].imu_from_camera):
+            yield Finding(
+                "calibration",
+                "warn",
+                "cam1 lies to the left of cam0, so the cameras may be swapped",
+                "Replay a short recording, which tells from the images.",
+            )
+        if config.camera.rotation_deg is not None and not _is_placed_by(config, calibration):
             yield Finding(
                 "calibration", "warn", "camera.rotation_deg is not used, as the files pose the camera", "Remove it."
             )
@@ -63,6 +72,11 @@ def check_files(config: Config, source: str | None, calibration: Calibration, is
         yield Finding("calibration", "warn", "no camera is described", "Set `calibration`.")
     if config.markers and not source:
         yield Finding("markers", "warn", "they are not used, as there is no camera", "Set camera.source.")
+
+
+def _is_placed_by(config: Config, calibration: Calibration) -> bool:
+    rotation_deg, imu_from_camera = config.camera.rotation_deg, calibration.cameras[0].imu_from_camera
+    return rotation_deg is not None and np.allclose(imu_from_camera[:3, :3], rotation_of(rotation_deg))
 
 
 def check_disk(config: Config, has_camera: bool) -> Iterator[Finding]:

@@ -11,9 +11,9 @@ from companion.odometry.camera_imu import CameraImuTier, started_tier
 from companion.odometry.tier import VisionTier
 from companion.replay.drops import Drop, is_dropped_throughout, withhold
 from companion.replay.pipeline import Pipeline
+from companion.service.rig import configured_calibration
 from drivers.errors import InputError
 from drivers.recordings.asl_format import CAMERAS
-from drivers.recordings.calibration import read_partial_calibration
 from drivers.recordings.own_log import Logged, OwnLog
 from drivers.samples import (
     NS_PER_S,
@@ -43,7 +43,7 @@ class FlownPipeline:
         self, source: OwnLog, config: Config, drops: Sequence[Drop], vision: Vision | None, smooth: bool
     ) -> None:
         self._source, self._config, self._drops = source, config, drops
-        self._configured = read_partial_calibration(config.calibration)
+        self._configured = configured_calibration(config)
         self._uses_images = _uses_images(source, config, drops, vision)
         noise = self._configured.imu_noise or source.imu_noise
         self.pipeline = Pipeline(Calibration((), noise), config, smooth=smooth, has_camera=source.has_camera)

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from companion.config.schema import Config
 from companion.replay.drops import Drop, is_dropped_throughout, withhold
+from companion.replay.swapped import refusing_swapped
+from companion.service.rig import mounted
 from drivers.errors import InputError
 from drivers.mavlink.external import slow_odometry_advice
 from drivers.recordings.asl_format import CAMERAS
@@ -39,9 +41,9 @@ def choose_inputs(recording: Recording, config: Config, drops: Sequence[Drop], o
     check_imu(recording)
     configured = read_partial_calibration(config.calibration)
     is_external = bool(odometry_file) or not _uses_cameras(recording, config, drops)
-    cameras = _cameras_in_force(recording, configured.cameras, drops) if not is_external else {}
+    cameras = _cameras_in_force(recording, config, configured, drops) if not is_external else {}
     if is_external and config.markers:
-        cameras = _marker_camera(recording, configured.cameras, drops)
+        cameras = _marker_camera(recording, config, configured, drops)
         config = config.model_copy(update={"odometry": config.odometry.model_copy(update={"source": "external"})})
     imu_from_sensor = None
     samples: Iterator[AutopilotSample | Frame]
@@ -50,6 +52,8 @@ def choose_inputs(recording: Recording, config: Config, drops: Sequence[Drop], o
         samples = heapq.merge(recording.samples(cameras, odometry=False), poses, key=attrgetter("time_ns"))
     elif not is_external:
         samples = recording.samples(cameras, odometry=False)
+        if len(cameras) > 1:
+            samples = refusing_swapped(samples, list(cameras.values()), recording.path)
     else:
         _check_without_cameras(recording, config)
         samples, imu_from_sensor = recording.samples(cameras), recording.imu_from_sensor
@@ -82,29 +86,37 @@ def _uses_cameras(recording: Recording, config: Config, drops: Sequence[Drop]) -
     return True
 
 
-def _cameras_in_force(
-    recording: Recording, configured: Sequence[CameraCalibration], drops: Sequence[Drop]
-) -> dict[str, CameraCalibration]:
+def posed_cameras(recording: Recording, config: Config, configured: Calibration) -> dict[str, CameraCalibration]:
     """By folder name. The recording's own calibration serves if the config has none."""
-    if len(configured) == 1:
-        cameras = {recording.camera_names[0]: configured[0]}
-        if len(recording.camera_names) > 1:
-            log.warning("'calibration' describes one camera, so the recording's cam1 is not used")
-    elif configured:
-        cameras = {name: configured[CAMERAS.index(name)] for name in recording.camera_names}
-    else:
-        cameras = recording.own_cameras()
+    if not (names := recording.camera_names):
+        return {}
+    if not configured.cameras:
+        own = recording.own_cameras()
+        calibration = Calibration(tuple(own.values()), unposed=recording.calibration.unposed)
+        return dict(zip(own, mounted(calibration, config).cameras, strict=True))
+    cameras = mounted(configured, config).cameras
+    if len(cameras) > 1:
+        return {name: cameras[CAMERAS.index(name)] for name in names}
+    if len(names) > 1:
+        log.warning("'calibration' describes one camera, so the recording's cam1 is not used")
+    return {names[0]: cameras[0]}
+
+
+def _cameras_in_force(
+    recording: Recording, config: Config, configured: Calibration, drops: Sequence[Drop]
+) -> dict[str, CameraCalibration]:
+    cameras = posed_cameras(recording, config, configured)
     # A camera that is dropped throughout leaves a true monocular rig. With both dropped, no frame passes anyway.
     return {name: camera for name, camera in cameras.items() if not is_dropped_throughout(name, drops)} or cameras
 
 
 def _marker_camera(
-    recording: Recording, configured: Sequence[CameraCalibration], drops: Sequence[Drop]
+    recording: Recording, config: Config, configured: Calibration, drops: Sequence[Drop]
 ) -> dict[str, CameraCalibration]:
     if all(is_dropped_throughout(name, drops) for name in recording.camera_names):
         log.warning("%s: the markers are not used, as there is no camera", recording.path)
         return {}
-    return dict(list(_cameras_in_force(recording, configured, drops).items())[:1])
+    return dict(list(_cameras_in_force(recording, config, configured, drops).items())[:1])
 
 
 def _check_without_cameras(recording: Recording, config: Config) -> None:
@@ -113,7 +125,8 @@ def _check_without_cameras(recording: Recording, config: Config) -> None:
     elif config.odometry.source == "external":
         raise InputError(
             f"{recording.path}: odometry.source is 'external', but it holds no outside odometry: no odom0, nor poses "
-            "from another MAVLink component. Add --odometry FILE.tum, or set odometry.source to auto."
+            "from another MAVLink component. Add --odometry FILE.tum or, for a bag, --topic odom0=TOPIC; "
+            "or set odometry.source to auto."
         )
     elif not recording.camera_names and not recording.has_gps_fix:
         raise InputError(

@@ -10,7 +10,7 @@ from companion.geometry.rotations import matrix_from_euler
 from drivers.cameras.camera import Camera, CameraSettings
 from drivers.cameras.sources import check_source, kind_of, open_camera, own_calibration
 from drivers.errors import InputError
-from drivers.recordings.calibration import read_calibration, read_partial_calibration
+from drivers.recordings.calibration import read_calibration, read_partial_calibration, require_imu_pose
 from drivers.samples import Calibration, Frame
 
 NO_ROTATION = (
@@ -39,8 +39,23 @@ def checked_source(config: Config) -> str:
 def calibration_of_files(config: Config, source: str, needs_imu_pose: bool = True) -> Calibration:
     """Only for an OAK-D may it have no cameras."""
     if kind_of(source) == "oak":
-        return read_partial_calibration(config.calibration, needs_imu_pose)
-    return read_calibration(config.calibration or own_calibration(source), needs_imu_pose)
+        calibration = read_partial_calibration(config.calibration)
+    else:
+        calibration = read_calibration(config.calibration or own_calibration(source), needs_imu_pose=False)
+    return mounted(calibration, config) if needs_imu_pose else calibration
+
+
+def configured_calibration(config: Config) -> Calibration:
+    """Of the `calibration` key alone, so it may have no cameras."""
+    return mounted(read_partial_calibration(config.calibration), config)
+
+
+def mounted(calibration: Calibration, config: Config) -> Calibration:
+    """Cameras that their files do not pose on the IMU are put where the config says."""
+    if not calibration.unposed or config.camera.rotation_deg is None:
+        return require_imu_pose(calibration)
+    rotation, centre = rotation_of(config.camera.rotation_deg), np.array(config.camera.position_m)
+    return Calibration(placed(calibration.cameras, rotation, centre), calibration.imu_noise)
 
 
 def open_configured(config: Config, source: str, of_files: Calibration) -> Camera:
@@ -62,8 +77,7 @@ def calibration_in_force(config: Config, of_files: Calibration, camera: Camera) 
         return of_files if of_files.cameras else None
     if config.camera.rotation_deg is None:
         raise InputError(NO_ROTATION)
-    rotation, centre = rotation_of(config.camera.rotation_deg), np.array(config.camera.position_m)
-    return replace(of_files, cameras=placed(camera.own_cameras, rotation, centre))
+    return mounted(replace(of_files, cameras=camera.own_cameras, unposed="the OAK-D"), config)
 
 
 def check_size(frame: Frame, calibration: Calibration) -> None:

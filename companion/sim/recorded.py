@@ -17,6 +17,7 @@ from companion.sim.sensors import Period
 from drivers.errors import InputError
 from drivers.recordings.asl import AslRecording
 from drivers.recordings.asl_format import IMU, TRUTH
+from drivers.recordings.calibration import require_imu_pose
 from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array, AutopilotSample, Calibration, Frame, Trajectory
 
 log = logging.getLogger(__name__)
@@ -118,7 +119,7 @@ def _shared_period(recording: AslRecording, truth: Trajectory) -> Period:
 
 
 def _calibration_for(recording: AslRecording, given: Calibration | None) -> Calibration:
-    cameras = (given.cameras if given else ()) or recording.calibration.cameras
+    cameras = (given.cameras if given else ()) or require_imu_pose(recording.calibration).cameras
     if not cameras:
         raise InputError(
             f"{recording.path}: it describes no camera. "

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from companion.config.markers import faults_in_markers
 from companion.config.schema import MarkerConfig
+from companion.config.spelling import respelled
 from companion.markers.design import standard_pad
 from companion.sim.faults import Fault, Part
 from companion.sim.scenario_errors import validated
@@ -247,7 +248,7 @@ def load_scenario(name_or_file: str) -> Scenario:
             f"{name_or_file}: no such scenario, file or folder. "
             f"Give a YAML file, an ASL folder, or one of: {', '.join(known)}."
         )
-    document = read_yaml(path)
+    document = respelled(read_yaml(path), Scenario)
     scenario = validated(Scenario, replace(document, value={}) if document.value is None else document)
     photograph = scenario.scene.texture
     return scenario.with_texture(path.parent / photograph) if photograph else scenario

@@ -25,6 +25,7 @@ from drivers.recordings.asl_format import (
     SENSOR_FILE,
     TRUTH,
 )
+from drivers.recordings.camera_entries import stated_lens
 from drivers.samples import (
     Array,
     AttitudeSample,
@@ -139,14 +140,15 @@ class AslWriter:
 
 
 def _describe_camera(camera: CameraCalibration) -> dict[str, Any]:
+    model, intrinsics, distortion_model, terms = stated_lens(camera)
     return {
         "sensor_type": "camera",
         "T_BS": _matrix(camera.imu_from_camera),
         "resolution": [int(camera.width), int(camera.height)],
-        "camera_model": "pinhole",
-        "intrinsics": [float(value) for value in camera.intrinsics],
-        "distortion_model": "radial-tangential" if camera.distortion_model == "radtan" else "equidistant",
-        "distortion_coefficients": [float(value) for value in camera.distortion],
+        "camera_model": model,
+        "intrinsics": intrinsics,
+        "distortion_model": "radial-tangential" if distortion_model == "radtan" else "equidistant",
+        "distortion_coefficients": terms,
         "timeshift_cam_imu": float(camera.time_offset_s),
     }
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import yaml
 
+from drivers.recordings.camera_entries import stated_lens
 from drivers.samples import Calibration
 
 
@@ -15,13 +16,14 @@ def write_camchain(path: Path, calibration: Calibration, comment: str) -> None:
     for number, camera in enumerate(calibration.cameras):
         camera_from_imu = np.linalg.inv(camera.imu_from_camera)
         from_previous = camera_from_imu @ calibration.cameras[number - 1].imu_from_camera
+        model, intrinsics, distortion_model, terms = stated_lens(camera)
         document[f"cam{number}"] = {
             "T_cam_imu": camera_from_imu.tolist(),
             **({"T_cn_cnm1": from_previous.tolist()} if number else {}),
-            "camera_model": "pinhole",
-            "distortion_coeffs": [float(each) for each in camera.distortion],
-            "distortion_model": camera.distortion_model,
-            "intrinsics": [float(each) for each in camera.intrinsics],
+            "camera_model": model,
+            "distortion_coeffs": terms,
+            "distortion_model": distortion_model,
+            "intrinsics": intrinsics,
             "resolution": [camera.width, camera.height],
             "timeshift_cam_imu": float(camera.time_offset_s),
         }

@@ -7,8 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from drivers.errors import InputError
-from drivers.recordings.calibration import MIN_BASELINE_M
-from drivers.recordings.camera_entries import MAX_LEVER_ARM_M, ROTATION_TOLERANCE
+from drivers.recordings.camera_entries import MAX_LEVER_ARM_M, MIN_BASELINE_M, ROTATION_TOLERANCE
 from drivers.recordings.kitti_format import FRD_FROM_FLU
 from drivers.recordings.kitti_text import parse_numbers
 from drivers.recordings.text import read_lines

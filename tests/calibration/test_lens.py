@@ -38,3 +38,19 @@ def test_pixels_without_a_ray_are_nan(model, terms):
     normalised = lens(model, terms).to_normalised(np.array([[1000.0, 238], [322, 238]]))
     assert np.isnan(normalised[0]).all()
     np.testing.assert_allclose(normalised[1], 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("xi", [0.0, 0.8, 1.0, 2.0])
+def test_omni_is_a_pinhole_behind_the_unit_spheres_centre(xi):
+    terms, wide = (0.2, -0.05, 0.005, 0.0004) if xi < 1 else (0.26, -0.1, 0.005, 0.0004), POINTS * (1 + 1.5 * xi)
+    rays = np.c_[wide, np.ones(200)]
+    on_sphere, matrix = rays / np.linalg.norm(rays, axis=1, keepdims=True), MATRIX * [1 + xi, 1 + xi, 1]
+    pixels = cv2.projectPoints(on_sphere[:, None], np.zeros(3), np.array([0, 0, xi]), matrix, np.array(terms))[0][:, 0]
+    ours = lens("omni", (xi, *terms))
+    np.testing.assert_allclose(ours.to_pixels(wide), pixels, atol=1e-8)
+    np.testing.assert_allclose(ours.to_normalised(pixels), wide, atol=1e-4)
+    np.testing.assert_allclose(ours.linearise(np.zeros((1, 2)))[1][0], np.diag([400, 405]), atol=0.01)
+
+
+def test_an_omni_lens_has_no_ray_beyond_its_rim():
+    assert np.isnan(lens("omni", (2, 0, 0, 0, 0)).to_normalised(np.array([[950.0, 238], [1100, 238]]))).all()
