@@ -6,7 +6,15 @@ from typing import Annotated
 
 import typer
 
-from companion.cli.common import ConfigOption, SetOption, console, error_console, or_the_services, progress_bar
+from companion.cli.common import (
+    ConfigOption,
+    SetOption,
+    TopicOption,
+    console,
+    error_console,
+    or_the_services,
+    progress_bar,
+)
 from drivers.errors import InputError
 
 _NAME = "camchain-imucam.yaml"
@@ -23,24 +31,27 @@ def calibrate(
     ),
     config: ConfigOption = None,
     settings: SetOption = None,
+    topics: TopicOption = None,
     seconds: Annotated[
         float | None, typer.Option(min=3, max=3600, help="Unset, 30 s live, or the whole recording.")
     ] = None,
 ) -> None:
     """Find the camera's rotation on the IMU and its time offset, while the aircraft is waved about."""
     from companion.calibration.placing import angles_deg_of
-    from companion.config.loading import load_config, load_for
+    from companion.config.loading import load_config
     from companion.preflight.calibrate import from_recording, live
+    from companion.replay.opening import open_with_config
     from drivers.recordings.kalibr_writer import write_camchain
-    from drivers.recordings.opening import open_recording
 
+    if topics and not recording:
+        raise InputError("--topic is for a ROS bag. Name one, or leave it out.")
     out = out / _NAME if out.is_dir() or not out.suffix else out
     if out.exists() and not out.read_bytes().startswith(f"# {_COMMENT}".encode()):
         raise InputError(f"{out}: companion did not write this file, and would replace it. Give --out another name.")
     with progress_bar("Calibrating") as progress:
         if recording:
-            source = open_recording(recording)
-            result = from_recording(source, load_for(source, config or [], settings or []), seconds, progress)
+            source, in_force = open_with_config(recording, topics or [], config or [], settings or [])
+            result = from_recording(source, in_force, seconds, progress)
         else:
             in_force = load_config(or_the_services(config, settings), settings or [])
             result = live(

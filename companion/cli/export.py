@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from companion.cli.common import console
+from companion.cli.common import ConfigOption, SetOption, TopicOption, console
 from drivers.errors import InputError
 
 
@@ -26,20 +26,23 @@ def export(
     formats: Annotated[
         list[_Format] | None, typer.Option("--format", case_sensitive=False, help="Repeatable. Unset, all.")
     ] = None,
+    config: ConfigOption = None,
+    settings: SetOption = None,
+    topics: TopicOption = None,
 ) -> None:
     """Write a flight log as an ASL folder, a TUM trajectory, CSV tables and a KML track."""
     from companion.replay import export as exporting
-    from drivers.recordings.opening import open_recording
+    from companion.replay.opening import open_with_config
     from drivers.recordings.own_log import OwnLog
 
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: this is a file. Give --out a folder.")
-    recording = open_recording(log)
+    recording, in_force = open_with_config(log, topics or (), config or (), settings or ())
     if recording.path.resolve().is_relative_to((out / "asl").resolve()):
         raise InputError(f"{log}: the export would replace it. Give --out another folder.")
     for kind in formats or (list(_Format) if isinstance(recording, OwnLog) else [_Format.ASL]):
         try:
-            for path in exporting.export(recording, kind.value, out):
+            for path in exporting.export(recording, kind.value, out, in_force):
                 console.print(f"Wrote {path}")
         except exporting.NoOriginError as error:
             if formats:

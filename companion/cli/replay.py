@@ -5,13 +5,16 @@ from typing import Annotated, Literal
 
 import typer
 
-from companion.cli.common import ConfigOption, SetOption, console, progress_bar
+from companion.cli.common import ConfigOption, SetOption, TopicOption, console, progress_bar
 
 _DROP_HELP = (
     "Withhold camera, cam0, cam1, imu, gps, baro, attitude, odometry or landed: throughout, "
     "or between two times in seconds. Repeatable."
 )
-_RECORDING_HELP = "A flight log (.mcap), an ASL folder, a KITTI raw drive, a PX4 .ulg, an ArduPilot .bin or a .tlog."
+_RECORDING_HELP = (
+    "A flight log (.mcap), a ROS 1 or ROS 2 bag, an ASL folder or its zip, a KITTI raw drive, "
+    "a PX4 .ulg, an ArduPilot .bin or a .tlog."
+)
 _VISION_HELP = "For a flight log: run vision again on its images, or take the logged odometry. Unset, what is exact."
 _ODOMETRY_HELP = "Navigate by these poses, of any frame and scale, stamped in seconds on the recording's clock."
 
@@ -21,6 +24,7 @@ def replay(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.", show_default=False)],
     config: ConfigOption = None,
     settings: SetOption = None,
+    topics: TopicOption = None,
     drop: Annotated[list[str] | None, typer.Option(metavar="SENSOR[:FROM..TO]", help=_DROP_HELP)] = None,
     odometry: Annotated[Path | None, typer.Option(metavar="FILE.tum", help=_ODOMETRY_HELP)] = None,
     vision: Annotated[Literal["images", "logged"] | None, typer.Option(help=_VISION_HELP, show_default=False)] = None,
@@ -28,15 +32,13 @@ def replay(
     no_report: Annotated[bool, typer.Option("--no-report", help="Do not write report.html.")] = False,
 ) -> None:
     """Run the estimator on a recording, as fast as it goes."""
-    from companion.config.loading import load_for
     from companion.replay import session
     from companion.replay.drops import parse_drop
+    from companion.replay.opening import open_with_config
     from companion.report.wording import describe
-    from drivers.recordings.opening import open_recording
 
     drops = [parse_drop(text) for text in drop or ()]
-    source = open_recording(recording)
-    in_force = load_for(source, config or (), settings or ())
+    source, in_force = open_with_config(recording, topics or (), config or (), settings or ())
     with progress_bar("Replaying") as progress:
         summary = session.replay(source, in_force, out, drops, not no_report, progress, odometry, smooth, vision)
     for label, value in describe(summary):

@@ -15,9 +15,11 @@ from companion.config.loading import load_for, write_config
 from companion.config.schema import Config
 from companion.geometry.rotations import euler_from_matrix, matrix_from_quaternion
 from companion.navigation.earth import Place
+from companion.replay.inputs import posed_cameras
 from drivers.errors import InputError
 from drivers.flightlog.topics import LoggedPose
 from drivers.recordings.asl_writer import AslWriter
+from drivers.recordings.calibration import read_partial_calibration
 from drivers.recordings.own_log import OwnLog
 from drivers.recordings.recording import Recording
 from drivers.recordings.tum import write_tum
@@ -37,9 +39,9 @@ class NoOriginError(InputError):
     """A track cannot be put on a map."""
 
 
-def export(recording: Recording, kind: Format, out: Path) -> list[Path]:
+def export(recording: Recording, kind: Format, out: Path, config: Config | None = None) -> list[Path]:
     if kind == "asl":
-        return _write_asl(recording, out / "asl")
+        return _write_asl(recording, out / "asl", config or load_for(recording, [], []))
     if not isinstance(recording, OwnLog):
         raise InputError(
             f"{recording.path}: only the daemon's own log holds poses. Use --format asl, or `companion replay`."
@@ -49,10 +51,13 @@ def export(recording: Recording, kind: Format, out: Path) -> list[Path]:
     return writers[kind](recording, out)
 
 
-def _write_asl(recording: Recording, folder: Path) -> list[Path]:
-    cameras, config = recording.own_cameras(), load_for(recording, [], [])
+def _write_asl(recording: Recording, folder: Path, config: Config) -> list[Path]:
+    configured = read_partial_calibration(config.calibration)
+    cameras = posed_cameras(recording, config, configured)
     with AslWriter(
-        folder, Calibration(tuple(cameras.values()), recording.imu_noise), recording.imu_from_sensor
+        folder,
+        Calibration(tuple(cameras.values()), configured.imu_noise or recording.imu_noise),
+        recording.imu_from_sensor,
     ) as writer:
         for sample in recording.samples(cameras):
             writer.write(sample)

@@ -1,12 +1,17 @@
 """Opens a recording of any kind."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from drivers.errors import InputError
 from drivers.recordings.ardupilot_log import read_ardupilot_log
 from drivers.recordings.asl import AslRecording
-from drivers.recordings.asl_format import COLUMNS
+from drivers.recordings.asl_format import COLUMNS, sensors_in
+from drivers.recordings.bags.bag import BagRecording
+from drivers.recordings.bags.parts import is_bag
+from drivers.recordings.bags.topics import parse_topics
+from drivers.recordings.files import child, exists, is_folder
 from drivers.recordings.flight_log import FlightLog
 from drivers.recordings.kitti import KittiRecording
 from drivers.recordings.kitti_format import find_drive
@@ -24,29 +29,40 @@ _OPENINGS = {
 }
 
 
-def open_recording(path: Path) -> Recording:
-    """A file's first bytes tell its kind or, if those are damaged, its suffix."""
-    if not path.exists():
+def open_recording(path: Path, topics: Sequence[str] = ()) -> Recording:
+    """A file's first bytes tell its kind or, if those are damaged, its suffix. `topics` are `--topic` options."""
+    named = parse_topics(topics)
+    if not exists(path):
         raise InputError(f"{path}: no such folder or file. Check the path.")
-    if path.is_dir():
-        return _open_folder(path)
+    if path.is_file() and not path.stat().st_size:
+        raise InputError(f"{path}: the file is empty. Download the log again.")
+    if path.name == "metadata.yaml" and is_bag(path.parent):
+        path = path.parent
+    drive = find_drive(path) if path.is_dir() and not _has_sign_of_asl(path) else None
+    if path.exists() and not drive and not (path.is_dir() and sensors_in(path)) and is_bag(path):
+        return BagRecording(path, named)
+    if named:
+        raise InputError(f"{path}: --topic is for a ROS bag, and this is none. Leave it out.")
+    if drive:
+        return KittiRecording(drive)
+    # This reader also takes a zip or a path into one, and refuses a folder of no known kind.
+    return AslRecording(path) if is_folder(path) or not path.exists() else _open_log(path)
+
+
+def _open_log(path: Path) -> Recording:
     with path.open("rb") as file:
         head = file.read(16)
-    if not head:
-        raise InputError(f"{path}: the file is empty. Download the log again.")
     kind = next((suffix for suffix, opening in _OPENINGS.items() if opening.match(head)), path.suffix.lower())
     if kind == ".mcap":
         return OwnLog(path)
     if kind not in _READERS:
         raise InputError(
             f"{path}: not a recording. Give a flight log (.mcap), a PX4 .ulg, an ArduPilot .bin, a .tlog, "
-            "the ASL folder that holds mav0, or a KITTI drive's folder. Unpack an archive first."
+            "a ROS bag, the ASL folder that holds mav0 or a zip of it, or a KITTI drive's folder. "
+            "Unpack any other archive first."
         )
     return FlightLog(path, _READERS[kind](path))
 
 
-def _open_folder(path: Path) -> Recording:
-    """A folder with any sign of ASL goes to that reader, which also refuses a folder of neither kind."""
-    is_asl = any((path / name).is_dir() for name in ("mav0", *COLUMNS)) or any(path.glob("*/mav0"))
-    drive = None if is_asl else find_drive(path)
-    return KittiRecording(drive) if drive else AslRecording(path)
+def _has_sign_of_asl(path: Path) -> bool:
+    return any(child(path, name).is_dir() for name in ("mav0", *COLUMNS)) or any(path.glob("*/mav0"))
