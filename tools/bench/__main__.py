@@ -26,6 +26,7 @@ from tools.bench import (
     overload,
     photographs,
     rest,
+    streaming,
 )
 from tools.bench.table import Row, show
 
@@ -40,6 +41,7 @@ _BENCHMARKS: dict[str, tuple[str, Callable[[], list[Row]]]] = {
     "cost": ("Cost per frame, on real images", cost.run),
     "orbslam": ("Real ORB-SLAM2 tracks and IMU, GPS made from the truth: ATE, coverage, scale", orbslam.run),
     "logs": ("Autopilot logs against the autopilot's own estimate, unfitted", logs.run),
+    "streaming": ("Peak memory of the readers, at one and ten times the length", streaming.run),
     "gps": ("Simulated flights with a troubled GPS: ATE", gps.run_flights),
     "nees": ("Mean position NEES, simulated", gps.run_nees),
     "faults": ("Faults of an external odometry, simulated: worst of the seeds", faults.run_external),

@@ -1,0 +1,108 @@
+"""However a file is saved it reads the same, and however it is damaged it gives sound samples or an InputError."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from drivers.errors import InputError
+from drivers.recordings.calibration import read_partial_calibration
+from drivers.recordings.opening import open_recording
+from drivers.recordings.tables import Columns, Table
+from drivers.recordings.tum import read_tum, write_tum
+from drivers.samples import Frame, ImuSample, Trajectory
+from tests.properties.seeded import DAMAGE, damaged, seeded
+from tests.recordings.folders import STORED, copy_flight
+from tools.bench.bags import writing_bag
+
+NUMBERS = st.floats(-1e6, 1e6)
+STAMPS = st.lists(st.integers(10**18, 10**18 + 10**10), min_size=2, max_size=12, unique=True)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("properties")
+
+
+@seeded(60)
+@given(
+    stamps=STAMPS,
+    values=st.lists(st.tuples(NUMBERS, NUMBERS), min_size=12, max_size=12),
+    marks=st.sampled_from([",.", ";.", ";,", "\t,", "\t.", " ."]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    ending=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    title=st.sampled_from([[], ["Flug über dem Feld"]]),
+    case=st.sampled_from([str, str.upper]),
+    is_scientific=st.booleans(),
+)
+def test_a_table_reads_the_same_however_it_is_saved(
+    folder, stamps, values, marks, encoding, ending, title, case, is_scientific
+):
+    rows = list(zip(stamps, map(list, values), strict=False))
+    cells = [[f"1.{str(stamp)[1:]}e+18" if is_scientific else str(stamp), *map(repr, pair)] for stamp, pair in rows]
+    lines = [marks[0].join(cell.replace(".", marks[1]) for cell in row) for row in [["time", "a", "b"], *cells]]
+    (path := folder / "data.csv").write_bytes(case(ending.join([*title, *lines, ""])).encode(encoding))
+    assert [(row.time_ns, row.numbers) for row in Table(path, Columns(("a", "b")))] == sorted(rows)
+
+
+@seeded(25)
+@given(stamps=STAMPS, place=st.tuples(NUMBERS, NUMBERS, NUMBERS))
+def test_a_trajectory_keeps_its_nanoseconds(folder, stamps, place):
+    track = Trajectory(np.sort(stamps), np.tile(place, (len(stamps), 1)), np.tile([0.8, 0, 0.6, 0], (len(stamps), 1)))
+    write_tum(folder / "a.tum", track)
+    again = read_tum(folder / "a.tum")
+    assert again.times_ns.tolist() == sorted(stamps)
+    np.testing.assert_allclose(
+        np.c_[again.positions, again.quaternions], np.c_[track.positions, track.quaternions], atol=1e-6
+    )
+
+
+@seeded(60)
+@given(edits=DAMAGE, name=st.sampled_from(["camchain.yaml", "flight/mav0/cam0/sensor.yaml"]))
+def test_a_damaged_calibration_is_sound_or_refused_by_name(folder, edits, name):
+    (path := folder / "rig.yaml").write_bytes(damaged((STORED / name).read_bytes(), edits))
+    try:
+        cameras = read_partial_calibration([path]).cameras
+    except InputError as error:
+        assert str(path) in str(error)
+        return
+    for camera in cameras:
+        rotation = camera.imu_from_camera[:3, :3]
+        assert (
+            np.allclose(rotation @ rotation.T, np.eye(3))
+            and np.isfinite([*camera.intrinsics, *camera.distortion]).all()
+        )
+
+
+@pytest.fixture(scope="module", params=["csv", "zip", "bag", "bag-lz4", "db3", "mcap", "mcap-storage"])
+def stored(request, tmp_path_factory):
+    """A recording, the file of it to damage, that file's bytes, and its cameras."""
+    parent = tmp_path_factory.mktemp("stored")
+    original = open_recording(path := copy_flight(parent))
+    if request.param == "zip":
+        path = Path(shutil.make_archive(parent / "a", "zip", path))
+    elif request.param != "csv":
+        with writing_bag(path := parent / "a", request.param) as bag:
+            bag.samples(original.samples())
+    file = path if path.is_file() else next(path.glob("a.*"), path / "mav0/imu0/data.csv")
+    return path, file, file.read_bytes(), original.own_cameras()
+
+
+@seeded(30)
+@given(edits=DAMAGE, kept=st.sampled_from([1, 1, 1, 0.9, 0.5, 0.01]))
+def test_a_damaged_recording_gives_sound_samples_or_is_refused_by_name(stored, edits, kept):
+    path, file, data, cameras = stored
+    file.unlink()  # an open zip must not change under its reader
+    file.write_bytes(damaged(data, edits)[: round(kept * len(data))])
+    try:
+        recording = open_recording(path)
+        samples = list(recording.samples({name: cameras[name] for name in recording.camera_names}))
+    except InputError as error:
+        assert str(path) in str(error)
+        return
+    assert (stamps := [each.time_ns for each in samples]) == sorted(stamps)
+    assert all(np.isfinite([each.gyro, each.accel]).all() for each in samples if isinstance(each, ImuSample))
+    assert all(each.images[0].shape == (48, 64) for each in samples if isinstance(each, Frame))
