@@ -12,7 +12,7 @@ from drivers.samples import Array, CameraCalibration
 # Normalised coordinates run off to infinity at 90 degrees.
 MAX_OFF_AXIS_RAD = math.radians(80)
 _NEWTON_STEPS = 20
-_TOLERANCE_PX = 1e-4
+_LAST_STEP_PX = 0.1  # it leaves some 1e-5
 _DIFFERENCE_STEP = 1e-6
 
 
@@ -58,11 +58,11 @@ class Lens:
                 reached, slope = self.linearise(normalised)
                 miss = pixels - reached
                 determinant = slope[:, 0, 0] * slope[:, 1, 1] - slope[:, 0, 1] * slope[:, 1, 0]
-                unsettled = np.abs(miss).max(1) > _TOLERANCE_PX
-                if not unsettled.any():
-                    break
+                unsettled = np.hypot(miss[:, 0], miss[:, 1]) > _LAST_STEP_PX
                 normalised[:, 0] += (slope[:, 1, 1] * miss[:, 0] - slope[:, 0, 1] * miss[:, 1]) / determinant
                 normalised[:, 1] += (slope[:, 0, 0] * miss[:, 1] - slope[:, 1, 0] * miss[:, 0]) / determinant
+                if not unsettled.any():
+                    break
             # A polynomial folds back outside the calibrated field: a root there is not a ray.
             folded = ~(determinant > 0) | ~(slope[:, 0, 0] > 0)
             too_wide = np.hypot(normalised[:, 0], normalised[:, 1]) > math.tan(MAX_OFF_AXIS_RAD)

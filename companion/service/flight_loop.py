@@ -27,6 +27,7 @@ from drivers.samples import (
 )
 
 _ODOMETRY_OVERDUE_NS = 10 * NS_PER_S
+_LONGEST_HELD_NS = NS_PER_S // 25
 
 
 class FlightLoop:
@@ -52,6 +53,8 @@ class FlightLoop:
         self._gate = VisionGate(output)
         self._announcer = Announcer(autopilot.outbox)
         self._is_external = self._awaits_odometry = is_external or vision is None
+        self._held: list[AutopilotSample | VisionResult] = []
+        self._held_since_ns = 0
         self._first_sample_ns: int | None = None
 
     def descriptors(self) -> list[int]:
@@ -65,11 +68,13 @@ class FlightLoop:
         now_ns = self._monotonic_ns()
         samples = self._autopilot.poll(now_ns)
         self._publisher.watch_imu(now_ns)
-        inputs = [*(self._vision.poll(self._monotonic_ns()) if self._vision else []), *samples]
+        inputs: list[AutopilotSample | VisionResult] = [each for each in samples if isinstance(each, ImuSample)]
         poses, for_vision = self._navigate(inputs)
         sent = self._publish(poses[-1]) if poses else None
         self._autopilot.flush(self._monotonic_ns())
         # The rest comes after the pose has left. And waking the vision process may cost us the core.
+        aids = self._aids_due(samples, bool(poses), now_ns)
+        inputs, for_vision = inputs + aids, for_vision + self._navigate(aids)[1]
         self._recorder.add_inputs(inputs, self._sequence, now_ns)
         for pose in poses:
             is_sent = sent is not None and pose is poses[-1]
@@ -80,6 +85,19 @@ class FlightLoop:
         self._recorder.flush(now_ns)
         if self._vision and for_vision:
             self._feed_vision(self._vision, for_vision)
+
+    def _aids_due(
+        self, samples: list[AutopilotSample], has_posed: bool, now_ns: int
+    ) -> list[AutopilotSample | VisionResult]:
+        """Fusing takes milliseconds. So it waits until just after a pose, when the next is furthest off."""
+        if not self._held:
+            self._held_since_ns = now_ns
+        self._held += self._vision.poll(self._monotonic_ns()) if self._vision else []
+        self._held += [each for each in samples if not isinstance(each, ImuSample)]
+        if not (has_posed or self._navigator.waiting_for or now_ns - self._held_since_ns > _LONGEST_HELD_NS):
+            return []
+        aids, self._held = self._held, []
+        return aids
 
     def _navigate(
         self, inputs: list[AutopilotSample | VisionResult]

@@ -20,7 +20,7 @@ from drivers.flightlog import topics
 from drivers.flightlog.file import Record
 from drivers.flightlog.layouts import as_json
 from drivers.flightlog.space import Space
-from drivers.samples import NS_PER_S, AutopilotSample, Calibration, Event, NavigationPose, VisionResult
+from drivers.samples import NS_PER_S, AutopilotSample, Calibration, Event, ImuSample, NavigationPose, VisionResult
 
 _COMMAND = module_command("companion.service.log_main")
 _SEND_EVERY_NS = NS_PER_S // 10
@@ -86,7 +86,10 @@ class Recorder:
 
     def add_inputs(self, inputs: Sequence[AutopilotSample | VisionResult], last_sequence: int, now_ns: int) -> None:
         if self._channel and inputs:
-            first, self._sequence, self._time_ns = last_sequence - len(inputs) + 1, last_sequence, inputs[-1].time_ns
+            first, self._sequence = last_sequence - len(inputs) + 1, last_sequence
+            self._time_ns = next(
+                (each.time_ns for each in reversed(inputs) if isinstance(each, ImuSample)), self._time_ns
+            )
             self._records += [topics.record_of(each, first + index, now_ns) for index, each in enumerate(inputs)]
 
     def add_pose(self, pose: NavigationPose, is_sent: bool, now_ns: int) -> None:

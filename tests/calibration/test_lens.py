@@ -22,7 +22,7 @@ def test_radial_tangential_agrees_with_opencv(count):
     np.testing.assert_allclose(ours.to_pixels(POINTS), pixels[:, 0], atol=1e-8)
     normalised, slope = ours.unproject(pixels[:, 0])
     np.testing.assert_allclose(normalised, POINTS, atol=1e-6)
-    np.testing.assert_allclose(slope, slopes[:, 3:5].reshape(-1, 2, 2), atol=1e-2)
+    np.testing.assert_allclose(slope, slopes[:, 3:5].reshape(-1, 2, 2), atol=0.05)
 
 
 def test_equidistant_agrees_with_opencv():

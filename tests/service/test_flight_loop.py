@@ -22,13 +22,14 @@ class EagerNavigator:
 
     def __init__(self):
         self.changes, self.lag_ns, self.events = {}, 0, []
-        self.external, self.seed = [], None
+        self.external, self.seed, self.waiting_for, self.order = [], None, "", []
 
     def take_hints(self):
         seed, self.seed = self.seed, None
         return [seed] if seed else []
 
     def on_sample(self, sample):
+        self.order.append(sample)
         if isinstance(sample, ExternalPose):
             self.external.append(sample)
         if isinstance(sample, ImuSample) and sample.time_ns % (32 * MS) < 4 * MS:
@@ -131,6 +132,23 @@ def test_vision_gets_the_imu_and_the_clocks():
     clock = desk.batches[-1].clock
     assert sum(isinstance(each, ImuSample) for batch in desk.batches for each in batch.items()) > 240
     assert clock.from_host(desk.now_ns) == pytest.approx(desk.pixhawk.boot_ns, abs=2 * MS)
+
+
+def test_aids_are_fused_just_after_a_pose_or_soon_without_one():
+    desk = Flying()
+    desk.run(1)
+    newest_ns, waits_ns, pose_phases_ns = 0, [], set()
+    for sample in desk.navigator.order[50:]:
+        if isinstance(sample, ImuSample):
+            newest_ns = sample.time_ns
+        elif newest_ns:
+            waits_ns.append(newest_ns - sample.time_ns)
+            pose_phases_ns.add(newest_ns % (32 * MS))
+    assert pose_phases_ns == {0} and max(waits_ns) <= 34 * MS
+    desk.navigator.on_sample = desk.navigator.order.append
+    desk.navigator.order.clear()
+    desk.run(0.2)
+    assert any(isinstance(each, BaroSample) for each in desk.navigator.order)
 
 
 def test_the_vision_process_gets_seeds_attitude_and_baro():

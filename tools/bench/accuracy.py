@@ -18,10 +18,10 @@ def samples_of(flight: BaseFlight) -> Iterator[AutopilotSample | Frame]:
 
 def run_real() -> list[Row]:
     rows = []
-    for name, limit_m in ((STEREO_CLIP, 0.02), (MONO_CLIP, 0.25)):
+    for name, limit_m, least_coverage in ((STEREO_CLIP, 0.007, 0.97), (MONO_CLIP, 0.108, 0.93)):
         clip = real(name)
         result = score(Pipeline(clip.calibration, Config(), keep_odometry=True), clip.samples(), clip.truth())
-        rows += _rows(name, result, limit_m, 0.90)
+        rows += _rows(name, result, limit_m, least_coverage)
     return rows
 
 
@@ -30,7 +30,7 @@ def run_rendered() -> list[Row]:
     for name in VICON_FLIGHTS:
         flight = rendered(name)
         result = score(Pipeline(flight.calibration, Config(), keep_odometry=True), samples_of(flight), flight.truth())
-        rows += _rows(name, result, 0.08, 0.95)
+        rows += _rows(name, result, 0.033, 0.95)
     return rows
 
 

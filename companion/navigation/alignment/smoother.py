@@ -1,7 +1,6 @@
 """The pose graph of a whole flight. Unlike the filter's, each of its poses knows what came after."""
 
 import numpy as np
-from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial.transform import Rotation, RotationSpline
 
 from companion.navigation.alignment import factors
@@ -16,6 +15,8 @@ _LONGEST_GAP_S = 1.0
 
 
 def smooth(keyframes: Keyframes, last: NavigationFilter | None, rate_hz: float, origin_shift: Array) -> Trajectory:
+    from scipy.interpolate import CubicHermiteSpline  # late, as the daemon would start slower for it
+
     frames = keyframes.frames
     if last is None or len(frames) < 2:
         return Trajectory(np.empty(0, np.int64), np.empty((0, 3)), np.empty((0, 4)))

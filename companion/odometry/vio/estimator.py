@@ -15,7 +15,7 @@ from companion.odometry.vio.stillness import STILL_AFTER_S, STILL_PX, StillnessW
 from companion.vision.tracks import Indices, Mask, Tracks
 from drivers.samples import NS_PER_S
 
-MAX_LANDMARKS = 40
+MAX_LANDMARKS = 24
 _TRACKS_PER_UPDATE = 40
 _FEWEST_CLONES = 3
 # A frame stays in the window if the view has moved this far, so that the window spans a useful baseline when slow.

@@ -17,7 +17,7 @@ _FEWEST_STATISTICS = 10
 _WANTED_MEDIAN = 0.4
 _GAIN = 0.05
 # KLT slides off its point as the view changes: this much for each root pixel that the image moves.
-_SLIDE_PX = 0.3
+_SLIDE_PX = 0.2
 _LARGEST_SHIFT_PX = 10.0
 
 
