@@ -24,6 +24,7 @@ _REMEDIES = {
     "failed the": "The odometry went wrong and was restarted. Look at vibration, and at the frames below.",
     "Odometry fault": "Look at vibration, and at the frames below.",
     "contradicts the IMU": "Look at vibration, and check the calibration.",
+    "IMU contradicts": "The IMU missed a shock, or the GPS jumped. Unless that was an impact, look at vibration.",
     "numerical fault": "Please report it, with this recording.",
     "Vision process": "Read `journalctl -u companion`, and check the camera's power.",
     "Compass is": "Calibrate the compass, and move it away from the power wires.",
