@@ -19,7 +19,7 @@ MAX_LANDMARKS = 24
 _TRACKS_PER_UPDATE = 40
 _FEWEST_CLONES = 3
 # A frame stays in the window if the view has moved this far, so that the window spans a useful baseline when slow.
-_KEYFRAME_PX = 8.0
+_KEYFRAME_PX = 11.0
 _KEYFRAME_AFTER_S = 0.25
 _DEPTH_GUESS_M = 5.0
 _FEWEST_FOR_SURPRISE = 10
