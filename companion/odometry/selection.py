@@ -1,6 +1,7 @@
 """One tracker feeding `vio`, `vo`, or whichever of them suits the scene and the IMU."""
 
 import math
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -11,7 +12,7 @@ from companion.inertial.buffer import ImuBuffer
 from companion.inertial.propagation import rotation_over
 from companion.inertial.state import VELOCITY
 from companion.odometry.vio.odometry import VisualInertialOdometry
-from companion.odometry.vo.odometry import VisualOdometry
+from companion.odometry.vo.odometry import STEREO_TAKES_OVER, VisualOdometry
 from companion.odometry.vo.outside import Outside
 from companion.odometry.vo.priors import SETTINGS
 from companion.odometry.vo.start import FEWEST_FEATURES, Guide
@@ -144,6 +145,8 @@ class Selection:
             if self._active is self._vio and not has_pose:  # a shaken IMU would fail it again and again
                 self._vio_proof_ns = min(2 * self._vio_proof_ns, _LONGEST_PROOF_NS)
             self._swap(time_ns)
+            if isinstance(result, OdometryLost) and result.reason == STEREO_TAKES_OVER:  # no fault, so no frame is lost
+                return replace(other, epoch=self.epoch)
         return result
 
     def _rest_standby(self, time_ns: int) -> None:

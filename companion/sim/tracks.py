@@ -10,6 +10,7 @@ from companion.sim.faults import CameraBlackout, active
 from companion.sim.flight import Flight
 from companion.sim.sensors import Period
 from companion.sim.terrain import Terrain
+from companion.vision.corners import CornerFinder
 from companion.vision.tracks import Mask, Tracks
 from drivers.samples import NS_PER_S, Array, Frame
 
@@ -29,6 +30,7 @@ class SimulatedTracker:
         self._mounts = Poses.from_matrices(np.array([each.imu_from_camera for each in flight.true_cameras]))
         self._focal_px = camera.intrinsics[0]
         self._half_view = np.array([camera.width, camera.height]) / (2 * self._focal_px)
+        self._corners = CornerFinder(camera.width, camera.height, features)
         scene = flight.scene if flight.scenario.scene.kind == "terrain" else None
         self._terrain = scene if isinstance(scene, Terrain) else None
         self._ids, self._next_id = np.empty(0, int), 0
@@ -46,6 +48,8 @@ class SimulatedTracker:
         wanted = 0 if active(flight.scenario.faults, CameraBlackout, time_s) else self._wanted
         lost_share = _LOST_OVER_TERRAIN if self._terrain else _LOST_PER_FRAME
         kept = self._project(cameras)[1][:, 0] & (random.random(len(self._ids)) > lost_share) & (wanted > 0)
+        if self._terrain:  # a climb would draw them together
+            kept[kept] = self._corners.are_uncrowded(self._focal_px * (self._features[kept, 3:5] + self._half_view))
         fresh = self._new_features(cameras[0], wanted - int(kept.sum()), self._features[kept, 3:5])
         self._features, count = np.concatenate([self._features[kept], fresh]), len(fresh)
         self._ids = np.append(self._ids[kept], self._next_id + np.arange(count))

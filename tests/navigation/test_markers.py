@@ -142,7 +142,8 @@ def test_a_large_correction_changes_the_reset_counter():
     assert landing_error_m(run, flight) < 0.03 and (warnings(run), resets(run)) == ([], 1)
 
 
-def test_the_pad_finds_an_aircraft_that_lost_its_way_while_vision_was_out():
+def test_the_pad_finds_an_aircraft_that_lost_its_way_while_vision_was_out(monkeypatch):
+    monkeypatch.setattr("companion.navigation.fusion._has_left", lambda *_: False)  # as with a poorer IMU
     route = [AWAY_AND_BACK[0], {"forward_m": 14, "up_m": 3, "yaw_deg": 0}, {"right_m": 9, "up_m": 3, "hold_s": 9}]
     flight = flight_of([*route, AWAY_AND_BACK[2]])
     run = fly(flight, odometry=scripted_vio(flight, gap_s=(AWAY_S, AWAY_S + 12)))

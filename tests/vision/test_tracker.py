@@ -7,6 +7,7 @@ import pytest
 from companion.config.schema import Config
 from companion.geometry.rotations import exp_so3
 from companion.odometry.tier import VisionTier
+from companion.vision.corners import CornerFinder
 from companion.vision.epipolar import rays, two_point_inliers
 from companion.vision.tracker import Tracker
 from drivers.samples import Frame, ImuSample
@@ -140,3 +141,8 @@ def test_the_tier_names_unusable_frames(images, turn_rate, reason):
         tier.on_imu(ImuSample(index * 50_000_000, np.array([0, 0, turn_rate]), np.array([0, 0, -9.8])))
         (result,) = tier.on_frame(Frame(index * 50_000_000, images))
     assert result.reason == reason
+
+
+def test_features_that_have_drawn_together_are_thinned_to_the_oldest():
+    pixels = np.array([[100.0, 100], [300, 50], [101, 102], [102, 99], [99, 101]])
+    assert CornerFinder(640, 400, 150).are_uncrowded(pixels).tolist() == [True, True, True, False, False]

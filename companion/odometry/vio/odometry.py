@@ -8,6 +8,7 @@ import numpy as np
 from companion.config.schema import OdometryConfig
 from companion.geometry.poses import Poses
 from companion.geometry.quick import median
+from companion.geometry.rotations import apply
 from companion.inertial.buffer import ImuBuffer
 from companion.odometry.vio.altitude import AltitudePrior
 from companion.odometry.vio.estimator import Estimator, Support
@@ -64,7 +65,7 @@ class VisualInertialOdometry:
         self._candidate: tuple[int, Rig, Array] | None = None
         self._starter = Starter(imu, self._rig, self._gyro_bias, may_be_flying=first_epoch > 0)
         self._estimator: Estimator | None = None
-        self._health, self._altitude = Health(0), AltitudePrior()
+        self._health, self._altitude, self._depth_m = Health(0), AltitudePrior(), math.nan
 
     @property
     def time_offset_s(self) -> float:
@@ -85,8 +86,7 @@ class VisualInertialOdometry:
     @property
     def depth_m(self) -> float:
         """The landmarks' median. NaN without any."""
-        inverse_depths = self._estimator.window.landmarks.points[:, 2] if self._estimator else np.empty(0)
-        return 1 / max(median(inverse_depths), 1e-4) if len(inverse_depths) else math.nan
+        return self._depth_m if self._estimator else math.nan
 
     def on_tracks(self, stamp_ns: int, tracks: Tracks) -> OdometryPose | OdometryLost:
         time_ns = stamp_ns + round(self.time_offset_s * NS_PER_S)
@@ -125,7 +125,7 @@ class VisualInertialOdometry:
         return self._judge(estimator.window, estimator.step(time_ns, tracks))
 
     def _judge(self, window: WindowFilter, support: Support) -> OdometryPose | OdometryLost:
-        state = window.state
+        state, self._depth_m = window.state, _median_depth_m(window)
         if not abs(window.time_offset_s - self._calibrated_offset_s) < _MAX_OFFSET_ERROR_S:
             return self.restart(state.time_ns, "impossible time offset")
         covariance = state.plain_covariance(window.covariance)
@@ -156,3 +156,14 @@ class VisualInertialOdometry:
             # The covariance stays the calibration's, so that a next run can still undo a wrong lesson.
             self._rig, self._gyro_bias = replace(rig, covariance=self._rig.covariance), gyro_bias
         self._candidate = (window.state.time_ns, window.rig(), window.state.gyro_bias)
+
+
+def _median_depth_m(window: WindowFilter) -> float:
+    """From the camera as it is now: in a climb, an anchor is many metres lower."""
+    points, anchors = window.landmarks.points, window.anchor_poses(window.landmarks.anchors)
+    if not len(points):
+        return math.nan
+    camera = Poses(window.state.world_from_imu, window.state.position) @ window.imu_from_cameras[0]
+    rays = apply(anchors.rotation[:, :, :2], points[:, :2]) + anchors.rotation[:, :, 2]
+    ahead = (rays + points[:, 2:] * (anchors.position - camera.position)) @ camera.rotation[:, 2]
+    return 1 / max(median(points[:, 2] / np.maximum(ahead, 1e-3)), 1e-4)

@@ -17,6 +17,7 @@ from drivers.samples import NS_PER_S, Array, OdometryLost, VisualPose
 
 _FEWEST_INLIERS, _LEAST_INLIER_SHARE, _MOST_SPREAD = 12, 0.5, 6.0
 _FEWEST_WITH_DEPTH = 8
+STEREO_TAKES_OVER = "stereo takes over"
 _MOST_TURN_DEVIATION = math.radians(0.6)
 _DROP_AT_FAILURES = 3
 _KEYFRAME_PX, _KEYFRAME_BELOW_SHARE = 30.0, 0.7
@@ -82,7 +83,7 @@ class VisualOdometry:
         elapsed_s, self._time_ns = max((time_ns - self._time_ns) / NS_PER_S, 1e-3), time_ns
         last, is_stereo = self._camera, has_useful_stereo(tracks, self._rig)
         if is_stereo and self._scale_deviation > BY_STEREO:  # it would bend a map of another scale
-            return self.restart(time_ns, "stereo takes over")
+            return self.restart(time_ns, STEREO_TAKES_OVER)
         step = np.zeros(3) if self._velocity is None else self._velocity * elapsed_s
         self._camera = guess = Poses(last.rotation @ turn, last.position + step)
         rows = np.flatnonzero(tracks.find(local_map.points.ids)[0])
