@@ -107,6 +107,13 @@ def reanchor(points: Array, old: Poses, new: Poses) -> tuple[Array, Array, Array
     return moved, by_point, by_world @ _homogeneous_by_pose(homogeneous)
 
 
+def inverse_depths_from(camera: Poses, points: Array, anchors: Poses) -> Array:
+    homogeneous = _in_world(points, anchors)
+    ahead = (homogeneous[:, :3] - points[:, 2:] * camera.position) @ camera.rotation[:, 2]
+    inverse_depths: Array = points[:, 2] / np.maximum(ahead, 1e-3)
+    return inverse_depths
+
+
 def _in_world(points: Array, anchors: Poses) -> Array:
     homogeneous = np.empty((len(points), 4))
     homogeneous[:, :2], homogeneous[:, 2], homogeneous[:, 3] = points[:, :2], 1.0, points[:, 2]

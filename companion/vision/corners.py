@@ -54,14 +54,14 @@ class CornerFinder:
         cells = self._cells(pixels, 1)
         order = np.argsort(cells, kind="stable")
         is_kept = np.empty(len(cells), bool)
-        is_kept[order] = np.arange(len(order)) - np.searchsorted(cells[order], cells[order]) < _MOST_PER_CELL
+        is_kept[order] = _ranks(cells[order]) < _MOST_PER_CELL
         return is_kept
 
     def _best_per_cell(self, corners: Array, scores: Array, count: int) -> Array:
         """Best first."""
         cells = self._cells(corners, 1)
         order = np.lexsort((-scores, cells))
-        kept = order[np.arange(len(order)) - np.searchsorted(cells[order], cells[order]) < count]
+        kept = order[_ranks(cells[order]) < count]
         return corners[kept[np.argsort(-scores[kept], kind="stable")]]
 
     def _candidates(self, image: Image, lowest: int) -> tuple[Array, Array]:
@@ -99,6 +99,12 @@ def nearest(pixels: Array, others: Array) -> Indices:
     """For each pixel, which of the others."""
     rows: Indices = (np.vecdot(others, others) - 2 * pixels @ others.T).argmin(1)
     return rows
+
+
+def _ranks(sorted_cells: Indices) -> Indices:
+    """Each one's place within its cell."""
+    ranks: Indices = np.arange(len(sorted_cells)) - np.searchsorted(sorted_cells, sorted_cells)
+    return ranks
 
 
 def _as_rows(keypoints: Sequence[cv2.KeyPoint], shrink: int) -> Array:

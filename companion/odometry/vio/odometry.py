@@ -8,8 +8,8 @@ import numpy as np
 from companion.config.schema import OdometryConfig
 from companion.geometry.poses import Poses
 from companion.geometry.quick import median
-from companion.geometry.rotations import apply
 from companion.inertial.buffer import ImuBuffer
+from companion.odometry.projection import inverse_depths_from
 from companion.odometry.vio.altitude import AltitudePrior
 from companion.odometry.vio.estimator import Estimator, Support
 from companion.odometry.vio.filter import Rig, WindowFilter
@@ -164,6 +164,4 @@ def _median_depth_m(window: WindowFilter) -> float:
     if not len(points):
         return math.nan
     camera = Poses(window.state.world_from_imu, window.state.position) @ window.imu_from_cameras[0]
-    rays = apply(anchors.rotation[:, :, :2], points[:, :2]) + anchors.rotation[:, :, 2]
-    ahead = (rays + points[:, 2:] * (anchors.position - camera.position)) @ camera.rotation[:, 2]
-    return 1 / max(median(points[:, 2] / np.maximum(ahead, 1e-3)), 1e-4)
+    return 1 / max(median(inverse_depths_from(camera, points, anchors)), 1e-4)

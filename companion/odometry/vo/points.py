@@ -6,7 +6,7 @@ import numpy as np
 
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import apply, transposed
-from companion.odometry.projection import Reprojection, Sightings, reproject
+from companion.odometry.projection import Reprojection, Sightings, inverse_depths_from, reproject
 from companion.vision.tracks import Indices, Mask
 from drivers.samples import Array
 
@@ -66,7 +66,4 @@ class Points:
         return known
 
     def inverse_depths_from(self, camera: Poses) -> Array:
-        rays = apply(self.anchor_rotations, np.column_stack([self.values[:, :2], np.ones(len(self.ids))]))
-        ahead = (rays + self.values[:, 2:] * (self.anchor_positions - camera.position)) @ camera.rotation[:, 2]
-        inverse_depths: Array = self.values[:, 2] / np.maximum(ahead, 1e-3)
-        return inverse_depths
+        return inverse_depths_from(camera, self.values, Poses(self.anchor_rotations, self.anchor_positions))
