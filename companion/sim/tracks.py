@@ -49,7 +49,7 @@ class SimulatedTracker:
         lost_share = _LOST_OVER_TERRAIN if self._terrain else _LOST_PER_FRAME
         kept = self._project(cameras)[1][:, 0] & (random.random(len(self._ids)) > lost_share) & (wanted > 0)
         if self._terrain:  # a climb would draw them together
-            kept[kept] = self._corners.are_uncrowded(self._focal_px * (self._features[kept, 3:5] + self._half_view))
+            kept[kept] = self._corners.are_uncrowded(self._pixels(self._features[kept, 3:5]))
         fresh = self._new_features(cameras[0], wanted - int(kept.sum()), self._features[kept, 3:5])
         self._features, count = np.concatenate([self._features[kept], fresh]), len(fresh)
         self._ids = np.append(self._ids[kept], self._next_id + np.arange(count))
@@ -73,17 +73,20 @@ class SimulatedTracker:
         return np.hstack([camera.position + rays * depths[:, None], places, np.zeros((count, 2))])
 
     def _on_terrain(self, terrain: Terrain, camera: Poses, count: int, taken: Array) -> Array:
-        """As the real tracker does, it waits until several are missing, and then fills the emptiest places."""
+        """As the real tracker does, it waits until several are missing, and then fills free cells."""
         if count < self._wanted // 8:
             return np.empty((0, 7))
-        places = self._random.uniform(-0.95, 0.95, (4 * count, 2)) * self._half_view
-        clearances = np.linalg.norm(places[:, None] - taken, axis=-1).min(1, initial=1.0)
-        places = places[np.argsort(-clearances, kind="stable")[:count]]
+        candidates = self._pixels(self._random.uniform(-0.95, 0.95, (4 * self._wanted, 2)) * self._half_view)
+        pixels = self._corners.spread(candidates, self._random.random(len(candidates)), self._pixels(taken))
+        places, count = pixels / self._focal_px - self._half_view, len(pixels)
         rays = np.column_stack([places, np.ones(count)]) @ camera.rotation.T
         points = camera.position + rays * terrain.depths(camera.position, rays)[:, None]
         is_seen = (terrain.dryness(points[:, :2]) == 1) & (rays[:, 2] > 0.1)
         features: Array = np.hstack([points, places, np.zeros((count, 2))])[is_seen]
         return features
+
+    def _pixels(self, places: Array) -> Array:
+        return self._focal_px * (places + self._half_view)
 
     def _project(self, cameras: Poses) -> tuple[Array, Mask]:
         local = ((self._features[:, :3] - cameras.position[:, None]) @ cameras.rotation).transpose(1, 0, 2)

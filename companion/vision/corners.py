@@ -31,18 +31,20 @@ class CornerFinder:
         self._threshold = 40
 
     def find(self, image: Image, gain: float, taken: Array, budget: int | None = None) -> Array:
-        """The strongest corner of each free cell, those in the emptiest regions first, up to the feature budget."""
         corners, strengths = self._candidates(image, max(_THRESHOLD_RANGE[0], round(_NOISE_FLOOR * gain)))
-        is_free = np.ones(self._cell_count, bool)
-        is_free[self._cells(taken, 1)] = False
-        free = np.flatnonzero(is_free[self._cells(corners, 1)])
+        free = self._are_in_free_cells(corners, taken)
         corners = self._best_per_cell(corners[free], strengths[free], _TRIED_PER_CELL)
         if not len(corners):
             return corners
         # FAST also fires on edges, along which KLT slides.
         least, greatest = cornerness(image, corners)
         pointed = least > _MIN_ROUNDNESS * greatest
-        corners = self._best_per_cell(corners[pointed], least[pointed], 1)
+        return self.spread(corners[pointed], least[pointed], taken, budget)
+
+    def spread(self, corners: Array, scores: Array, taken: Array, budget: int | None = None) -> Array:
+        """The best of each free cell, those in the emptiest regions first, up to the feature budget."""
+        free = self._are_in_free_cells(corners, taken)
+        corners = self._best_per_cell(corners[free], scores[free], 1)
         corners = corners[self._stand_clear(corners, taken)]
         regions = self._cells(np.vstack([taken, corners]), 3)
         crowding = np.tril(regions[:, None] == regions).sum(1)[len(taken) :]
@@ -56,6 +58,11 @@ class CornerFinder:
         is_kept = np.empty(len(cells), bool)
         is_kept[order] = _ranks(cells[order]) < _MOST_PER_CELL
         return is_kept
+
+    def _are_in_free_cells(self, corners: Array, taken: Array) -> Mask:
+        is_free = np.ones(self._cell_count, bool)
+        is_free[self._cells(taken, 1)] = False
+        return is_free.take(self._cells(corners, 1))
 
     def _best_per_cell(self, corners: Array, scores: Array, count: int) -> Array:
         """Best first."""
