@@ -1,6 +1,5 @@
 """The IMU-driven error-state filter, and the operations that the aiding sources are made of."""
 
-import copy
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -126,7 +125,8 @@ class NavigationFilter:
         return self.size - count
 
     def copy(self) -> "NavigationFilter":
-        other = copy.copy(self)
+        other = object.__new__(NavigationFilter)  # quicker than `copy.copy`
+        other.__dict__.update(self.__dict__)
         other.values, other.covariance = self.values.copy(), self.covariance.copy()
         return other
 

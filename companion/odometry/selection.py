@@ -8,7 +8,7 @@ import numpy as np
 
 from companion.config.schema import OdometryConfig
 from companion.geometry.poses import Poses
-from companion.inertial.buffer import ImuBuffer
+from companion.inertial.buffer import ImuBuffer, ImuSpan
 from companion.inertial.propagation import rotation_over
 from companion.inertial.state import VELOCITY
 from companion.odometry.vio.odometry import VisualInertialOdometry
@@ -39,6 +39,8 @@ _SLOWEST_IMU_HZ = 45.0
 _VIO_ALONE_NS = 3 * NS_PER_S
 _PROVEN_NS, _LONGEST_PROOF_NS = NS_PER_S, 32 * NS_PER_S
 _VIO_SCALE_DEVIATIONS, _YOUNG_NS = (0.03, 0.1), 5 * NS_PER_S
+_STEPS_WITHIN_NS = 11 * NS_PER_S // 100  # `vio` takes every second frame at 20 Hz, and every third at 30
+_SOUND_VARIANCES = np.repeat([0.01, 0.2], 3) ** 2  # of the turn and the change of speed from frame to frame
 _NUMERICAL_ERRORS = np.linalg.LinAlgError, ArithmeticError, ValueError, cv2.error
 
 
@@ -56,6 +58,7 @@ class Selection:
         )
         self._vo.epoch = first_epoch
         self._active: VisualInertialOdometry | VisualOdometry = self._vo if config.source == "vo" else self._vio
+        self._stepped_ns = 0
         self._previous_ns: int | None = None  # the last frame's stamp
         self._posed_ns: int | None = None  # when the active one last gave a pose, or had nothing to see
         self._standby_since_ns: int | None = None  # since when the other has given poses
@@ -93,15 +96,22 @@ class Selection:
                 self._rest_standby(sample.time_ns)  # it may have taken its scale from the one that failed
                 self._vo.forget_ground()
 
-    def on_frame(self, frame: Frame) -> OdometryResult:
+    def on_frame(self, frame: Frame) -> OdometryResult | None:
+        """None for a frame between two steps of `vio`, in which the features are only followed."""
         offset_ns = round(self.time_offset_s * NS_PER_S)
         previous_ns, self._previous_ns = self._previous_ns or frame.time_ns, frame.time_ns
         time_ns = frame.time_ns + offset_ns
         try:
             with np.errstate(all="ignore"):
-                turn = rotation_over(self._imu.span(previous_ns + offset_ns, time_ns), self.gyro_bias)
-                tracks = self._tracker.track(frame, turn, self._active is self._vo or self._standby_was_fed)
-                return self._select(frame.time_ns, time_ns, tracks, turn)
+                span = self._imu.span(previous_ns + offset_ns, time_ns)
+                turn = rotation_over(span, self.gyro_bias)
+                feeds_vo = self._active is self._vo or self._standby_was_fed
+                may_wait = self._vio.is_running and not feeds_vo and _is_sound(span)
+                if self._is_between_steps(previous_ns, frame.time_ns) and may_wait:
+                    self._tracker.track(replace(frame, images=frame.images[:1]), turn, False)
+                    self._vio.use_spare_time()
+                    return None
+                return self._select(frame.time_ns, time_ns, self._tracker.track(frame, turn, feeds_vo), turn)
         except _NUMERICAL_ERRORS:
             return self._active.restart(time_ns, "numerical fault")
 
@@ -111,6 +121,13 @@ class Selection:
     @property
     def _standby(self) -> VisualInertialOdometry | VisualOdometry:
         return self._vo if self._active is self._vio else self._vio
+
+    def _is_between_steps(self, previous_ns: int, stamp_ns: int) -> bool:
+        """Whether the next frame will come soon enough. A track's errors are too alike for more steps to tell much."""
+        if 0 < 2 * stamp_ns - previous_ns - self._stepped_ns < _STEPS_WITHIN_NS:
+            return True
+        self._stepped_ns = stamp_ns
+        return False
 
     def _select(self, stamp_ns: int, time_ns: int, tracks: Tracks, turn: Array) -> OdometryResult:
         def run(odometry: VisualInertialOdometry | VisualOdometry, guide: Guide | None = None) -> OdometryResult:
@@ -191,3 +208,8 @@ class Selection:
         self._active.epoch = retiring.epoch + retiring.is_running
         retiring.restart(time_ns, "")
         self._standby_was_fed, self._standby_since_ns, self._posed_ns = False, None, time_ns
+
+
+def _is_sound(span: ImuSpan) -> bool:
+    """Through clipping or a gap, the IMU alone would carry the filter further off than an update can bring it back."""
+    return bool((span.steps_s @ span.densities < _SOUND_VARIANCES).all())

@@ -12,6 +12,7 @@ from drivers.samples import NS_PER_S, CameraCalibration, Frame, Image
 
 _SPREAD, _MOST_FAULTS = 4, 40
 _FAULTS_APART_NS = 3 * NS_PER_S // 2
+_PAIRS_APART_NS = NS_PER_S // 4  # the right image is not used in every frame
 _WIDTH_PX = 480
 _IN_BOTH, _IN_ONE = (80, 220, 0), (0, 170, 255)  # blue, green, red
 
@@ -30,15 +31,18 @@ class Album:
         step_ns = (trace.end_ns - trace.start_ns) // _SPREAD
         self._due_ns = [trace.start_ns + step_ns // 2 + index * step_ns for index in range(_SPREAD)]
         self._faults_ns: list[int] = []
+        self._paired_ns, self._paired_ids = 0, np.empty(0, int)
 
     def offer(self, frame: Frame, tracks: Tracks | None, camera: CameraCalibration | None, fault: str | None) -> None:
+        if tracks and (tracks.seen[:, 1:].any() or frame.time_ns - self._paired_ns > _PAIRS_APART_NS):
+            self._paired_ns, self._paired_ids = frame.time_ns, tracks.ids[tracks.seen[:, 1:].any(1)]
         is_fresh = not self._faults_ns or frame.time_ns - self._faults_ns[-1] > _FAULTS_APART_NS
         if fault and is_fresh and len(self._faults_ns) < _MOST_FAULTS:
             self._faults_ns.append(frame.time_ns)
             wanted = Wanted(frame.time_ns, fault, True)
         elif self._due_ns and frame.time_ns >= self._due_ns[0]:
             self._due_ns = [each for each in self._due_ns if each > frame.time_ns]
-            wanted = Wanted(frame.time_ns, "" if tracks is None else _counted(tracks), False)
+            wanted = Wanted(frame.time_ns, "" if tracks is None else self._counted(tracks), False)
         else:
             return
         if frame.images:
@@ -54,12 +58,11 @@ class Album:
         small = cv2.cvtColor(cv2.resize(image, size, interpolation=cv2.INTER_AREA), cv2.COLOR_GRAY2BGR)
         if tracks and camera:
             pixels = np.nan_to_num(scale * Lens(camera).to_pixels(tracks.points[:, 0])).round().astype(int)
-            for (x, y), cameras in zip(pixels.tolist(), tracks.seen.sum(1), strict=True):
-                cv2.circle(small, (x, y), 3, _IN_BOTH if cameras > 1 else _IN_ONE, -1, cv2.LINE_AA)
+            for (x, y), in_both in zip(pixels.tolist(), np.isin(tracks.ids, self._paired_ids), strict=True):
+                cv2.circle(small, (x, y), 3, _IN_BOTH if in_both else _IN_ONE, -1, cv2.LINE_AA)
         jpeg = cv2.imencode(".jpg", small, [cv2.IMWRITE_JPEG_QUALITY, 70])[1].tobytes()
         self._trace.pictures.append(Picture(self._trace.seconds(wanted.time_ns), jpeg, wanted.caption, wanted.is_fault))
 
-
-def _counted(tracks: Tracks) -> str:
-    both = int(tracks.seen[:, 1:].sum())
-    return f"{len(tracks)} features" + f", {both} in both cameras (green)" * bool(both)
+    def _counted(self, tracks: Tracks) -> str:
+        both = int(np.isin(tracks.ids, self._paired_ids).sum())
+        return f"{len(tracks)} features" + f", {both} in both cameras (green)" * bool(both)

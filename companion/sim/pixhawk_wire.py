@@ -71,7 +71,7 @@ class LoopbackUdp:
         data = b""
         with suppress(BlockingIOError):
             while True:
-                datagram, self._peer = self._socket.recvfrom(_READ_BYTES)
+                datagram, self._peer = self._receive()
                 data += datagram
         return data
 
@@ -82,6 +82,9 @@ class LoopbackUdp:
 
     def close(self) -> None:
         self._socket.close()
+
+    def _receive(self) -> tuple[bytes, tuple[str, int]]:
+        return self._socket.recvfrom(_READ_BYTES)
 
 
 def play(pixhawk: Pixhawk, wire: Wire, on_step: Callable[[], None] = lambda: None) -> None:

@@ -86,7 +86,8 @@ class SimulatedTracker:
         return features
 
     def _pixels(self, places: Array) -> Array:
-        return self._focal_px * (places + self._half_view)
+        pixels: Array = self._focal_px * (places + self._half_view)
+        return pixels
 
     def _project(self, cameras: Poses) -> tuple[Array, Mask]:
         local = ((self._features[:, :3] - cameras.position[:, None]) @ cameras.rotation).transpose(1, 0, 2)

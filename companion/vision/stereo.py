@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from companion.calibration.lens import Lens
+from companion.calibration.lens_table import LensTable
 from companion.geometry.quick import median
 from companion.vision.corners import nearest
 from companion.vision.epipolar import epipolar_angles, rays
@@ -33,6 +34,7 @@ class StereoMatches:
 class StereoMatcher:
     def __init__(self, left: CameraCalibration, right: CameraCalibration) -> None:
         self._lens = Lens(right)
+        self._table = LensTable(self._lens)
         right_from_left = np.linalg.inv(right.imu_from_camera) @ left.imu_from_camera
         self._rotation, self._translation = right_from_left[:3, :3], right_from_left[:3, 3]
         self._baseline = float(np.linalg.norm(self._translation))
@@ -67,7 +69,7 @@ class StereoMatcher:
         guesses = self._lens.to_pixels(expected[:, :2] / np.maximum(expected[:, 2:], 0.1))
         found, matched = follow(left, right, pixels, np.clip(guesses, -1e4, 1e4), _LEVELS, is_due)
         matched &= self._lens.contains(found, 4)
-        points, slopes = self._lens.unproject(np.where(matched[:, None], found, self._lens.height / 2))
+        points, slopes = self._table.unproject(np.where(matched[:, None], found, self._lens.height / 2))
         right_rays = rays(points)
 
         miss_px = epipolar_angles(turned, right_rays, self._translation[None] / self._baseline)[:, 0]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from companion.calibration.lens import Lens
+from companion.calibration.lens_table import LensTable
 from companion.geometry.quick import median
 from companion.vision.contrast import normalise
 from companion.vision.corners import CornerFinder, nearest
@@ -52,6 +53,7 @@ class Tracker:
     def __init__(self, calibration: Calibration, features: int) -> None:
         cameras = calibration.cameras[:2]
         self._lens = Lens(cameras[0])
+        self._table = LensTable(self._lens)
         self._imu_from_cameras = [camera.imu_from_camera[:3, :3] for camera in cameras]
         self._stereo = StereoMatcher(*cameras) if len(cameras) == 2 else None
         self._corners = CornerFinder(self._lens.width, self._lens.height, features)
@@ -60,6 +62,8 @@ class Tracker:
         self._next_id, self._miss_px = 0, math.inf
         self._template: Image | None = None
         self._frames = 0
+        # Since the last frame that had a right image: the first new feature, and the turn.
+        self._first_unpaired, self._paired_from_current = 0, np.eye(3)
         self._time_ns, self._kept_px = 0, _TEMPLATE_SHIFT_PX
         self._features = self._new_features(np.empty((0, 2), np.float32))
 
@@ -68,21 +72,18 @@ class Tracker:
         if len(self._features.ids) > self._budget:  # the oldest stay, as they are worth the most
             self._features = self._features.only(np.arange(len(self._features.ids)) < self._budget)
         image, gain = normalise(frame.images[0])
-        turns = [camera.T @ previous_from_current @ camera for camera in self._imu_from_cameras]
-        features = self._follow(image, turns[0], (frame.time_ns - self._time_ns) * 1e-9, warps)
+        turn = self._imu_from_cameras[0].T @ previous_from_current @ self._imu_from_cameras[0]
+        features = self._follow(image, turn, (frame.time_ns - self._time_ns) * 1e-9, warps)
         self._time_ns = frame.time_ns
-        first_new, features = self._next_id, self._refresh(image, gain, features)
-        if self._stereo and len(frame.images) > 1 and len(features.ids):
-            self._match_right(self._stereo, features, image, normalise(frame.images[1])[0], turns[1], first_new)
-        else:
-            features.seen[:, 1:] = False
-        self._features = features
-        return Tracks(
-            features.ids,
-            np.where(features.seen[..., None], features.points, 0.0),
-            np.where(features.seen[..., None, None], features.slopes, 0.0),
-            features.seen.copy(),
-        )
+        self._features = features = self._refresh(image, gain, features)
+        self._paired_from_current = self._paired_from_current @ previous_from_current
+        is_paired = len(frame.images) > 1
+        if self._stereo and is_paired and len(features.ids):
+            self._match_right(self._stereo, features, image, normalise(frame.images[1])[0])
+        seen = features.seen.copy()
+        seen[:, 1:] &= is_paired
+        points = np.where(seen[..., None], features.points, 0.0)
+        return Tracks(features.ids, points, np.where(seen[..., None, None], features.slopes, 0.0), seen)
 
     def _follow(self, image: Image, previous_from_current: Array, interval_s: float, warps: bool) -> _Features:
         features = self._features
@@ -100,7 +101,7 @@ class Tracker:
         features.drift = (features.pixels - by_gyro) / max(interval_s, 1e-3)
         found &= self._lens.contains(features.pixels, _EDGE_PX)
         features, turned = features.only(found), turned[found]
-        features.points[:, 0], features.slopes[:, 0] = self._lens.unproject(features.pixels)
+        features.points[:, 0], features.slopes[:, 0] = self._table.unproject(features.pixels)
         good = np.isfinite(features.points[:, 0, 0])
         good[good] = self._inliers(turned[good], features.points[good, 0])
         return features.only(good)
@@ -123,26 +124,15 @@ class Tracker:
         self._template, features.template_pixels = image, features.pixels
         return features
 
-    def _match_right(
-        self,
-        stereo: StereoMatcher,
-        features: _Features,
-        left: Image,
-        right: Image,
-        previous_from_current: Array,
-        first_new: int,
-    ) -> None:
-        matches = stereo.match(
-            left,
-            right,
-            features.pixels,
-            rays(features.points[:, 0]),
-            features.inverse_ranges,
-            features.ids >= first_new,
-        )
+    def _match_right(self, stereo: StereoMatcher, features: _Features, left: Image, right: Image) -> None:
+        is_new, mount = features.ids >= self._first_unpaired, self._imu_from_cameras[1]
+        turn = mount.T @ self._paired_from_current @ mount
+        self._first_unpaired, self._paired_from_current = self._next_id, np.eye(3)
+        left_rays = rays(features.points[:, 0])
+        matches = stereo.match(left, right, features.pixels, left_rays, features.inverse_ranges, is_new)
         matched = matches.matched.copy()
         twice = matched & features.seen[:, 1]
-        matched[twice] = self._inliers(rays(features.points[twice, 1]) @ previous_from_current, matches.points[twice])
+        matched[twice] = self._inliers(rays(features.points[twice, 1]) @ turn, matches.points[twice])
         features.points[:, 1], features.slopes[:, 1], features.seen[:, 1] = matches.points, matches.slopes, matched
         features.inverse_ranges = np.where(matched, matches.inverse_ranges, np.nan)
 
@@ -152,7 +142,7 @@ class Tracker:
     def _new_features(self, pixels: Array) -> _Features:
         count, cameras = len(pixels), len(self._imu_from_cameras)
         points, slopes = np.zeros((count, cameras, 2)), np.zeros((count, cameras, 2, 2))
-        points[:, 0], slopes[:, 0] = self._lens.unproject(pixels)
+        points[:, 0], slopes[:, 0] = self._table.unproject(pixels)
         seen = np.tile(np.arange(cameras) == 0, (count, 1))
         ids = np.arange(self._next_id, self._next_id + count)
         self._next_id += count

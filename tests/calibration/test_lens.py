@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from companion.calibration.lens import Lens
+from companion.calibration.lens_table import LensTable
 from drivers.samples import CameraCalibration
 
 MATRIX = np.array([[400.0, 0, 322], [0, 405, 238], [0, 0, 1]])
@@ -54,3 +55,21 @@ def test_omni_is_a_pinhole_behind_the_unit_spheres_centre(xi):
 
 def test_an_omni_lens_has_no_ray_beyond_its_rim():
     assert np.isnan(lens("omni", (2, 0, 0, 0, 0)).to_normalised(np.array([[950.0, 238], [1100, 238]]))).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "terms"),
+    [("radtan", TERMS), ("equidistant", (-0.02, 0.03, -0.01, 0.002)), ("omni", (0.8, 0.2, -0.05, 0.005, 0.0004))],
+)
+def test_the_table_inverts_the_lens_out_to_the_corners(model, terms):
+    ours = lens(model, terms)
+    pixels = np.vstack([np.random.default_rng(0).uniform(0, [639, 479], (2000, 2)), [[0, 0], [639, 479]]])
+    points, slopes = LensTable(ours).unproject(pixels.astype(np.float32))
+    np.testing.assert_allclose(ours.to_pixels(points), pixels, atol=0.03)
+    np.testing.assert_allclose(slopes, ours.linearise(points)[1], atol=0.01 * ours.focal_px)
+
+
+def test_the_table_has_no_ray_where_the_lens_has_none():
+    points = LensTable(lens("radtan", (-0.5, 0, 0, 0))).unproject(np.array([[630.0, 470], [322, 238]]))[0]
+    assert np.isnan(points[0]).all()
+    np.testing.assert_allclose(points[1], 0, atol=1e-6)

@@ -33,7 +33,7 @@ def test_starts_at_rest_without_a_jolt_holds_still_and_takes_off(cameras):
     poses = poses_of(results)
     assert seconds(poses[0].time_ns) < 0.5
     assert all(isinstance(result, OdometryPose) for result in results[10:])
-    assert worst_position_error(motion, poses[:70]) < 0.005
+    assert worst_position_error(motion, [each for each in poses if seconds(each.time_ns) < 3.8]) < 0.005
     assert worst_position_error(motion, poses) < 0.05
 
 
@@ -86,6 +86,27 @@ def test_a_stereo_start_at_range_allows_for_a_bent_rig():
     assert (np.abs(errors(motion, [first])[0, 3:6]) < 3 * np.sqrt(first.covariance.diagonal()[3:6])).all()
 
 
+@pytest.mark.parametrize(("frame_hz", "step_hz"), [(10, 10), (15, 15), (20, 10), (25, 12.5), (30, 10), (50, 10)])
+def test_the_filter_steps_ten_times_a_second_or_more_and_the_tracker_sees_every_frame(frame_hz, step_hz):
+    cameras_given = []
+
+    class Counting(PointTracker):
+        def track(self, frame, rotation, warps):
+            cameras_given.append(len(frame.images))
+            return super().track(frame, rotation)
+
+    motion, images = Motion(), (np.zeros((rig().cameras[0].height, rig().cameras[0].width), np.uint8),) * 2
+    tier = VisionTier(rig(), Config(), tracker=Counting(motion, rig()))
+    frames = [Frame(START_NS + round(index * 1e9 / frame_hz), images) for index in range(1, 3 * frame_hz)]
+    samples = sorted([*motion.imu(3.2, seed=1), *frames], key=lambda each: each.time_ns)
+    results = [result for sample in samples for result in tier.feed(sample)]
+    steps_s = np.diff([seconds(pose.time_ns) for pose in poses_of(results)])
+    assert steps_s[2:] == pytest.approx(1 / step_hz, abs=0.005)
+    assert len(cameras_given) == len(frames)
+    assert cameras_given.count(2) == len(results)
+    assert worst_position_error(motion, results) < 0.05
+
+
 def test_frames_come_through_behind_a_late_imu():
     motion = Motion(rest_s=9)
     tier, results = VisionTier(rig(), Config(), tracker=PointTracker(motion, rig())), []
@@ -93,7 +114,7 @@ def test_frames_come_through_behind_a_late_imu():
         results += tier.on_imu(sample)
         if sample.time_ns % 15_000_000 == 0:
             results += tier.on_frame(Frame(sample.time_ns + 150_000_000, ()))
-    assert len(poses_of(results)) > 50
+    assert len(poses_of(results)) > 12
 
 
 def test_covariance_is_honest():
@@ -131,7 +152,7 @@ def test_online_calibration_can_be_switched_off():
 def test_a_noisy_imu_does_not_inflate_the_monocular_scale():
     motion = Motion(sway=0.7, cruise=1, rest_s=1)
     imu = motion.imu(15, seed=1, noise=ImuNoise(4e-3, 5e-5, 0.08, 3e-3))
-    last = poses_of(fly(PointTracker(motion, rig(1), 1), imu))[-60:]
+    last = poses_of(fly(PointTracker(motion, rig(1), 1), imu))[-30:]
     true_speed = np.linalg.norm(motion.velocity(np.array([seconds(pose.time_ns) for pose in last])))
     assert np.linalg.norm([pose.velocity for pose in last]) == pytest.approx(true_speed, rel=0.08)
 
@@ -154,7 +175,7 @@ def test_imu_faults_stay_out_of_the_biases(change):
     assert faulty[-1].epoch == 0
     assert faulty[-1].time_ns > imu[-20].time_ns
     np.testing.assert_allclose(faulty[-1].accel_bias, clean[-1].accel_bias, atol=0.03)
-    assert worst_position_error(motion, faulty[:40] + faulty[-20:]) < 0.06
+    assert worst_position_error(motion, faulty[:20] + faulty[-10:]) < 0.06
 
 
 @pytest.mark.parametrize(("blind_s", "last_epoch"), [(0.7, 0), (4.0, 1)])
@@ -179,7 +200,7 @@ def test_images_of_another_motion_are_not_believed():
     tier = VisionTier(rig(), Config(), tracker=tracker)
     fly(tracker, imu[:400], tier=tier)
     tracker.motion = Motion(sway=-1)
-    assert all(isinstance(result, OdometryLost) for result in fly(tracker, imu[400:], tier=tier)[15:])
+    assert all(isinstance(result, OdometryLost) for result in fly(tracker, imu[400:], tier=tier)[8:])
 
 
 @pytest.mark.parametrize("poison", [np.nan, -1.0])
@@ -188,7 +209,7 @@ def test_a_numerical_fault_is_a_restart(monkeypatch, poison):
 
     def faulty(window, span):
         propagate(window, span)
-        if 1.97 < seconds(span.end_ns) < 2.02:
+        if 1.92 < seconds(span.end_ns) < 2.02:
             window.covariance *= poison
 
     monkeypatch.setattr(WindowFilter, "propagate", faulty)
@@ -208,7 +229,7 @@ def test_a_fifth_of_the_tracks_may_be_wild(outliers):
 
     motion, config = Motion(), Config(odometry=OdometryConfig(outliers=outliers))
     results = fly(Wild(motion, rig()), motion.imu(5, seed=9), config=config)
-    assert len(poses_of(results)) > 0.9 * len(results)
+    assert len(poses_of(results)) >= 45
     assert worst_position_error(motion, results) < 0.05
 
 
@@ -223,4 +244,4 @@ def test_frames_from_the_future_or_the_past_hold_nothing_up():
     tier = VisionTier(rig(), Config(), tracker=tracker)
     fly(tracker, imu[:200], tier=tier)
     assert tier.on_frame(Frame(START_NS, ())) == tier.on_frame(Frame(10**15, ())) == []
-    assert len(poses_of(fly(tracker, imu[200:], tier=tier))) >= 19
+    assert len(poses_of(fly(tracker, imu[200:], tier=tier))) >= 9

@@ -146,3 +146,11 @@ def test_the_tier_names_unusable_frames(images, turn_rate, reason):
 def test_features_that_have_drawn_together_are_thinned_to_the_oldest():
     pixels = np.array([[100.0, 100], [300, 50], [101, 102], [102, 99], [99, 101]])
     assert CornerFinder(640, 400, 150).are_uncrowded(pixels).tolist() == [True, True, True, False, False]
+
+
+def test_the_right_image_may_be_left_out_of_every_second_frame():
+    tracker, step = Tracker(rig(), 150), cv2.Rodrigues(np.array([0.0, 0.01, 0.02]))[0]
+    for index in range(7):
+        images = view(np.linalg.matrix_power(step, index), (0.02 * index, 0, 0))
+        tracks = tracker.track(Frame(index * 50_000_000, images[: 2 - index % 2]), FORWARD @ step @ FORWARD.T)
+        assert tracks.seen[:, 1].mean() > 0.85 if index % 2 == 0 else not tracks.seen[:, 1].any()

@@ -16,14 +16,14 @@ from companion.sim.flight import Flight
 from companion.sim.pixhawk import Pixhawk, PixhawkSettings
 from companion.sim.pixhawk_record import POSE_MESSAGES, pose_stamp_ns
 from companion.sim.pixhawk_rig import DaemonRig
-from companion.sim.pixhawk_wire import LoopbackUdp, play
+from companion.sim.pixhawk_wire import play
 from companion.sim.scenario import CameraSettings, load_scenario
 from drivers.samples import NS_PER_S
 from tools.bench.processes import memory_mb
+from tools.bench.stamped_wire import StampedUdp, messages_in
 from tools.bench.table import Row
 
 _LAUNCH_S, _DELAY_MS, _MEMORY_MB = 4.0, 5.0, 400.0
-_STAMPS_WITHIN_NS = 1_000_000  # of the truth, by TIMESYNC
 
 
 def run() -> list[Row]:
@@ -31,24 +31,18 @@ def run() -> list[Row]:
     changes = {"route": demo.route.model_copy(update={"rest_s": 6.0}), "camera": CameraSettings(width=752, height=480)}
     flight = Flight(demo.model_copy(update=changes), 1)
     pixhawk = Pixhawk(list(flight.autopilot_samples()), PixhawkSettings(origin=flight.origin))
-    with tempfile.TemporaryDirectory() as name, closing(LoopbackUdp()) as wire:
+    with tempfile.TemporaryDirectory() as name, closing(StampedUdp()) as wire:
         write_flight(flight, Path(name) / "flight")
-        steps_ns: list[int] = []
         gc.disable()  # a pause of ours would count against the daemon
         launch_ns = time.monotonic_ns()
         with DaemonRig(wire, Path(name) / "flight", Path(name)) as rig:
-            play(pixhawk, wire, lambda: steps_ns.append(pixhawk.flight_ns))
+            play(pixhawk, wire)
             gc.enable()
             size_mb = memory_mb(rig.process.pid, "Rss")
     if not (poses := pixhawk.messages(*POSE_MESSAGES)):
         return [Row("Poses", "none", "some", False)]
     launch_s = (poses[0].host_ns - launch_ns) / NS_PER_S
-    # A pose is stamped with the time of its IMU sample, which went out at the Pixhawk's next step.
-    stamps_ns, arrivals_ns = (
-        pixhawk.flight_time(0) + np.array([(pose_stamp_ns(each.message), each.host_ns) for each in poses]).T
-    )
-    sent_ns = np.array(steps_ns)[np.searchsorted(steps_ns, stamps_ns - _STAMPS_WITHIN_NS)]
-    median, high = np.percentile(arrivals_ns - sent_ns, [50, 99]) / 1e6
+    median, high = np.percentile(_delays_ns(wire, pixhawk), [50, 99]) / 1e6
     return [
         Row("Launch to first pose, at rest", f"{launch_s:.1f} s", f"<= {_LAUNCH_S:g} s", launch_s <= _LAUNCH_S),
         Row(
@@ -60,4 +54,14 @@ def run() -> list[Row]:
         Row(
             "Resident memory of all its processes", f"{size_mb:.0f} MB", f"<= {_MEMORY_MB:g} MB", size_mb <= _MEMORY_MB
         ),
+    ]
+
+
+def _delays_ns(wire: StampedUdp, pixhawk: Pixhawk) -> list[int]:
+    """Of each pose, since the IMU sample whose time it bears."""
+    samples = [(time_ns, 1000 * each.time_usec) for time_ns, each in messages_in(wire.sent, "HIGHRES_IMU")]
+    sent_ns, sampled_ns = np.array(samples).T
+    return [
+        time_ns - sent_ns[np.abs(sampled_ns - pixhawk.flight_time(pose_stamp_ns(pose))).argmin()]
+        for time_ns, pose in messages_in(wire.arrived, *POSE_MESSAGES)
     ]

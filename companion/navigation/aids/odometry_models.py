@@ -59,7 +59,8 @@ class VioPose:
             self._attach(running)
         state, by_frame = self.placed(running)
         own = _VIO_FLOOR.copy()
-        turn = np.kron(identity(2), running.frame.rotation)
+        turn = np.zeros((6, 6))
+        turn[ATTITUDE, ATTITUDE] = turn[VELOCITY, VELOCITY] = running.frame.rotation
         stated = self.pose.covariance[:6, :6].copy()
         stated[YAW] = stated[:, YAW] = 0  # that, like the position's, is the frame's drift
         own[:6, :6] += turn @ stated @ turn.T

@@ -6,6 +6,7 @@ import numpy as np
 
 from companion.geometry.quick import are_among, median
 from companion.inertial.buffer import ImuBuffer
+from companion.inertial.state import InertialState
 from companion.odometry.vio import constraints
 from companion.odometry.vio.filter import CLONE_SLOTS, WindowFilter
 from companion.odometry.vio.history import TrackHistory, sightings_in
@@ -13,7 +14,7 @@ from companion.odometry.vio.landmarks import leave_anchor, update_landmarks
 from companion.odometry.vio.noise import TrackNoise, surprises
 from companion.odometry.vio.stillness import STILL_AFTER_S, STILL_PX, StillnessWatch, hold_still
 from companion.vision.tracks import Indices, Mask, Tracks
-from drivers.samples import NS_PER_S
+from drivers.samples import NS_PER_S, Array
 
 MAX_LANDMARKS = 24
 _TRACKS_PER_UPDATE = 40
@@ -35,6 +36,14 @@ class Support:
     at_rest: bool
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class _Unfinished:
+    """A step whose tracks are still to be used."""
+
+    slots: Indices
+    predicted: tuple[InertialState, Array] | None  # with its variances, if the step can teach the IMU's noise
+
+
 class Estimator:
     def __init__(self, window: WindowFilter, imu: ImuBuffer, focal_px: float, adaptive: bool) -> None:
         self.window = window
@@ -49,9 +58,13 @@ class Estimator:
         self._keyframe_ns = 0
         self._previous: Tracks | None = None
         self._depth_m = _DEPTH_GUESS_M
+        self._unfinished: _Unfinished | None = None
+        self._had_spare_time = False
+        self._agreed = self._disagreed = 0  # tracks, since the last step's end
 
     def step(self, time_ns: int, tracks: Tracks) -> Support:
         """`time_ns` is the frame's time on the IMU's clock, by the current time offset."""
+        self._finish()
         window = self.window
         window.propagate(self._imu.span(window.state.time_ns, max(time_ns, window.state.time_ns)))
         slot = min(set(range(CLONE_SLOTS)) - set(self._keyframes))
@@ -72,11 +85,26 @@ class Estimator:
         self._previous = tracks
         window.loosen_landmarks(self._noise.slide_variance_px(shifts_px) / self._focal_px**2)
         passed = self._use_landmarks(slot, tracks)
-        agreed, disagreed = self._use_tracks(slots)
-        self._slide(slot)
-        if passed.sum() >= _FEWEST_FOR_SURPRISE and not at_rest:
-            self._imu.quality.learn(surprises(window, *predicted))
-        return Support(len(shifts_px), agreed + int(passed.sum()), disagreed + int((~passed).sum()), at_rest)
+        agreed = int(np.count_nonzero(passed))
+        self._unfinished = _Unfinished(slots, predicted if agreed >= _FEWEST_FOR_SURPRISE and not at_rest else None)
+        if not self._had_spare_time:
+            self._finish()
+        support = Support(len(shifts_px), self._agreed + agreed, self._disagreed + len(passed) - agreed, at_rest)
+        self._agreed, self._disagreed, self._had_spare_time = 0, 0, False
+        return support
+
+    def use_spare_time(self) -> None:
+        """Between two steps. While there is such time, each step leaves its tracks to it, which evens the load."""
+        self._finish()
+        self._had_spare_time = True
+
+    def _finish(self) -> None:
+        step, self._unfinished = self._unfinished, None
+        if step:
+            self._use_tracks(step.slots)
+            self._slide(step.slots[-1])
+            if step.predicted:
+                self._imu.quality.learn(surprises(self.window, *step.predicted))
 
     def _use_landmarks(self, slot: int, tracks: Tracks) -> Mask:
         window = self.window
@@ -106,12 +134,11 @@ class Estimator:
             return True
         return median(shifts) > _KEYFRAME_PX
 
-    def _use_tracks(self, slots: Indices) -> tuple[int, int]:
-        """Returns how many tracks passed the gate, and how many failed."""
+    def _use_tracks(self, slots: Indices) -> None:
         window, history, anchor = self.window, self._history, self._keyframes[-1]
         rows, due = self._choose_tracks()
         if not len(rows):
-            return 0, 0
+            return
         tracks = constraints.triangulated(window, slots, anchor, history.sightings(rows, slots, self._noise.pixels))
         worthy = history.alive[rows] & tracks.fit_for_landmarks()
         tested = tracks.usable() & (due | worthy)
@@ -124,7 +151,8 @@ class Estimator:
         if used.any():
             constraints.update_poses(window, tracks, used)
         history.spend(rows[used | (tested & ~passed)])
-        return int(used.sum()), int((tested & ~passed).sum())
+        self._agreed += int(used.sum())
+        self._disagreed += int((tested & ~passed).sum())
 
     def _choose_tracks(self) -> tuple[Indices, np.ndarray]:
         """The rows worth triangulating now, longest first, and which of them cannot wait."""

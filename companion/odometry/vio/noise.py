@@ -10,14 +10,14 @@ from companion.inertial.state import InertialState
 from companion.odometry.vio.filter import WindowFilter
 from drivers.samples import Array
 
-_NOISE_RANGE_PX = (0.35, 1.5)
+_NOISE_RANGE_PX = (0.6, 1.5)
 _FIRST_NOISE_PX = 0.7
 _FEWEST_STATISTICS = 10
 # About half of a true chi-square's median per degree of freedom, as real tracks have heavier tails.
 _WANTED_MEDIAN = 0.4
 _GAIN = 0.05
 # KLT slides off its point as the view changes: this much for each root pixel that the image moves.
-_SLIDE_PX = 0.2
+_SLIDE_PX = 0.16
 _LARGEST_SHIFT_PX = 10.0
 
 

@@ -95,6 +95,10 @@ class VisualInertialOdometry:
         start = self._starter.offer(stamp_ns, tracks)
         return self._begin(start, tracks) if start else OdometryLost(time_ns, self.epoch, "starting")
 
+    def use_spare_time(self) -> None:
+        if self._estimator:
+            self._estimator.use_spare_time()
+
     def hold_altitude(self, altitude_m: float) -> None:
         if self._estimator:
             self._altitude.update(self._estimator.window, altitude_m)
