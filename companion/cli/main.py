@@ -14,11 +14,11 @@ from companion.cli.demo import demo
 from companion.cli.export import export
 from companion.cli.init import init
 from companion.cli.marker import marker
-from companion.cli.memory import keep_freed_memory
 from companion.cli.replay import replay
 from companion.cli.run import run
 from companion.cli.sim import sim
 from companion.cli.status import status
+from companion.service.memory import keep_freed_memory
 from drivers.errors import InputError
 
 BAD_INPUT = 2

@@ -6,13 +6,7 @@ import subprocess
 import sys
 from collections.abc import Sequence
 
-_ENVIRONMENT = {
-    "OPENBLAS_NUM_THREADS": "1",
-    "OMP_NUM_THREADS": "1",
-    # Otherwise malloc hands image-sized blocks back to the kernel, and each frame pays for their page faults again.
-    "MALLOC_TRIM_THRESHOLD_": str(256 << 20),
-    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
-}
+_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 
 def module_command(name: str) -> tuple[str, ...]:

@@ -14,6 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from companion.service.channel import Channel
+from companion.service.memory import keep_freed_memory
 from drivers.flightlog.file import LogFile, Record, Topic
 from drivers.flightlog.space import Space, next_path
 
@@ -132,5 +133,6 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # it ends after the daemon, with the log's index written
     with suppress(OSError):
         os.nice(_NICENESS)
+    keep_freed_memory()
     daemon, handover = (socket.socket(fileno=int(number)) for number in sys.argv[1:])
     serve(Channel(daemon), handover)

@@ -18,6 +18,7 @@ from companion.odometry.tier import VisionTier
 from companion.service import rig
 from companion.service.channel import Channel
 from companion.service.frame_recorder import FrameRecorder
+from companion.service.memory import keep_freed_memory
 from companion.service.overload import Overload
 from companion.service.vision_protocol import Batch, VisionReport, VisionSetup
 from drivers.cameras.camera import Camera, CameraFault, ImuClock
@@ -131,6 +132,7 @@ def main() -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     os.nice(_NICENESS)
     cv2.setNumThreads(1)
+    keep_freed_memory()
     channel, *to_log = (Channel(socket.socket(fileno=int(number))) for number in sys.argv[1:])
     with suppress(EOFError):
         try:

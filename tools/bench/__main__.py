@@ -7,7 +7,7 @@ from functools import partial
 
 import cv2
 
-from companion.cli.memory import keep_freed_memory
+from companion.service.memory import keep_freed_memory
 from drivers.errors import InputError
 from tools.bench import (
     accuracy,

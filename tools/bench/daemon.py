@@ -19,7 +19,7 @@ from companion.sim.pixhawk_rig import DaemonRig
 from companion.sim.pixhawk_wire import play
 from companion.sim.scenario import CameraSettings, load_scenario
 from drivers.samples import NS_PER_S
-from tools.bench.processes import memory_mb
+from tools.bench.processes import memory_mb, stolen_and_all_ticks
 from tools.bench.stamped_wire import StampedUdp, messages_in
 from tools.bench.table import Row
 
@@ -34,10 +34,11 @@ def run() -> list[Row]:
     with tempfile.TemporaryDirectory() as name, closing(StampedUdp()) as wire:
         write_flight(flight, Path(name) / "flight")
         gc.disable()  # a pause of ours would count against the daemon
-        launch_ns = time.monotonic_ns()
+        launch_ns, ticks = time.monotonic_ns(), stolen_and_all_ticks()
         with DaemonRig(wire, Path(name) / "flight", Path(name)) as rig:
             play(pixhawk, wire)
             gc.enable()
+            stolen, elapsed = np.subtract(stolen_and_all_ticks(), ticks)
             size_mb = memory_mb(rig.process.pid, "Rss")
     if not (poses := pixhawk.messages(*POSE_MESSAGES)):
         return [Row("Poses", "none", "some", False)]
@@ -51,6 +52,7 @@ def run() -> list[Row]:
             f"<= {_DELAY_MS:g} ms",
             bool(high <= _DELAY_MS),
         ),
+        Row("  Time that this machine's host took from it meanwhile", f"{stolen / elapsed:.1%}"),
         Row(
             "Resident memory of all its processes", f"{size_mb:.0f} MB", f"<= {_MEMORY_MB:g} MB", size_mb <= _MEMORY_MB
         ),

@@ -19,3 +19,9 @@ def memory_mb(pid: int, kind: str) -> float:
         lines = Path(f"/proc/{each}/smaps_rollup").read_text().splitlines()
         total_kb += next(int(line.split()[1]) for line in lines if line.startswith(f"{kind}:"))
     return total_kb * 1024 / 1e6
+
+
+def stolen_and_all_ticks() -> tuple[int, int]:
+    """Of all cores since the boot. Time is stolen when a virtual machine's host runs something else."""
+    ticks = [int(each) for each in Path("/proc/stat").read_text().split()[1:9]]
+    return ticks[-1], sum(ticks)
