@@ -14,7 +14,7 @@ class LensTable:
         self._spacing_px = max(round(_SPACING_RAD * lens.focal_px), _LEAST_SPACING_PX)
         self._last = np.array([lens.width, lens.height]) // self._spacing_px
         nodes = self._spacing_px * np.indices(self._last[::-1] + 1)[::-1].reshape(2, -1).T
-        points, slopes = lens.unproject(nodes)
+        points, slopes = lens.unproject(nodes.astype(float))
         self._rows = np.hstack([points, slopes.reshape(-1, 4)])
 
     def unproject(self, pixels: Array) -> tuple[Array, Array]:
