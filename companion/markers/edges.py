@@ -14,7 +14,7 @@ _ALONG = np.linspace(0.17, 0.83, 8)
 _ACROSS = np.linspace(-1, 1, 9)
 _BETWEEN = (_ACROSS[1:] + _ACROSS[:-1]) / 2
 _REACH_CELLS, _REACH_PX = 0.55, (1.5, 4.0)
-_ROUNDS = 3
+_ROUNDS, _SETTLED_PX = 3, 0.15
 _LEAST_CONTRAST = 8.0
 _FEWEST_SAMPLES = 4
 _NEXT, _PREVIOUS = [1, 2, 3, 0], [3, 0, 1, 2]
@@ -24,7 +24,9 @@ def refine_corners(image: Image, lens: Lens, corners: Array, cells: Array) -> Ar
     """(N, 4, 2) normalised corners, clockwise, of markers that are `cells` wide. NaN where an edge was not found."""
     with np.errstate(all="ignore"):
         for _ in range(_ROUNDS):
-            corners = _refine_once(image, lens, corners, cells)
+            before, corners = corners, _refine_once(image, lens, corners, cells)
+            if np.abs(corners - before).max() * lens.focal_px < _SETTLED_PX:
+                break
     return corners
 
 

@@ -73,7 +73,7 @@ def locate(
 class _Problem:
     def __init__(self, seen: Sequence[MarkerCorners], corners: Array, down: Array) -> None:
         self._markers, self._down = tuple(each.marker for each in seen), down
-        self._places = np.pad(corners[list(self._markers)].reshape(-1, 2), ((0, 0), (0, 1)))
+        self._places = np.hstack([corners[list(self._markers)].reshape(-1, 2), np.zeros((4 * len(seen), 1))])
         points, slopes = np.array([each.points for each in seen]), np.array([each.slopes for each in seen])
         outward = (slopes @ (points - points.mean(1, keepdims=True))[..., None])[..., 0]
         radii_px = np.linalg.norm(outward, axis=-1, keepdims=True)

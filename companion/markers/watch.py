@@ -1,5 +1,6 @@
 """Watches one camera for markers: the whole image at a low rate, and in between the regions where they were."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ _TRACK_LASTS_NS = NS_PER_S // 2
 _EAGER_LOOKS = 3
 _MOST_PER_PAD, _LEAST_SHARE_OF_LARGEST = 3, 0.4  # smaller ones add cost and next to nothing else
 _EDGE_PX = 3.0
+_SWIFT_RANGES_S = 0.5  # below this speed, views at the urgent rate would repeat each other
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -28,6 +30,12 @@ class _Track:
     earlier: tuple[int, Array] | None
     looks: int
 
+    def is_swift(self) -> bool:
+        if self.earlier is None:
+            return True
+        now, before = _offset(self.rays_from_pad), _offset(self.earlier[1])
+        return math.dist(now, before) > _SWIFT_RANGES_S * math.hypot(*now) * (self.time_ns - self.earlier[0]) / NS_PER_S
+
 
 class MarkerWatch:
     def __init__(self, camera: CameraCalibration, markers: Sequence[MarkerConfig]) -> None:
@@ -36,11 +44,12 @@ class MarkerWatch:
         self._finder = Finder(self._lens, markers)
         self._pads, self._corners = pads_of(markers), corners_of(markers)
         self._tracks: dict[Pad, _Track] = {}
+        self._is_calm = False  # pads are in view, and move slowly
         self._looked_ns = self._searched_ns = -(2**62)
         self._still_from_camera: Array = np.eye(3)
 
     def is_due(self, time_ns: int) -> bool:
-        period_ns = _URGENT_NS if self.is_urgent else _LOOK_NS if self._tracks else _SEARCH_NS
+        period_ns = _URGENT_NS if self.is_urgent and not self._is_calm else _LOOK_NS if self._tracks else _SEARCH_NS
         is_new = any(track.looks < _EAGER_LOOKS for track in self._tracks.values())
         return is_new or time_ns - self._looked_ns >= period_ns
 
@@ -60,6 +69,7 @@ class MarkerWatch:
         by_pad = [{index: rough[index] for index in pad.markers if index in rough} for pad in self._pads]
         found = self._finder.refine(image, {k: v for each in by_pad for k, v in self._largest(each).items()})
         self._tracks = {pad: followed for pad in self._pads if (followed := self._followed(pad, found, time_ns))}
+        self._is_calm = bool(self._tracks) and not any(track.is_swift() for track in self._tracks.values())
         return [MarkerCorners(index, corners, self._lens.linearise(corners)[1]) for index, corners in found.items()]
 
     def _expected(self, pad: Pad, track: _Track, time_ns: int) -> Found:
@@ -94,6 +104,14 @@ class MarkerWatch:
         forward = np.sign(homography[2] @ np.append(places[0], 1))
         earlier = (last.time_ns, last.rays_from_pad) if last and last.time_ns < time_ns else None
         return _Track(time_ns, forward * self._still_from_camera @ homography, earlier, last.looks + 1 if last else 1)
+
+
+def _offset(rays_from_pad: Array) -> Array:
+    """Of the pad from the camera, in metres. Of the pad's directions, one is always seen at its full length."""
+    sight = _unit(rays_from_pad[:, 2])
+    across = rays_from_pad[:, :2] - np.outer(sight, sight @ rays_from_pad[:, :2])
+    (xx, xy), (_, yy) = (across.T @ across).tolist()
+    return rays_from_pad[:, 2] / math.sqrt((xx + yy) / 2 + math.hypot((xx - yy) / 2, xy))
 
 
 def _unit(vectors: Array) -> Array:

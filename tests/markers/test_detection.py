@@ -72,6 +72,11 @@ def test_one_search_serves_a_whole_descent(monkeypatch):
     assert watched(monkeypatch, places, True) == ([0, 1, *range(2, 61, 2)], [0])
 
 
+def test_a_pad_that_is_neared_slowly_is_looked_at_four_times_a_second(monkeypatch):
+    places = [(0.05 * height, 0, -height) for height in np.linspace(4, 3, 31)]
+    assert watched(monkeypatch, places, True) == ([0, 1, *range(2, 31, 5)], [0])
+
+
 def test_in_cruise_the_search_is_slow(monkeypatch):
     assert watched(monkeypatch, [(30, 0, -5)] * 21, False) == ([], [0, 10, 20])
 

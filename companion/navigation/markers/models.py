@@ -47,7 +47,7 @@ class PadView:
 
     def expect(self, running: NavigationFilter) -> Expectation:
         state, location = running.state, self.location
-        values = np.pad(running.values, (0, max(CAMERA.stop - running.size, 0)))
+        values = np.concatenate([running.values, np.zeros(max(CAMERA.stop - running.size, 0))])
         turn_rate, delay_s = state.world_from_imu @ (self.gyro - state.gyro_bias), values[CAMERA_DELAY]
         imu = exp_so3(delay_s * turn_rate) @ state.world_from_imu
         camera = imu @ exp_so3(values[CAMERA_TURN]) @ self.imu_from_camera.rotation
