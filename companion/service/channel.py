@@ -19,6 +19,7 @@ class Channel:
         self._waiting: deque[object] = deque(maxlen=most_waiting)
         self._unsent = memoryview(b"")
         self._unread = bytearray()
+        self._inbox = memoryview(bytearray(_READ_BYTES))  # a new one for each read would riddle the heap
 
     def fileno(self) -> int:
         return self._socket.fileno()
@@ -49,14 +50,14 @@ class Channel:
     def receive(self) -> list[object]:
         """Raises EOFError once the other side has gone."""
         try:
-            data = self._socket.recv(_READ_BYTES)
+            size = self._socket.recv_into(self._inbox)
         except BlockingIOError:
             return []
         except OSError as error:
             raise EOFError from error
-        if not data:
+        if not size:
             raise EOFError
-        self._unread += data
+        self._unread += self._inbox[:size]
         items = []
         while len(self._unread) >= _LENGTH.size:
             end = _LENGTH.size + _LENGTH.unpack_from(self._unread)[0]

@@ -14,6 +14,7 @@ from companion.service.background import BackgroundStderr
 from companion.service.flight_loop import FlightLoop
 from companion.service.health import Health, headline
 from companion.service.link import configured_autopilot
+from companion.service.memory import HeapTrimmer
 from companion.service.notify import Notifier
 from companion.service.recorder import Recorder, log_directory, log_setup
 from companion.service.reset_counter import ResetCounterStore
@@ -55,7 +56,7 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
         gc.collect()
         gc.freeze()
         _introduce(config, source, calibration)
-        health_due_ns = 0
+        health_due_ns, heap = 0, HeapTrimmer()
         while not should_stop():
             loop.turn()
             notifier.has_turned(now_ns := time.monotonic_ns())
@@ -64,6 +65,7 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
                 status.offer(latest)
                 recorder.add_health(latest, now_ns)
                 notifier.show(headline(latest))
+                heap.trim_if_due()
             select.select(loop.descriptors(), [], [], _LONGEST_WAIT_S)
         _LOG.info("Stopped")
 

@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from companion.service.channel import Channel
-from companion.service.memory import keep_freed_memory
+from companion.service.memory import HeapTrimmer, keep_freed_memory
 from drivers.flightlog.file import LogFile, Record, Topic
 from drivers.flightlog.space import Space, next_path
 
@@ -104,7 +104,7 @@ class LogKeeper:
 def serve(daemon: Channel, handover: socket.socket) -> None:
     """Until the daemon and its vision process have both gone."""
     keeper: LogKeeper | None = None
-    channels, sync_due_s = [daemon], 0.0
+    channels, sync_due_s, heap = [daemon], 0.0, HeapTrimmer()
     while channels:
         watched: list[Channel | socket.socket] = [*channels, handover] if daemon in channels else [*channels]
         ready = select.select(watched, [], [], _SYNC_EVERY_S / 4)[0]
@@ -125,6 +125,7 @@ def serve(daemon: Channel, handover: socket.socket) -> None:
         if keeper and time.monotonic() >= sync_due_s:
             keeper.sync()
             sync_due_s = time.monotonic() + _SYNC_EVERY_S  # from its end, or a slow disk would do nothing else
+            heap.trim_if_due()
     if keeper:
         keeper.finish()
 

@@ -18,7 +18,7 @@ from companion.odometry.tier import VisionTier
 from companion.service import rig
 from companion.service.channel import Channel
 from companion.service.frame_recorder import FrameRecorder
-from companion.service.memory import keep_freed_memory
+from companion.service.memory import HeapTrimmer, keep_freed_memory
 from companion.service.overload import Overload
 from companion.service.vision_protocol import Batch, VisionReport, VisionSetup
 from drivers.cameras.camera import Camera, CameraFault, ImuClock
@@ -115,11 +115,12 @@ def _serve(channel: Channel, to_log: Channel | None) -> None:
         worker = VisionWorker(setup, camera, channel, recorder)
         gc.freeze()
         channel.send(Event(0, "info", "Vision is ready"))
-        reported_s, idle_s = time.monotonic(), 0.0
+        reported_s, idle_s, heap = time.monotonic(), 0.0, HeapTrimmer()
         while True:
             if (elapsed_s := time.monotonic() - reported_s) >= _REPORT_EVERY_S:
                 worker.report(elapsed_s, idle_s)
                 reported_s, idle_s = reported_s + elapsed_s, 0.0
+                heap.trim_if_due()
             if not worker.step():
                 waiting_from_s = time.monotonic()
                 select.select([channel], [], [], _IDLE_WAIT_S)
