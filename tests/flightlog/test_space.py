@@ -4,6 +4,7 @@ import errno
 import math
 import os
 import shutil
+import socket
 import sys
 from contextlib import closing
 from dataclasses import replace
@@ -13,7 +14,7 @@ import numpy as np
 import pytest
 
 from companion.config.schema import Config
-from companion.service import recorder
+from companion.service import channel, log_worker, recorder
 from companion.service.log_worker import LogKeeper
 from drivers.flightlog import topics
 from drivers.flightlog.space import Space, logs_in
@@ -78,6 +79,22 @@ def test_a_write_error_ends_the_log_and_keeps_what_it_had(tmp_path, monkeypatch)
     write(keeper, 101, 100)
     write(keeper, 201, 100)
     assert "No space left" in states[-1].obstacle and OwnLog(logs_in(tmp_path)[0]).end_ns >= 100 * 10**6
+
+
+def test_a_slow_sync_leaves_time_to_take_the_records_that_waited(tmp_path, monkeypatch):
+    syncs = []  # each takes a second, and nothing else takes any time
+    monkeypatch.setattr(LogKeeper, "sync", lambda keeper: syncs.append(keeper))
+    monkeypatch.setattr(log_worker, "time", SimpleNamespace(monotonic=lambda: len(syncs)))
+    monkeypatch.setattr(channel, "_READ_BYTES", 1000)
+    (ours, theirs), (idle, handover) = socket.socketpair(), socket.socketpair()
+    with ours, theirs, idle, handover:
+        daemon = channel.Channel(ours)
+        daemon.send(setup_in(tmp_path))
+        for number in range(1, 51):
+            daemon.send([topics.record_of(imu(number), number, number)])
+        ours.shutdown(socket.SHUT_WR)
+        log_worker.serve(channel.Channel(theirs), handover)
+    assert len(syncs) == 1 and OwnLog(logs_in(tmp_path)[0]).end_ns == 50 * 10**6
 
 
 def test_numbers_that_json_lacks_come_back(tmp_path):

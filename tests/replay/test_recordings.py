@@ -71,6 +71,11 @@ def test_topics_named_by_option_and_by_kalibr_reach_an_export(still, tmp_path):
     assert np.array_equal(ours.images, theirs.images)
 
 
+def test_an_export_keeps_the_corrected_baseline(still, tmp_path):
+    assert run_companion("export", still, "--out", tmp_path, "--set", "camera.baseline_scale=1.04").returncode == 0
+    assert load_config([tmp_path / "asl/companion.yaml"], []).camera.baseline_scale == 1.04
+
+
 @pytest.fixture
 def unposed(still, tmp_path):
     write_camchain(file := tmp_path / "camchain.yaml", AslRecording(still).calibration, "")
