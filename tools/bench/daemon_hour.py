@@ -7,6 +7,7 @@ import time
 from contextlib import closing, suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from tools.bench.processes import memory_mb
 from tools.bench.table import Row
 
 _MINUTES, _SETTLED_MINUTE = 60, 10
+_READINGS = 10  # the size swings by some 4 MB between trims of the heap, so one reading says little
 _MOST_GROWTH_MB = 2.0
 
 
@@ -57,8 +59,10 @@ def run() -> list[Row]:
             sum(each.stat().st_size for each in directory.glob("*.mcap")) / 1e6,
             rig.log().count("restarting"),
         )
-    settled_mb, last_mb = sizes_mb[_SETTLED_MINUTE], sizes_mb[-1]
-    measured = f"{settled_mb:.1f} MB at minute {_SETTLED_MINUTE}, {last_mb:.1f} at the end"
+    settled_mb, last_mb = fmean(sizes_mb[_SETTLED_MINUTE:][:_READINGS]), fmean(sizes_mb[-_READINGS:])
+    measured = (
+        f"{settled_mb:.1f} MB in the {_READINGS} minutes from minute {_SETTLED_MINUTE}, {last_mb:.1f} in the last"
+    )
     is_met = last_mb - settled_mb <= _MOST_GROWTH_MB and not restarts
     return [
         Row("Private memory of all its processes", measured, f"growth <= {_MOST_GROWTH_MB:g} MB", is_met),
