@@ -140,6 +140,19 @@ def test_learns_time_offset_and_mounting_and_says_so(offset_s):
     assert ["time offset" in event.text for event in tier.take_events()] == [True]
 
 
+@cameras
+@pytest.mark.parametrize("offset_s", [0.0, 0.04])
+def test_a_wait_on_the_pad_teaches_no_time_offset_and_the_take_off_does(cameras, offset_s):
+    motion = Motion(rest_s=15)
+    tracker = PointTracker(motion, rig(cameras), noise_px=0.1, time_offset_s=offset_s)
+    tier, imu = VisionTier(rig(cameras), Config(), tracker=tracker), motion.imu(21, seed=4)
+    fly(tracker, imu[:2900], tier=tier)
+    assert tier.time_offset_s == pytest.approx(0, abs=0.002)
+    assert tier._odometry._vio._estimator.window.rig().covariance[0, 0] > 0.019**2
+    fly(tracker, imu[2900:], tier=tier)
+    assert tier.time_offset_s == pytest.approx(offset_s, abs=0.002)
+
+
 def test_online_calibration_can_be_switched_off():
     motion, config = Motion(), Config(odometry=OdometryConfig(estimate_time_offset=False, estimate_extrinsics=False))
     tracker = PointTracker(motion, rig(), time_offset_s=0.002)

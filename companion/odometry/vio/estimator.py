@@ -12,7 +12,7 @@ from companion.odometry.vio.filter import CLONE_SLOTS, WindowFilter
 from companion.odometry.vio.history import TrackHistory, sightings_in
 from companion.odometry.vio.landmarks import leave_anchor, update_landmarks
 from companion.odometry.vio.noise import TrackNoise, surprises
-from companion.odometry.vio.stillness import STILL_AFTER_S, STILL_PX, StillnessWatch, hold_still
+from companion.odometry.vio.stillness import STILL_AFTER_S, STILL_PX, StillnessWatch, hold_still, is_still
 from companion.vision.tracks import Indices, Mask, Tracks
 from drivers.samples import NS_PER_S, Array
 
@@ -68,7 +68,8 @@ class Estimator:
         window = self.window
         window.propagate(self._imu.span(window.state.time_ns, max(time_ns, window.state.time_ns)))
         slot = min(set(range(CLONE_SLOTS)) - set(self._keyframes))
-        window.clone(slot, self._imu.gyro_at(time_ns))
+        shifts_px = tracks.shifts_px(tracks if self._previous is None else self._previous)
+        window.clone(slot, self._imu.gyro_at(time_ns) if self._is_moving(shifts_px) else None)
 
         predicted = window.state, window.state.plain_covariance(window.covariance).diagonal()
         still_s = self._stillness.still_for_s(time_ns, tracks)
@@ -81,7 +82,6 @@ class Estimator:
         window.keep_landmarks(tracks.find(window.landmarks.ids)[0])
         self._history.record(slot, tracks, window.landmarks.ids)
         # Landmarks go first: a track that becomes one below has spent this frame's sighting.
-        shifts_px = tracks.shifts_px(tracks if self._previous is None else self._previous)
         self._previous = tracks
         window.loosen_landmarks(self._noise.slide_variance_px(shifts_px) / self._focal_px**2)
         passed = self._use_landmarks(slot, tracks)
@@ -105,6 +105,12 @@ class Estimator:
             self._slide(step.slots[-1])
             if step.predicted:
                 self._imu.quality.learn(surprises(self.window, *step.predicted))
+
+    def _is_moving(self, shifts_px: Array) -> bool:
+        """Since the last step. Before the first, the start tells: one at rest has no speed at all."""
+        if self._previous is None:
+            return bool(self.window.state.velocity.any())
+        return not is_still(shifts_px)
 
     def _use_landmarks(self, slot: int, tracks: Tracks) -> Mask:
         window = self.window

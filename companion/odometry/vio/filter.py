@@ -95,10 +95,13 @@ class WindowFilter:
         if np.abs(self.state.position).max() > _RECENTRE_BEYOND_M:
             self.recentre()
 
-    def clone(self, slot: int, gyro: Array) -> None:
-        """Copies the pose at the image's true time into a slot, forgetting what was there."""
+    def clone(self, slot: int, gyro: Array | None) -> None:
+        """Copies the pose at the image's true time into a slot, forgetting what was there.
+
+        `gyro` is None while the view stands still. Its noise is also in the pose's error, and would pass for a time offset.
+        """
         self.clones.rotation[slot], self.clones.position[slot] = self.state.world_from_imu, self.state.position
-        jacobian = np.column_stack([np.eye(6), self.state.pose_rate(gyro)])
+        jacobian = np.column_stack([np.eye(6), np.zeros(6) if gyro is None else self.state.pose_rate(gyro)])
         self._replace(self.clone_columns(slot), jacobian, np.append(POSE, TIME_OFFSET))
 
     def recentre(self) -> None:

@@ -26,10 +26,14 @@ class StillnessWatch:
 
     def still_for_s(self, time_ns: int, tracks: Tracks) -> float:
         shifts = tracks.shifts_px(self._reference) if self._reference else np.empty(0)
-        enough = len(shifts) >= max(_FEWEST_FEATURES, len(tracks) // 3)
-        if not enough or np.sort(shifts)[len(shifts) * _STILL_PERCENTILE // 100] > STILL_PX:
+        if len(shifts) < len(tracks) // 3 or not is_still(shifts):
             self._reference, self._since_ns = tracks, time_ns
         return (time_ns - self._since_ns) / NS_PER_S
+
+
+def is_still(shifts_px: Array) -> bool:
+    count = len(shifts_px)
+    return bool(count >= _FEWEST_FEATURES and np.sort(shifts_px)[count * _STILL_PERCENTILE // 100] <= STILL_PX)
 
 
 def linearise(window: WindowFilter, slot: int, rest_slot: int) -> tuple[Array, Array]:
