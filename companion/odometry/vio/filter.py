@@ -98,7 +98,7 @@ class WindowFilter:
     def clone(self, slot: int, gyro: Array | None) -> None:
         """Copies the pose at the image's true time into a slot, forgetting what was there.
 
-        `gyro` is None while the view stands still. Its noise is also in the pose's error, and would pass for a time offset.
+        `gyro` is None while the view stands still: its noise is in the pose's error too, and would pass for an offset.
         """
         self.clones.rotation[slot], self.clones.position[slot] = self.state.world_from_imu, self.state.position
         jacobian = np.column_stack([np.eye(6), np.zeros(6) if gyro is None else self.state.pose_rate(gyro)])
