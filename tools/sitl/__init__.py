@@ -1,5 +1,1 @@
 """PX4 in the loop: a simulated quadrotor with cameras, flown by real PX4 on the real daemon's poses."""
-
-import os
-
-os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before numpy loads
