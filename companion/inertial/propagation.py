@@ -31,9 +31,12 @@ class Propagation:
 
     def carry(self, covariance: Array) -> None:
         """In place, for a covariance that begins with the inertial states."""
-        covariance[INERTIAL] = self.transition @ covariance[INERTIAL]
-        covariance[:, INERTIAL] = covariance[:, INERTIAL] @ self.transition.T
-        covariance[INERTIAL, INERTIAL] += self.noise
+        rows = self.transition @ covariance[INERTIAL]
+        corner = rows[:, INERTIAL] @ self.transition.T + self.noise
+        # No update shrinks an asymmetry from rounding, and within minutes it would outgrow the position's variance.
+        rows[:, INERTIAL] = (corner + corner.T) / 2
+        covariance[INERTIAL] = rows
+        covariance[:, INERTIAL] = rows.T
 
 
 def propagate(state: InertialState, span: ImuSpan) -> Propagation:

@@ -44,6 +44,16 @@ def test_transition_matches_differences(imu, seed):
     np.testing.assert_allclose(step.transition, numerical, atol=1e-4)
 
 
+def test_a_carried_covariance_is_exactly_symmetric(imu):
+    step = propagate(random_state(0), imu.span(START_NS, START_NS + 100_000_000))
+    root, transition = np.random.default_rng(0).normal(size=(20, 20)), np.eye(20)
+    covariance, transition[:15, :15] = root @ root.T, step.transition
+    expected = transition @ covariance @ transition.T + np.pad(step.noise, (0, 5))
+    step.carry(covariance)
+    np.testing.assert_allclose(covariance, expected, atol=1e-12)
+    np.testing.assert_array_equal(covariance, covariance.T)
+
+
 def test_noise_matches_monte_carlo(imu):
     state, span = random_state(1), imu.span(START_NS, START_NS + 300_000_000)
     step, random = propagate(state, span), np.random.default_rng(0)

@@ -153,6 +153,16 @@ def test_a_wait_on_the_pad_teaches_no_time_offset_and_the_take_off_does(cameras,
     assert tier.time_offset_s == pytest.approx(offset_s, abs=0.002)
 
 
+def test_rounding_does_not_grow_in_the_covariance():
+    motion = Motion()
+    tracker = PointTracker(motion, rig(), noise_px=0.1)
+    tier = VisionTier(rig(), Config(), tracker=tracker)
+    fly(tracker, motion.imu(12, seed=4), tier=tier)
+    covariance = tier._odometry._vio._estimator.window.covariance
+    deviations = np.sqrt(covariance.diagonal())
+    assert (np.abs(covariance - covariance.T) <= 1e-10 * np.outer(deviations, deviations)).all()
+
+
 def test_online_calibration_can_be_switched_off():
     motion, config = Motion(), Config(odometry=OdometryConfig(estimate_time_offset=False, estimate_extrinsics=False))
     tracker = PointTracker(motion, rig(), time_offset_s=0.002)
