@@ -7,6 +7,7 @@ import numpy as np
 from companion.geometry.quick import identity
 from companion.geometry.rotations import apply, chained, exp_so3, skew
 from companion.inertial.buffer import ImuBuffer, ImuSpan
+from companion.inertial.covariance import redefine_states
 from companion.inertial.state import (
     ATTITUDE,
     GRAVITY,
@@ -31,12 +32,7 @@ class Propagation:
 
     def carry(self, covariance: Array) -> None:
         """In place, for a covariance that begins with the inertial states."""
-        rows = self.transition @ covariance[INERTIAL]
-        corner = rows[:, INERTIAL] @ self.transition.T + self.noise
-        # No update shrinks an asymmetry from rounding, and within minutes it would outgrow the position's variance.
-        rows[:, INERTIAL] = (corner + corner.T) / 2
-        covariance[INERTIAL] = rows
-        covariance[:, INERTIAL] = rows.T
+        redefine_states(covariance, INERTIAL, self.transition, INERTIAL, self.noise)
 
 
 def propagate(state: InertialState, span: ImuSpan) -> Propagation:

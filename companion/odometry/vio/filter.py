@@ -11,6 +11,7 @@ from scipy.linalg import blas, lapack
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import skew
 from companion.inertial.buffer import ImuSpan
+from companion.inertial.covariance import redefine_states
 from companion.inertial.propagation import propagate
 from companion.inertial.state import INERTIAL, INERTIAL_SIZE, POSE, POSITION, VELOCITY, InertialState
 from companion.vision.tracks import Indices, Mask
@@ -102,7 +103,7 @@ class WindowFilter:
         """
         self.clones.rotation[slot], self.clones.position[slot] = self.state.world_from_imu, self.state.position
         jacobian = np.column_stack([np.eye(6), np.zeros(6) if gyro is None else self.state.pose_rate(gyro)])
-        self._replace(self.clone_columns(slot), jacobian, np.append(POSE, TIME_OFFSET))
+        redefine_states(self.covariance, self.clone_columns(slot), jacobian, np.append(POSE, TIME_OFFSET))
 
     def recentre(self) -> None:
         """Moves the filter's origin to the IMU."""
@@ -111,9 +112,9 @@ class WindowFilter:
         self.state = replace(self.state, position=np.zeros(3))
         self.clones = Poses(self.clones.rotation, self.clones.position - shift)
         jacobian = np.column_stack([-skew(shift), np.eye(3)])
-        self._replace(np.arange(POSITION.start, POSITION.stop), jacobian, POSE)
+        redefine_states(self.covariance, np.arange(POSITION.start, POSITION.stop), jacobian, POSE)
         for columns in self.clone_columns(np.arange(CLONE_SLOTS)):
-            self._replace(columns[3:], jacobian, columns)
+            redefine_states(self.covariance, columns[3:], jacobian, columns)
 
     def add_landmarks(self, ids: Indices, points: Array, anchor: int, by_views: Array, noise: Array) -> None:
         """`by_views` (N, 3, views) and `noise` (N, 3, 3) say how each point's error depends on the poses."""
@@ -156,7 +157,7 @@ class WindowFilter:
         by_old = by_old_anchor.reshape(-1, 6)
         targets = self.landmark_columns(rows).ravel()
         sources = np.concatenate([targets, *self.clone_columns(np.array([self.landmarks.anchors[rows[0]], anchor]))])
-        self._replace(targets, np.hstack([own.reshape(3 * count, -1), by_old, -by_old]), sources)
+        redefine_states(self.covariance, targets, np.hstack([own.reshape(3 * count, -1), by_old, -by_old]), sources)
         self.landmarks.points[rows], self.landmarks.anchors[rows] = points, anchor
 
     def update(self, jacobian: Array, spread: Array, innovation_covariance: Array, residuals: Array) -> None:
@@ -216,11 +217,3 @@ class WindowFilter:
         both = both.corrected(error[self.views].reshape(-1, 6))
         self.imu_from_cameras, self.clones = both[: self.camera_count], both[self.camera_count :]
         self.landmarks.points += error[self.first_landmark :].reshape(-1, 3)
-
-    def _replace(self, targets: Indices, jacobian: Array, sources: Indices) -> None:
-        """Redefines the target states as a linear function of the source states."""
-        rows = jacobian @ self.covariance[sources]
-        corner = rows[:, sources] @ jacobian.T
-        rows[:, targets] = (corner + corner.T) / 2
-        self.covariance[targets] = rows
-        self.covariance[:, targets] = rows.T
