@@ -20,7 +20,7 @@ from companion.replay import Pipeline
 from companion.sim.faults import GpsOutage
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario, load_scenario
-from companion.sim.tracks import SimulatedTracker
+from companion.sim.sensors.tracks import SimulatedTracker
 from drivers.errors import InputError
 from drivers.samples import NS_PER_S, Array, AutopilotSample, Frame, NavigationPose, OriginSample
 from tools.bench.runs import flight_with, in_parallel

@@ -16,9 +16,9 @@ def demo(
 ) -> None:
     """Fly a simulated flight through the real daemon, over a pseudo-terminal, and write its report."""
     from companion.report.wording import describe
+    from companion.sim.autopilot.rig import DaemonError
+    from companion.sim.demo import Demo
     from companion.sim.flight import Flight
-    from companion.sim.pixhawk_demo import Demo
-    from companion.sim.pixhawk_rig import DaemonError
     from companion.sim.scenario import load_scenario
 
     session = Demo(Flight(load_scenario("demo"), _SEED), out)

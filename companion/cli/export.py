@@ -33,7 +33,7 @@ def export(
     """Write a flight log as an ASL folder, a TUM trajectory, CSV tables and a KML track."""
     from companion.replay import export as exporting
     from companion.replay.opening import open_with_config
-    from drivers.recordings.own_log import OwnLog
+    from drivers.recordings.logs.own import OwnLog
 
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: this is a file. Give --out a folder.")

@@ -46,7 +46,7 @@ def _simulated(name: str, seed: int, texture: Path | None, files: list[Path], se
     from companion.service.rig import mounted
     from companion.sim.flight import Flight
     from companion.sim.scenario import load_scenario
-    from drivers.recordings.calibration import read_calibration
+    from drivers.recordings.calibration.reader import read_calibration
 
     scenario, config = load_scenario(name), load_config(files, settings)
     scenario = scenario.with_texture(texture) if texture else scenario
@@ -66,7 +66,7 @@ def _recorded(
     from companion.service.rig import configured_calibration
     from companion.sim.recorded import RecordedFlight
     from companion.sim.scenario import Scenario
-    from drivers.recordings.asl import AslRecording
+    from drivers.recordings.asl.reader import AslRecording
 
     recording = AslRecording(folder)
     if (out / "mav0").resolve() == recording.sensors.resolve():

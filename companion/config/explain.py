@@ -7,7 +7,7 @@ from typing import Any, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 
 from companion.config.schema import Config
-from drivers.recordings.documents import Entry
+from drivers.files.documents import Entry
 
 
 def _keys_by_section(model: type[BaseModel], name: str, lists: bool) -> dict[str, tuple[str, ...]]:

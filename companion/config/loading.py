@@ -11,7 +11,7 @@ from companion.config.explain import OPTIONAL_SECTIONS, SECTIONS, explain, locat
 from companion.config.schema import Config
 from companion.config.spelling import respelled
 from drivers.errors import InputError
-from drivers.recordings.documents import MAX_DEPTH, Entry, parse_yaml, read_yaml
+from drivers.files.documents import MAX_DEPTH, Entry, parse_yaml, read_yaml
 from drivers.recordings.recording import Recording
 
 SAVED_HEADER = "# The config in force, written by companion. The next run into this folder replaces it.\n"

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic import BaseModel
 
-from drivers.recordings.documents import Entry
+from drivers.files.documents import Entry
 
 
 def respelled(entry: Entry, kind: Any, name: str = "") -> Entry:

@@ -1,1 +1,1 @@
-"""Printed markers: their layout on pads, finding them in an image, and the pose that their corners show."""
+"""Printed markers: their layout on pads, and the pose that their corners show."""

@@ -5,6 +5,7 @@ from dataclasses import astuple, replace
 import numpy as np
 
 from companion.config.schema import Config
+from companion.geometry.earth import Place
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.state import POSITION, VELOCITY, InertialState
 from companion.navigation.aids import attitude, baro, gps_model
@@ -12,12 +13,12 @@ from companion.navigation.alignment.keyframes import Keyframes
 from companion.navigation.alignment.smoother import SPACING_NS, smooth
 from companion.navigation.announcements import Announcements
 from companion.navigation.bleeding import Bleeder
-from companion.navigation.earth import Place
 from companion.navigation.filter import NUMERICAL_ERRORS, NavigationFilter
 from companion.navigation.fusion import Fusion
 from companion.navigation.journal import MAX_IMU_GAP_S
 from companion.navigation.layout import EARTH
 from companion.navigation.markers.survey import surveyed_shift
+from companion.navigation.monitor import Fault
 from companion.navigation.origin import Origin
 from companion.navigation.status import Phase, SourceStatus
 from drivers.samples import (
@@ -78,6 +79,11 @@ class Navigator:
         surveyed = surveyed_shift(running) if running else None
         place = self._origin.place(self.fusion.gps.datum, running, surveyed[0] if surveyed else np.zeros(3))
         return astuple(place) if place else None
+
+    @property
+    def faults(self) -> list[Fault]:
+        """The latest that the monitor found in the odometry."""
+        return list(self.fusion.odometry.faults)
 
     @property
     def vibration(self) -> float:

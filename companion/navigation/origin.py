@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from companion.geometry.earth import Place
 from companion.navigation.aids.gps_receiver import Report
-from companion.navigation.earth import Place
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.layout import EARTH
 from drivers.samples import Array

@@ -11,11 +11,11 @@ import numpy as np
 from companion.calibration.placing import centre_of, placed
 from companion.config.schema import Config
 from companion.geometry.rotations import log_so3
-from companion.mounting.survey import LARGEST_OFFSET_S, Survey, Surveyed
 from companion.preflight.bench import STOP_THE_DAEMON, Bench, Sensed, daemon_is_running
 from companion.service import rig
+from companion.vision.extrinsics.survey import LARGEST_OFFSET_S, Survey, Surveyed
 from drivers.errors import InputError
-from drivers.recordings.calibration import read_partial_calibration
+from drivers.recordings.calibration.reader import read_partial_calibration
 from drivers.recordings.recording import Recording
 from drivers.samples import NS_PER_S, Calibration, Frame, ImuSample
 

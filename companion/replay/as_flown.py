@@ -7,15 +7,15 @@ from typing import Literal
 
 from companion.config.loading import load_config
 from companion.config.schema import Config
-from companion.mounting import says_rotation_is_wrong
-from companion.odometry.camera_imu import CameraImuTier, started_tier
-from companion.odometry.tier import VisionInput, VisionTier
 from companion.replay.drops import Drop, is_dropped_throughout, withhold
 from companion.replay.pipeline import Pipeline
 from companion.service.rig import configured_calibration
+from companion.vision.camera_imu import CameraImuTier, started_tier
+from companion.vision.extrinsics import says_rotation_is_wrong
+from companion.vision.tier import VisionInput, VisionTier
 from drivers.errors import InputError
-from drivers.recordings.asl_format import CAMERAS
-from drivers.recordings.own_log import Logged, OwnLog
+from drivers.recordings.asl.format import CAMERAS
+from drivers.recordings.logs.own import Logged, OwnLog
 from drivers.samples import (
     NS_PER_S,
     AttitudeSample,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar, cast
 
 from drivers.errors import InputError
-from drivers.recordings.own_log import Logged
+from drivers.recordings.logs.own import Logged
 from drivers.samples import (
     NS_PER_S,
     AttitudeSample,

@@ -13,16 +13,16 @@ import numpy as np
 
 from companion.config.loading import load_for, write_config
 from companion.config.schema import Config
+from companion.geometry.earth import Place
 from companion.geometry.rotations import euler_from_matrix, matrix_from_quaternion
-from companion.navigation.earth import Place
 from companion.replay.inputs import posed_cameras
 from drivers.errors import InputError
 from drivers.flightlog.topics import LoggedPose
-from drivers.recordings.asl_writer import AslWriter
-from drivers.recordings.calibration import read_partial_calibration
-from drivers.recordings.own_log import OwnLog
+from drivers.recordings.asl.writer import AslWriter
+from drivers.recordings.calibration.reader import read_partial_calibration
+from drivers.recordings.logs.own import OwnLog
 from drivers.recordings.recording import Recording
-from drivers.recordings.tum import write_tum
+from drivers.recordings.text.tum import write_tum
 from drivers.samples import NS_PER_S, Calibration, Event, Trajectory
 
 Format = Literal["asl", "tum", "csv", "kml"]

@@ -14,7 +14,7 @@ from drivers.errors import InputError
 from drivers.flightlog import topics
 from drivers.flightlog.reading import Pass
 from drivers.recordings.images import decode_image
-from drivers.recordings.own_log import OwnLog
+from drivers.recordings.logs.own import OwnLog
 from drivers.samples import NS_PER_S, Event
 
 # Group and name in the trace; then the health record's section and key, and the factor.

@@ -6,7 +6,7 @@ from pathlib import Path
 from companion.config.loading import load_for
 from companion.config.schema import Config
 from drivers.recordings.bags.bag import BagRecording
-from drivers.recordings.calibration import read_topics
+from drivers.recordings.calibration.reader import read_topics
 from drivers.recordings.opening import open_recording
 from drivers.recordings.recording import Recording
 

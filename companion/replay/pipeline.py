@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from companion.config.schema import Config
 from companion.navigation.navigator import Navigator
-from companion.odometry.tier import VisionTier
 from companion.replay.stopwatch import Stopwatch
+from companion.vision.tier import VisionTier
 from companion.vision.tracks import TrackSource
 from drivers.samples import (
     Array,

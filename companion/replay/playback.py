@@ -13,7 +13,7 @@ from companion.replay.pipeline import Pipeline
 from companion.replay.probe import Probe
 from companion.report.trace import Trace
 from drivers.errors import InputError
-from drivers.recordings.own_log import OwnLog
+from drivers.recordings.logs.own import OwnLog
 from drivers.recordings.recording import Recording
 from drivers.samples import NavigationPose
 

@@ -17,7 +17,7 @@ from companion.report.page import write_report
 from companion.report.verdict import headline
 from drivers.errors import InputError
 from drivers.recordings.recording import Recording
-from drivers.recordings.tum import TumWriter, read_tum, write_tum
+from drivers.recordings.text.tum import TumWriter, read_tum, write_tum
 from drivers.samples import NS_PER_S, Event
 
 log = logging.getLogger(__name__)

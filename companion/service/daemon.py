@@ -21,7 +21,7 @@ from companion.service.reset_counter import ResetCounterStore
 from companion.service.status_socket import StatusServer
 from companion.service.vision_process import VisionProcess
 from companion.service.vision_protocol import VisionSetup
-from drivers.recordings.calibration import read_partial_calibration
+from drivers.recordings.calibration.reader import read_partial_calibration
 from drivers.samples import NS_PER_S, Calibration
 
 _LOG = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from companion.geometry.rotations import matrix_from_euler
 from drivers.cameras.camera import Camera, CameraSettings
 from drivers.cameras.sources import check_source, kind_of, open_camera, own_calibration
 from drivers.errors import InputError
-from drivers.recordings.calibration import read_calibration, read_partial_calibration, require_imu_pose
+from drivers.recordings.calibration.reader import read_calibration, read_partial_calibration, require_imu_pose
 from drivers.samples import Calibration, Frame
 
 NO_ROTATION = (

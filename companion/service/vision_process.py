@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from companion.mounting import says_rotation_is_wrong
 from companion.service.channel import Channel
 from companion.service.children import module_command, spawn
 from companion.service.vision_protocol import Batch, VisionReport, VisionSetup
+from companion.vision.extrinsics import says_rotation_is_wrong
 from drivers.errors import InputError
 from drivers.mavlink.notices import Notices
 from drivers.samples import NS_PER_S, Event, OdometryResult, VisionResult

@@ -13,14 +13,14 @@ from dataclasses import replace
 
 import cv2
 
-from companion.odometry.camera_imu import CameraImuTier, started_tier
-from companion.odometry.tier import VisionTier
 from companion.service import rig
 from companion.service.channel import Channel
 from companion.service.frame_recorder import FrameRecorder
 from companion.service.memory import HeapTrimmer, keep_freed_memory
 from companion.service.overload import Overload
 from companion.service.vision_protocol import Batch, VisionReport, VisionSetup
+from companion.vision.camera_imu import CameraImuTier, started_tier
+from companion.vision.tier import VisionTier
 from drivers.cameras.camera import Camera, CameraFault, ImuClock
 from drivers.errors import InputError
 from drivers.samples import Event, VisionResult, VisionStart

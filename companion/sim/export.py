@@ -9,8 +9,8 @@ from pathlib import Path
 from companion.config.schema import MarkerConfig
 from companion.markers.printing import config_lines
 from companion.sim.flight import BaseFlight
-from companion.sim.pads import configured_markers
-from drivers.recordings.asl_writer import AslWriter
+from companion.sim.scene.pads import configured_markers
+from drivers.recordings.asl.writer import AslWriter
 from drivers.samples import NS_PER_S, AutopilotSample, Frame
 
 _CONFIG_FILE, _CONFIG_HEADER = (

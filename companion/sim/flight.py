@@ -10,18 +10,18 @@ import numpy as np
 
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import quaternion_from_matrix
-from companion.sim.aircraft import Aircraft
-from companion.sim.camera import Cameras
-from companion.sim.fixed_wing import FixedWing
-from companion.sim.injection import Injector
-from companion.sim.multirotor import Multirotor
-from companion.sim.odometry import external_poses, imu_from_sensor
-from companion.sim.pads import Pads
-from companion.sim.rig import nominal_cameras, true_cameras
+from companion.sim.motion.aircraft import Aircraft
+from companion.sim.motion.fixed_wing import FixedWing
+from companion.sim.motion.multirotor import Multirotor
 from companion.sim.scenario import Scenario
-from companion.sim.scene import Scene, build_scene
-from companion.sim.sensors import Period, Sensors
-from companion.sim.terrain import Terrain
+from companion.sim.scene.pads import Pads
+from companion.sim.scene.rooms import Scene, build_scene
+from companion.sim.scene.terrain import Terrain
+from companion.sim.sensors.autopilot import Period, Sensors
+from companion.sim.sensors.camera import Cameras
+from companion.sim.sensors.injection import Injector
+from companion.sim.sensors.odometry import external_poses, imu_from_sensor
+from companion.sim.sensors.rig import nominal_cameras, true_cameras
 from drivers.samples import NS_PER_S, Array, AutopilotSample, Calibration, ExternalPose, Frame, ImuNoise, Trajectory
 
 _BOOT_NS = 5 * NS_PER_S

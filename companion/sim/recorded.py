@@ -12,12 +12,12 @@ from companion.geometry.poses import Poses
 from companion.geometry.rotations import apply, matrix_from_quaternion
 from companion.sim.flight import BaseFlight
 from companion.sim.scenario import Scenario
-from companion.sim.scene import Scene, build_scene
-from companion.sim.sensors import Period
+from companion.sim.scene.rooms import Scene, build_scene
+from companion.sim.sensors.autopilot import Period
 from drivers.errors import InputError
-from drivers.recordings.asl import AslRecording
-from drivers.recordings.asl_format import IMU, TRUTH
-from drivers.recordings.calibration import require_imu_pose
+from drivers.recordings.asl.format import IMU, TRUTH
+from drivers.recordings.asl.reader import AslRecording
+from drivers.recordings.calibration.reader import require_imu_pose
 from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array, AutopilotSample, Calibration, Frame, Trajectory
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from companion.markers.design import standard_pad
 from companion.sim.faults import Fault, Part
 from companion.sim.scenario_errors import validated
 from drivers.errors import InputError
-from drivers.recordings.documents import read_yaml
+from drivers.files.documents import read_yaml
 from drivers.samples import ImuNoise
 
 _BUILT_IN_FOLDER = Path(__file__).with_name("scenarios")

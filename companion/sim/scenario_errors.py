@@ -8,7 +8,7 @@ from pydantic import BaseModel, ValidationError
 
 from companion.config.explain import explain, locate
 from drivers.errors import InputError
-from drivers.recordings.documents import Entry
+from drivers.files.documents import Entry
 
 _Model = TypeVar("_Model", bound=BaseModel)
 

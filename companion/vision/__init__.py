@@ -1,1 +1,1 @@
-"""Images in, feature tracks out."""
+"""The vision tier: images and IMU in, odometry poses and marker corners out."""

@@ -6,7 +6,7 @@ from typing import Literal
 
 from drivers.cameras.camera import Camera, ImuClock
 from drivers.errors import InputError
-from drivers.recordings.asl import AslRecording
+from drivers.recordings.asl.reader import AslRecording
 from drivers.recordings.images import read_image
 from drivers.samples import NS_PER_S, Event, Frame
 

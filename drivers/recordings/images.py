@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from drivers.errors import InputError
-from drivers.recordings.files import open_binary
+from drivers.files.paths import open_binary
 from drivers.recordings.image_sizes import stated_size
 from drivers.samples import Image
 

@@ -5,20 +5,20 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from drivers.errors import InputError
-from drivers.recordings.ardupilot_log import read_ardupilot_log
-from drivers.recordings.asl import AslRecording
-from drivers.recordings.asl_format import COLUMNS, sensors_in
+from drivers.files.paths import child, exists, is_folder
+from drivers.recordings.asl.format import COLUMNS, sensors_in
+from drivers.recordings.asl.reader import AslRecording
 from drivers.recordings.bags.bag import BagRecording
 from drivers.recordings.bags.parts import is_bag
 from drivers.recordings.bags.topics import parse_topics
-from drivers.recordings.files import child, exists, is_folder
-from drivers.recordings.flight_log import FlightLog
-from drivers.recordings.kitti import KittiRecording
-from drivers.recordings.kitti_format import find_drive
-from drivers.recordings.own_log import OwnLog
-from drivers.recordings.px4_log import read_px4_log
+from drivers.recordings.kitti.format import find_drive
+from drivers.recordings.kitti.reader import KittiRecording
+from drivers.recordings.logs.ardupilot import read_ardupilot_log
+from drivers.recordings.logs.autopilot_log import FlightLog
+from drivers.recordings.logs.own import OwnLog
+from drivers.recordings.logs.px4 import read_px4_log
+from drivers.recordings.logs.telemetry import read_telemetry_log
 from drivers.recordings.recording import Recording
-from drivers.recordings.telemetry_log import read_telemetry_log
 
 _READERS = {".ulg": read_px4_log, ".bin": read_ardupilot_log, ".tlog": read_telemetry_log}
 _OPENINGS = {

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from drivers.recordings.documents import Entry
+from drivers.files.documents import Entry
 from drivers.samples import Array, AutopilotSample, Calibration, CameraCalibration, Frame, ImuNoise, Trajectory
 
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
-from drivers.recordings.asl_format import (
+from drivers.recordings.asl.format import (
     ATTITUDE,
     BARO,
     CAMERAS,
@@ -27,7 +27,7 @@ from drivers.recordings.asl_format import (
 from drivers.recordings.frames import check_pairs
 from drivers.recordings.imu_check import check_imu, imu_period_s
 from drivers.recordings.rows import Row, Rows, Span
-from drivers.recordings.tum import QUATERNION_TOLERANCE, external_poses, read_poses
+from drivers.recordings.text.tum import QUATERNION_TOLERANCE, external_poses, read_poses
 from drivers.samples import (
     NS_PER_S,
     AttitudeSample,

@@ -1,6 +1,6 @@
 import numpy as np
 
-from drivers.recordings.asl_writer import AslWriter
+from drivers.recordings.asl.writer import AslWriter
 from drivers.samples import Calibration, CameraCalibration, Frame
 
 

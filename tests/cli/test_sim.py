@@ -7,7 +7,7 @@ from companion.cli.main import app
 from companion.sim.flight import Flight
 from companion.sim.scenario import load_scenario
 from drivers.errors import InputError
-from drivers.recordings.asl import AslRecording
+from drivers.recordings.asl.reader import AslRecording
 from drivers.samples import ExternalPose, Frame
 from tests.mavlink.desk import only
 

@@ -4,10 +4,10 @@ from types import SimpleNamespace
 
 import pytest
 
+from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
+from companion.sim.autopilot.port import PseudoTerminal
+from companion.sim.autopilot.rig import DaemonRig
 from companion.sim.export import write_flight
-from companion.sim.pixhawk import Pixhawk, PixhawkSettings
-from companion.sim.pixhawk_rig import DaemonRig
-from companion.sim.pixhawk_wire import PseudoTerminal
 from companion.sim.scenario import Route, Waypoint
 from tests.sim.flights import fly
 

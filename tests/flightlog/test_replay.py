@@ -14,13 +14,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from companion.config.loading import load_for
 from companion.replay import export, session
 from companion.replay.drops import parse_drop
-from companion.sim.pixhawk_record import received_poses
+from companion.sim.autopilot.record import received_poses
 from drivers.errors import InputError
 from drivers.flightlog import topics
 from drivers.recordings.images import decode_image
+from drivers.recordings.logs.own import OwnLog
 from drivers.recordings.opening import open_recording
-from drivers.recordings.own_log import OwnLog
-from drivers.recordings.tum import read_tum
+from drivers.recordings.text.tum import read_tum
 from drivers.samples import Event, Frame, ImuSample
 from tests.commands import run_companion
 

@@ -18,7 +18,7 @@ from companion.service import channel, log_worker, recorder
 from companion.service.log_worker import LogKeeper
 from drivers.flightlog import topics
 from drivers.flightlog.space import Space, logs_in
-from drivers.recordings.own_log import OwnLog
+from drivers.recordings.logs.own import OwnLog
 from drivers.samples import Calibration, GpsSample, ImuSample
 from tests.waiting import until
 

@@ -10,7 +10,7 @@ from companion.inertial.propagation import propagate, rotation_over
 from companion.inertial.state import POSE, InertialState
 from drivers.samples import ImuNoise
 from tests.numerical import invariant_error, jacobian, random_state
-from tests.odometry.world import START_NS, Motion
+from tests.vision.world import START_NS, Motion
 
 MOTION = Motion(heading=2.0)
 

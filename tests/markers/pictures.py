@@ -8,10 +8,10 @@ from companion.calibration.lens import Lens
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import matrix_from_euler
 from companion.markers.pads import corners_of
-from companion.sim.camera import Cameras
 from companion.sim.flight import Flight
 from companion.sim.scenario import CameraSettings, PadSettings, Scenario, Scenery
-from companion.sim.sensors import Period
+from companion.sim.sensors.autopilot import Period
+from companion.sim.sensors.camera import Cameras
 
 LENSES = {
     "usual": {},

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from companion.config.schema import MarkerConfig
-from companion.markers.finder import Finder
-from companion.markers.watch import MarkerWatch
 from companion.sim.scenario import PadSettings
+from companion.vision.markers.finder import Finder
+from companion.vision.markers.watch import MarkerWatch
 from tests.markers.pictures import LENSES, studio
 from tools.bench.photographs import ARUCO_IDS, apriltag_angles_deg, aruco_ids
 

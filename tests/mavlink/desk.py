@@ -8,7 +8,7 @@ import numpy as np
 from pymavlink.dialects.v20 import common as mavlink
 
 from companion.geometry.rotations import matrix_from_euler
-from companion.sim.pixhawk import Pixhawk, PixhawkSettings
+from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
 from drivers.mavlink.autopilot import Autopilot
 from drivers.mavlink.ports import Port
 from drivers.samples import AttitudeSample, BaroSample, GpsSample, ImuSample, LandedSample, LandedState

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pymavlink.dialects.v20 import common as mavlink
 
-from companion.sim.pixhawk_messages import DEFAULT_RATES
+from companion.sim.autopilot.messages import DEFAULT_RATES
 from drivers.samples import AttitudeSample, ImuSample
 from tests.mavlink.desk import ACCEL, Desk, frame, heartbeat, highres_imu, only
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pymavlink.dialects.v20 import common as mavlink
 
-from companion.sim.pixhawk_messages import DEFAULT_RATES
+from companion.sim.autopilot.messages import DEFAULT_RATES
 from drivers.mavlink.clock_offset import ClockOffset
 from drivers.mavlink.timeline import Timeline
 from drivers.samples import AttitudeSample, BaroSample, ImuSample

@@ -21,7 +21,7 @@ from companion.report.measures import ate
 from companion.sim.faults import GpsOutage
 from companion.sim.scenario import Air, AttitudeSettings, GpsSettings, OdometrySettings, Route, Scenario
 from drivers.samples import Calibration, ExternalPose, ImuNoise
-from tests.odometry.world import Motion, seconds
+from tests.vision.world import Motion, seconds
 from tools.bench import orbslam
 from tools.bench.faults import ROUTES
 from tools.bench.runs import flight_with, fly, loop, run_pipeline

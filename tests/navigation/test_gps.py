@@ -7,9 +7,9 @@ import pymap3d
 import pytest
 
 from companion.config.schema import Config, GpsConfig, OriginConfig
+from companion.geometry.earth import Place
 from companion.navigation.aids.gps_noise import GpsNoise
 from companion.navigation.aids.gps_receiver import Reception
-from companion.navigation.earth import Place
 from companion.navigation.layout import GPS_LATENCY
 from companion.replay import Pipeline
 from companion.report.measures import ate

@@ -9,7 +9,7 @@ from companion.navigation.aids.baro import Height
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.journal import Journal
 from drivers.samples import ImuNoise
-from tests.odometry.world import START_NS, Motion
+from tests.vision.world import START_NS, Motion
 
 HEIGHTS = [Height(START_NS + step * 250_000_000, 0.1 * (-1) ** step) for step in range(1, 7)]
 

@@ -13,10 +13,10 @@ from companion.navigation.markers.phase import FlightPhase
 from companion.replay import Pipeline
 from companion.report.measures import ate
 from companion.sim.flight import Flight
-from companion.sim.pads import configured_markers
 from companion.sim.scenario import Scenario
-from companion.sim.sensors import Period
-from companion.sim.views import marker_views
+from companion.sim.scene.pads import configured_markers
+from companion.sim.sensors.autopilot import Period
+from companion.sim.sensors.views import marker_views
 from drivers.samples import NS_PER_S, AttitudeSample, LandedSample, LandedState, MarkerView, OdometryPose, OriginSample
 from tools.bench.runs import Run
 

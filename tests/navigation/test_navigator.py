@@ -9,7 +9,7 @@ from companion.config.schema import Config, OutputConfig
 from companion.geometry.rotations import about_z, exp_so3, log_so3
 from companion.navigation.navigator import Navigator
 from drivers.samples import AttitudeSample, ImuNoise, LandedSample, LandedState, OdometryLost, OdometryPose
-from tests.odometry.world import Motion, seconds
+from tests.vision.world import Motion, seconds
 
 LATENCY_NS = 60_000_000
 

@@ -2,7 +2,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from companion.sim.pixhawk_wire import PseudoTerminal
+from companion.sim.autopilot.port import PseudoTerminal
 from tests.commands import run_companion
 
 

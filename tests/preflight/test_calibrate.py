@@ -10,16 +10,16 @@ from scipy.spatial.transform import Rotation
 from companion.calibration.placing import centre_of, placed
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
-from companion.mounting import says_rotation_is_wrong
-from companion.mounting.watch import MountingWatch
-from companion.odometry.camera_imu import started_tier
 from companion.preflight.calibrate import from_recording
 from companion.replay import Pipeline
-from companion.sim.pixhawk import Pixhawk
+from companion.sim.autopilot.pixhawk import Pixhawk
+from companion.vision.camera_imu import started_tier
+from companion.vision.extrinsics import says_rotation_is_wrong
+from companion.vision.extrinsics.watch import MountingWatch
 from drivers.errors import InputError
-from drivers.recordings.asl import AslRecording
-from drivers.recordings.asl_writer import AslWriter
-from drivers.recordings.calibration import read_calibration
+from drivers.recordings.asl.reader import AslRecording
+from drivers.recordings.asl.writer import AslWriter
+from drivers.recordings.calibration.reader import read_calibration
 from drivers.samples import CameraImuSample, Frame, ImuSample, VisionStart
 from tests.commands import run_companion
 from tests.preflight.playing import beside

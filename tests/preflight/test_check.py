@@ -6,7 +6,7 @@ import pytest
 from companion.config.schema import Config
 from companion.preflight.measures import Measures
 from companion.preflight.wishes import wishes
-from companion.sim.pixhawk import Pixhawk, PixhawkSettings
+from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
 from drivers.mavlink.parameters import NotDisarmedError, Parameters
 from drivers.mavlink.vehicle import Firmware
 from drivers.samples import Frame, ImuSample

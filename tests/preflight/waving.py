@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from companion.geometry.poses import Poses
-from companion.sim.camera import Cameras
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario
-from companion.sim.sensors import Period
+from companion.sim.sensors.autopilot import Period
+from companion.sim.sensors.camera import Cameras
 from drivers.samples import Frame
-from tests.odometry.world import START_NS, Motion
+from tests.vision.world import START_NS, Motion
 
 
 class Waving(Motion):

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drivers.errors import InputError
-from drivers.recordings.calibration import read_partial_calibration
+from drivers.recordings.calibration.reader import read_partial_calibration
 from drivers.recordings.opening import open_recording
-from drivers.recordings.tables import Columns, Table
-from drivers.recordings.tum import read_tum, write_tum
+from drivers.recordings.text.tables import Columns, Table
+from drivers.recordings.text.tum import read_tum, write_tum
 from drivers.samples import Frame, ImuSample, Trajectory
 from tests.properties.seeded import DAMAGE, damaged, seeded
 from tests.recordings.folders import STORED, copy_flight

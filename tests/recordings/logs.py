@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from companion.sim.pixhawk import Pixhawk, PixhawkSettings
+from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
 
 _ULOG_TYPES = {"Q": "uint64_t", "i": "int32_t", "f": "float", "d": "double", "B": "uint8_t"}
 _DATAFLASH_TYPES = {"c": "h", "C": "H", "e": "i", "L": "i", "N": "16s"}

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
-from drivers.recordings.asl import AslRecording
-from drivers.recordings.asl_writer import AslWriter
+from drivers.recordings.asl.reader import AslRecording
+from drivers.recordings.asl.writer import AslWriter
 from drivers.recordings.images import read_image
 from drivers.samples import AttitudeSample, BaroSample, Frame, GpsSample, ImuSample
 from tests.recordings.folders import FRAME_NS, START_NS, copy_flight, edit, image_path

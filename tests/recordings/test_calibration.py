@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from drivers.errors import InputError
 from drivers.flightlog.layouts import as_json
 from drivers.flightlog.topics import CALIBRATION
-from drivers.recordings.asl_writer import AslWriter
-from drivers.recordings.calibration import read_calibration, read_partial_calibration, read_topics
-from drivers.recordings.kalibr_writer import write_camchain
+from drivers.recordings.asl.writer import AslWriter
+from drivers.recordings.calibration.kalibr_writer import write_camchain
+from drivers.recordings.calibration.reader import read_calibration, read_partial_calibration, read_topics
 from drivers.samples import Frame
 from tests.recordings.folders import STORED, edit
 

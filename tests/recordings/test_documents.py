@@ -1,7 +1,7 @@
 import pytest
 
 from drivers.errors import InputError
-from drivers.recordings.documents import parse_yaml, read_yaml
+from drivers.files.documents import parse_yaml, read_yaml
 
 
 def test_opencv_dialect_and_numbers():

@@ -3,8 +3,8 @@ import pytest
 
 from companion.geometry.rotations import matrix_from_euler
 from drivers.errors import InputError
-from drivers.recordings.asl import AslRecording
-from drivers.recordings.asl_writer import AslWriter
+from drivers.recordings.asl.reader import AslRecording
+from drivers.recordings.asl.writer import AslWriter
 from drivers.samples import Calibration, ExternalPose, ImuSample
 from tests.mavlink.desk import MS, S, only
 

@@ -5,7 +5,7 @@ import pytest
 
 from drivers.errors import InputError
 from drivers.recordings.rows import REORDER_ROWS
-from drivers.recordings.tables import Columns, Table
+from drivers.recordings.text.tables import Columns, Table
 
 COLUMNS = Columns(("a_x", "a_y"))
 T = 1_700_000_000_000_000_001  # not representable as a float

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from companion.geometry.rotations import about_z
 from drivers.errors import InputError
-from drivers.recordings.tum import TumWriter, read_tum
+from drivers.recordings.text.tum import TumWriter, read_tum
 from drivers.samples import NavigationPose
 from tests.recordings.folders import START_NS, STORED
 

@@ -4,9 +4,9 @@ import pytest
 
 from companion.config.loading import load_for
 from drivers.errors import InputError
+from drivers.files import archive
 from drivers.flightlog.topics import CALIBRATION
-from drivers.recordings import archive
-from drivers.recordings.calibration import read_calibration
+from drivers.recordings.calibration.reader import read_calibration
 from drivers.recordings.opening import open_recording
 from drivers.samples import Frame
 from tests.recordings.folders import STORED, copy_flight, edit, image_path

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from drivers.recordings.asl_writer import AslWriter
+from drivers.recordings.asl.writer import AslWriter
 from drivers.samples import Calibration, CameraCalibration, Frame, ImuNoise, ImuSample, Trajectory
 
 START_NS = 7_000_000_000

@@ -9,8 +9,8 @@ from companion.replay import Pipeline, replay
 from companion.replay.drops import parse_drop
 from companion.report.measures import ate, trajectory_of
 from drivers.errors import InputError
-from drivers.recordings.asl import AslRecording
-from drivers.recordings.tum import read_tum
+from drivers.recordings.asl.reader import AslRecording
+from drivers.recordings.text.tum import read_tum
 from drivers.samples import NS_PER_S, Frame, OdometryLost
 from tests.recordings.folders import STORED
 from tests.replay.still import DURATION_S, START_NS, write_still

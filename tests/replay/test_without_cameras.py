@@ -12,9 +12,9 @@ from companion.replay.drops import parse_drop
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario, load_scenario
 from drivers.errors import InputError
-from drivers.recordings.asl_writer import AslWriter
+from drivers.recordings.asl.writer import AslWriter
 from drivers.recordings.opening import open_recording
-from drivers.recordings.tum import read_tum, write_tum
+from drivers.recordings.text.tum import read_tum, write_tum
 from drivers.samples import NS_PER_S, OriginSample, Trajectory
 from tests.recordings.logs import tlog
 

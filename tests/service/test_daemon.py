@@ -11,8 +11,8 @@ import pytest
 
 from companion.config.schema import Config
 from companion.service.daemon import run_daemon
-from companion.sim.pixhawk_rig import DaemonRig
-from companion.sim.pixhawk_wire import PseudoTerminal
+from companion.sim.autopilot.port import PseudoTerminal
+from companion.sim.autopilot.rig import DaemonRig
 from drivers.errors import InputError
 from tests.cameras.folders import write_folder
 

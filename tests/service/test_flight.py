@@ -5,12 +5,12 @@ import json
 import numpy as np
 import pytest
 
+from companion.sim.autopilot.record import received_events, received_poses
+from companion.sim.autopilot.rig import DaemonError
+from companion.sim.demo import Demo
 from companion.sim.flight import Flight
-from companion.sim.pixhawk_demo import Demo
-from companion.sim.pixhawk_record import received_events, received_poses
-from companion.sim.pixhawk_rig import DaemonError
 from companion.sim.scenario import GpsSettings, load_scenario
-from drivers.recordings.tum import read_tum
+from drivers.recordings.text.tum import read_tum
 from tests.cameras.folders import write_folder
 
 

@@ -5,13 +5,13 @@ from contextlib import closing
 
 import numpy as np
 
+from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
+from companion.sim.autopilot.port import PseudoTerminal
+from companion.sim.autopilot.rig import DaemonRig
 from companion.sim.export import write_flight
 from companion.sim.flight import Flight
-from companion.sim.pads import configured_markers
-from companion.sim.pixhawk import Pixhawk, PixhawkSettings
-from companion.sim.pixhawk_rig import DaemonRig
-from companion.sim.pixhawk_wire import PseudoTerminal
 from companion.sim.scenario import Scenario
+from companion.sim.scene.pads import configured_markers
 
 
 def test_the_autopilot_is_told_where_the_pad_is(tmp_path):

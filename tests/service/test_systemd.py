@@ -15,8 +15,8 @@ from types import SimpleNamespace
 import pytest
 
 from companion.service.notify import Notifier
-from companion.sim.pixhawk_rig import DaemonRig
-from drivers.recordings.own_log import OwnLog
+from companion.sim.autopilot.rig import DaemonRig
+from drivers.recordings.logs.own import OwnLog
 from tests.cameras.folders import write_folder
 from tests.commands import run_companion
 from tests.waiting import until

@@ -5,7 +5,8 @@ import numpy as np
 import pymap3d
 import pytest
 
-from companion.sim import faults, scene
+from companion.sim import faults
+from companion.sim.scene import rooms as scene
 from drivers.samples import AttitudeSample, BaroSample, GpsSample, ImuSample
 from tests.sim.flights import TINY_CAMERA, fly, readings, samples_of, seconds
 

@@ -11,8 +11,8 @@ from companion.geometry.poses import Poses
 from companion.geometry.rotations import euler_from_matrix
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario, load_scenario
-from companion.sim.terrain import TerrainRenderer
-from companion.vision.tracker import Tracker
+from companion.sim.scene.terrain import TerrainRenderer
+from companion.vision.tracker.tracker import Tracker
 from drivers.errors import InputError
 from drivers.samples import BaroSample
 

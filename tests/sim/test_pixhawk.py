@@ -3,7 +3,7 @@ from collections import Counter
 import pytest
 from pymavlink.dialects.v20 import common as mavlink
 
-from companion.sim.pixhawk import Pixhawk, PixhawkSettings
+from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
 from tests.mavlink.desk import MS, S, frame, parse, steady_samples
 
 

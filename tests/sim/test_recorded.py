@@ -6,8 +6,8 @@ from companion.sim.faults import DroppedFrames, ImuGap
 from companion.sim.recorded import RecordedFlight
 from companion.sim.scenario import Scenario
 from drivers.errors import InputError
-from drivers.recordings.asl import AslRecording
-from drivers.recordings.asl_writer import AslWriter
+from drivers.recordings.asl.reader import AslRecording
+from drivers.recordings.asl.writer import AslWriter
 from drivers.samples import ImuSample, Trajectory
 from tests.sim.flights import fly, readings, samples_of, seconds
 

@@ -6,9 +6,9 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from companion.geometry.poses import Poses
-from companion.sim.renderer import SKY_GREY, Renderer
-from companion.sim.scene import Face, Scene
-from companion.sim.texture import Layer, Texture, built_in_texture
+from companion.sim.scene.renderer import SKY_GREY, Renderer
+from companion.sim.scene.rooms import Face, Scene
+from companion.sim.scene.texture import Layer, Texture, built_in_texture
 from drivers.samples import CameraCalibration
 
 LENSES = {

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from companion.geometry.poses import Poses
-from companion.sim.renderer import Renderer
-from companion.sim.texture import photograph_texture
+from companion.sim.scene.renderer import Renderer
+from companion.sim.scene.texture import photograph_texture
 from drivers.errors import InputError
 from tests.sim.flights import TINY_CAMERA, fly
 

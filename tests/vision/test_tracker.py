@@ -6,12 +6,12 @@ import pytest
 
 from companion.config.schema import Config
 from companion.geometry.rotations import exp_so3
-from companion.odometry.tier import VisionTier
-from companion.vision.corners import CornerFinder
-from companion.vision.epipolar import rays, two_point_inliers
-from companion.vision.tracker import Tracker
+from companion.vision.tier import VisionTier
+from companion.vision.tracker.corners import CornerFinder
+from companion.vision.tracker.epipolar import rays, two_point_inliers
+from companion.vision.tracker.tracker import Tracker
 from drivers.samples import Frame, ImuSample
-from tests.odometry.world import FOCAL, FORWARD, rig
+from tests.vision.world import FOCAL, FORWARD, rig
 
 MATRIX = np.array([[FOCAL, 0, 320], [0, FOCAL, 240], [0, 0, 1]])
 BASELINE = np.array([0.1, 0, 0])

@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from companion.geometry.rotations import log_so3
-from companion.mounting.survey import Survey
-from drivers.recordings.asl import AslRecording
+from companion.vision.extrinsics.survey import Survey
+from drivers.recordings.asl.reader import AslRecording
 from drivers.samples import NS_PER_S, Frame, ImuSample
 from tools.bench.data import MONO_CLIP, STEREO_CLIP, real
 from tools.bench.table import Row

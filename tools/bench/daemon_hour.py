@@ -11,14 +11,14 @@ from statistics import fmean
 
 import numpy as np
 
+from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
+from companion.sim.autopilot.port import PseudoTerminal
+from companion.sim.autopilot.record import POSE_MESSAGES
+from companion.sim.autopilot.rig import DaemonRig
 from companion.sim.flight import Flight
-from companion.sim.pixhawk import Pixhawk, PixhawkSettings
-from companion.sim.pixhawk_record import POSE_MESSAGES
-from companion.sim.pixhawk_rig import DaemonRig
-from companion.sim.pixhawk_wire import PseudoTerminal
 from companion.sim.scenario import CameraSettings, load_scenario
 from drivers.cameras.stream import packed
-from drivers.recordings.kalibr_writer import write_camchain
+from drivers.recordings.calibration.kalibr_writer import write_camchain
 from drivers.samples import NS_PER_S
 from tools.bench.processes import memory_mb
 from tools.bench.table import Row

@@ -10,7 +10,7 @@ from companion.report.measures import ate, coverage, trajectory_of
 from companion.sim.recorded import RecordedFlight
 from companion.sim.scenario import Scenario
 from drivers.errors import InputError
-from drivers.recordings.asl import AslRecording
+from drivers.recordings.asl.reader import AslRecording
 from drivers.samples import AutopilotSample, Frame, NavigationPose, Trajectory
 
 SHARED = Path(os.environ.get("COMPANION_SHARED", Path(__file__).resolve().parents[3] / "shared"))

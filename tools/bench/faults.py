@@ -15,8 +15,8 @@ from companion.sim.faults import (
     OdometryRunaway,
 )
 from companion.sim.flight import Flight
-from companion.sim.odometry import fault_error_m
 from companion.sim.scenario import CameraSettings, GpsSettings, Route, Scenario, Waypoint
+from companion.sim.sensors.odometry import fault_error_m
 from drivers.samples import NS_PER_S
 from tools.bench.runs import Source, flight_with, fly, in_parallel
 from tools.bench.table import Row

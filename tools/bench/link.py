@@ -15,11 +15,11 @@ from typing import Literal
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
+from companion.sim.autopilot.pixhawk import Pixhawk
+from companion.sim.autopilot.record import pose_stamp_ns
+from companion.sim.autopilot.rig import DaemonRig
 from companion.sim.export import write_flight
 from companion.sim.flight import Flight
-from companion.sim.pixhawk import Pixhawk
-from companion.sim.pixhawk_record import pose_stamp_ns
-from companion.sim.pixhawk_rig import DaemonRig
 from companion.sim.scenario import AttitudeSettings, CameraSettings, GpsSettings, Route, Scenario, Waypoint
 from drivers.samples import NS_PER_S, Array
 from tools.bench.link_client import TappedTerminal

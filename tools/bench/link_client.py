@@ -6,8 +6,8 @@ import time
 
 from pymavlink import mavutil
 
-from companion.sim.pixhawk import Received
-from companion.sim.pixhawk_wire import PseudoTerminal
+from companion.sim.autopilot.pixhawk import Received
+from companion.sim.autopilot.port import PseudoTerminal
 
 
 class TappedTerminal(PseudoTerminal):

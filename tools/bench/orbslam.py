@@ -8,10 +8,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
 from companion.config.schema import Config
-from companion.navigation.earth import Place
+from companion.geometry.earth import Place
 from companion.replay import Pipeline
 from companion.report.measures import ate, coverage
-from drivers.recordings.tum import external_poses, read_tum
+from drivers.recordings.text.tum import external_poses, read_tum
 from drivers.samples import NS_PER_S, AutopilotSample, Calibration, GpsSample, Trajectory
 from tools.bench.data import SHARED, STEREO_CLIP, VICON_FLIGHTS, real
 from tools.bench.runs import Run, in_parallel, run_pipeline

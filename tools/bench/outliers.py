@@ -10,7 +10,7 @@ from companion.config.schema import Config, OdometryConfig
 from companion.replay import Pipeline
 from companion.sim.faults import Blur
 from companion.sim.scenario import Scenario
-from companion.vision.tracker import Tracker
+from companion.vision.tracker.tracker import Tracker
 from companion.vision.tracks import Tracks
 from drivers.samples import NS_PER_S, Array, AutopilotSample, Calibration, Frame, Trajectory
 from tools.bench.accuracy import samples_of

@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from companion.report.measures import ate, trajectory_of
+from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
+from companion.sim.autopilot.port import PseudoTerminal
+from companion.sim.autopilot.record import POSE_MESSAGES, received_events, received_poses
+from companion.sim.autopilot.rig import DaemonRig
 from companion.sim.export import write_flight
 from companion.sim.flight import Flight
-from companion.sim.pixhawk import Pixhawk, PixhawkSettings
-from companion.sim.pixhawk_record import POSE_MESSAGES, received_events, received_poses
-from companion.sim.pixhawk_rig import DaemonRig
-from companion.sim.pixhawk_wire import PseudoTerminal
 from companion.sim.scenario import load_scenario
 from drivers.samples import NS_PER_S
 from tools.bench.processes import children_of

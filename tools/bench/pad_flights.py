@@ -11,8 +11,8 @@ import numpy as np
 from companion.config.schema import Config, MarkerConfig
 from companion.replay import Pipeline
 from companion.sim.flight import Flight
-from companion.sim.pads import configured_markers
 from companion.sim.scenario import PadSettings, Scenario, Waypoint, load_scenario
+from companion.sim.scene.pads import configured_markers
 from drivers.samples import AutopilotSample, Frame, MarkerView
 from tools.bench.runs import Run, flight_with
 

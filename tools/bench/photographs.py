@@ -9,10 +9,10 @@ import numpy as np
 
 from companion.calibration.lens import Lens
 from companion.config.schema import MarkerConfig
-from companion.markers.finder import Finder
 from companion.markers.location import Location, locate
 from companion.markers.pads import corners_of
-from drivers.recordings.documents import read_yaml
+from companion.vision.markers.finder import Finder
+from drivers.files.documents import read_yaml
 from drivers.recordings.images import read_image
 from drivers.samples import CameraCalibration, MarkerCorners
 from tools.bench.data import shared_folder

@@ -10,15 +10,15 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from companion.config.schema import Config
-from companion.navigation.earth import Place
+from companion.geometry.earth import Place
 from companion.navigation.monitor import Fault
 from companion.replay import Pipeline
 from companion.report.measures import trajectory_of
 from companion.sim.faults import OdometryFreeze, active
 from companion.sim.flight import Flight
-from companion.sim.odometry import fault_error_m
 from companion.sim.scenario import OdometrySettings, Route, Scenario, Waypoint
-from companion.sim.tracks import SimulatedTracker
+from companion.sim.sensors.odometry import fault_error_m
+from companion.sim.sensors.tracks import SimulatedTracker
 from drivers.samples import (
     NS_PER_S,
     Array,
@@ -64,7 +64,7 @@ class Run:
 
     @property
     def faults(self) -> list[Fault]:
-        return list(self.pipeline.navigator.fusion.odometry.faults)
+        return self.pipeline.navigator.faults
 
     def errors(self, flight: Flight) -> Array:
         """With no fit."""

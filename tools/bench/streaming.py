@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers.recordings.asl_writer import AslWriter
+from drivers.recordings.asl.writer import AslWriter
 from drivers.recordings.opening import open_recording
 from drivers.samples import NS_PER_S, Calibration, CameraCalibration, Frame, ImuSample
 from tools.bench.table import Row

@@ -11,8 +11,8 @@ import cv2
 import numpy as np
 
 from companion.geometry.poses import Poses
-from companion.sim.camera import Cameras
 from companion.sim.flight import Flight
+from companion.sim.sensors.camera import Cameras
 from drivers.cameras.stream import packed
 from drivers.samples import Frame
 

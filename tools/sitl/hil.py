@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from companion.navigation.earth import Place
+from companion.geometry.earth import Place
 from companion.sim.chance import GaussMarkov
-from companion.sim.sensors import pressure_at
+from companion.sim.sensors.autopilot import pressure_at
 from drivers.mavlink.dialect import Message, mavlink
 from tools.sitl.quadrotor import Quadrotor
 

@@ -3,7 +3,7 @@
 from collections.abc import Container
 from contextlib import suppress
 
-from companion.sim.pixhawk_wire import PseudoTerminal, Wire
+from companion.sim.autopilot.port import PseudoTerminal, Wire
 from drivers.mavlink.dialect import Message, mavlink
 from drivers.mavlink.framing import Framer
 from drivers.mavlink.ports import Port

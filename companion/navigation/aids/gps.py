@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from companion.config.schema import GpsConfig
+from companion.geometry.earth import Place
 from companion.inertial.buffer import ImuBuffer
 from companion.navigation.aids.gps_dispute import Dispute, GlitchWatch
 from companion.navigation.aids.gps_model import Concession, Fix
 from companion.navigation.aids.gps_noise import GpsNoise
 from companion.navigation.aids.gps_receiver import Reception, Report
-from companion.navigation.earth import Place
 from companion.navigation.journal import Entry, Journal
 from companion.navigation.layout import GPS_LATENCY
 from companion.navigation.status import Phase, SourceStatus

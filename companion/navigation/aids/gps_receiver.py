@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from companion.navigation.earth import Place
+from companion.geometry.earth import Place
 from drivers.samples import NS_PER_S, Array, GpsSample
 
 _SURELY_GOOD_M, _SURELY_BAD_M, _TREND_M_S = 4.0, 5.0, 0.2

@@ -6,18 +6,18 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from drivers.errors import InputError
-from drivers.recordings import asl_format
-from drivers.recordings.asl_format import ATTITUDE, BARO, CAMERAS, CONFIG_FILE, GPS, IMU
+from drivers.files.paths import child
+from drivers.recordings.asl import format as asl_format
+from drivers.recordings.asl.format import ATTITUDE, BARO, CAMERAS, CONFIG_FILE, GPS, IMU
 from drivers.recordings.bags.cameras import read_bag_calibration
 from drivers.recordings.bags.pixels import GreyMaker
 from drivers.recordings.bags.spool import TopicRows, joined_imu
 from drivers.recordings.bags.survey import Survey, Topic
 from drivers.recordings.bags.topics import ACCEL, GYRO, TRUTH, TopicChoice
-from drivers.recordings.files import child
 from drivers.recordings.frames import decoded_frames, paired
 from drivers.recordings.rows import Faults, Row
 from drivers.recordings.tabled import TabledRecording
-from drivers.recordings.tum import read_poses
+from drivers.recordings.text.tum import read_poses
 from drivers.samples import Calibration, CameraCalibration, Frame, Image, Trajectory
 
 _FINITE_COLUMNS = {GPS: 0, BARO: 1, **dict.fromkeys(CAMERAS, 0)}  # in the other sensors, all

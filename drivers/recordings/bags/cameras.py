@@ -10,13 +10,13 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
+from drivers.files.documents import Entry
 from drivers.recordings.bags.messages import pose_of
 from drivers.recordings.bags.survey import Survey, Topic
-from drivers.recordings.camera_entries import MAX_LEVER_ARM_M, MIN_BASELINE_M
-from drivers.recordings.camera_info import CameraInfo, on_first, read_camera_info
-from drivers.recordings.documents import Entry
-from drivers.recordings.sides import words_of
-from drivers.recordings.tum import QUATERNION_TOLERANCE
+from drivers.recordings.calibration.camera_entries import MAX_LEVER_ARM_M, MIN_BASELINE_M
+from drivers.recordings.calibration.camera_info import CameraInfo, on_first, read_camera_info
+from drivers.recordings.calibration.sides import words_of
+from drivers.recordings.text.tum import QUATERNION_TOLERANCE
 from drivers.samples import Array, Calibration
 
 log = logging.getLogger(__name__)

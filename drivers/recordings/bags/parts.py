@@ -9,12 +9,12 @@ from pathlib import Path
 import zstandard
 
 from drivers.errors import InputError
-from drivers.recordings.archive import check_expansion
+from drivers.files.archive import check_expansion
+from drivers.files.paths import children
 from drivers.recordings.bags.mcap_file import McapFile, is_foreign
 from drivers.recordings.bags.ros1_file import Ros1File
 from drivers.recordings.bags.sqlite_file import SqliteFile
 from drivers.recordings.bags.storage import ZSTD_MARK, Storage
-from drivers.recordings.files import children
 
 log = logging.getLogger(__name__)
 

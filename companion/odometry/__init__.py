@@ -1,1 +1,0 @@
-"""The vision tier: frames and IMU samples in, poses in a frame of its own out."""

@@ -1,0 +1,1 @@
+"""A simulated Pixhawk on a real MAVLink connection."""

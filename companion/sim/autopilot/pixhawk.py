@@ -1,0 +1,202 @@
+"""A simulated Pixhawk: it plays samples as PX4 or ArduPilot would, and records what it is sent.
+
+It has no clock or port of its own: `exchange` takes the host's time and the bytes that have arrived, and returns
+the bytes to send. `pixhawk_wire` runs it in real time.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from pymavlink.dialects.v20 import common as mavlink
+
+from companion.sim.autopilot.messages import (
+    CARRIERS,
+    DEFAULT_RATES,
+    Firmware,
+    Message,
+    encode,
+    filler,
+    gps_global_origin,
+    odometry,
+    parameter_answer,
+)
+from companion.sim.autopilot.streams import StreamSchedule
+from drivers.samples import NS_PER_S, AutopilotSample, ExternalPose, GpsSample, OriginSample
+
+_FROM_SAMPLES = {name for names in CARRIERS.values() for name in names}
+_SIGNING_TICKS = 30_000_000_000_000  # of 10 us since 2015
+
+
+@dataclass(frozen=True)
+class PixhawkSettings:
+    firmware: Firmware = "px4"
+    baud: int = 921600
+    system_id: int = 1
+    default_rates_hz: Mapping[str, float] | None = None  # every stream it has, by name; unset, the firmware's
+    obeys_requests: bool = True
+    acknowledges: bool = True
+    answers_timesync: bool = True
+    mavlink_1: bool = False
+    origin: tuple[float, float, float] | None = None  # the one it takes at its first GPS fix
+    reports_given_origin: bool = True  # PX4 1.14 does not
+    odometry_component: int = mavlink.MAV_COMP_ID_ONBOARD_COMPUTER  # whose external poses it forwards
+    odometry_clock_ns: int = 0  # how far that component's clock is ahead of the flight's
+    parameters: Mapping[str, float] | None = None  # an int is an integer parameter
+    signing_key: bytes | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Received:
+    host_ns: int
+    message: Message
+
+
+@dataclass(frozen=True, slots=True)
+class RoundTrip:
+    duration_ns: int
+    companion_minus_flight_ns: int
+
+
+class Pixhawk:
+    def __init__(self, samples: Iterable[AutopilotSample], settings: PixhawkSettings | None = None) -> None:
+        self.received: list[Received] = []
+        self.round_trips: list[RoundTrip] = []  # of its own TIMESYNC requests
+        self._settings = settings or PixhawkSettings()
+        self.firmware = self._settings.firmware
+        self.origin: tuple[float, float, float] | None = None
+        self._samples = iter(samples)
+        self._next = next(self._samples, None)
+        self.flight_ns = self._next.time_ns if self._next else 0  # the present, on the samples' clock
+        self._host_minus_flight_ns: int | None = None
+        self._flight_minus_boot_ns = 0
+        self._awake_ns = 0
+        self._heartbeat_ns = 0
+        self._link = mavlink.MAVLink(None, self._settings.system_id, mavlink.MAV_COMP_ID_AUTOPILOT1)
+        self._odometry_link = mavlink.MAVLink(None, self._settings.system_id, self._settings.odometry_component)
+        self._link.robust_parsing = True
+        if key := self._settings.signing_key:
+            self._link.signing.secret_key, self._link.signing.sign_outgoing = key, True
+            self._link.signing.timestamp = _SIGNING_TICKS
+        self.parameters, self.is_armed = dict(self._settings.parameters or {}), False
+        self.streams = self._default_streams()
+
+    @property
+    def finished(self) -> bool:
+        return self._next is None
+
+    @property
+    def boot_ns(self) -> int:
+        return self.flight_ns - self._flight_minus_boot_ns
+
+    @property
+    def next_sample_in_ns(self) -> int:
+        return self._next.time_ns - self.flight_ns if self._next else 0
+
+    def flight_time(self, host_ns: int) -> int:
+        """The truth, which the companion can only estimate."""
+        assert self._host_minus_flight_ns is not None, "the flight starts at the first exchange"
+        return host_ns - self._host_minus_flight_ns
+
+    def messages(self, *names: str) -> list[Received]:
+        return [each for each in self.received if each.message.get_type() in names]
+
+    def reboot(self, downtime_s: float = 2.0) -> None:
+        """The flight goes on, but the boot clock starts again from zero, and every request is forgotten."""
+        self._flight_minus_boot_ns = self.flight_ns
+        self._awake_ns = self.flight_ns + round(downtime_s * NS_PER_S)
+        self.streams, self.origin = self._default_streams(), None
+
+    def exchange(self, host_ns: int, incoming: bytes = b"") -> bytes:
+        if self._host_minus_flight_ns is None:
+            self._host_minus_flight_ns = host_ns - self.flight_ns
+        self.flight_ns = self.flight_time(host_ns)
+        if self.flight_ns < self._awake_ns:
+            self._sample_messages()  # lost
+            return b""
+        outgoing = self._heartbeat()
+        for message in self._link.parse_buffer(incoming) or []:
+            self.received.append(Received(host_ns, message))
+            outgoing += self._answer(message)
+        outgoing += self._sample_messages() + self._periodic_messages()
+        return b"".join(map(self._pack, outgoing))
+
+    def _default_streams(self) -> StreamSchedule:
+        settings = self._settings
+        budget = settings.baud / (20 if settings.firmware == "px4" else 10)  # PX4 allows itself half of the wire
+        return StreamSchedule(settings.default_rates_hz or DEFAULT_RATES[settings.firmware], budget)
+
+    def _pack(self, message: Message) -> bytes:
+        if self._settings.mavlink_1 and message.get_msgId() > 255:
+            return b""
+        forwarded = getattr(message, "estimator_type", None) == mavlink.MAV_ESTIMATOR_TYPE_VISION
+        link = self._odometry_link if forwarded else self._link
+        frame: bytes = message.pack(link, force_mavlink1=self._settings.mavlink_1)
+        link.seq = (link.seq + 1) % 256
+        return frame
+
+    def _heartbeat(self) -> list[Message]:
+        if self.flight_ns < self._heartbeat_ns:
+            return []
+        self._heartbeat_ns = self.flight_ns + NS_PER_S
+        px4 = self._settings.firmware == "px4"
+        autopilot = mavlink.MAV_AUTOPILOT_PX4 if px4 else mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA
+        mode = mavlink.MAV_MODE_FLAG_SAFETY_ARMED * self.is_armed
+        return [self._link.heartbeat_encode(mavlink.MAV_TYPE_QUADROTOR, autopilot, mode, 0, mavlink.MAV_STATE_STANDBY)]
+
+    def _sample_messages(self) -> list[Message]:
+        messages = []
+        while (sample := self._next) and sample.time_ns <= self.flight_ns:
+            if isinstance(sample, ExternalPose):
+                messages.append(odometry(sample, sample.time_ns + self._settings.odometry_clock_ns))
+            elif isinstance(sample, OriginSample):
+                self.origin = sample.latitude_deg, sample.longitude_deg, sample.altitude_m
+                messages += self._origin_messages()
+            elif isinstance(sample, GpsSample) and sample.fix_type >= 3 and self.origin is None:
+                self.origin = self._settings.origin  # unannounced, as if it had been set before the link was up
+            for name in CARRIERS.get(type(sample), ()):
+                if self.streams.take(name, sample.time_ns):
+                    messages.append(encode(name, sample, sample.time_ns - self._flight_minus_boot_ns))
+            self._next = next(self._samples, None)
+        return messages
+
+    def _origin_messages(self) -> list[Message]:
+        return [gps_global_origin(self.origin, self.boot_ns)] if self.origin else []
+
+    def _periodic_messages(self) -> list[Message]:
+        names = [name for name in self.streams.rates_hz if name not in _FROM_SAMPLES]
+        return [
+            self._link.timesync_encode(0, self.boot_ns) if name == "TIMESYNC" else filler(name)
+            for name in names
+            if self.streams.take(name, self.flight_ns)
+        ]
+
+    def _answer(self, message: Message) -> list[Message]:
+        if message.get_type() == "TIMESYNC":
+            return self._on_timesync(message)
+        if message.get_type() == "COMMAND_LONG" and message.target_system in (0, self._settings.system_id):
+            return self._on_command(message)
+        if message.get_type() in ("PARAM_REQUEST_READ", "PARAM_SET") and message.param_id in self.parameters:
+            return parameter_answer(self.parameters, message, self.firmware)
+        is_origin = message.get_type() == "SET_GPS_GLOBAL_ORIGIN" and message.target_system == self._settings.system_id
+        if is_origin and self.origin is None and self._settings.reports_given_origin:
+            self.origin = message.latitude / 1e7, message.longitude / 1e7, message.altitude / 1000
+        return []
+
+    def _on_timesync(self, message: Message) -> list[Message]:
+        if message.tc1:
+            halfway_ns = (message.ts1 + self.boot_ns) // 2 + self._flight_minus_boot_ns
+            self.round_trips.append(RoundTrip(self.boot_ns - message.ts1, message.tc1 - halfway_ns))
+            return []
+        return [self._link.timesync_encode(self.boot_ns, message.ts1)] if self._settings.answers_timesync else []
+
+    def _on_command(self, command: Message) -> list[Message]:
+        result, answers = mavlink.MAV_RESULT_UNSUPPORTED, []
+        if command.command == mavlink.MAV_CMD_SET_MESSAGE_INTERVAL and self._settings.obeys_requests:
+            known = self.streams.set_interval(round(command.param1), command.param2)
+            result = mavlink.MAV_RESULT_ACCEPTED if known else mavlink.MAV_RESULT_FAILED
+        elif command.command == mavlink.MAV_CMD_REQUEST_MESSAGE:
+            answers = self._origin_messages() if command.param1 == mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN else []
+            result = mavlink.MAV_RESULT_ACCEPTED if answers else mavlink.MAV_RESULT_DENIED
+        sender = command.get_srcSystem(), command.get_srcComponent()
+        ack = self._link.command_ack_encode(command.command, result, 0, 0, *sender)
+        return [ack, *answers] if self._settings.acknowledges else answers

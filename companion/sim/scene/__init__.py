@@ -1,0 +1,1 @@
+"""The simulated world, and how a camera sees it."""

@@ -1,0 +1,157 @@
+"""Draws a scene as one camera sees it.
+
+Along the ray (x, y, 1), a plane's inverse depth is linear in x and y, and so are its texture coordinates times that
+inverse depth. Every pixel is solved so, with no mesh and no interpolation.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+from companion.geometry.poses import Poses
+from companion.geometry.rotations import apply
+from companion.sim.scene.rays import Rays, Window
+from companion.sim.scene.rooms import Face, Scene
+from companion.sim.scene.texture import Plane, Texture
+from drivers.samples import Array, CameraCalibration
+
+SKY_GREY = 205.0
+_NEAR_M = 1e-3
+_OVERLAP_M = 2e-5  # so that rounding leaves no crack where two faces meet
+_FARTHEST_M = 1e6
+# A mip level is smoother than its texels are wide, so a footprint may be taken a little small without aliasing.
+FOOTPRINT_SCALE = 0.7
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class View:
+    grey: Plane
+    inverse_depth: Plane  # along the optical axis; all but zero in the sky
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Sight:
+    """The faces as seen from one pose."""
+
+    lines: Array  # (F, 3, 3): dotted with a ray, the rows give u / depth, v / depth and 1 / depth
+    low: Array  # (F, 2): the bounds of u and v
+    high: Array
+    sides: Array  # (F, 4, 3): dotted with a ray that meets the face, all four are positive
+    distance: Array  # (F,), from the camera to each plane
+
+
+class Renderer:
+    def __init__(self, scene: Scene, camera: CameraCalibration) -> None:
+        self.rays = Rays(camera)
+        self._scene, self._texture = scene, scene.texture
+        self._set_faces(scene.faces)
+        self._face = np.empty(self.rays.x.shape, np.int16)
+        self._u, self._v = np.zeros((2, *self.rays.x.shape), np.float32)
+
+    def render(self, world_from_camera: Poses, time_s: float = 0.0) -> View:
+        if (loose := self._scene.loose_faces(time_s)) or self._sky != len(self._scene.faces):
+            self._set_faces(self._scene.faces + loose)
+        sight = self._sight(world_from_camera)
+        inverse_depth = self._cast(sight)
+        grey = self._shade(sight, inverse_depth)
+        for index, texture in self._own_textures.items():
+            self._shade_apart(grey, inverse_depth, index, texture, sight.distance[index])
+        for step in (1, grey.shape[1]):
+            self._smooth_edges(grey, sight, step)
+        return View(grey, inverse_depth)
+
+    def _set_faces(self, faces: Sequence[Face]) -> None:
+        self._centres = np.array([face.centre for face in faces])
+        self._axes = np.array([face.axes for face in faces])
+        self._half_sizes = np.array([face.half_size for face in faces]) + _OVERLAP_M
+        self._texture_centres = np.array([face.texture_centre for face in faces])
+        self._periods = np.array([(face.texture or self._texture).base.period_m for face in faces])
+        self._own_textures = {index: face.texture for index, face in enumerate(faces) if face.texture}
+        self._sky = len(faces)  # its index, after the faces'
+        self._brightness = np.array([*(face.brightness for face in faces), 0], np.float32)
+
+    def _sight(self, camera: Poses) -> _Sight:
+        local = apply(self._axes, camera.position - self._centres)
+        directions = self._axes @ camera.rotation
+        # Whole periods are taken off in double precision, or a place far from the origin would not fit in single.
+        period = self._periods
+        foot = (local[:, :2] + self._texture_centres + period / 2) % period - period / 2
+        depth_line = -directions[:, 2:] / np.maximum(local[:, 2], _NEAR_M)[:, None, None]
+        lines = np.concatenate([directions[:, :2] + foot[..., None] * depth_line, depth_line], axis=1)
+        low, high = foot - local[:, :2] - self._half_sizes, foot - local[:, :2] + self._half_sizes
+        sides = np.hstack([lines[:, :2] - low[..., None] * depth_line, high[..., None] * depth_line - lines[:, :2]])
+        return _Sight(lines, low, high, sides, local[:, 2])
+
+    def _cast(self, sight: _Sight) -> Plane:
+        """Finds the nearest face at each pixel, and the place on it."""
+        nearest = np.full(self._face.shape, 1 / _FARTHEST_M, np.float32)
+        self._face.fill(self._sky)
+        facing = np.flatnonzero(sight.distance > _NEAR_M)
+        for shape, window in self.rays.windows(sight.sides[facing]):
+            self._cast_face(sight, int(facing[shape]), window, nearest)
+        return nearest
+
+    def _cast_face(self, sight: _Sight, index: int, window: Window, nearest: Plane) -> None:
+        x, y = self.rays.x[window], self.rays.y[window]
+        *place_lines, (a, b, c) = sight.lines[index].tolist()
+        inverse_depth = cv2.addWeighted(x, a, y, b, c)
+        hit = inverse_depth > nearest[window]
+        if not hit.any():
+            return
+        place = []
+        for (a, b, c), low, high in zip(
+            place_lines, sight.low[index].tolist(), sight.high[index].tolist(), strict=True
+        ):
+            coordinate = cv2.divide(cv2.addWeighted(x, a, y, b, c), inverse_depth)
+            hit &= (coordinate >= low) & (coordinate <= high)
+            if not hit.any():
+                return
+            place.append(coordinate)
+        for buffer, values in zip((self._u, self._v, nearest), (*place, inverse_depth), strict=True):
+            np.copyto(buffer[window], values, where=hit)
+        np.copyto(self._face[window], index, where=hit)
+
+    def _shade(self, sight: _Sight, inverse_depth: Plane) -> Plane:
+        grey = np.full(inverse_depth.shape, SKY_GREY, np.float32)
+        closeness = np.append(FOOTPRINT_SCALE / np.maximum(sight.distance, _NEAR_M), 1).astype(np.float32)
+        for band in self.rays.bands:
+            solid = self._face[band] != self._sky
+            if solid.any():
+                face = self._face[band].astype(np.intp)
+                # The long side of the patch that a pixel covers: its range times its angle, over the slant's cosine.
+                footprint = self.rays.spread[band] * closeness.take(face) / np.square(inverse_depth[band])
+                surface = self._texture.sample(self._u[band], self._v[band], footprint)
+                np.copyto(grey[band], surface * self._brightness.take(face), where=solid)
+        return grey
+
+    def _shade_apart(self, grey: Plane, inverse_depth: Plane, index: int, texture: Texture, distance: float) -> None:
+        is_seen = self._face == index
+        left, top, width, height = cv2.boundingRect(is_seen.view(np.uint8))
+        if width:
+            box = slice(top, top + height), slice(left, left + width)
+            footprint = self.rays.spread[box] * np.float32(FOOTPRINT_SCALE / distance) / np.square(inverse_depth[box])
+            np.copyto(grey[box], texture.sample(self._u[box], self._v[box], footprint), where=is_seen[box])
+
+    def _smooth_edges(self, image: Plane, sight: _Sight, step: int) -> None:
+        """Where an outline passes between two pixels `step` apart, the one that it cuts takes a share of the other."""
+        faces, grey = self._face.ravel(), image.ravel()
+        first = np.flatnonzero(faces[:-step] != faces[step:])
+        if step == 1:
+            first = first[(first + 1) % image.shape[1] != 0]
+        second = first + step
+        ends, begins = self._reach(sight, first, second), 1 - self._reach(sight, second, first)
+        crossing = np.where(ends < 1, ends, np.where(begins > 0, begins, 0.5))
+        difference = grey[second] - grey[first]
+        grey[first] += np.maximum(0.5 - crossing, 0) * difference
+        grey[second] -= np.maximum(crossing - 0.5, 0) * difference
+
+    def _reach(self, sight: _Sight, start: NDArray[np.intp], end: NDArray[np.intp]) -> Array:
+        """How far toward the pixel `end` the face seen at `start` goes: 1 if it passes on, or is the sky."""
+        face = self._face.take(start)
+        a, b, c = np.ascontiguousarray(sight.sides.T).take(face, axis=2, mode="clip")
+        inside, beyond = (a * self.rays.x.take(pixel) + b * self.rays.y.take(pixel) + c for pixel in (start, end))
+        inside, beyond = np.maximum(inside, 1e-12), np.minimum(beyond, 0)
+        return np.where(face == self._sky, 1, (inside / (inside - beyond)).min(0))

@@ -1,0 +1,1 @@
+"""What each simulated sensor measures of the true motion."""

@@ -1,0 +1,106 @@
+"""Cameras that ride along a path: exposure, lens blur, sensor noise and scheduled faults."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import cv2
+import numpy as np
+
+from companion.geometry.poses import Poses
+from companion.geometry.rotations import log_so3
+from companion.sim.chance import stream
+from companion.sim.faults import Blur, CameraBlackout, DroppedFrames, ExposureStep, FrozenFrames, active
+from companion.sim.scenario import Scenario
+from companion.sim.scene.rays import Rays
+from companion.sim.scene.renderer import Renderer, View
+from companion.sim.scene.rooms import Scene
+from companion.sim.scene.terrain import Terrain, TerrainRenderer
+from companion.sim.scene.texture import Plane
+from companion.sim.sensors.autopilot import Period
+from drivers.samples import Array, CameraCalibration, Frame, Image
+
+_LENS_BLUR_PX = 0.5
+_BLACK_LEVEL = 4.0
+_SMEAR_STEP_PX, _MAX_SMEAR_STEPS = 1.5, 32
+
+
+class Cameras:
+    def __init__(
+        self,
+        scene: Scene | Terrain,
+        cameras: Sequence[CameraCalibration],
+        imu_poses: Callable[[Array], Poses],
+        scenario: Scenario,
+        seed: int,
+    ) -> None:
+        """`cameras` are the true ones. `imu_poses` takes seconds from the start."""
+        self._renderers = _renderers(scene, cameras)
+        self._mounts = [Poses.from_matrices(camera.imu_from_camera) for camera in cameras]
+        self._time_offset_s = cameras[0].time_offset_s
+        self._imu_poses, self._settings, self._faults, self._seed = imu_poses, scenario.camera, scenario.faults, seed
+        # Fresh normal numbers would take half as long as the drawing. Two random stretches of a store are summed.
+        pixels = max(camera.width * camera.height for camera in cameras)
+        self._grain = stream(seed, "grain").standard_normal(pixels + 2**20, np.float32)
+        self._grain *= self._settings.noise / math.sqrt(2)
+
+    def frames(self, period: Period, is_known: Callable[[float], bool]) -> Iterator[Frame]:
+        """There is no frame at a time when the pose is not known."""
+        images: tuple[Image, ...] = ()
+        stamps = (stamp for block, _ in period.ticks(self._settings.rate_hz) for stamp in block.tolist())
+        for index, stamp in enumerate(stamps):
+            time_s, random = period.seconds(stamp), stream(self._seed, "frame", index)
+            luck = random.uniform()
+            dropped = any(luck < fault.share for fault in active(self._faults, DroppedFrames, time_s))
+            if dropped or not is_known(time_s):
+                continue
+            if not (images and active(self._faults, FrozenFrames, time_s)):
+                images = self.shoot(time_s, random)
+            yield Frame(stamp, images)
+
+    def shoot(self, time_s: float, random: np.random.Generator) -> tuple[Image, ...]:
+        return tuple(self._digitise(light, random) for light in self._expose(time_s))
+
+    def _expose(self, time_s: float) -> Iterator[Plane]:
+        blurs = active(self._faults, Blur, time_s)
+        exposure_s = max([self._settings.exposure_s, *(blur.exposure_s for blur in blurs)])
+        blur_px = math.hypot(_LENS_BLUR_PX, *(blur.defocus_px for blur in blurs))
+        gain = math.prod(step.gain for step in active(self._faults, ExposureStep, time_s))
+        imu = self._imu_poses(time_s + self._time_offset_s + exposure_s * np.array([-0.5, 0, 0.5]))
+        for renderer, mount in zip(self._renderers, self._mounts, strict=True):
+            if active(self._faults, CameraBlackout, time_s):
+                yield np.full_like(renderer.rays.lit, _BLACK_LEVEL)
+                continue
+            poses = imu @ mount
+            view = renderer.render(poses[1], time_s)
+            light = _smear(view, renderer.rays, poses[0], poses[2]) if exposure_s else view.grey
+            yield np.asarray(cv2.GaussianBlur(cv2.multiply(light, renderer.rays.lit, scale=gain), (0, 0), blur_px))
+
+    def _digitise(self, light: Plane, random: np.random.Generator) -> Image:
+        for start in random.integers(len(self._grain) - light.size, size=2):
+            light += self._grain[start : start + light.size].reshape(light.shape)
+        return np.rint(np.clip(light, 0, 255, out=light), out=light).astype(np.uint8)
+
+
+def _renderers(scene: Scene | Terrain, cameras: Sequence[CameraCalibration]) -> Sequence[Renderer | TerrainRenderer]:
+    if isinstance(scene, Scene):
+        return [Renderer(scene, camera) for camera in cameras]
+    covers = scene.covers()
+    return [TerrainRenderer(scene, covers, camera) for camera in cameras]
+
+
+def _smear(view: View, rays: Rays, opening: Poses, closing: Poses) -> Plane:
+    """Motion blur: the mean along the line that each point draws while the shutter is open."""
+    turn_x, turn_y, turn_z = log_so3(opening.rotation.T @ closing.rotation).tolist()
+    move_x, move_y, move_z = ((closing.position - opening.position) @ opening.rotation).tolist()
+    approach = move_z * view.inverse_depth + turn_x * rays.y - turn_y * rays.x
+    flow_x = rays.x * approach - move_x * view.inverse_depth - turn_y + turn_z * rays.y
+    flow_y = rays.y * approach - move_y * view.inverse_depth + turn_x - turn_z * rays.x
+    across, down = (row[0] * flow_x + row[1] * flow_y for row in rays.pixels_per_unit)
+    longest_px = float(cv2.magnitude(across, down).max())
+    steps = min(_MAX_SMEAR_STEPS, 1 + math.ceil(longest_px / _SMEAR_STEP_PX))
+    pixel = np.indices(view.grey.shape, np.float32)
+    total = np.zeros_like(view.grey)
+    for share in ((np.arange(steps) + 0.5) / steps - 0.5).tolist():
+        x, y = cv2.scaleAdd(across, share, pixel[1]), cv2.scaleAdd(down, share, pixel[0])
+        total += cv2.remap(view.grey, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    return total / np.float32(steps)

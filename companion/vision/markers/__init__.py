@@ -1,0 +1,1 @@
+"""Finds the configured markers in images."""

@@ -1,0 +1,1 @@
+"""EuRoC's ASL folders."""

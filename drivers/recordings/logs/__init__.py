@@ -1,0 +1,1 @@
+"""The logs of PX4, ArduPilot, ground stations and the daemon."""

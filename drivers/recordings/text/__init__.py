@@ -1,0 +1,1 @@
+"""Stamped tables in CSV and TUM files."""

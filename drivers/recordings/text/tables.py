@@ -1,0 +1,175 @@
+"""Stamped rows from a CSV or TUM file."""
+
+import logging
+import math
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from decimal import Decimal, DecimalException
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+
+from drivers.errors import InputError
+from drivers.files.lines import read_lines
+from drivers.recordings.rows import LATE, MAX_STAMP_NS, NOT_FINITE, REPEATED, UNREADABLE, Faults, Row, Rows, Span
+from drivers.recordings.text.layout import GROUPED_DIGITS, Layout, find_layout, split
+
+log = logging.getLogger(__name__)
+
+MAX_STAMP_ROUNDING_NS = 1_000_000
+_HEAD_LINES = 60
+_LONG_NUMBER = re.compile(r"\d{10}")
+_UNKNOWN = ("", "na", "n/a", "#n/a", "null", "none", "-")
+
+_CUT_SHORT = "cut short at the end of the file, skipped"
+_BEYOND_TIME = "with an impossible stamp, skipped"
+
+
+@dataclass(frozen=True, slots=True)
+class Columns:
+    """What follows the stamp in each row."""
+
+    names: tuple[str, ...]
+    may_be_unknown: tuple[str, ...] = ()  # NaN is passed on for these; in any other column it costs the row
+    is_text: bool = False
+    ns_per_unit: int = 1
+
+
+class _Rounding:
+    def __init__(self) -> None:
+        self.rounding_ns = math.inf  # the finest digit of any stamp
+        self.example_stamp = ""
+
+    def note(self, stamp: str, ns_per_unit: int) -> None:
+        if self.rounding_ns <= 1:
+            return
+        rounding_ns = 1.0
+        if "e" in stamp.lower():
+            rounding_ns = float(Decimal(ns_per_unit).scaleb(int(Decimal(stamp.replace(",", ".")).as_tuple().exponent)))
+        if rounding_ns < self.rounding_ns:
+            self.rounding_ns, self.example_stamp = rounding_ns, stamp
+
+
+class Table(Rows):
+    def __init__(self, path: Path, columns: Columns) -> None:
+        self.path = path
+        self._columns = columns
+        self._required = [index for index, name in enumerate(columns.names) if name not in columns.may_be_unknown]
+        self._rounding = _Rounding()
+        super().__init__(str(path))
+
+    @property
+    def titles(self) -> tuple[str, ...]:
+        return self._layout.titles if self._layout else ()
+
+    @cached_property
+    def _layout(self) -> Layout | None:
+        """None for a file that holds at most a header."""
+        with closing(read_lines(self.path)) as lines:
+            head = list(islice(lines, _HEAD_LINES))
+        if len(head) < _HEAD_LINES and all(line.lstrip()[:1] in ("", "#") for line in head):
+            return None
+        return find_layout(self.path, head, self._columns.names)
+
+    def _judge(self, faults: Faults, span: Span) -> None:
+        self._judge_rounding(faults.counts[REPEATED])
+        super()._judge(faults, span)
+
+    def _judge_rounding(self, repeated: int) -> None:
+        finest = self._rounding
+        if not 1 < finest.rounding_ns < math.inf or self._layout is None:
+            return
+        problem = (
+            f"{self.path}:{self._layout.first_line}: stamps such as {finest.example_stamp} are rounded to "
+            f"{finest.rounding_ns / 1e9:g} s, as a spreadsheet does."
+        )
+        # Exact round stamps, such as 5e6 and 1e7, are coarse too, but never collide.
+        if finest.rounding_ns > MAX_STAMP_ROUNDING_NS and repeated:
+            raise InputError(f"{problem} The times are lost: go back to the original, or import that column as text.")
+        if self._columns.ns_per_unit == 1 or finest.rounding_ns > MAX_STAMP_ROUNDING_NS:
+            log.warning("%s They are used as they are.", problem)
+
+    def _remedies(self) -> dict[str, str]:
+        unit = "nanoseconds" if self._columns.ns_per_unit == 1 else "seconds"
+        return {
+            UNREADABLE: f"Each row needs, with no units or other words: time, {', '.join(self._columns.names)}.",
+            _BEYOND_TIME: f"Stamps must be {unit}.",
+            REPEATED: f"Stamps must be {unit}, with all their digits.",
+            LATE: "Sort the file by time, or split it where the clock was reset.",
+        }
+
+    def _parsed(self, faults: Faults) -> Iterator[Row]:
+        if (layout := self._layout) is None:
+            return
+        previous: list[str] = []
+        for number, line in enumerate(read_lines(self.path), 1):
+            if number < layout.first_line:
+                if line.lstrip()[:1].isdigit() or self._is_spoilt_row(line, layout):
+                    faults.add(UNREADABLE, number, line)
+                continue
+            fields = split(line, layout.separator)
+            if not fields or fields[0].startswith("#"):
+                continue
+            if not line.endswith("\n") and self._looks_cut(fields, previous, layout):
+                faults.add(_CUT_SHORT, number, line)
+                continue
+            previous = fields
+            try:
+                row = self._row(number, fields, layout)
+            except OverflowError:
+                faults.add(_BEYOND_TIME, number, line)
+                continue
+            except (ValueError, DecimalException):
+                faults.add(UNREADABLE, number, line)
+                continue
+            if self._columns.is_text or all(math.isfinite(row.numbers[index]) for index in self._required):
+                self._rounding.note(fields[layout.positions[0]], self._columns.ns_per_unit)
+                yield row
+            else:
+                faults.add(NOT_FINITE, number, line)
+
+    def _is_spoilt_row(self, line: str, layout: Layout) -> bool:
+        """For a line above the first sound row, which would otherwise pass for a title."""
+        fields = split(line, layout.separator)
+        return len(fields) == layout.width and not fields[0].startswith("#") and bool(_LONG_NUMBER.search(line))
+
+    def _looks_cut(self, fields: Sequence[str], previous: Sequence[str], layout: Layout) -> bool:
+        """For a last line with no newline. A number that lost its last digits still parses."""
+        if not previous or not fields[0][:1].isdigit() or len(fields) > max(layout.positions) + 1:
+            return False
+        if len(fields) != len(previous):
+            return len(fields) < len(previous)
+        last, before = fields[-1].lstrip("-").lower(), previous[-1].lstrip("-").lower()
+        lost_exponent = "e" in before and "e" not in last and not self._columns.is_text
+        return lost_exponent or (len(last) < len(before) and len(last) < 8)
+
+    def _row(self, line: int, fields: list[str], layout: Layout) -> Row:
+        if len(fields) > layout.width:
+            raise ValueError("two rows run together, or a comma strayed in")
+        padded = fields + [""] * (layout.width - len(fields))
+        stamp, *wanted = (padded[position] for position in layout.positions)
+        if self._columns.is_text and not all(wanted):
+            raise ValueError("an empty field")
+        numbers = [] if self._columns.is_text else [_number(field) for field in wanted]
+        return Row(self._stamp_ns(stamp), line, numbers, wanted)
+
+    def _stamp_ns(self, text: str) -> int:
+        """Decimal, since a float64 holds today's date only to a quarter of a microsecond."""
+        unit = self._columns.ns_per_unit
+        if not text.isdigit() and (grouped := GROUPED_DIGITS.fullmatch(text)):
+            text = text.replace(grouped["mark"], "")
+        stamp = int(text) if text.isdigit() else Decimal(text.replace(",", "."))
+        if not -MAX_STAMP_NS <= stamp * unit <= MAX_STAMP_NS:
+            raise OverflowError("not a time")
+        return round(stamp * unit)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        plain = unicodedata.normalize("NFKC", text)  # East Asian keyboards type wide points and signs
+        return math.nan if plain.lower() in _UNKNOWN else float(plain.replace(",", "."))

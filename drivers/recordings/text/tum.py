@@ -1,0 +1,82 @@
+"""TUM trajectories: `t x y z qx qy qz qw`, with t in seconds."""
+
+import logging
+from array import array
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from drivers.errors import InputError
+from drivers.recordings.rows import Rows
+from drivers.recordings.text.tables import Columns, Table
+from drivers.samples import NS_PER_S, Array, ExternalPose, NavigationPose, Trajectory
+
+log = logging.getLogger(__name__)
+
+QUATERNION_TOLERANCE = 0.05
+_COLUMNS = Columns(("x", "y", "z", "qx", "qy", "qz", "qw"), ns_per_unit=NS_PER_S)
+
+
+def read_tum(path: Path) -> Trajectory:
+    return read_poses(Table(path, _COLUMNS), scalar_first=False)
+
+
+def read_poses(table: Rows, scalar_first: bool) -> Trajectory:
+    """From any table of a position and then a quaternion."""
+    stamps, lines, numbers = array("q"), array("q"), array("d")
+    for row in table:
+        stamps.append(row.time_ns)
+        lines.append(row.line)
+        numbers.extend(row.numbers)
+    poses = np.array(numbers).reshape(-1, 7)
+    quaternions = poses[:, 3:] if scalar_first else np.roll(poses[:, 3:], 1, axis=1)
+    lengths = np.linalg.norm(quaternions, axis=1)
+    sound = np.abs(lengths - 1) < QUATERNION_TOLERANCE
+    if not sound.all():
+        problem = f"{table.at(lines[sound.argmin()])}: {(~sound).sum()} of the quaternions are not of length 1"
+        if sound.mean() < 0.5:
+            raise InputError(f"{problem}. Check the order of the columns.")
+        log.warning("%s, skipped", problem)
+    return Trajectory(
+        np.array(stamps, dtype=np.int64)[sound], poses[sound, :3], quaternions[sound] / lengths[sound, None]
+    )
+
+
+def external_poses(track: Trajectory) -> Iterator[ExternalPose]:
+    """A file cannot mark a restart, so all are of one epoch."""
+    for time_ns, position, quaternion in zip(track.times_ns, track.positions, track.quaternions, strict=True):
+        yield ExternalPose(int(time_ns), 0, position, Rotation.from_quat(quaternion, scalar_first=True).as_matrix())
+
+
+def write_tum(path: Path, track: Trajectory) -> None:
+    rows = zip(track.times_ns.tolist(), track.positions, np.roll(track.quaternions, -1, axis=1), strict=True)
+    with path.open("w", encoding="ascii", newline="\n") as file:
+        file.writelines(_line(*row) for row in rows)
+
+
+def _line(time_ns: int, position: Array, scalar_last: Array) -> str:
+    seconds, nanoseconds = divmod(abs(time_ns), NS_PER_S)
+    numbers = [*(f"{value:.6f}" for value in position), *(f"{value:.9f}" for value in scalar_last)]
+    return f"{'-' if time_ns < 0 else ''}{seconds}.{nanoseconds:09d} {' '.join(numbers)}\n"
+
+
+class TumWriter:
+    """A context manager. Lines are only ever appended."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("w", encoding="ascii", newline="\n")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def write(self, pose: NavigationPose) -> None:
+        self._file.write(_line(pose.time_ns, pose.position, Rotation.from_matrix(pose.ned_from_imu).as_quat()))
+
+    def close(self) -> None:
+        self._file.close()
