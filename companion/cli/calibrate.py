@@ -41,7 +41,7 @@ def calibrate(
     from companion.config.loading import load_config
     from companion.preflight.calibrate import from_recording, live
     from companion.replay.opening import open_with_config
-    from drivers.recordings.calibration.kalibr_writer import write_camchain
+    from drivers.recordings.calibration.kalibr import write_camchain
 
     if topics and not recording:
         raise InputError("--topic is for a ROS bag. Name one, or leave it out.")

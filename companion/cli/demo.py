@@ -15,7 +15,7 @@ def demo(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")] = Path("out/demo"),
 ) -> None:
     """Fly a simulated flight through the real daemon, over a pseudo-terminal, and write its report."""
-    from companion.report.wording import describe
+    from companion.report.measures import describe
     from companion.sim.autopilot.rig import DaemonError
     from companion.sim.demo import Demo
     from companion.sim.flight import Flight

@@ -35,7 +35,7 @@ def replay(
     from companion.replay import session
     from companion.replay.drops import parse_drop
     from companion.replay.opening import open_with_config
-    from companion.report.wording import describe
+    from companion.report.measures import describe
 
     drops = [parse_drop(text) for text in drop or ()]
     source, in_force = open_with_config(recording, topics or (), config or (), settings or ())

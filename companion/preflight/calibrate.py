@@ -60,9 +60,10 @@ def live(config: Config, seconds: float, progress: Progress, on_ready: Callable[
         camera = bench.camera
         assert camera
         bench.wait_until(
-            lambda: bool(bench.camera_fault or (bench.autopilot.imu_rate_hz and not camera.obstacle)), _START_S
+            lambda: bool(bench.camera_fault or (bench.autopilot.imu_rate_hz and not camera.unavailable_reason)),
+            _START_S,
         )
-        if fault := bench.camera_fault or camera.obstacle:
+        if fault := bench.camera_fault or camera.unavailable_reason:
             raise InputError(f"The camera gives no frames: {fault}")
         if not bench.autopilot.imu_rate_hz:
             raise InputError(

@@ -8,7 +8,7 @@ from companion.preflight.bench import STOP_THE_DAEMON, Bench, daemon_is_running
 from companion.preflight.files import check_disk, check_files, read_files
 from companion.preflight.findings import Finding
 from companion.preflight.measures import Measures
-from companion.preflight.wishes import NAMES, Wish, wishes
+from companion.preflight.parameters import NAMES, Requirement, unmet_requirements
 from companion.service import rig
 from drivers.cameras.sources import kind_of
 from drivers.errors import InputError
@@ -57,7 +57,7 @@ def _check_camera(
 ) -> Iterator[Finding]:
     assert bench.camera and config.camera.source
     if measures.frame is None:
-        why = bench.camera_fault or bench.camera.obstacle or "check camera.source"
+        why = bench.camera_fault or bench.camera.unavailable_reason or "check camera.source"
         yield Finding("camera", "fail", "no frames", why[0].upper() + why[1:])
         return
     try:
@@ -81,24 +81,26 @@ def _check_parameters(config: Config, bench: Bench, applies: bool) -> Iterator[F
             "Set them by hand, as docs/autopilot.md lists them.",
         )
         return
-    wrong = wishes(firmware, config, values)
+    wrong = unmet_requirements(firmware, config, values)
     if not wrong:
         yield Finding("parameters", "pass", f"{len(values)} read, and all are as needed")
-    for wish in wrong:
-        text = f"{wish.name} is {values[wish.name]:g}: {wish.why}"
-        if wish.value is None:
-            yield Finding("parameters", wish.verdict, text)
+    for requirement in wrong:
+        text = f"{requirement.name} is {values[requirement.name]:g}: {requirement.why}"
+        if requirement.value is None:
+            yield Finding("parameters", requirement.verdict, text)
         elif applies:
-            yield _applied(parameters, wish, wish.value, text)
+            yield _applied(parameters, requirement, requirement.value, text)
         else:
-            yield Finding("parameters", wish.verdict, text, f"Set it to {wish.value:g}, or run with --apply.")
+            yield Finding(
+                "parameters", requirement.verdict, text, f"Set it to {requirement.value:g}, or run with --apply."
+            )
 
 
-def _applied(parameters: Parameters, wish: Wish, value: float, text: str) -> Finding:
+def _applied(parameters: Parameters, requirement: Requirement, value: float, text: str) -> Finding:
     try:
-        if parameters.write(wish.name, value):
+        if parameters.write(requirement.name, value):
             return Finding(
-                "parameters", "warn", f"{wish.name} is now {value:g}", "Reboot the autopilot, and check again."
+                "parameters", "warn", f"{requirement.name} is now {value:g}", "Reboot the autopilot, and check again."
             )
         return Finding(
             "parameters", "fail", text, f"The autopilot did not take {value:g}. Set it from a ground station."

@@ -15,7 +15,7 @@ from companion.preflight.findings import Finding, graded
 from companion.service import rig
 from companion.service.link import configured_autopilot
 from companion.service.recorder import BYTES_PER_MB, log_space
-from drivers.recordings.calibration.sides import second_is_on_the_left
+from drivers.recordings.calibration.entries import second_is_on_the_left
 from drivers.samples import Calibration
 
 _LOG_MB_PER_S = {"none": 0.05, "jpeg": 2.0, "lossless": 8.0}  # for a 640x400 pair at 20 Hz

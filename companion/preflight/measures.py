@@ -13,9 +13,8 @@ from companion.preflight.findings import Finding, graded
 from companion.vision.tracker.contrast import normalise
 from companion.vision.tracker.corners import CornerFinder
 from drivers.mavlink.autopilot import Autopilot
-from drivers.mavlink.dialect import mavlink
-from drivers.mavlink.framing import Packet
-from drivers.mavlink.streams import slow_imu_advice
+from drivers.mavlink.protocol import Packet, mavlink
+from drivers.mavlink.requests import slow_imu_advice
 from drivers.samples import NS_PER_S, STANDARD_GRAVITY, CameraImuSample, Frame, ImuNoise, ImuSample
 
 _POSE_BYTES = {"vision_position_estimate": 129, "odometry": 245}

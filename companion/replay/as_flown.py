@@ -14,7 +14,7 @@ from companion.vision.camera_imu import CameraImuTier, started_tier
 from companion.vision.extrinsics import says_rotation_is_wrong
 from companion.vision.tier import VisionInput, VisionTier
 from drivers.errors import InputError
-from drivers.recordings.asl.format import CAMERAS
+from drivers.recordings.asl_format import CAMERAS
 from drivers.recordings.logs.own import Logged, OwnLog
 from drivers.samples import (
     NS_PER_S,

@@ -16,7 +16,7 @@ from companion.replay.swapped import refusing_swapped
 from companion.service.rig import mounted
 from drivers.errors import InputError
 from drivers.mavlink.external import slow_odometry_advice
-from drivers.recordings.asl.format import CAMERAS
+from drivers.recordings.asl_format import CAMERAS
 from drivers.recordings.calibration.reader import read_partial_calibration
 from drivers.recordings.recording import Recording
 from drivers.recordings.text.tum import external_poses, read_tum

@@ -10,13 +10,10 @@ from typing import Any
 
 from plotly.offline import get_plotlyjs
 
-from companion.report.drawing import Figure
-from companion.report.measures import compare
-from companion.report.time_plots import series_figures, timeline
+from companion.report.measures import compare, describe
+from companion.report.plots import Figure, error_figures, series_figures, timeline, track_figures
 from companion.report.trace import Trace
-from companion.report.track_plots import error_figures, track_figures
 from companion.report.verdict import Finding, findings, headline
-from companion.report.wording import describe
 from drivers.samples import Trajectory
 
 MAX_EVENTS, _MOST_FINDINGS, _LONGEST_TEXT = 500, 30, 400

@@ -3,8 +3,8 @@
 import logging
 from collections import deque
 
-from drivers.mavlink.dialect import Message, mavlink
-from drivers.mavlink.outbox import Outbox
+from drivers.mavlink.connection import Outbox
+from drivers.mavlink.protocol import Message, mavlink
 from drivers.samples import NS_PER_S, Event
 
 _LOG = logging.getLogger(__name__)

@@ -3,7 +3,7 @@
 from companion.config.schema import Config
 from drivers.errors import InputError
 from drivers.mavlink.autopilot import Autopilot
-from drivers.mavlink.signing import read_key
+from drivers.mavlink.protocol import read_key
 
 
 def configured_autopilot(config: Config, may_set_origin: bool) -> Autopilot:

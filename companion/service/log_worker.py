@@ -66,7 +66,7 @@ class LogKeeper:
         space = self._setup.space
         space.directory.mkdir(parents=True, exist_ok=True)
         path = next_path(space.directory)  # before older logs go, or their numbers would be used again
-        if not space.make_room(_AHEAD_BYTES, None):
+        if not space.reclaim(_AHEAD_BYTES, None):
             self._tell(LogState(obstacle="no log is written, as the disk is below log.min_free_mb"))
             return
         self._file, self._path = LogFile(path, self._setup.topics, self._setup.metadata), str(path)
@@ -79,8 +79,8 @@ class LogKeeper:
         is_young = file.size < _IMAGES_SHARE * capacity
         # Images stop early, and leave room for many minutes of the rest.
         reserve = min(200 * _AHEAD_BYTES, capacity // 4)
-        self._takes_images &= is_young and space.make_room(reserve + 2 * self._largest_step, file.path)
-        if self._takes_images or space.make_room(_AHEAD_BYTES, file.path):
+        self._takes_images &= is_young and space.reclaim(reserve + 2 * self._largest_step, file.path)
+        if self._takes_images or space.reclaim(_AHEAD_BYTES, file.path):
             obstacle = "" if self._takes_images or not self._setup.image_topics else "no room for more images"
         else:
             obstacle = "it has ended, at log.quota_mb or log.min_free_mb"

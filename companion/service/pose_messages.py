@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from companion.geometry.rotations import euler_from_matrix, quaternion_from_matrix, skew
-from drivers.mavlink.dialect import Message, mavlink
+from drivers.mavlink.protocol import Message, mavlink
 from drivers.mavlink.vehicle import Firmware
 from drivers.samples import Array, NavigationPose
 

@@ -7,7 +7,7 @@ from companion.service import pose_messages
 from companion.service.target_messages import landing_target
 from drivers.mavlink.autopilot import Autopilot
 from drivers.mavlink.notices import Notices
-from drivers.mavlink.projection import local_scale
+from drivers.mavlink.vehicle import local_scale
 from drivers.samples import NS_PER_S, Event, NavigationPose
 
 MAX_AGE_NS = NS_PER_S // 10  # PX4 1.14 discards a pose much older than this

@@ -3,8 +3,8 @@
 import math
 
 from companion.geometry.rotations import about_z, exp_so3, yaw_between
-from drivers.mavlink.dialect import Message, mavlink
-from drivers.mavlink.estimate import OwnEstimate
+from drivers.mavlink.protocol import Message, mavlink
+from drivers.mavlink.sensors import OwnEstimate
 from drivers.mavlink.vehicle import Firmware
 from drivers.samples import NS_PER_S, NavigationPose
 

@@ -71,7 +71,9 @@ class VisionWorker:
             self._channel.send(event)
         offset_s = self._tier.unforeseen_offset_s if self._tier else None
         self._channel.send(
-            VisionReport(camera.obstacle or "", *rates_hz, busy_share, overload.features, camera.exposure_s, offset_s)
+            VisionReport(
+                camera.unavailable_reason or "", *rates_hz, busy_share, overload.features, camera.exposure_s, offset_s
+            )
         )
 
     def _start(self, clock: ImuClock) -> VisionTier | CameraImuTier | None:

@@ -13,10 +13,8 @@ from companion.replay.playback import Playback
 from companion.report.measures import summarise, trajectory_of
 from companion.report.page import write_report
 from companion.report.trace import Trace
-from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
-from companion.sim.autopilot.port import PseudoTerminal
-from companion.sim.autopilot.record import received_events, received_poses
-from companion.sim.autopilot.rig import DaemonRig
+from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings, received_events, received_poses
+from companion.sim.autopilot.rig import DaemonRig, PseudoTerminal
 from companion.sim.export import write_flight
 from companion.sim.flight import Flight
 from drivers.errors import InputError

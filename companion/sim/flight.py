@@ -17,11 +17,9 @@ from companion.sim.scenario import Scenario
 from companion.sim.scene.pads import Pads
 from companion.sim.scene.rooms import Scene, build_scene
 from companion.sim.scene.terrain import Terrain
-from companion.sim.sensors.autopilot import Period, Sensors
-from companion.sim.sensors.camera import Cameras
-from companion.sim.sensors.injection import Injector
+from companion.sim.sensors.autopilot import Injector, Period, Sensors
+from companion.sim.sensors.camera import Cameras, nominal_cameras, true_cameras
 from companion.sim.sensors.odometry import external_poses, imu_from_sensor
-from companion.sim.sensors.rig import nominal_cameras, true_cameras
 from drivers.samples import NS_PER_S, Array, AutopilotSample, Calibration, ExternalPose, Frame, ImuNoise, Trajectory
 
 _BOOT_NS = 5 * NS_PER_S

@@ -15,8 +15,8 @@ from companion.sim.scenario import Scenario
 from companion.sim.scene.rooms import Scene, build_scene
 from companion.sim.sensors.autopilot import Period
 from drivers.errors import InputError
-from drivers.recordings.asl.format import IMU, TRUTH
 from drivers.recordings.asl.reader import AslRecording
+from drivers.recordings.asl_format import IMU, TRUTH
 from drivers.recordings.calibration.reader import require_imu_pose
 from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array, AutopilotSample, Calibration, Frame, Trajectory
 

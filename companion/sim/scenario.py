@@ -1,19 +1,21 @@
-"""What a simulated flight is made of, with defaults and limits, and where scenarios are found."""
+"""A scenario's keys with their defaults and limits, and the loading and validation of scenario files."""
 
+import difflib
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
-from pydantic import Field, model_validator
+from pydantic import BaseModel, Field, ValidationError, model_validator
 
+from companion.config.explain import explain, locate
 from companion.config.markers import faults_in_markers
 from companion.config.schema import MarkerConfig
 from companion.config.spelling import respelled
 from companion.markers.design import standard_pad
 from companion.sim.faults import Fault, Part
-from companion.sim.scenario_errors import validated
 from drivers.errors import InputError
-from drivers.files.documents import read_yaml
+from drivers.files.documents import Entry, read_yaml
 from drivers.samples import ImuNoise
 
 _BUILT_IN_FOLDER = Path(__file__).with_name("scenarios")
@@ -252,3 +254,66 @@ def load_scenario(name_or_file: str) -> Scenario:
     scenario = validated(Scenario, replace(document, value={}) if document.value is None else document)
     photograph = scenario.scene.texture
     return scenario.with_texture(path.parent / photograph) if photograph else scenario
+
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+
+def validated(model: type[_Model], document: Entry) -> _Model:
+    try:
+        return model.model_validate(document.plain())
+    except ValidationError as error:
+        faults = error.errors()
+        # A mistyped key is also reported as missing, which would only confuse.
+        faults = [fault for fault in faults if fault["type"] == "extra_forbidden"] or faults
+        raise InputError("\n".join(_describe(model, document, fault) for fault in faults)) from None
+
+
+def _describe(model: type[BaseModel], document: Entry, fault: Any) -> str:
+    path = fault["loc"]
+    match fault["type"]:
+        case "extra_forbidden":
+            problem = f"unknown key. {_suggestion(path[-1], _keys(model, path[:-1]))}"
+        case "union_tag_invalid":
+            kinds = fault["ctx"]["expected_tags"].replace("'", "").split(", ")
+            problem = f"unknown kind '{fault['ctx']['tag']}'. {_suggestion(fault['ctx']['tag'], kinds)}"
+        case "union_tag_not_found" | "model_attributes_type":
+            problem = "a fault needs a kind and a start, as in {kind: gps_outage, start_s: 10}."
+        case "model_type":
+            problem = f"expected 'key: value' lines, with keys from: {', '.join(_keys(model, path))}."
+        case "tuple_type":
+            problem = "expected a list: items in brackets, or one on each line after a dash."
+        case "missing" if isinstance(path[-1], int):
+            problem = f"item {path[-1] + 1} is missing. Add it."
+            path = path[:-1]
+        case "value_error":
+            problem = f"{fault['ctx']['error']}."
+        case _ if fault["input"] is None:
+            problem = "it has no value. Give one, or remove the key."
+        case _:
+            return explain(ValidationError.from_exception_data(model.__name__, [fault]), document)
+    return str(locate(document, path).error(problem))
+
+
+def _suggestion(typed: str, choices: Sequence[str]) -> str:
+    typed = typed.lower()
+    close = [choice for choice in choices if choice.startswith(typed)] or difflib.get_close_matches(typed, choices)
+    return f"Did you mean '{close[0]}'?" if close else f"Use one of: {', '.join(choices)}."
+
+
+def _keys(model: type[BaseModel], path: Sequence[str | int]) -> list[str]:
+    """The keys allowed at a path. After the index of a fault, the path names its kind."""
+    models = [model]
+    for step in path:
+        if len(models) > 1 and isinstance(step, str):
+            models = [candidate for candidate in models if candidate.model_fields["kind"].default == step]
+        elif isinstance(step, str):
+            models = list(_models_in(models[0].model_fields[step].annotation))
+    return list(models[0].model_fields)
+
+
+def _models_in(annotation: object) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for inner in get_args(annotation):
+        yield from _models_in(inner)

@@ -42,7 +42,7 @@ class Camera(ABC):
         self.own_cameras: tuple[CameraCalibration, ...] = ()  # the device's calibration, posed on its first camera
         self.exposure_s: float | None = None  # of the last frame, if the device says
         self.skipped = 0  # frames that the caller was too slow for
-        self.obstacle: str | None = None  # why no frames come
+        self.unavailable_reason: str | None = None  # why no frames come
         self.is_opening = False  # for the first time
 
     @abstractmethod

@@ -1,15 +1,60 @@
-"""Keeps a device open on a thread of its own, and brings its stamps onto the IMU's clock."""
+"""A hardware camera. `LiveCamera` reads a `Device` on a thread of its own, and reopens it when it fails.
+
+Each kind of hardware implements `Device`. Its stamps are converted to the IMU's clock here.
+"""
 
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import dataclass
 from typing import Literal
 
 from drivers.cameras.camera import Camera, CameraFault, ImuClock
-from drivers.cameras.device import Capture, Device, Motion, Stamp
-from drivers.samples import NS_PER_S, CameraCalibration, CameraImuSample, Event, Frame
+from drivers.samples import NS_PER_S, Array, CameraCalibration, CameraImuSample, Event, Frame, Image
+
+GRAB_WAIT_S = 0.1
+
+
+@dataclass(frozen=True, slots=True)
+class Stamp:
+    ns: int  # on the host's monotonic clock, unless `is_on_boot_clock`
+    device_ns: int | None = None  # the same moment on the device's own clock, whose intervals are truer
+    is_on_boot_clock: bool = False  # the autopilot's
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Capture:
+    stamp: Stamp
+    images: tuple[Image, ...]
+    exposure_s: float | None = None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Motion:
+    """On the first camera's axes."""
+
+    stamp: Stamp
+    gyro: Array
+    accel: Array
+
+
+class Device(ABC):
+    """Making one opens it. OSError says that it is missing or has failed, and InputError that it is set up wrongly."""
+
+    own_cameras: tuple[CameraCalibration, ...] = ()
+    gives_motion = False
+    advice: str | None = None  # for the pilot, once
+
+    @abstractmethod
+    def grab(self) -> list[Capture | Motion]:
+        """What has come. It should wait for no more than GRAB_WAIT_S, but a library may not return at all."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
 
 _RETRY_S = 0.5
 _FIRST_FRAME_S, _SILENT_S = 8.0, 1.5  # after these it is opened anew
@@ -24,7 +69,7 @@ class LiveCamera(Camera):
         self, name: str, open_device: Callable[[], Device], monotonic_s: Callable[[], float] = time.monotonic
     ) -> None:
         super().__init__()
-        self.obstacle, self.is_opening = "it is being opened", True
+        self.unavailable_reason, self.is_opening = "it is being opened", True
         self._name, self._open_device, self._monotonic_s = name, open_device, monotonic_s
         self._captures: deque[Capture] = deque()
         self._motions: deque[Motion] = deque(maxlen=_WAITING_MOTIONS)
@@ -78,8 +123,8 @@ class LiveCamera(Camera):
                     self._take_calibration(device.own_cameras)
                     self._stream(device)
             except OSError as error:
-                if (reason := error.strerror or str(error)) != self.obstacle:
-                    self.obstacle, self.is_opening = reason, False
+                if (reason := error.strerror or str(error)) != self.unavailable_reason:
+                    self.unavailable_reason, self.is_opening = reason, False
                     self._say("error", f"Camera {self._name}: {reason}. Retrying.")
                 self._closing.wait(_RETRY_S)
             except Exception as error:  # `watch` raises it in the caller's thread
@@ -102,8 +147,8 @@ class LiveCamera(Camera):
                     continue
                 silent_at_s = self._monotonic_s() + _SILENT_S
                 self._keep(item)
-                if self.obstacle:
-                    self.obstacle, self.is_opening = None, False
+                if self.unavailable_reason:
+                    self.unavailable_reason, self.is_opening = None, False
                     self._say("info", f"Camera {self._name} is streaming")
                     if device.advice:
                         self._say("warning", device.advice)

@@ -7,11 +7,9 @@ from typing import Literal
 
 from drivers.cameras import video
 from drivers.cameras.camera import Camera, CameraSettings
-from drivers.cameras.device import Device
 from drivers.cameras.folder import FolderCamera
-from drivers.cameras.live import LiveCamera
-from drivers.cameras.oak.device import OakDevice
-from drivers.cameras.oak.library import require_depthai
+from drivers.cameras.live import Device, LiveCamera
+from drivers.cameras.oak import OakDevice, require_depthai
 from drivers.cameras.stream import SocketDevice
 from drivers.errors import InputError
 

@@ -6,7 +6,7 @@ import struct
 
 import numpy as np
 
-from drivers.cameras.device import GRAB_WAIT_S, Capture, Device, Motion, Stamp
+from drivers.cameras.live import GRAB_WAIT_S, Capture, Device, Motion, Stamp
 from drivers.samples import Frame
 
 _HEADER = struct.Struct("<4sqHHBB")  # mark, stamp in ns, width, height, images, 1 if on the autopilot's boot clock

@@ -15,7 +15,7 @@ import cv2
 import numpy as np
 
 from drivers.cameras.camera import CameraSettings
-from drivers.cameras.device import GRAB_WAIT_S, Capture, Device, Motion, Stamp
+from drivers.cameras.live import GRAB_WAIT_S, Capture, Device, Motion, Stamp
 from drivers.errors import InputError
 from drivers.samples import NS_PER_S, Image
 

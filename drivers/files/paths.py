@@ -1,12 +1,102 @@
-"""Files and folders, on the disk or in a zip. A path leads through a zip as through a folder: `a.zip/mav0/imu0`."""
+"""Files and folders, on the disk or in a zip. A path leads through a zip as through a folder: `a.zip/mav0/imu0`.
+
+A zip's members are read in place, and never unpacked to the disk.
+"""
 
 import os
-from contextlib import AbstractContextManager
-from functools import cached_property
+import zipfile
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import IO
 
-from drivers.files.archive import Archive, archive_at
+from drivers.errors import InputError
+
+MAX_MEMBERS = 2_000_000
+_MAX_EXPANSION, _FREE_BYTES = 200, 100_000_000
+_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, ValueError
+_ENCRYPTED = 1
+
+
+def check_expansion(path: Path, size: int) -> None:
+    """For what a compressed file unpacks to."""
+    if size > max(_FREE_BYTES, _MAX_EXPANSION * path.stat().st_size):
+        raise InputError(
+            f"{path}: it unpacks to {size / 1e6:.0f} MB, over {_MAX_EXPANSION} times its size, as no recording does. "
+            "If you trust it, unpack it and give the result."
+        )
+
+
+class Archive:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            self._zip = zipfile.ZipFile(path)
+        except _DAMAGE:
+            raise InputError(
+                f"{path}: not a whole zip: it is damaged or cut short. Copy or download it again."
+            ) from None
+        members = self._zip.infolist()
+        if len(members) > MAX_MEMBERS:
+            raise InputError(f"{path}: it holds over {MAX_MEMBERS} files. Unpack it, and give the folder.")
+        check_expansion(path, sum(member.file_size for member in members))
+        self.files: dict[str, zipfile.ZipInfo] = {}
+        self._folders: defaultdict[str, set[str]] = defaultdict(set, {".": set()})
+        for member in members:
+            self._add(member)
+
+    def is_folder(self, name: str) -> bool:
+        return name in self._folders
+
+    def names_in(self, folder: str) -> list[str]:
+        return [name.rpartition("/")[2] for name in self._folders.get(folder, ())]
+
+    @contextmanager
+    def open(self, name: str) -> Iterator[IO[bytes]]:
+        if name not in self.files:
+            raise IsADirectoryError(name) if self.is_folder(name) else FileNotFoundError(name)
+        try:
+            with self._zip.open(self.files[name]) as file:
+                yield file
+        except _DAMAGE as error:
+            raise InputError(f"{self.path / name}: damaged in the zip ({error}). Copy or download it again.") from None
+
+    def _add(self, member: zipfile.ZipInfo) -> None:
+        # Some Windows tools write backslashes. macOS adds a shadow of each file, which holds no data.
+        parts = [part for part in member.filename.replace("\\", "/").split("/") if part not in ("", ".")]
+        if not parts or member.filename.endswith(("/", "\\")) or "__MACOSX" in parts or parts[-1].startswith("._"):
+            return
+        # Python unpacks the other methods with no bound on memory, or not at all.
+        if member.flag_bits & _ENCRYPTED or member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise InputError(
+                f"{self.path}: {member.filename} has a password, or is packed by another method than Deflate. "
+                "Unpack it, and give the folder."
+            )
+        name = "/".join(parts)
+        name = member.filename if name == member.filename else name  # one string serves both
+        self.files[name] = member
+        while name != "." and name not in self._folders[folder := name.rpartition("/")[0] or "."]:
+            self._folders[folder].add(name)
+            name = folder
+
+
+def archive_at(path: Path) -> Archive | None:
+    """None for a file that is no zip. Its list of members is read once, however many paths lead into it."""
+    status = path.stat()
+    return _opened(path, status.st_ino, status.st_size, status.st_mtime_ns) if is_zip(path) else None
+
+
+def is_zip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) in (b"PK\x03\x04", b"PK\x05\x06") or path.suffix.lower() == ".zip"
+
+
+@lru_cache(maxsize=4)
+def _opened(path: Path, *_version: int) -> Archive:
+    return Archive(path)
 
 
 def is_folder(path: Path) -> bool:

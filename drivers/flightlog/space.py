@@ -33,7 +33,7 @@ class Space:
         kept = sum(self._sizes().values())
         return max(min(self.quota_bytes, shutil.disk_usage(self.directory).free + kept - self.floor_bytes), 0)
 
-    def make_room(self, wanted_bytes: int, current: Path | None) -> bool:
+    def reclaim(self, wanted_bytes: int, current: Path | None) -> bool:
         """Deletes the oldest logs, and none if even that would not give the room."""
         sizes = self._sizes()
         room = min(self.quota_bytes - sum(sizes.values()), shutil.disk_usage(self.directory).free - self.floor_bytes)

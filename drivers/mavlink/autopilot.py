@@ -4,17 +4,12 @@ from collections.abc import Callable
 
 from drivers.mavlink.clock import AutopilotClock
 from drivers.mavlink.connection import Connection
-from drivers.mavlink.dialect import mavlink
-from drivers.mavlink.estimate import OwnEstimate
 from drivers.mavlink.external import ExternalOdometry
-from drivers.mavlink.framing import Packet
-from drivers.mavlink.intervals import IntervalRequests
 from drivers.mavlink.notices import Notices
-from drivers.mavlink.origin import OriginRequests, Place
 from drivers.mavlink.ports import Port, is_serial, port_opener
-from drivers.mavlink.sensors import Sensors
-from drivers.mavlink.signing import Signing
-from drivers.mavlink.streams import LinkBudget, Streams
+from drivers.mavlink.protocol import Packet, Signing, mavlink
+from drivers.mavlink.requests import IntervalRequests, LinkBudget, OriginRequests, Place, Streams
+from drivers.mavlink.sensors import OwnEstimate, Sensors
 from drivers.mavlink.vehicle import Vehicle, VehicleFinder
 from drivers.samples import NS_PER_S, AutopilotSample, Event, OriginSample
 

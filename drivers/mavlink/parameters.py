@@ -5,8 +5,7 @@ import struct
 from collections.abc import Callable, Iterable
 
 from drivers.mavlink.autopilot import Autopilot
-from drivers.mavlink.dialect import mavlink
-from drivers.mavlink.framing import Packet
+from drivers.mavlink.protocol import Packet, mavlink
 from drivers.mavlink.vehicle import Firmware
 
 _TRIES, _ANSWER_WAIT_S, _HEARTBEAT_WAIT_S = 3, 0.4, 3.0

@@ -1,12 +1,16 @@
-"""Which sender on the link is our autopilot."""
+"""Identifies our autopilot among the senders on the link, and describes its firmware's local frame."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from enum import Enum
 
-from drivers.mavlink.dialect import Message, mavlink
-from drivers.mavlink.framing import Packet, Sender
+import numpy as np
+import pymap3d
+
+from drivers.mavlink.protocol import Message, Packet, Sender, mavlink
 from drivers.mavlink.sensors import IMU_MESSAGES
+from drivers.samples import Array
 
 _NOT_VEHICLES = {
     mavlink.MAV_TYPE_GCS,
@@ -61,3 +65,17 @@ class VehicleFinder:
 
 def _is_autopilot(heartbeat: Message) -> bool:
     return heartbeat.autopilot != mavlink.MAV_AUTOPILOT_INVALID and heartbeat.type not in _NOT_VEHICLES
+
+
+_SPHERE_RADIUS_M = {Firmware.PX4: 6_371_000.0, Firmware.ARDUPILOT: 6_378_100.0}
+_WGS84 = pymap3d.Ellipsoid.from_name("wgs84")
+
+
+def local_scale(firmware: Firmware, origin_latitude_deg: float) -> Array:
+    """The autopilot's local units in a true metre north, east and down: up to 0.7 % from one, to first order."""
+    if firmware not in _SPHERE_RADIUS_M:
+        return np.ones(3)
+    oblateness = 1 - (_WGS84.eccentricity * math.sin(math.radians(origin_latitude_deg))) ** 2
+    east_radius_m = _WGS84.semimajor_axis / math.sqrt(oblateness)
+    north_radius_m = east_radius_m * (1 - _WGS84.eccentricity**2) / oblateness
+    return np.array([_SPHERE_RADIUS_M[firmware] / north_radius_m, _SPHERE_RADIUS_M[firmware] / east_radius_m, 1.0])

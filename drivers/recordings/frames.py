@@ -2,10 +2,12 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import TypeVar
 
 from drivers.errors import InputError
-from drivers.recordings.images import OversizeError
+from drivers.recordings.asl_format import IMAGE_FOLDER
+from drivers.recordings.images import OversizeError, read_image
 from drivers.recordings.rows import Row, Rows
 from drivers.samples import CameraCalibration, Frame, Image
 
@@ -69,6 +71,14 @@ def decoded_frames(
         raise InputError(if_none)
     if unusable > _IMAGES_NAMED:
         log.warning("%s: %d images in all were missing or damaged", place, unusable)
+
+
+def load_frames(
+    stamped_files: Iterable[tuple[int, tuple[Path, ...]]], cameras: Sequence[CameraCalibration], listing: Path
+) -> Iterator[Frame]:
+    """`listing` is the file of stamps."""
+    if_none = f"{listing}: none of its images can be read. They belong in '{IMAGE_FOLDER}' beside it."
+    return decoded_frames(stamped_files, read_image, cameras, str(listing.parents[1]), if_none)
 
 
 def _check_size(source: object, image: Image, camera: CameraCalibration) -> None:

@@ -6,15 +6,14 @@ from pathlib import Path
 
 from drivers.errors import InputError
 from drivers.files.paths import child, exists, is_folder
-from drivers.recordings.asl.format import COLUMNS, sensors_in
 from drivers.recordings.asl.reader import AslRecording
+from drivers.recordings.asl_format import COLUMNS, sensors_in
 from drivers.recordings.bags.bag import BagRecording
-from drivers.recordings.bags.parts import is_bag
+from drivers.recordings.bags.storage import is_bag
 from drivers.recordings.bags.topics import parse_topics
-from drivers.recordings.kitti.format import find_drive
-from drivers.recordings.kitti.reader import KittiRecording
+from drivers.recordings.kitti import KittiRecording, find_drive
 from drivers.recordings.logs.ardupilot import read_ardupilot_log
-from drivers.recordings.logs.autopilot_log import FlightLog
+from drivers.recordings.logs.autopilot_log import AutopilotLog
 from drivers.recordings.logs.own import OwnLog
 from drivers.recordings.logs.px4 import read_px4_log
 from drivers.recordings.logs.telemetry import read_telemetry_log
@@ -61,7 +60,7 @@ def _open_log(path: Path) -> Recording:
             "a ROS bag, the ASL folder that holds mav0 or a zip of it, or a KITTI drive's folder. "
             "Unpack any other archive first."
         )
-    return FlightLog(path, _READERS[kind](path))
+    return AutopilotLog(path, _READERS[kind](path))
 
 
 def _has_sign_of_asl(path: Path) -> bool:

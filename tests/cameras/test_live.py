@@ -9,8 +9,7 @@ import pytest
 
 from drivers.cameras import live
 from drivers.cameras.camera import CameraFault, ImuClock
-from drivers.cameras.device import Capture, Device, Stamp
-from drivers.cameras.live import LiveCamera
+from drivers.cameras.live import Capture, Device, LiveCamera, Stamp
 from tests.waiting import until
 
 MS = 10**6
@@ -81,10 +80,10 @@ def test_one_that_is_missing_at_boot_is_named_once_and_found_later(device):
     device.is_plugged = False
     with camera_on(device) as camera:
         until(lambda: device.openings > 3)
-        assert (camera.obstacle, read_ms(camera, 0)) == ("no such device", None)
+        assert (camera.unavailable_reason, read_ms(camera, 0)) == ("no such device", None)
         device.is_plugged = True
         device.show(100)
-        assert (camera.obstacle, read_ms(camera, 110)) == (None, 100)
+        assert (camera.unavailable_reason, read_ms(camera, 110)) == (None, 100)
         texts = [event.text for event in camera.take_events()]
     assert texts == ["Camera test: no such device. Retrying.", "Camera test is streaming"]
 

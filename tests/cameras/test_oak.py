@@ -16,8 +16,7 @@ from numpy.testing import assert_allclose
 from companion.config.schema import Config
 from companion.service import rig
 from drivers.cameras.camera import CameraSettings
-from drivers.cameras.oak.device import OakDevice
-from drivers.cameras.oak.library import is_version_2, load_depthai
+from drivers.cameras.oak import OakDevice, is_version_2, load_depthai
 from drivers.errors import InputError
 from drivers.samples import Calibration
 from tests.waiting import until

@@ -53,7 +53,7 @@ def test_v4l2_flushes_stale_frames_and_splits_a_pair(tmp_path, monkeypatch):
 def test_a_missing_v4l2_device_is_waited_for(tmp_path):
     with closing(open_camera(str(tmp_path / "video0"), STEREO)) as camera:
         until(lambda: not camera.is_opening)
-        assert "no such device" in camera.obstacle
+        assert "no such device" in camera.unavailable_reason
 
 
 @needs_gstreamer
@@ -72,7 +72,7 @@ def test_a_gstreamer_pipeline_gives_a_pair():
 def test_a_faulty_pipeline_says_why(pipeline, words):
     with closing(open_camera(pipeline, STEREO)) as camera:
         until(lambda: not camera.is_opening)
-        assert words in camera.obstacle
+        assert words in camera.unavailable_reason
 
 
 def test_frames_come_over_a_socket_in_any_pieces(tmp_path):
@@ -86,6 +86,6 @@ def test_frames_come_over_a_socket_in_any_pieces(tmp_path):
                 client.sendall(piece)
             frame = until(lambda: camera.read(ImuClock(0, 5, 0)))
             client.sendall(b"x" * 40)
-            until(lambda: camera.obstacle == "what it sends is not frames")
+            until(lambda: camera.unavailable_reason == "what it sends is not frames")
     assert frame.time_ns == 705
     np.testing.assert_array_equal(frame.images, images)

@@ -5,8 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
-from companion.sim.autopilot.port import PseudoTerminal
-from companion.sim.autopilot.rig import DaemonRig
+from companion.sim.autopilot.rig import DaemonRig, PseudoTerminal
 from companion.sim.export import write_flight
 from companion.sim.scenario import Route, Waypoint
 from tests.sim.flights import fly

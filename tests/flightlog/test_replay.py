@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from companion.config.loading import load_for
 from companion.replay import export, session
 from companion.replay.drops import parse_drop
-from companion.sim.autopilot.record import received_poses
+from companion.sim.autopilot.pixhawk import received_poses
 from drivers.errors import InputError
 from drivers.flightlog import topics
 from drivers.recordings.images import decode_image

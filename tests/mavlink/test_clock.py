@@ -3,8 +3,7 @@ import pytest
 from pymavlink.dialects.v20 import common as mavlink
 
 from companion.sim.autopilot.messages import DEFAULT_RATES
-from drivers.mavlink.clock_offset import ClockOffset
-from drivers.mavlink.timeline import Timeline
+from drivers.mavlink.clock import ClockOffset, Timeline
 from drivers.samples import AttitudeSample, BaroSample, ImuSample
 from tests.mavlink.desk import MS, Desk, S, frame, highres_imu, only
 

@@ -3,7 +3,7 @@ import random
 import pytest
 from pymavlink.dialects.v20 import common as mavlink
 
-from drivers.mavlink.framing import Framer
+from drivers.mavlink.protocol import Framer
 from tests.mavlink.desk import frame, heartbeat, highres_imu
 
 

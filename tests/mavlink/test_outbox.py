@@ -3,7 +3,7 @@ import random
 import pytest
 from pymavlink.dialects.v20 import common as mavlink
 
-from drivers.mavlink.outbox import Outbox
+from drivers.mavlink.connection import Outbox
 from tests.mavlink.desk import MemoryPort, parse
 
 

@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 
-from companion.sim.autopilot.port import LoopbackUdp, PseudoTerminal
+from companion.sim.autopilot.rig import LoopbackUdp, PseudoTerminal
 from drivers.errors import InputError
 from drivers.mavlink.autopilot import Autopilot
 from drivers.mavlink.ports import port_opener

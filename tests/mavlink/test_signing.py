@@ -5,7 +5,7 @@ import hashlib
 import pytest
 
 from drivers.errors import InputError
-from drivers.mavlink.signing import read_key
+from drivers.mavlink.protocol import read_key
 from tests.mavlink.desk import Desk, frame, highres_imu
 
 KEY = hashlib.sha256("pässword".encode()).digest()

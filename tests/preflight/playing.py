@@ -2,7 +2,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from companion.sim.autopilot.port import PseudoTerminal
+from companion.sim.autopilot.rig import PseudoTerminal
 from tests.commands import run_companion
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from companion.config.schema import Config
 from companion.preflight.measures import Measures
-from companion.preflight.wishes import wishes
+from companion.preflight.parameters import unmet_requirements
 from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
 from drivers.mavlink.parameters import NotDisarmedError, Parameters
 from drivers.mavlink.vehicle import Firmware
@@ -75,7 +75,7 @@ def test_ardupilot_is_written_by_value_and_never_while_armed():
 )
 def test_what_each_autopilot_needs(firmware, only_source, values, expected):
     config = Config.model_validate({"output": {"only_source": only_source}})
-    assert {each.name: each.value for each in wishes(firmware, config, values)} == expected
+    assert {each.name: each.value for each in unmet_requirements(firmware, config, values)} == expected
 
 
 def verdicts(findings):

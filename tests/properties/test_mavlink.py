@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pymavlink.dialects.v20 import common as mavlink
 
-from drivers.mavlink.framing import Framer
+from drivers.mavlink.protocol import Framer
 from drivers.samples import AttitudeSample, BaroSample, ExternalPose, ImuSample
 from tests.mavlink.desk import Desk, frame, highres_imu, only
 from tests.properties.seeded import seeded

@@ -12,7 +12,7 @@ from drivers.errors import InputError
 from drivers.flightlog.layouts import as_json
 from drivers.flightlog.topics import CALIBRATION
 from drivers.recordings.asl.writer import AslWriter
-from drivers.recordings.calibration.kalibr_writer import write_camchain
+from drivers.recordings.calibration.kalibr import write_camchain
 from drivers.recordings.calibration.reader import read_calibration, read_partial_calibration, read_topics
 from drivers.samples import Frame
 from tests.recordings.folders import STORED, edit

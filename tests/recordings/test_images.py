@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from drivers.errors import InputError
-from drivers.recordings.image_sizes import stated_size
+from drivers.recordings.images import stated_size
 from drivers.recordings.opening import open_recording
 from tests.recordings.folders import copy_flight, image_path
 

@@ -7,8 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
-from drivers.recordings.kitti.calibration import read_cameras
-from drivers.recordings.kitti.stamps import parse_stamp
+from drivers.recordings.kitti import parse_stamp, read_cameras
 from drivers.recordings.opening import open_recording
 from drivers.samples import AttitudeSample, Frame, GpsSample, ImuSample
 from tests.recordings.folders import edit

@@ -4,7 +4,7 @@ import pytest
 
 from companion.config.loading import load_for
 from drivers.errors import InputError
-from drivers.files import archive
+from drivers.files import paths
 from drivers.flightlog.topics import CALIBRATION
 from drivers.recordings.calibration.reader import read_calibration
 from drivers.recordings.opening import open_recording
@@ -89,7 +89,7 @@ def test_damage_and_other_methods_are_refused(flight):
 
 @pytest.mark.parametrize(("limit", "cause"), [("_FREE_BYTES", "over 200 times its size"), ("MAX_MEMBERS", "10 files")])
 def test_limits_refuse_at_once(flight, monkeypatch, limit, cause):
-    monkeypatch.setattr(archive, limit, 10)
+    monkeypatch.setattr(paths, limit, 10)
     (flight / "zeros").write_bytes(bytes(10_000_000))
     with pytest.raises(InputError, match=cause):
         open_recording(zipped(flight))

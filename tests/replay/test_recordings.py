@@ -20,7 +20,7 @@ from companion.service import rig
 from drivers.errors import InputError
 from drivers.recordings.asl.reader import AslRecording
 from drivers.recordings.asl.writer import AslWriter
-from drivers.recordings.calibration.kalibr_writer import write_camchain
+from drivers.recordings.calibration.kalibr import write_camchain
 from drivers.samples import Calibration, Frame
 from tests.commands import run_companion
 from tests.replay.still import write_still

@@ -9,8 +9,8 @@ import pytest
 
 from companion.report.measures import compare, summarise
 from companion.report.page import write_report
+from companion.report.plots import MOST_ON_A_TRACK, error_figures, track_figures
 from companion.report.trace import Picture, Trace
-from companion.report.track_plots import MOST_ON_A_TRACK, error_figures, track_figures
 from drivers.samples import Event
 from tests.report import browser
 from tests.report.tracks import START_NS, helix, moved

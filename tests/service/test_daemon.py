@@ -11,8 +11,7 @@ import pytest
 
 from companion.config.schema import Config
 from companion.service.daemon import run_daemon
-from companion.sim.autopilot.port import PseudoTerminal
-from companion.sim.autopilot.rig import DaemonRig
+from companion.sim.autopilot.rig import DaemonRig, PseudoTerminal
 from drivers.errors import InputError
 from tests.cameras.folders import write_folder
 

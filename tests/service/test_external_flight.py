@@ -4,10 +4,8 @@ from contextlib import closing
 
 import numpy as np
 
-from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
-from companion.sim.autopilot.port import PseudoTerminal
-from companion.sim.autopilot.record import received_events, received_poses
-from companion.sim.autopilot.rig import DaemonRig
+from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings, received_events, received_poses
+from companion.sim.autopilot.rig import DaemonRig, PseudoTerminal
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario
 from drivers.samples import NS_PER_S, GpsSample

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from companion.config.schema import Config
 from companion.replay import Pipeline
-from companion.sim.autopilot.record import pose_stamp_ns
+from companion.sim.autopilot.pixhawk import pose_stamp_ns
 from companion.sim.scenario import AttitudeSettings
 from tests.service.test_flight_loop import Flying
 from tests.sim.flights import fly

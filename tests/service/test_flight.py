@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from companion.sim.autopilot.record import received_events, received_poses
+from companion.sim.autopilot.pixhawk import received_events, received_poses
 from companion.sim.autopilot.rig import DaemonError
 from companion.sim.demo import Demo
 from companion.sim.flight import Flight

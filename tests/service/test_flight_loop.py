@@ -10,7 +10,7 @@ import pytest
 from companion.config.schema import OutputConfig
 from companion.report.measures import trajectory_of
 from companion.service.flight_loop import FlightLoop
-from companion.sim.autopilot.record import POSE_MESSAGES, pose_stamp_ns, received_events, received_poses
+from companion.sim.autopilot.pixhawk import POSE_MESSAGES, pose_stamp_ns, received_events, received_poses
 from drivers.samples import AttitudeSample, BaroSample, Event, ExternalPose, ImuSample
 from tests.mavlink.desk import MS, Desk, S, frame
 from tests.mavlink.test_external import odometry

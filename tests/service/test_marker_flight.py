@@ -6,8 +6,7 @@ from contextlib import closing
 import numpy as np
 
 from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
-from companion.sim.autopilot.port import PseudoTerminal
-from companion.sim.autopilot.rig import DaemonRig
+from companion.sim.autopilot.rig import DaemonRig, PseudoTerminal
 from companion.sim.export import write_flight
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario

@@ -9,8 +9,7 @@ from scipy.integrate import cumulative_simpson
 from scipy.interpolate import CubicSpline
 from scipy.spatial.transform import Rotation
 
-from companion.sim.motion.multirotor import ROTOR_DRAG_PER_S
-from companion.sim.motion.route import Plan
+from companion.sim.motion.multirotor import ROTOR_DRAG_PER_S, Plan
 from companion.sim.scenario import Route, built_in_names, load_scenario
 from drivers.samples import AttitudeSample, BaroSample, GpsSample, ImuSample, LandedSample, LandedState
 from tests.sim.flights import PERFECT_IMU, fly, readings, samples_of, seconds

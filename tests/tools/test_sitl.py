@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from drivers.mavlink.dialect import mavlink
+from drivers.mavlink.protocol import mavlink
 from tests.mavlink.desk import frame, parse
 from tools.sitl import missions
 from tools.sitl.pilot import MissionError, Pilot

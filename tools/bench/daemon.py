@@ -11,10 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
-from companion.sim.autopilot.port import play
-from companion.sim.autopilot.record import POSE_MESSAGES, pose_stamp_ns
-from companion.sim.autopilot.rig import DaemonRig
+from companion.sim.autopilot.pixhawk import POSE_MESSAGES, Pixhawk, PixhawkSettings, pose_stamp_ns
+from companion.sim.autopilot.rig import DaemonRig, play
 from companion.sim.export import write_flight
 from companion.sim.flight import Flight
 from companion.sim.scenario import CameraSettings, load_scenario

@@ -11,14 +11,12 @@ from statistics import fmean
 
 import numpy as np
 
-from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
-from companion.sim.autopilot.port import PseudoTerminal
-from companion.sim.autopilot.record import POSE_MESSAGES
-from companion.sim.autopilot.rig import DaemonRig
+from companion.sim.autopilot.pixhawk import POSE_MESSAGES, Pixhawk, PixhawkSettings
+from companion.sim.autopilot.rig import DaemonRig, PseudoTerminal
 from companion.sim.flight import Flight
 from companion.sim.scenario import CameraSettings, load_scenario
 from drivers.cameras.stream import packed
-from drivers.recordings.calibration.kalibr_writer import write_camchain
+from drivers.recordings.calibration.kalibr import write_camchain
 from drivers.samples import NS_PER_S
 from tools.bench.processes import memory_mb
 from tools.bench.table import Row

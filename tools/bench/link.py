@@ -15,8 +15,7 @@ from typing import Literal
 import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
-from companion.sim.autopilot.pixhawk import Pixhawk
-from companion.sim.autopilot.record import pose_stamp_ns
+from companion.sim.autopilot.pixhawk import Pixhawk, pose_stamp_ns
 from companion.sim.autopilot.rig import DaemonRig
 from companion.sim.export import write_flight
 from companion.sim.flight import Flight

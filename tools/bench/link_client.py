@@ -7,7 +7,7 @@ import time
 from pymavlink import mavutil
 
 from companion.sim.autopilot.pixhawk import Received
-from companion.sim.autopilot.port import PseudoTerminal
+from companion.sim.autopilot.rig import PseudoTerminal
 
 
 class TappedTerminal(PseudoTerminal):

@@ -11,10 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from companion.report.measures import ate, trajectory_of
-from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
-from companion.sim.autopilot.port import PseudoTerminal
-from companion.sim.autopilot.record import POSE_MESSAGES, received_events, received_poses
-from companion.sim.autopilot.rig import DaemonRig
+from companion.sim.autopilot.pixhawk import POSE_MESSAGES, Pixhawk, PixhawkSettings, received_events, received_poses
+from companion.sim.autopilot.rig import DaemonRig, PseudoTerminal
 from companion.sim.export import write_flight
 from companion.sim.flight import Flight
 from companion.sim.scenario import load_scenario

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pymavlink.dialects.v20 import common as mavlink
 
 from companion.sim.autopilot.messages import Message
-from companion.sim.autopilot.port import LoopbackUdp
+from companion.sim.autopilot.rig import LoopbackUdp
 from drivers.samples import NS_PER_S
 
 _SO_TIMESTAMPNS, _TIMESPEC = 35, struct.Struct("ll")  # Linux's

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from companion.geometry.earth import Place
-from companion.sim.chance import GaussMarkov
+from companion.sim.randomness import GaussMarkov
 from companion.sim.sensors.autopilot import pressure_at
-from drivers.mavlink.dialect import Message, mavlink
+from drivers.mavlink.protocol import Message, mavlink
 from tools.sitl.quadrotor import Quadrotor
 
 STEP_US = 4000

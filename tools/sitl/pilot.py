@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from drivers.mavlink.dialect import Message, mavlink
+from drivers.mavlink.protocol import Message, mavlink
 from drivers.samples import Array
 from tools.sitl.wires import Link
 

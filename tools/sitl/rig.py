@@ -15,11 +15,11 @@ import numpy as np
 import yaml
 
 from companion.geometry.poses import Poses
-from companion.sim.autopilot.port import PseudoTerminal
+from companion.sim.autopilot.rig import PseudoTerminal
 from companion.sim.flight import Flight
 from companion.sim.scene.pads import configured_markers
 from drivers.mavlink.ports import SerialPort
-from drivers.recordings.calibration.kalibr_writer import write_camchain
+from drivers.recordings.calibration.kalibr import write_camchain
 from tools.sitl.cameras import CameraServer
 from tools.sitl.hil import STEP_US, HilSensors
 from tools.sitl.pilot import HEARD, MissionError, Pilot, Steps

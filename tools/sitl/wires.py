@@ -3,10 +3,9 @@
 from collections.abc import Container
 from contextlib import suppress
 
-from companion.sim.autopilot.port import PseudoTerminal, Wire
-from drivers.mavlink.dialect import Message, mavlink
-from drivers.mavlink.framing import Framer
+from companion.sim.autopilot.rig import PseudoTerminal, Wire
 from drivers.mavlink.ports import Port
+from drivers.mavlink.protocol import Framer, Message, mavlink
 
 
 class PortWire:

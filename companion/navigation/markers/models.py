@@ -128,7 +128,7 @@ class PadFix:
         pulled = self._still_pulled(running, landmark)
         if math.hypot(*pulled) > _MOST_PULLED_M + 3 * math.sqrt(expected.noise[1:, 1:].trace()):
             return Outcome(False)
-        statistic, slack_m = make_room(running, landmark, residual[1:], spread[1:, 1:])
+        statistic, slack_m = reclaim(running, landmark, residual[1:], spread[1:, 1:])
         if slack_m < 0:
             return Outcome(False, statistic)
 
@@ -196,7 +196,7 @@ def slack_of(running: NavigationFilter, landmark: Landmark) -> float:
     return min(landmark.slack_m + rested_m, _SLACK_M) + _SLACK_SHARE * (running.unaided_m - landmark.unaided_m)
 
 
-def make_room(
+def reclaim(
     running: NavigationFilter, landmark: Landmark, residual: Array, spread: Array, *along: Landmark
 ) -> tuple[float, float]:
     """Returns a position's chi-square, and the slack that is left if it is taken: below zero, it must not be."""

@@ -10,7 +10,7 @@ from companion.markers.pads import Pad
 from companion.navigation.filter import NavigationFilter
 from companion.navigation.journal import Outcome
 from companion.navigation.landmarks import Landmark
-from companion.navigation.markers.models import make_room
+from companion.navigation.markers.models import reclaim
 from companion.navigation.north import Turn
 from drivers.samples import Array
 
@@ -62,7 +62,7 @@ class Survey:
         residual, jacobian = own_shift - shift, by_anchor - by_own
         spread = jacobian @ running.covariance @ jacobian.T + _DEVIATION_M**2 * np.eye(3)
         # The pad was mapped from the track, so it has slipped with it.
-        if make_room(running, anchor, residual, spread, landmark)[1] < 0:
+        if reclaim(running, anchor, residual, spread, landmark)[1] < 0:
             return math.hypot(*residual)
         running.put(landmark)
         running.update(residual, jacobian, np.full(3, _DEVIATION_M**2))

@@ -1,14 +1,19 @@
-"""A simulated Pixhawk: it plays samples as PX4 or ArduPilot would, and records what it is sent.
+"""A simulated Pixhawk, which plays samples as PX4 or ArduPilot would, and records what it is sent.
 
 It has no clock or port of its own: `exchange` takes the host's time and the bytes that have arrived, and returns
-the bytes to send. `pixhawk_wire` runs it in real time.
+the bytes to send. `rig.play` runs it in real time.
 """
 
+import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
+import numpy as np
+import pymap3d
 from pymavlink.dialects.v20 import common as mavlink
 
+from companion.geometry.rotations import matrix_from_euler, matrix_from_quaternion
 from companion.sim.autopilot.messages import (
     CARRIERS,
     DEFAULT_RATES,
@@ -17,11 +22,54 @@ from companion.sim.autopilot.messages import (
     encode,
     filler,
     gps_global_origin,
+    message_class,
     odometry,
     parameter_answer,
 )
-from companion.sim.autopilot.streams import StreamSchedule
-from drivers.samples import NS_PER_S, AutopilotSample, ExternalPose, GpsSample, OriginSample
+from drivers.samples import NS_PER_S, AutopilotSample, Event, ExternalPose, GpsSample, NavigationPose, OriginSample
+
+_FRAME_OVERHEAD_BYTES = 12
+_SLOWEST_SHARE = 0.05
+
+
+class StreamSchedule:
+    def __init__(self, default_rates_hz: Mapping[str, float], budget_bytes_per_s: float) -> None:
+        self.rates_hz = dict(default_rates_hz)
+        self._default_rates_hz, self._budget = default_rates_hz, budget_bytes_per_s
+        self._due_ns: dict[str, int] = {}
+        self._share = self._affordable_share()
+
+    def set_interval(self, message_id: int, interval_us: float) -> bool:
+        """Whether there is such a stream."""
+        name = next((name for name in self.rates_hz if message_class(name).id == message_id), None)
+        if name is None:
+            return False
+        self.rates_hz[name] = max(1e6 / interval_us, 0.0) if interval_us else self._default_rates_hz[name]
+        self._due_ns.pop(name, None)
+        self._share = self._affordable_share()
+        return True
+
+    def take(self, name: str, time_ns: int) -> bool:
+        """Whether the stream sends at this chance."""
+        rate_hz = self.rates_hz.get(name, 0.0) * self._share
+        if not rate_hz:
+            return False
+        interval_ns = round(NS_PER_S / rate_hz)
+        due_ns = self._due_ns.get(name, time_ns)
+        if time_ns < due_ns - interval_ns // 4:
+            return False
+        self._due_ns[name] = max(due_ns + interval_ns, time_ns + interval_ns // 2)
+        return True
+
+    def _affordable_share(self) -> float:
+        """Over budget, PX4 slows all of its streams by one factor."""
+        demand = sum(
+            rate_hz * (message_class(name).unpacker.size + _FRAME_OVERHEAD_BYTES)
+            for name, rate_hz in self.rates_hz.items()
+            if math.isfinite(rate_hz)
+        )
+        return max(_SLOWEST_SHARE, self._budget / max(demand, self._budget))
+
 
 _FROM_SAMPLES = {name for names in CARRIERS.values() for name in names}
 _SIGNING_TICKS = 30_000_000_000_000  # of 10 us since 2015
@@ -200,3 +248,61 @@ class Pixhawk:
         sender = command.get_srcSystem(), command.get_srcComponent()
         ack = self._link.command_ack_encode(command.command, result, 0, 0, *sender)
         return [ack, *answers] if self._settings.acknowledges else answers
+
+
+POSE_MESSAGES = "VISION_POSITION_ESTIMATE", "ODOMETRY"
+_SPHERE_RADIUS_M = {"px4": 6_371_000, "ardupilot": 6_378_100}
+_SEVERITIES: dict[int, Literal["warning", "error"]] = {
+    mavlink.MAV_SEVERITY_WARNING: "warning",
+    mavlink.MAV_SEVERITY_ERROR: "error",
+}
+
+
+def pose_stamp_ns(message: Message) -> int:
+    return 1000 * int(message.time_usec if message.get_type() == "ODOMETRY" else message.usec)
+
+
+def decode_pose(message: Message, time_ns: int) -> NavigationPose:
+    """Position, attitude and reset counter; the rest is left unknown."""
+    if message.get_type() == "ODOMETRY":
+        attitude = matrix_from_quaternion(np.array(message.q))
+    else:
+        attitude = matrix_from_euler(message.roll, message.pitch, message.yaw)
+    position, unknown = np.array([message.x, message.y, message.z]), np.full(3, np.nan)
+    return NavigationPose(
+        time_ns, position, attitude, unknown, unknown, np.full((9, 9), np.nan), message.reset_counter, True
+    )
+
+
+def received_poses(pixhawk: Pixhawk) -> list[NavigationPose]:
+    """In true metres about the Pixhawk's origin, if it has one."""
+    return [_off_the_sphere(pose, pixhawk) for pose in _dated_poses(pixhawk)]
+
+
+def _off_the_sphere(pose: NavigationPose, pixhawk: Pixhawk) -> NavigationPose:
+    if pixhawk.origin is None:
+        return pose
+    latitude, longitude, altitude = pixhawk.origin
+    north_deg, east_deg = np.degrees(pose.position[:2] / _SPHERE_RADIUS_M[pixhawk.firmware])
+    place = latitude + north_deg, longitude + east_deg / math.cos(math.radians(latitude)), altitude
+    north, east, _ = pymap3d.geodetic2ned(*place, *pixhawk.origin)
+    return replace(pose, position=np.array([north, east, pose.position[2]]))
+
+
+def _dated_poses(pixhawk: Pixhawk) -> list[NavigationPose]:
+    """As PX4 does it: by the stamps once TIMESYNC has been answered, else by arrival."""
+    poses = pixhawk.messages(*POSE_MESSAGES)
+    if not pixhawk.round_trips:
+        return [decode_pose(each.message, pixhawk.flight_time(each.host_ns)) for each in poses]
+    offset_ns = min(pixhawk.round_trips, key=lambda trip: trip.duration_ns).companion_minus_flight_ns
+    return [decode_pose(each.message, pose_stamp_ns(each.message) - offset_ns) for each in poses]
+
+
+def received_events(pixhawk: Pixhawk) -> list[Event]:
+    """With the chunks of a long text joined again."""
+    events: list[Event] = []
+    for each in pixhawk.messages("STATUSTEXT"):
+        status = each.message
+        text = events.pop().text + status.text if status.chunk_seq and events else status.text
+        events.append(Event(pixhawk.flight_time(each.host_ns), _SEVERITIES.get(status.severity, "info"), text))
+    return events

@@ -8,9 +8,9 @@ from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter1d
 
 from companion.geometry.rotations import apply, exp_so3, skew
-from companion.sim.chance import Waves, stream
 from companion.sim.motion.aircraft import GRAVITY, Aircraft
 from companion.sim.motion.weather import Weather
+from companion.sim.randomness import Waves, stream
 from companion.sim.scenario import Scenario, Wing
 from drivers.samples import STANDARD_GRAVITY, Array, LandedState
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from companion.sim.chance import stream
+from companion.sim.randomness import stream
 from companion.sim.scenario import Scenario
 from drivers.samples import Array
 

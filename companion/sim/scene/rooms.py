@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from companion.geometry.rotations import about_z
-from companion.sim.chance import stream
+from companion.sim.randomness import stream
 from companion.sim.scenario import Scenery
 from companion.sim.scene.texture import Texture, built_in_texture, photograph_texture
 from drivers.samples import Array

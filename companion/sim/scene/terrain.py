@@ -13,10 +13,9 @@ import numpy as np
 from companion.calibration.lens import Lens
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import about_z
-from companion.sim.chance import stream
+from companion.sim.randomness import stream
 from companion.sim.scenario import Scenario
-from companion.sim.scene.rays import Rays
-from companion.sim.scene.renderer import FOOTPRINT_SCALE, SKY_GREY, View
+from companion.sim.scene.renderer import FOOTPRINT_SCALE, SKY_GREY, Rays, View
 from companion.sim.scene.texture import Layer, Plane, patch_layers, photograph_texture
 from drivers.samples import Array, CameraCalibration
 

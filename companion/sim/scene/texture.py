@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from companion.sim.chance import stream
+from companion.sim.randomness import stream
 from drivers.errors import InputError
 from drivers.recordings.images import read_image
 from drivers.samples import Array, Image

@@ -1,23 +1,56 @@
-"""Cameras that ride along a path: exposure, lens blur, sensor noise and scheduled faults."""
+"""The simulated cameras: their mounts and calibration errors, exposure, blur, sensor noise and scheduled faults."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import cv2
 import numpy as np
 
 from companion.geometry.poses import Poses
-from companion.geometry.rotations import log_so3
-from companion.sim.chance import stream
+from companion.geometry.rotations import exp_so3, log_so3
 from companion.sim.faults import Blur, CameraBlackout, DroppedFrames, ExposureStep, FrozenFrames, active
-from companion.sim.scenario import Scenario
-from companion.sim.scene.rays import Rays
-from companion.sim.scene.renderer import Renderer, View
+from companion.sim.randomness import stream
+from companion.sim.scenario import CameraSettings, RigErrors, Scenario
+from companion.sim.scene.renderer import Rays, Renderer, View
 from companion.sim.scene.rooms import Scene
 from companion.sim.scene.terrain import Terrain, TerrainRenderer
 from companion.sim.scene.texture import Plane
 from companion.sim.sensors.autopilot import Period
 from drivers.samples import Array, CameraCalibration, Frame, Image
+
+_FOCAL_PER_WIDTH = 0.625  # 77 degrees across
+_MOUNT_M = np.array([0.08, 0.0, 0.02])
+# The image's x axis is the body's right. Facing down, the top of the image is forward.
+_IMU_FROM_CAMERA = {"forward": [[0, 0, 1], [1, 0, 0], [0, 1, 0]], "down": [[0, -1, 0], [1, 0, 0], [0, 0, 1]]}
+
+
+def nominal_cameras(settings: CameraSettings) -> tuple[CameraCalibration, ...]:
+    focal = settings.focal_px or _FOCAL_PER_WIDTH * settings.width
+    intrinsics = (focal, focal, (settings.width - 1) / 2, (settings.height - 1) / 2)
+    lens = (settings.width, settings.height, intrinsics, settings.distortion_model, settings.distortion)
+    cameras = []
+    for side in (-0.5, 0.5) if settings.stereo else (0.0,):
+        imu_from_camera = np.eye(4)
+        imu_from_camera[:3, :3] = _IMU_FROM_CAMERA[settings.facing]
+        imu_from_camera[:3, 3] = _MOUNT_M + np.array([0, side * settings.baseline_m, 0])
+        cameras.append(CameraCalibration(*lens, imu_from_camera))
+    return tuple(cameras)
+
+
+def true_cameras(nominal: Sequence[CameraCalibration], errors: RigErrors) -> tuple[CameraCalibration, ...]:
+    """The pair turns as one body about the first camera, and stretches away from it."""
+    turn = exp_so3(np.radians(errors.rotation_deg))
+    pivot = nominal[0].imu_from_camera[:3, 3]
+    time_offset_s = nominal[0].time_offset_s + errors.time_offset_s
+    cameras = []
+    for camera in nominal:
+        mount = camera.imu_from_camera.copy()
+        mount[:3, :3] = turn @ mount[:3, :3]
+        mount[:3, 3] = pivot + errors.baseline_scale * turn @ (mount[:3, 3] - pivot)
+        cameras.append(replace(camera, imu_from_camera=mount, time_offset_s=time_offset_s))
+    return tuple(cameras)
+
 
 _LENS_BLUR_PX = 0.5
 _BLACK_LEVEL = 4.0

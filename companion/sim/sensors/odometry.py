@@ -8,7 +8,6 @@ import numpy as np
 
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import exp_so3, matrix_from_euler
-from companion.sim.chance import stream
 from companion.sim.faults import (
     OdometryBlackout,
     OdometryFreeze,
@@ -17,6 +16,7 @@ from companion.sim.faults import (
     OdometryRunaway,
     active,
 )
+from companion.sim.randomness import stream
 from companion.sim.scenario import OdometrySettings, Scenario
 from companion.sim.sensors.autopilot import Period
 from drivers.samples import Array, ExternalPose

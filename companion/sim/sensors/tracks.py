@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from companion.geometry.poses import Poses
-from companion.sim.chance import stream
 from companion.sim.faults import CameraBlackout, active
 from companion.sim.flight import Flight
+from companion.sim.randomness import stream
 from companion.sim.scene.terrain import Terrain
 from companion.sim.sensors.autopilot import Period
 from companion.vision.tracker.corners import CornerFinder

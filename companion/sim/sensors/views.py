@@ -6,8 +6,8 @@ import numpy as np
 
 from companion.geometry.poses import Poses
 from companion.markers.pads import corners_of
-from companion.sim.chance import stream
 from companion.sim.flight import Flight
+from companion.sim.randomness import stream
 from companion.sim.scene.pads import configured_markers
 from companion.sim.sensors.autopilot import Period
 from drivers.samples import MarkerCorners, MarkerView

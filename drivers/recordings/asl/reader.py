@@ -1,19 +1,19 @@
 """Reads an ASL folder, zipped or not, as a stream of samples."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from drivers.files.paths import child, exists, is_folder
-from drivers.recordings.asl import frames as asl_frames
-from drivers.recordings.asl.format import (
+from drivers.files.paths import Folder, child, exists, is_folder
+from drivers.recordings.asl_format import (
     COLUMNS,
     CONFIG_FILE,
     DATA_FILE,
+    IMAGE_FOLDER,
     IMU,
     ODOMETRY,
     TRUTH,
@@ -26,6 +26,7 @@ from drivers.recordings.calibration.reader import (
     read_partial_calibration,
     read_stated_mount,
 )
+from drivers.recordings.frames import load_frames, paired
 from drivers.recordings.tabled import TabledRecording
 from drivers.recordings.text.tables import Table
 from drivers.recordings.text.tum import read_poses
@@ -76,7 +77,7 @@ class AslRecording(TabledRecording[Table]):
 
     def frame_files(self) -> Iterator[tuple[int, tuple[Path, ...]]]:
         if self.camera_names:
-            yield from asl_frames.frame_files(self._open(*self.camera_names))
+            yield from _frame_files(self._open(*self.camera_names))
 
     def truth(self) -> Trajectory | None:
         """The IMU's pose, in the truth's own world frame."""
@@ -95,7 +96,7 @@ class AslRecording(TabledRecording[Table]):
 
     def _frames(self, cameras: Mapping[str, CameraCalibration]) -> Iterator[Frame]:
         tables = self._open(*cameras)
-        return asl_frames.load_frames(asl_frames.frame_files(tables), list(cameras.values()), tables[0].path)
+        return load_frames(_frame_files(tables), list(cameras.values()), tables[0].path)
 
     def _mount(self, sensor: str) -> Array:
         return read_mount(child(self.sensors, sensor))
@@ -109,3 +110,11 @@ class AslRecording(TabledRecording[Table]):
             log.warning("%s: %s, so this sensor is left out", path, "no usable rows" if table else "no such file")
             return None
         return table
+
+
+def _frame_files(tables: Sequence[Table]) -> Iterator[tuple[int, tuple[Path, ...]]]:
+    folders = [Folder(child(table.path.parent, IMAGE_FOLDER)) for table in tables]
+    for rows in paired(tables):
+        # Only the name counts: exporters also write it with the folder it had on their own machine.
+        names = (row.fields[0].replace("\\", "/").rpartition("/")[2] for row in rows)
+        yield rows[0].time_ns, tuple(map(Folder.find, folders, names))

@@ -12,7 +12,7 @@ import yaml
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
-from drivers.recordings.asl.format import (
+from drivers.recordings.asl_format import (
     ATTITUDE,
     BARO,
     CAMERAS,
@@ -25,7 +25,7 @@ from drivers.recordings.asl.format import (
     SENSOR_FILE,
     TRUTH,
 )
-from drivers.recordings.calibration.camera_entries import stated_lens
+from drivers.recordings.calibration.entries import stated_lens
 from drivers.samples import (
     Array,
     AttitudeSample,

@@ -1,24 +1,33 @@
-"""A bag as a recording."""
+"""A bag as a recording. Its calibration comes from CameraInfo for the lenses, and from /tf_static for the poses."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+import logging
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
+from drivers.files.documents import Entry
 from drivers.files.paths import child
-from drivers.recordings.asl import format as asl_format
-from drivers.recordings.asl.format import ATTITUDE, BARO, CAMERAS, CONFIG_FILE, GPS, IMU
-from drivers.recordings.bags.cameras import read_bag_calibration
-from drivers.recordings.bags.pixels import GreyMaker
-from drivers.recordings.bags.spool import TopicRows, joined_imu
-from drivers.recordings.bags.survey import Survey, Topic
+from drivers.recordings import asl_format
+from drivers.recordings.asl_format import ATTITUDE, BARO, CAMERAS, CONFIG_FILE, GPS, IMU
+from drivers.recordings.bags.messages import GreyMaker, pose_of
+from drivers.recordings.bags.survey import Survey, Topic, TopicRows, joined_imu
 from drivers.recordings.bags.topics import ACCEL, GYRO, TRUTH, TopicChoice
+from drivers.recordings.calibration.camera_info import CameraInfo, on_first, read_camera_info
+from drivers.recordings.calibration.entries import MAX_LEVER_ARM_M, MIN_BASELINE_M, words_of
 from drivers.recordings.frames import decoded_frames, paired
 from drivers.recordings.rows import Faults, Row
 from drivers.recordings.tabled import TabledRecording
-from drivers.recordings.text.tum import read_poses
-from drivers.samples import Calibration, CameraCalibration, Frame, Image, Trajectory
+from drivers.recordings.text.tum import QUATERNION_TOLERANCE, read_poses
+from drivers.samples import Array, Calibration, CameraCalibration, Frame, Image, Trajectory
+
+log = logging.getLogger(__name__)
 
 _FINITE_COLUMNS = {GPS: 0, BARO: 1, **dict.fromkeys(CAMERAS, 0)}  # in the other sensors, all
 _ALL_COLUMNS = 7
@@ -86,3 +95,87 @@ class BagRecording(TabledRecording[TopicRows]):
         if (message := self._survey.image_message(source.row)) is None:
             raise InputError(f"{source}: the image is damaged.")
         return source.maker.grey(message, str(source))
+
+
+def read_bag_calibration(survey: Survey, topics: Sequence[Topic], imu: Topic | None) -> Calibration:
+    if not topics:
+        return Calibration(())
+    infos, frames = zip(*(_info(survey, topic) for topic in topics), strict=True)
+    # The transforms are to the raw image's axes, from which a rectified image's are turned.
+    turns = [np.eye(4) for _ in infos]
+    for turn, info in zip(turns, infos, strict=True):
+        turn[:3, :3] = info.rectified_from_raw.T @ info.camera.imu_from_camera[:3, :3]
+    # A stereo driver may give both images the left camera's frame. P then holds the baseline.
+    link = _between(survey, frames[0], frames[-1])
+    if link is not None and np.linalg.norm(link[:3, 3]) >= MIN_BASELINE_M:
+        poses = np.eye(4), np.linalg.inv(turns[0]) @ link @ turns[1]
+        cameras = [replace(info.camera, imu_from_camera=pose) for info, pose in zip(infos, poses, strict=True)]
+    else:
+        cameras = on_first(list(infos))
+    imu_from_first = _between(survey, imu.frame, frames[0]) if imu else None
+    if imu_from_first is None:
+        lack = f"{survey.path} (no /tf_static leads from the IMU's frame to '{frames[0]}')"
+        return Calibration(tuple(cameras), unposed=lack)
+    if frames[0].endswith("_link"):
+        log.warning("%s: '%s' is taken as an optical frame, whose z axis looks out", survey.path, frames[0])
+    mount = imu_from_first @ turns[0]
+    return Calibration(tuple(replace(each, imu_from_camera=mount @ each.imu_from_camera) for each in cameras))
+
+
+def _info(survey: Survey, topic: Topic) -> tuple[CameraInfo, str]:
+    """With its frame. By convention it lies beside the image's topic."""
+    image = topic.name.removesuffix("/compressed")
+    names = f"{image}/camera_info", f"{image.rpartition('/')[0]}/camera_info"
+    if (name := next((each for each in names if each in survey.camera_infos), None)) is None:
+        raise InputError(
+            f"{survey.path}: {topic.name} has no calibration, as {names[1]} is absent or blank. "
+            "Give one with --set calibration=FILE."
+        )
+    message = survey.camera_infos[name]
+    fields = {key.lower(): value for key, value in vars(message).items() if key != "header"}
+    if not any(fields["d"]):  # drivers then leave the model or its terms empty
+        fields["distortion_model"] = "equidistant" if fields["distortion_model"] == "equidistant" else "none"
+        fields["d"] = np.zeros(4)
+    is_rectified = bool({"rect", "rectified"} & set(words_of(image)))
+    info = read_camera_info(_entry(fields, f"{survey.path}: {name}", ""), is_rectified)
+    return info, message.header.frame_id.strip("/") or topic.frame
+
+
+def _entry(value: Any, place: str, name: str) -> Entry:
+    """So that a message is checked as a file is."""
+    if isinstance(value, np.ndarray):
+        return Entry([Entry(str(each), place, name) for each in value.tolist()], place, name)
+    if isinstance(fields := getattr(value, "__dict__", value), Mapping):
+        return Entry({key: _entry(each, place, key) for key, each in fields.items()}, place, name)
+    return Entry(str(value), place, name)
+
+
+def _between(survey: Survey, target: str, source: str) -> Array | None:
+    """Target from source. Sensors that merely share a frame's name say nothing of their poses."""
+    if target == source:
+        return None
+    ours, theirs = _ancestors(survey, target), _ancestors(survey, source)
+    if (shared := next((frame for frame in ours if frame in theirs), None)) is None:
+        return None
+    transform: Array = np.linalg.inv(ours[shared]) @ theirs[shared]
+    if (distance := math.hypot(*transform[:3, 3])) > MAX_LEVER_ARM_M:
+        raise InputError(
+            f"{survey.path}: /tf_static puts '{source}' {distance:.3g} m from '{target}'. "
+            "Give a calibration in metres, with --set calibration=FILE."
+        )
+    return transform
+
+
+def _ancestors(survey: Survey, frame: str) -> dict[str, Array]:
+    """Each of them from this frame."""
+    poses: dict[str, Array] = {frame: np.eye(4)}
+    while (link := survey.transforms.get(frame)) and (parent := link.header.frame_id.strip("/")) not in poses:
+        numbers, step = pose_of(link), np.eye(4)
+        if not (math.isfinite(sum(numbers)) and abs(math.hypot(*numbers[3:]) - 1) < QUATERNION_TOLERANCE):
+            raise InputError(
+                f"{survey.path}: /tf_static: the transform of '{frame}' is not a rotation and a shift. "
+                "Give a calibration with --set calibration=FILE."
+            )
+        step[:3, :3], step[:3, 3] = Rotation.from_quat(numbers[3:], scalar_first=True).as_matrix(), numbers[:3]
+        poses[parent], frame = step @ poses[frame], parent
+    return poses

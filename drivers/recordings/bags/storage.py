@@ -1,12 +1,22 @@
-"""One file of a bag, as blocks of serialised messages.
+"""The files of a bag (ROS 1, MCAP or SQLite), read as blocks of serialised messages.
 
-rosbags decodes the messages. Its own readers need the index that a cut bag lacks, and for ROS 1 hold all of it in
-memory, so the files are walked here.
+rosbags decodes the messages. Its own readers need the index that a truncated bag lacks, and for ROS 1 they hold all of
+it in memory, so the files are walked here.
+
+The mcap library, which reads the daemon's log, is not used either. It discards a truncated chunk whole, which in a
+bag can be all of the file, and it unpacks lz4 with no limit on memory. The daemon ends a chunk at each sync, so its
+log loses little that way.
 """
 
 import bz2
 import io
+import logging
+import re
+import sqlite3
 import struct
+import tempfile
+import weakref
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
@@ -16,10 +26,14 @@ from typing import IO, Any, NamedTuple
 import zstandard
 
 from drivers.errors import InputError
+from drivers.files.paths import check_expansion, children
+from drivers.flightlog.topics import METADATA
+
+log = logging.getLogger(__name__)
 
 MAX_BLOCK_BYTES = 256_000_000
 ZSTD_MARK = b"\x28\xb5\x2f\xfd"
-DAMAGE = struct.error, KeyError, ValueError, EOFError, OverflowError
+_DAMAGE = struct.error, KeyError, ValueError, EOFError, OverflowError
 _PIECE_BYTES = 1 << 16
 
 
@@ -63,7 +77,7 @@ class RecordFile(Storage):
         self._is_closed = False  # by its recorder
 
     def blocks(self) -> Iterator[tuple[int, list[Message]]]:
-        with self.path.open("rb") as file, suppress(*DAMAGE):
+        with self.path.open("rb") as file, suppress(*_DAMAGE):
             file.seek(len(self.MARK))
             while not self._is_closed:
                 yield file.tell(), list(self._record(file, is_inner=False))
@@ -76,7 +90,7 @@ class RecordFile(Storage):
 
     @abstractmethod
     def _record(self, file: IO[bytes], is_inner: bool) -> Iterator[Message]:
-        """Reads the next one. Raises one of DAMAGE if there is none."""
+        """Reads the next one. Raises one of _DAMAGE if there is none."""
 
     def _chunk(self, packed: bytes, method: str, size: int) -> list[Message]:
         """As many of its messages as are whole."""
@@ -89,7 +103,7 @@ class RecordFile(Storage):
         try:
             while file.tell() < len(data):
                 messages += self._record(file, is_inner=True)
-        except DAMAGE:
+        except _DAMAGE:
             self.is_damaged = True
         return messages
 
@@ -99,18 +113,18 @@ def topic_name(text: str) -> str:
     return "/" + text.strip().strip("/")
 
 
-def take(file: IO[bytes], size: int, may_be_cut: bool = False) -> bytes:
+def _take(file: IO[bytes], size: int, may_be_cut: bool = False) -> bytes:
     if size > MAX_BLOCK_BYTES or (len(data := file.read(size)) < size and not may_be_cut):
         raise EOFError
     return data
 
 
-def take_number(file: IO[bytes], size: int) -> int:
-    return int.from_bytes(take(file, size), "little")
+def _take_number(file: IO[bytes], size: int) -> int:
+    return int.from_bytes(_take(file, size), "little")
 
 
-def take_counted(file: IO[bytes]) -> bytes:
-    return take(file, take_number(file, 4))
+def _take_counted(file: IO[bytes]) -> bytes:
+    return _take(file, _take_number(file, 4))
 
 
 def unpacked(packed: bytes, method: str, path: Path) -> bytes:
@@ -143,3 +157,221 @@ def _too_large(path: Path) -> InputError:
         f"{path}: a chunk unpacks to over {MAX_BLOCK_BYTES // 10**6} MB. It is damaged, or must be written again "
         "with smaller chunks."
     )
+
+
+_ROS1_MESSAGE, _ROS1_BAG_HEADER, _ROS1_CHUNK, _ROS1_CONNECTION = 2, 3, 5, 7
+
+
+class Ros1File(RecordFile):
+    MARK = b"#ROSBAG V2.0\n"
+    _index_at = 0  # until the recorder closes the bag
+
+    def _record(self, file: IO[bytes], is_inner: bool) -> Iterator[Message]:
+        if not is_inner and file.tell() == self._index_at:
+            self._is_closed = True
+            return
+        header = _fields(_take_counted(file))
+        kind, size = _number(header["op"]), _take_number(file, 4)
+        data = _take(file, size, may_be_cut=kind == _ROS1_CHUNK)
+        if kind == _ROS1_CHUNK and not is_inner:
+            # A recorder that was killed leaves its last chunk's size at 0. Those messages then follow as records.
+            yield from self._chunk(data, header["compression"].decode(), _number(header["size"]))
+        elif kind == _ROS1_CONNECTION:
+            channel = Channel.of(header["topic"].decode(), _fields(data)["type"].decode(), is_ros1=True)
+            self._channels[_number(header["conn"])] = channel
+        elif kind == _ROS1_MESSAGE:
+            if known := self._channels.get(_number(header["conn"])):
+                yield Message(known, data)
+            self.is_damaged |= not known
+        elif kind == _ROS1_BAG_HEADER:
+            if header.get("encryptor", b"rosbag/NoEncryptor") != b"rosbag/NoEncryptor":
+                raise InputError(f"{self.path}: the bag is encrypted. Run `rosbag decrypt` on it.")
+            self._index_at = _number(header["index_pos"])
+
+
+def _fields(data: bytes) -> dict[str, bytes]:
+    file, fields = io.BytesIO(data), {}
+    while file.tell() < len(data):
+        name, value = _take_counted(file).split(b"=", 1)
+        fields[name.decode()] = value
+    return fields
+
+
+def _number(data: bytes) -> int:
+    return int.from_bytes(data, "little")
+
+
+_MCAP_SCHEMA, _MCAP_CHANNEL, _MCAP_MESSAGE, _MCAP_CHUNK, _MCAP_METADATA, _MCAP_DATA_END = 3, 4, 5, 6, 12, 15
+_SEQUENCE_AND_TIMES_BYTES, _TIMES_BYTES = 20, 16
+
+
+class McapFile(RecordFile):
+    MARK = b"\x89MCAP0\r\n"
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._kinds: dict[int, str] = {}
+
+    def _record(self, file: IO[bytes], is_inner: bool) -> Iterator[Message]:
+        kind, body = _next_mcap_record(file)
+        if kind == _MCAP_CHUNK and not is_inner:
+            _take(body, _TIMES_BYTES)
+            size, checksum, method = _take_number(body, 8), _take_number(body, 4), _take_counted(body).decode()
+            stated = _take_number(body, 8)
+            data = unpacked(packed := body.read(stated), method, self.path)
+            # A chunk that is only cut short is sound up to there.
+            if checksum and len(packed) == stated and zlib.crc32(data) != checksum:
+                self.is_damaged = True
+            else:
+                yield from self._chunk(data, "none", size)
+        elif kind == _MCAP_SCHEMA:
+            number = _take_number(body, 2)
+            self._kinds[number] = _take_counted(body).decode()
+        elif kind == _MCAP_CHANNEL:
+            number, schema = _take_number(body, 2), _take_number(body, 2)
+            topic, encoding = _take_counted(body).decode(), _take_counted(body)
+            if encoding in (b"cdr", b"ros1") and schema in self._kinds:
+                self._channels[number] = Channel.of(topic, self._kinds[schema], encoding == b"ros1")
+        elif kind == _MCAP_MESSAGE and (channel := self._channels.get(_take_number(body, 2))):
+            _take(body, _SEQUENCE_AND_TIMES_BYTES)
+            yield Message(channel, body.read())
+        elif kind == _MCAP_DATA_END and not is_inner:
+            self._is_closed = True
+
+
+def is_foreign(path: Path) -> bool:
+    """Whether it is plainly not the daemon's log, which has no profile, and its own metadata after the header."""
+    with path.open("rb") as file, suppress(*_DAMAGE):
+        file.seek(len(McapFile.MARK))
+        if _take_counted(_next_mcap_record(file)[1]):
+            return True
+        kind, body = _next_mcap_record(file)
+        return kind != _MCAP_METADATA or _take_counted(body) != METADATA.encode()
+    return False
+
+
+def _next_mcap_record(file: IO[bytes]) -> tuple[int, IO[bytes]]:
+    if not (kind := _take_number(file, 1)):
+        raise ValueError("the zeros that a power cut leaves")
+    return kind, io.BytesIO(_take(file, _take_number(file, 8), may_be_cut=kind == _MCAP_CHUNK))
+
+
+_SELECT = "SELECT id, topic_id, data FROM messages"
+_SQLITE_DAMAGE = sqlite3.Error, UnicodeDecodeError
+
+
+class SqliteFile(Storage):
+    MARK = b"SQLite format 3\0"
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        # Nothing is written beside the bag, unless a killed recorder left its last messages in a journal.
+        mode = "mode=ro" if path.with_name(f"{path.name}-wal").exists() else "immutable=1"
+        try:
+            self._database = sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True, check_same_thread=False)
+            weakref.finalize(self, self._database.close)
+            self._database.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_BLOCK_BYTES)
+            self._database.execute("PRAGMA writable_schema = ON")  # without which a cut file does not open
+            topics = self._database.execute("SELECT id, name, type FROM topics WHERE serialization_format = 'cdr'")
+            self._channels = {number: Channel.of(str(name), str(kind), False) for number, name, kind in topics}
+        except _SQLITE_DAMAGE as error:
+            raise InputError(
+                f"{path}: not a readable ROS 2 bag ({error}). Copy it again, or mend it with sqlite3's .recover."
+            ) from None
+
+    def blocks(self) -> Iterator[tuple[int, list[Message]]]:
+        """SQLite fills a cut page with zeros, so a message counts as whole only once the next one is seen to be."""
+        held: list[tuple[int, list[Message]]] = []
+        try:
+            for key, topic, data in self._database.execute(f"{_SELECT} ORDER BY id"):
+                if not isinstance(data, bytes) or not isinstance(key, int):
+                    raise sqlite3.DatabaseError("not a message")
+                yield from held
+                held = [(key, [Message(self._channels[topic], data)])] if topic in self._channels else []
+        except _SQLITE_DAMAGE:
+            self.is_damaged = True
+        else:
+            yield from held
+
+    def block(self, key: int) -> list[Message]:
+        try:
+            rows = self._database.execute(f"{_SELECT} WHERE id = ?", (key,))
+            return [Message(self._channels[topic], data) for _, topic, data in rows]
+        except (*_SQLITE_DAMAGE, KeyError):
+            return []
+
+
+_PART_NAME = re.compile(
+    r"(?P<stem>.*?)(_(?P<number>\d{1,6}))?\.(?P<kind>bag|db3|mcap)(\.zstd|\.active)?", re.IGNORECASE
+)
+_KINDS = Ros1File, McapFile, SqliteFile
+
+
+def is_bag(path: Path) -> bool:
+    """By a file's first bytes or, if those are damaged, its name."""
+    if path.is_dir():
+        return bool(_parts_in(path))
+    head, named = _head(path), _PART_NAME.fullmatch(path.name)
+    if head.startswith(McapFile.MARK):
+        return is_foreign(path)
+    has_name = named is not None and (named["kind"].lower() != "mcap" or head.startswith(ZSTD_MARK))
+    return head.startswith((b"#ROSBAG", SqliteFile.MARK)) or has_name
+
+
+def open_parts(path: Path) -> list[Storage]:
+    """A folder holds one bag, which its recorder may have split. Its metadata.yaml is not needed."""
+    if not path.is_dir():
+        return [_open(path)]
+    parts = _parts_in(path)
+    if len({(name["stem"], name["kind"]) for name in parts.values()}) > 1:
+        listed = ", ".join(file.name for file in list(parts)[:10])
+        raise InputError(f"{path}: it holds several bags. Give one of them: {listed}.")
+    # A part may be there both packed and unpacked.
+    numbered = {int(name["number"] or 0): file for file, name in reversed(parts.items())}
+    if missing := max(numbered) - min(numbered) + 1 - len(numbered):
+        log.warning("%s: %d of its numbered files are missing, which leaves a gap", path, missing)
+    return [_open(file) for _, file in sorted(numbered.items())]
+
+
+def _parts_in(folder: Path) -> dict[Path, re.Match[str]]:
+    files = (file for file in children(folder) if not file.name.startswith("."))
+    return {
+        file: name for file in files if (name := _PART_NAME.fullmatch(file.name)) and file.is_file() and is_bag(file)
+    }
+
+
+def _open(path: Path) -> Storage:
+    if not _head(path).startswith(ZSTD_MARK):
+        return _by_mark(path, path)
+    # A whole-file compression leaves no way to seek.
+    folder = tempfile.TemporaryDirectory(prefix="companion-")
+    try:
+        storage = _by_mark(_unpack(path, Path(folder.name) / path.stem), path)
+    except BaseException:
+        folder.cleanup()
+        raise
+    weakref.finalize(storage, folder.cleanup)
+    return storage
+
+
+def _unpack(path: Path, copy: Path) -> Path:
+    with zstandard.open(path, "rb") as packed, copy.open("wb") as file:
+        try:
+            while piece := packed.read(_PIECE_BYTES):
+                check_expansion(path, file.tell() + len(piece))
+                file.write(piece)
+        except zstandard.ZstdError:
+            log.warning("%s: its compression is damaged; what comes before that is used", path)
+    return copy
+
+
+def _by_mark(file: Path, path: Path) -> Storage:
+    for kind in _KINDS:
+        if _head(file).startswith(kind.MARK):
+            return kind(file)
+    raise InputError(f"{path}: it does not start as a ROS 1 bag of format 2.0 or a ROS 2 bag does. Copy it again.")
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(16)

@@ -7,12 +7,12 @@ from itertools import permutations
 from pathlib import Path
 
 from drivers.errors import InputError
-from drivers.recordings.asl.format import BARO, CAMERAS, GPS, IMU, ODOMETRY
+from drivers.recordings.asl_format import BARO, CAMERAS, GPS, IMU, ODOMETRY
 from drivers.recordings.bags import messages
-from drivers.recordings.bags.pixels import holds_ranges
+from drivers.recordings.bags.messages import holds_ranges
 from drivers.recordings.bags.storage import topic_name
 from drivers.recordings.bags.survey import IMAGES, Topic
-from drivers.recordings.calibration.sides import are_in_order, words_of
+from drivers.recordings.calibration.entries import are_in_order, words_of
 
 log = logging.getLogger(__name__)
 

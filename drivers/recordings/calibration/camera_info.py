@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from drivers.files.documents import Entry
-from drivers.recordings.calibration.camera_entries import (
+from drivers.recordings.calibration.entries import (
     MAX_LEVER_ARM_M,
     MIN_BASELINE_M,
     checked_intrinsics,

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from drivers.files.documents import Entry
-from drivers.recordings.calibration.camera_entries import (
+from drivers.recordings.calibration.entries import (
     checked_size,
     read_camera_matrix,
     read_distortion,

@@ -10,12 +10,17 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.files.documents import Entry, read_yaml
 from drivers.files.paths import child, exists, is_folder
-from drivers.recordings.asl.format import CAMERAS, IMU, SENSOR_FILE, camera_folders, find_sensors
-from drivers.recordings.calibration.camchain import read_camchain
-from drivers.recordings.calibration.camera_entries import MIN_BASELINE_M, read_camera, read_transform
+from drivers.recordings.asl_format import CAMERAS, IMU, SENSOR_FILE, camera_folders, find_sensors
 from drivers.recordings.calibration.camera_info import MATRIX_KEYS, CameraInfo, on_first, read_camera_info
+from drivers.recordings.calibration.entries import (
+    MIN_BASELINE_M,
+    are_in_order,
+    read_camera,
+    read_transform,
+    second_is_on_the_left,
+)
+from drivers.recordings.calibration.kalibr import read_camchain
 from drivers.recordings.calibration.oak import read_oak_cameras
-from drivers.recordings.calibration.sides import are_in_order, second_is_on_the_left
 from drivers.samples import Array, Calibration, CameraCalibration, ImuNoise
 
 log = logging.getLogger(__name__)

@@ -21,7 +21,7 @@ from drivers.flightlog import topics
 from drivers.flightlog.file import Record
 from drivers.flightlog.reading import Pass
 from drivers.flightlog.topics import FrameNote, LoggedPose
-from drivers.recordings.asl.format import CAMERAS
+from drivers.recordings.asl_format import CAMERAS
 from drivers.recordings.images import decode_image
 from drivers.samples import (
     NS_PER_S,

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from drivers.errors import InputError
-from drivers.mavlink.units import PRESSURE_RANGE_PA
+from drivers.mavlink.sensors import PRESSURE_RANGE_PA
 from drivers.mavlink.vehicle import Firmware
-from drivers.recordings.logs.content import METRES_PER_HDOP, NOTHING, Fields, LogContent, Series, stated
+from drivers.recordings.logs.autopilot_log import METRES_PER_HDOP, NOTHING, Fields, LogContent, Series, stated
 from drivers.samples import LandedState
 
 log = logging.getLogger(__name__)

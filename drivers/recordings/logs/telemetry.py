@@ -13,14 +13,12 @@ from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
 from drivers.mavlink.clock import AutopilotClock
-from drivers.mavlink.dialect import mavlink
+from drivers.mavlink.connection import Outbox
 from drivers.mavlink.external import ExternalOdometry
-from drivers.mavlink.framing import Packet, find_packets, frame_size
-from drivers.mavlink.outbox import Outbox
-from drivers.mavlink.sensors import Sensors
-from drivers.mavlink.units import stamp_ns
+from drivers.mavlink.protocol import Packet, find_packets, frame_size, mavlink
+from drivers.mavlink.sensors import Sensors, stamp_ns
 from drivers.mavlink.vehicle import Vehicle, VehicleFinder
-from drivers.recordings.logs.content import METRES_PER_HDOP, NOTHING, LogContent, Series
+from drivers.recordings.logs.autopilot_log import METRES_PER_HDOP, NOTHING, LogContent, Series
 from drivers.samples import (
     Array,
     AttitudeSample,

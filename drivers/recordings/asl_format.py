@@ -1,4 +1,4 @@
-"""The names and columns of an ASL folder, shared by its reader and its writer."""
+"""The names and columns of an ASL folder, and how one is found. Other formats use the same names for their sensors."""
 
 from pathlib import Path
 

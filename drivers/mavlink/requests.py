@@ -1,14 +1,69 @@
-"""Asks for the streams we need, measures what arrives, and makes room for the IMU on a narrow link."""
+"""What we request of the autopilot: its sensor streams, and the origin of its local frame.
+
+An accepted request promises no rate, so the rates that arrive are measured. If the link has too little bandwidth for
+the IMU, streams that nobody needs are turned off.
+"""
 
 from collections import Counter
 from dataclasses import dataclass
 
-from drivers.mavlink.dialect import mavlink
-from drivers.mavlink.intervals import DEFAULT, OFF, IntervalRequests, interval_us
+from drivers.mavlink.connection import COMPONENT_ID, Outbox
 from drivers.mavlink.notices import Notices
-from drivers.mavlink.sensors import ATTITUDE_MESSAGES, IMU_MESSAGES
+from drivers.mavlink.protocol import Message, Sender, mavlink
+from drivers.mavlink.sensors import ATTITUDE_MESSAGES, FIX_2D, IMU_MESSAGES
 from drivers.mavlink.vehicle import Firmware
-from drivers.samples import NS_PER_S
+from drivers.samples import NS_PER_S, AutopilotSample, GpsSample, OriginSample
+
+OFF, DEFAULT = -1, 0  # intervals with a meaning of their own
+_ACK_WAIT_NS = NS_PER_S // 5
+_TRIES = 2
+
+
+def interval_us(rate_hz: float) -> int:
+    return round(1e6 / rate_hz)
+
+
+class IntervalRequests:
+    def __init__(self, outbox: Outbox, autopilot: Sender) -> None:
+        self._outbox, self._autopilot = outbox, autopilot
+        self._waiting: dict[int, tuple[int, int]] = {}  # by message, in order: the interval and the tries so far
+        self._in_flight: int | None = None
+        self._gives_up_ns = 0
+
+    @property
+    def idle(self) -> bool:
+        return not self._waiting and self._in_flight is None
+
+    def ask(self, message_id: int, interval: int, *, urgent: bool = False) -> None:
+        self._waiting[message_id] = interval, 0
+        if urgent:
+            self._waiting = {message_id: (interval, 0)} | self._waiting
+
+    def on_ack(self, ack: Message) -> None:
+        if ack.command != mavlink.MAV_CMD_SET_MESSAGE_INTERVAL or ack.target_component not in (0, COMPONENT_ID):
+            return
+        # The result is of no use: acceptance promises no rate, and what arrives is measured.
+        if self._in_flight in self._waiting and self._waiting[self._in_flight][1] > 0:
+            del self._waiting[self._in_flight]
+        self._in_flight = None
+
+    def tick(self, now_ns: int) -> None:
+        if now_ns >= self._gives_up_ns:
+            self._in_flight = None
+        if self._in_flight is not None or not self._waiting:
+            return
+        message_id = next(iter(self._waiting))
+        interval, tries = self._waiting.pop(message_id)
+        if tries + 1 < _TRIES:
+            # The retry goes last, so that an autopilot that never acknowledges delays nothing else by much.
+            self._waiting[message_id] = interval, tries + 1
+        self._in_flight, self._gives_up_ns = message_id, now_ns + _ACK_WAIT_NS
+        self._outbox.send(
+            mavlink.MAVLink_command_long_message(
+                *self._autopilot, mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, tries, message_id, interval, 0, 0, 0, 0, 0
+            )
+        )
+
 
 _ATTITUDE_HZ, _LOCAL_POSITION_HZ = 20, 20
 _OTHER_RATES_HZ = {
@@ -188,3 +243,46 @@ def slow_imu_advice(rate_hz: float, firmware: Firmware, baud: int | None) -> str
         remedies.append(f"On ArduPilot set {wire}SCHED_LOOP_RATE=400")
     ours = f", and link.baud to {_FAST_BAUD}" if serial else ""
     return f"{fault}. {'. '.join(remedies)} (use the number of your port){ours}."
+
+
+Place = tuple[float, float, float]  # latitude and longitude in degrees, and metres above mean sea level
+
+_ASK_EVERY_NS = NS_PER_S
+_ASKS_BEFORE_SETTING = 5  # time for a fix or an origin to show itself: ArduPilot's cannot be changed once set
+_TRIES_AT_SETTING = 3
+
+
+class OriginRequests:
+    """Lives from one contact with the autopilot to its next reboot or silence."""
+
+    def __init__(self, outbox: Outbox, autopilot: Sender, fallback: Place | None, notices: Notices) -> None:
+        self._outbox, self._autopilot, self._fallback, self._notices = outbox, autopilot, fallback, notices
+        self._known = self._has_had_fix = False
+        self._asks = self._ask_ns = 0
+
+    def watch(self, sample: AutopilotSample) -> None:
+        if isinstance(sample, OriginSample):
+            self._known = True
+        elif isinstance(sample, GpsSample) and sample.fix_type >= FIX_2D:
+            self._has_had_fix = True
+
+    def tick(self, now_ns: int) -> None:
+        if self._known or now_ns < self._ask_ns:
+            return
+        if self._fallback and not self._has_had_fix:
+            self._offer(self._fallback, tries=self._asks - _ASKS_BEFORE_SETTING)
+        self._asks, self._ask_ns = self._asks + 1, now_ns + _ASK_EVERY_NS
+        wanted = mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN
+        self._outbox.send(
+            mavlink.MAVLink_command_long_message(*self._autopilot, mavlink.MAV_CMD_REQUEST_MESSAGE, 0, wanted, *[0] * 6)
+        )
+
+    def _offer(self, place: Place, tries: int) -> None:
+        if tries == 0:
+            self._notices.info("No GPS: setting the autopilot's origin")
+        if 0 <= tries < _TRIES_AT_SETTING:
+            latitude, longitude, altitude = place
+            fields = self._autopilot[0], round(latitude * 1e7), round(longitude * 1e7), round(altitude * 1e3)
+            self._outbox.send(mavlink.MAVLink_set_gps_global_origin_message(*fields))
+        elif tries == _TRIES_AT_SETTING:
+            self._notices.warning("Origin not confirmed (PX4 1.14 never does)")

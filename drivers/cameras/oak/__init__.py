@@ -1,1 +1,0 @@
-"""Luxonis OAK-D cameras, through depthai 2 or 3."""
