@@ -9,7 +9,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 help:
 	@echo "make demo     fly a simulated flight through the daemon, and write its report to out/demo"
 	@echo "make install  install the command as $(BIN)/companion"
-	@echo "make test     run the tests"
+	@echo "make test     run the tests, on all cores"
 	@echo "make lint     check style, types and the direction of imports"
 	@echo "make bench    run the benchmarks"
 	@echo "make wheel    build a wheel in dist"
@@ -21,7 +21,7 @@ demo: .venv/installed
 	$(BIN)/companion demo --out out/demo
 
 test: .venv/installed-dev .venv/depthai-3
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --dist loadgroup --no-loadscope-reorder
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -24,6 +24,8 @@ from drivers.recordings.text.tum import read_tum
 from drivers.samples import Event, Frame, ImuSample
 from tests.commands import run_companion
 
+pytestmark = pytest.mark.real_time
+
 STORED = Path(__file__).with_name("stored")
 
 

@@ -26,6 +26,8 @@ from tests.preflight.playing import beside
 from tests.preflight.waving import waved
 from tools.bench.calibration import calibrated_with_offset
 
+pytestmark = pytest.mark.real_time
+
 
 @pytest.fixture(scope="module")
 def waving():

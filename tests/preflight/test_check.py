@@ -26,6 +26,7 @@ def checked(tmp_path, pixhawk, *options):
     return result.returncode, " ".join(result.stdout.split())
 
 
+@pytest.mark.real_time
 def test_without_apply_nothing_is_written_and_each_fault_has_its_remedy(tmp_path):
     pixhawk = Pixhawk(steady_samples(), PixhawkSettings(parameters=PX4))
     status, text = checked(tmp_path, pixhawk)
@@ -34,6 +35,7 @@ def test_without_apply_nothing_is_written_and_each_fault_has_its_remedy(tmp_path
     assert all(f" {topic} " in text for topic in ("disk", "IMU rate", "vibration", "link budget", "time sync"))
 
 
+@pytest.mark.real_time
 def test_apply_writes_integers_as_px4_wants_them(tmp_path):
     pixhawk = Pixhawk(steady_samples(), PixhawkSettings(parameters=PX4))
     assert "EKF2_EV_CTRL is now 3" in checked(tmp_path, pixhawk, "--apply")[1]

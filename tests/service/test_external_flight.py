@@ -3,12 +3,15 @@
 from contextlib import closing
 
 import numpy as np
+import pytest
 
 from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings, received_events, received_poses
 from companion.sim.autopilot.rig import DaemonRig, PseudoTerminal
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario
 from drivers.samples import NS_PER_S, GpsSample
+
+pytestmark = pytest.mark.real_time
 
 GPS_ENDS_S = 12
 

@@ -13,6 +13,8 @@ from companion.sim.scenario import GpsSettings, load_scenario
 from drivers.recordings.text.tum import read_tum
 from tests.cameras.folders import write_folder
 
+pytestmark = pytest.mark.real_time
+
 
 def short_flight(duration_s):
     # Poses are about the autopilot's origin, so they are no nearer the truth than the GPS is.

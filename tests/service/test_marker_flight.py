@@ -4,6 +4,7 @@ import json
 from contextlib import closing
 
 import numpy as np
+import pytest
 
 from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
 from companion.sim.autopilot.rig import DaemonRig, PseudoTerminal
@@ -11,6 +12,8 @@ from companion.sim.export import write_flight
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario
 from companion.sim.scene.pads import configured_markers
+
+pytestmark = pytest.mark.real_time
 
 
 def test_the_autopilot_is_told_where_the_pad_is(tmp_path):

@@ -21,6 +21,8 @@ from tests.cameras.folders import write_folder
 from tests.commands import run_companion
 from tests.waiting import until
 
+pytestmark = pytest.mark.real_time
+
 UNIT = Path(__file__).parents[2] / "systemd/companion.service"
 KNOWN_TO_237 = """
     Description After StartLimitIntervalSec Type NotifyAccess ExecStart TimeoutStartSec TimeoutStopSec WatchdogSec

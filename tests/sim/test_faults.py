@@ -1,23 +1,14 @@
-from functools import cache
-
 import cv2
 import numpy as np
 import pymap3d
 import pytest
 
 from companion.sim import faults
-from companion.sim.scene import rooms as scene
 from drivers.samples import AttitudeSample, BaroSample, GpsSample, ImuSample
 from tests.sim.flights import TINY_CAMERA, fly, readings, samples_of, seconds
 
 WINDOW = {"start_s": 1, "duration_s": 1}
 CRUISE = {"start_in_air": True, "land": False, "waypoints": [{"up_m": 2}, {"forward_m": 40, "up_m": 2}]}
-_texture = cache(scene.built_in_texture)
-
-
-@pytest.fixture(autouse=True)
-def one_texture(monkeypatch):
-    monkeypatch.setattr(scene, "built_in_texture", _texture)
 
 
 def cruise(*scheduled, camera=None, **changes):

@@ -15,6 +15,7 @@ from tools.sitl.px4 import find_build
 from tools.sitl.quadrotor import Quadrotor
 
 
+@pytest.mark.real_time
 @pytest.mark.skipif(not os.environ.get("PX4_SITL"), reason="PX4_SITL does not name a PX4 SITL build")
 @pytest.mark.parametrize("name", missions.PARAMETERS)
 def test_px4_flies_on_our_poses(tmp_path, name):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import cv2
@@ -84,6 +85,7 @@ class Texture:
         return grey
 
 
+@lru_cache(maxsize=1)  # it takes longer to build than a short flight takes to draw
 def built_in_texture(seed: int) -> Texture:
     """Patches from 2 mm to 8 m across. One tile cannot hold that range, so it is laid at two scales."""
     pattern = _patches(stream(seed, "texture"))
