@@ -43,7 +43,7 @@ def sim(
 
 def _simulated(name: str, seed: int, texture: Path | None, files: list[Path], settings: list[str]) -> "BaseFlight":
     from companion.config.loading import load_config
-    from companion.service.rig import mounted
+    from companion.rig import mounted
     from companion.sim.flight import Flight
     from companion.sim.scenario import load_scenario
     from drivers.recordings.calibration.reader import read_calibration
@@ -63,7 +63,7 @@ def _recorded(
     folder: Path, out: Path, seed: int, texture: Path | None, files: list[Path], settings: list[str]
 ) -> "BaseFlight":
     from companion.config.loading import load_config
-    from companion.service.rig import configured_calibration
+    from companion.rig import configured_calibration
     from companion.sim.recorded import RecordedFlight
     from companion.sim.scenario import Scenario
     from drivers.recordings.asl.reader import AslRecording

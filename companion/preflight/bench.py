@@ -4,8 +4,8 @@ import select
 import time
 from collections.abc import Callable
 
+from companion import rig
 from companion.config.schema import Config
-from companion.service import rig
 from companion.service.link import configured_autopilot
 from companion.service.recorder import log_directory
 from companion.service.status_socket import read_status

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from companion import rig
 from companion.calibration.placing import centre_of, placed
 from companion.config.schema import Config
 from companion.geometry.rotations import log_so3
 from companion.preflight.bench import STOP_THE_DAEMON, Bench, Sensed, daemon_is_running
-from companion.service import rig
 from companion.vision.extrinsics.survey import LARGEST_OFFSET_S, Survey, Surveyed
 from drivers.errors import InputError
 from drivers.recordings.calibration.reader import read_partial_calibration

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from contextlib import closing
 
+from companion import rig
 from companion.config.schema import Config
 from companion.preflight.bench import STOP_THE_DAEMON, Bench, daemon_is_running
 from companion.preflight.files import check_disk, check_files, read_files
 from companion.preflight.findings import Finding
 from companion.preflight.measures import Measures
 from companion.preflight.parameters import NAMES, Requirement, unmet_requirements
-from companion.service import rig
 from drivers.cameras.sources import kind_of
 from drivers.errors import InputError
 from drivers.mavlink.parameters import NotDisarmedError, Parameters

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from companion import rig
 from companion.calibration.placing import angles_deg_of, rotation_of
 from companion.config.schema import Config
 from companion.preflight.findings import Finding, graded
-from companion.service import rig
 from companion.service.link import configured_autopilot
 from companion.service.recorder import BYTES_PER_MB, log_space
 from drivers.recordings.calibration.entries import second_is_on_the_left

@@ -1,31 +1,28 @@
 """Replays the daemon's own log with every input in its place, so that the flight's poses come out again."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 from companion.config.loading import load_config
 from companion.config.schema import Config
+from companion.estimator import InlineVision, Input, Wiring
 from companion.replay.drops import Drop, is_dropped_throughout, withhold
-from companion.replay.pipeline import Pipeline
-from companion.service.rig import configured_calibration
-from companion.vision.camera_imu import CameraImuTier, started_tier
+from companion.replay.inputs import Inputs, check_imu
+from companion.rig import configured_calibration
+from companion.vision.camera_imu import started_tier
 from companion.vision.extrinsics import says_rotation_is_wrong
-from companion.vision.tier import VisionInput, VisionTier
 from drivers.errors import InputError
 from drivers.recordings.asl_format import CAMERAS
-from drivers.recordings.logs.own import Logged, OwnLog
+from drivers.recordings.logs.own import OwnLog
 from drivers.samples import (
     NS_PER_S,
-    AttitudeSample,
-    BaroSample,
+    AutopilotSample,
     Calibration,
-    CameraImuSample,
-    ExternalPose,
-    Frame,
-    ImuSample,
-    NavigationPose,
+    MarkerView,
     OdometryResult,
     VisionResult,
     VisionStart,
@@ -33,93 +30,87 @@ from drivers.samples import (
 
 log = logging.getLogger(__name__)
 
-Vision = Literal["images", "logged"]
-_SAME_FRAME_NS = NS_PER_S // 100  # with other settings, a frame's time may be put a little differently
+VisionChoice = Literal["images", "logged"]
+_SAME_FRAME_NS = NS_PER_S // 100  # with other settings, a frame's time may come out a little differently
 _LONGEST_HELD_NS = NS_PER_S
 
 
-class FlownPipeline:
-    """Vision's results reach the navigation tier as late as they did in flight: the logged ones mark the places."""
+def flown_inputs(source: OwnLog, config: Config, drops: Sequence[Drop], choice: VisionChoice | None) -> Inputs:
+    check_imu(source)
+    configured, uses_images = configured_calibration(config), _uses_images(source, config, drops, choice)
+    wiring = Wiring(Calibration((), configured.imu_noise or source.imu_noise))
+    if uses_images:
+        most_cameras = 1 if is_dropped_throughout("cam1", drops) else 2
+        wiring = replace(wiring, vision=partial(RerunVision, configured=configured, most_cameras=most_cameras))
+    elif source.has_camera:
+        wiring = replace(wiring, vision=LoggedVision)
+    names = CAMERAS[: max(len(source.calibration.cameras), 1)]
+    return Inputs(withhold(source.as_flown(uses_images), drops, source.start_ns, names), config, wiring)
 
-    def __init__(
-        self, source: OwnLog, config: Config, drops: Sequence[Drop], vision: Vision | None, smooth: bool
-    ) -> None:
-        self._source, self._config, self._drops = source, config, drops
-        self._configured = configured_calibration(config)
-        self._uses_images = _uses_images(source, config, drops, vision)
-        noise = self._configured.imu_noise or source.imu_noise
-        self.pipeline = Pipeline(Calibration((), noise), config, smooth=smooth, has_camera=source.has_camera)
-        self._tier: VisionTier | CameraImuTier | None = None
-        self._held: list[VisionResult] = []
+
+class LoggedVision(InlineVision):
+    """There is no tier: the logged results are fused where they stand in the log."""
+
+    def __init__(self, config: Config, wiring: Wiring) -> None:
+        super().__init__(config, wiring)
+        self.has_camera = True
+
+
+class RerunVision(LoggedVision):
+    """The tier runs again on the logged images, and restarts wherever the flight's vision process did.
+
+    Each new result is held until its logged counterpart comes by, so it is fused exactly as late as it was in flight.
+    """
+
+    def __init__(self, config: Config, wiring: Wiring, configured: Calibration, most_cameras: int) -> None:
+        super().__init__(config, wiring)
+        self._config, self._configured, self._most_cameras = config, configured, most_cameras
+        self._watch_tracker = wiring.watch_tracker
+        self._held: deque[VisionResult] = deque()
         self._is_contradicted = False
 
-    def samples(self) -> Iterator[Logged]:
-        names = CAMERAS[: max(len(self._source.calibration.cameras), 1)]
-        return withhold(self._source.as_flown(self._uses_images), self._drops, self._source.start_ns, names)
-
-    def feed(self, item: Logged) -> NavigationPose | None:
-        pipeline, pose = self.pipeline, None
-        if isinstance(item, VisionStart):
-            self._start(item)
-        elif isinstance(item, Frame | CameraImuSample):
-            pipeline.frames += isinstance(item, Frame)
-            self._feed_vision(item)
-        elif isinstance(item, VisionResult):
-            self._held += [] if self._uses_images else [item]
-            self._release(item.time_ns + _SAME_FRAME_NS)
-        elif not isinstance(item, ExternalPose) or self._config.odometry.source == "external":
-            pose = pipeline.feed(item)
-            if isinstance(item, ImuSample | AttitudeSample | BaroSample):
-                self._feed_vision(item)
-            self._pass_hints()
-            self._release(item.time_ns - _LONGEST_HELD_NS)  # those that the flight did not have
-        return pose
+    def feed(self, sample: Input) -> list[VisionResult]:
+        if isinstance(sample, VisionResult):
+            return self._release_for(sample)
+        if isinstance(sample, VisionStart):
+            self._start(sample)
+        self._held += super().feed(sample)
+        # Other settings may give results that the flight did not have, and those have no counterpart to wait for.
+        return self._release(sample.time_ns - _LONGEST_HELD_NS) if isinstance(sample, AutopilotSample) else []
 
     def _start(self, start: VisionStart) -> None:
-        if self._uses_images:
-            own, configured = start.calibration, self._configured
-            cameras = (configured.cameras or own.cameras)[: 1 if is_dropped_throughout("cam1", self._drops) else 2]
-            calibration = Calibration(cameras, configured.imu_noise or own.imu_noise)
-            self._tier, self._held = (
-                started_tier(
-                    replace(start, calibration=calibration),
-                    self._config,
-                    self.pipeline.stopwatch.watched,
-                    self._is_contradicted,
-                ),
-                [],
-            )
-            self.pipeline.camera = cameras[0]
+        logged, configured = start.calibration, self._configured
+        cameras = (configured.cameras or logged.cameras)[: self._most_cameras]
+        start = replace(start, calibration=Calibration(cameras, configured.imu_noise or logged.imu_noise))
+        self.tier = started_tier(start, self._config, self._watch_tracker, self._is_contradicted)
+        self.camera = cameras[0]
+        self._held.clear()
 
-    def _feed_vision(self, item: VisionInput) -> None:
-        if self._tier:
-            self._held += self.pipeline.stopwatch.timed("odometry", self._tier.feed, item)
-            self.pipeline.unforeseen_offset_s = self._tier.unforeseen_offset_s
+    def _release_for(self, logged: VisionResult) -> list[VisionResult]:
+        results = self._release(logged.time_ns + _SAME_FRAME_NS)
+        # A frame's marker view was an input of its own, after the frame's odometry, so it waits for its own record.
+        if results and isinstance(results[-1], MarkerView) and not isinstance(logged, MarkerView):
+            self._held.appendleft(results.pop())
+        return results
 
-    def _release(self, until_ns: int) -> None:
+    def _release(self, until_ns: int) -> list[VisionResult]:
+        results = []
         while self._held and self._held[0].time_ns <= until_ns:
-            self.pipeline.take_result(result := self._held.pop(0))
+            results.append(result := self._held.popleft())
             if isinstance(result, OdometryResult):
                 self._is_contradicted = says_rotation_is_wrong(result)
-            self._pass_hints()
-
-    def _pass_hints(self) -> None:
-        if self._tier:
-            self.pipeline.events += self._tier.take_events()
-        for hint in self.pipeline.navigator.take_hints() if self._uses_images else ():
-            if self._tier:
-                self._tier.feed(hint)
+        return results
 
 
-def _uses_images(source: OwnLog, config: Config, drops: Sequence[Drop], vision: Vision | None) -> bool:
+def _uses_images(source: OwnLog, config: Config, drops: Sequence[Drop], choice: VisionChoice | None) -> bool:
     flown = load_config([], [], source.settings)
     parts = "calibration", "camera", "imu", "markers", "odometry"
     changed = [name for name in parts if getattr(config, name) != getattr(flown, name)] if source.has_camera else []
     changed += ["--drop cam1"] * any(each.sensor == "cam1" for each in drops)
-    if vision == "images" and not source.image_count:
+    if choice == "images" and not source.image_count:
         raise InputError(f"{source.path}: it holds no images. Leave --vision out, to use the logged odometry.")
     is_exact = flown.log.images == "lossless" and source.has_every_image
-    uses_images = vision == "images" or (vision is None and bool(source.image_count) and (is_exact or bool(changed)))
+    uses_images = choice == "images" or (choice is None and bool(source.image_count) and (is_exact or bool(changed)))
     if uses_images and not is_exact:
         log.warning("%s: its images are lossy or incomplete, so the poses will differ from the flight's", source.path)
     elif changed and not uses_images:

@@ -11,16 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from companion.config.schema import Config
+from companion.estimator import Input, Wiring
 from companion.replay.drops import Drop, is_dropped_throughout, withhold
 from companion.replay.swapped import refusing_swapped
-from companion.service.rig import mounted
+from companion.rig import mounted
 from drivers.errors import InputError
 from drivers.mavlink.external import slow_odometry_advice
 from drivers.recordings.asl_format import CAMERAS
 from drivers.recordings.calibration.reader import read_partial_calibration
 from drivers.recordings.recording import Recording
 from drivers.recordings.text.tum import external_poses, read_tum
-from drivers.samples import NS_PER_S, Array, AutopilotSample, Calibration, CameraCalibration, Frame, Trajectory
+from drivers.samples import NS_PER_S, AutopilotSample, Calibration, CameraCalibration, Frame, Trajectory
 
 log = logging.getLogger(__name__)
 
@@ -30,10 +31,14 @@ _SLOW_IMU_HZ = 45.0
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Inputs:
-    samples: Iterator[AutopilotSample | Frame]
-    calibration: Calibration  # without cameras, unless they are the source or look for markers
+    samples: Iterator[Input]
     config: Config  # with the source that was chosen
-    imu_from_sensor: Array | None = None
+    wiring: Wiring
+
+    @property
+    def calibration(self) -> Calibration:
+        """It has no cameras, unless they are the source of odometry or look for markers."""
+        return self.wiring.calibration
 
 
 def choose_inputs(recording: Recording, config: Config, drops: Sequence[Drop], odometry_file: Path | None) -> Inputs:
@@ -58,7 +63,9 @@ def choose_inputs(recording: Recording, config: Config, drops: Sequence[Drop], o
         _check_without_cameras(recording, config)
         samples, imu_from_sensor = recording.samples(cameras), recording.imu_from_sensor
     calibration = Calibration(tuple(cameras.values()), configured.imu_noise or recording.imu_noise)
-    return Inputs(withhold(samples, drops, recording.start_ns, list(cameras)), calibration, config, imu_from_sensor)
+    return Inputs(
+        withhold(samples, drops, recording.start_ns, list(cameras)), config, Wiring(calibration, imu_from_sensor)
+    )
 
 
 def check_imu(recording: Recording) -> None:

@@ -1,21 +1,36 @@
-"""Plays a recording of any kind through a pipeline."""
+"""Plays a recording of any kind through the estimator."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from companion.config.schema import Config
-from companion.replay.as_flown import FlownPipeline, Vision
+from companion.estimator import Estimator, InlineVision, Vision, Wiring
+from companion.replay.as_flown import VisionChoice, flown_inputs
 from companion.replay.drops import Drop
 from companion.replay.hindsight import add_hindsight
-from companion.replay.inputs import check_imu, choose_inputs
-from companion.replay.pipeline import Pipeline
+from companion.replay.inputs import Inputs, choose_inputs
 from companion.replay.probe import Probe
+from companion.replay.stopwatch import Stopwatch
 from companion.report.trace import Trace
 from drivers.errors import InputError
 from drivers.recordings.logs.own import OwnLog
 from drivers.recordings.recording import Recording
-from drivers.samples import NavigationPose
+from drivers.samples import Frame, NavigationPose, OdometryLost, VisionResult
+
+
+def inputs_of(
+    recording: Recording,
+    config: Config,
+    drops: Sequence[Drop] = (),
+    odometry_file: Path | None = None,
+    vision: VisionChoice | None = None,
+) -> Inputs:
+    if isinstance(recording, OwnLog) and not odometry_file:
+        return flown_inputs(recording, config, drops, vision)
+    if vision:
+        raise InputError("--vision is for the daemon's own log, replayed without --odometry. Leave it out.")
+    return choose_inputs(recording, config, drops, odometry_file)
 
 
 class Playback:
@@ -26,40 +41,39 @@ class Playback:
         drops: Sequence[Drop] = (),
         odometry_file: Path | None = None,
         smooth: bool = False,
-        vision: Vision | None = None,
+        vision: VisionChoice | None = None,
         is_probed: bool = True,
     ) -> None:
-        self._recording = recording
-        self._samples: Iterator[Any]
-        self._feed: Callable[[Any], NavigationPose | None]
-        if isinstance(recording, OwnLog) and not odometry_file:
-            check_imu(recording)
-            flown = FlownPipeline(recording, config, drops, vision, smooth)
-            self.pipeline, self._samples, self._feed = flown.pipeline, flown.samples(), flown.feed
-        elif vision:
-            raise InputError("--vision is for the daemon's own log, replayed without --odometry. Leave it out.")
-        else:
-            inputs = choose_inputs(recording, config, drops, odometry_file)
-            self.pipeline = Pipeline(
-                inputs.calibration, inputs.config, imu_from_sensor=inputs.imu_from_sensor, smooth=smooth
-            )
-            self._samples, self._feed = inputs.samples, self.pipeline.feed
-        self._probe = Probe(self.pipeline, recording.start_ns, recording.end_ns) if is_probed else None
+        """With `is_probed` it also times the stages and notes what the report shows."""
+        self.frames = 0
+        self.last_loss: str | None = None  # why the odometry last gave no pose
+        self._recording, self._inputs = recording, inputs_of(recording, config, drops, odometry_file, vision)
+        self._stopwatch = Stopwatch(is_running=is_probed)
+        wiring = replace(
+            self._inputs.wiring,
+            smooth=smooth,
+            vision=self._timed_vision,
+            watch_tracker=self._stopwatch.watch_tracker,
+            on_result=self._on_result,
+        )
+        self.estimator = Estimator(self._inputs.config, wiring)
+        trace = Trace(recording.start_ns, recording.end_ns, self.estimator.events)
+        self._probe = Probe(trace, self.estimator.navigator, self._vision, self._stopwatch) if is_probed else None
 
     def steps(self) -> Iterator[tuple[int, NavigationPose | None]]:
-        """Each feeds one sample, and gives its time and any pose."""
-        if (probe := self._probe) is None:
-            yield from ((each.time_ns, self._feed(each)) for each in self._samples)
-            return
-        stopwatch = self.pipeline.stopwatch
-        stopwatch.is_running = True
-        while sample := stopwatch.timed("reading", self._next_sample):
-            probe.before(sample)
-            probe.after(sample, pose := stopwatch.timed("navigation", self._feed, sample))
+        """Each step feeds one sample, and yields its time and any pose."""
+        samples, timed, probe = self._inputs.samples, self._stopwatch.timed, self._probe
+        while sample := timed("reading", lambda: next(samples, None)):
+            self.frames += isinstance(sample, Frame)
+            if probe:
+                probe.before(sample)
+            pose = timed("navigation", self.estimator.step, sample)
+            if probe:
+                probe.after(sample, pose)
             yield sample.time_ns, pose
 
     def trace(self) -> Trace:
-        """Once, after the last step."""
+        """Call it once, after the last step."""
         assert self._probe
         trace = self._probe.trace
         trace.autopilot = self._recording.reference()
@@ -67,5 +81,14 @@ class Playback:
             add_hindsight(trace, self._probe.album, self._recording)
         return trace
 
-    def _next_sample(self) -> Any:
-        return next(self._samples, None)
+    def _timed_vision(self, config: Config, wiring: Wiring) -> Vision:
+        vision = self._inputs.wiring.vision(config, wiring)
+        assert isinstance(vision, InlineVision)
+        self._vision = vision
+        return self._stopwatch.watch_vision(vision)
+
+    def _on_result(self, result: VisionResult) -> None:
+        if isinstance(result, OdometryLost):
+            self.last_loss = result.reason
+        if self._probe:
+            self._probe.on_result(result)

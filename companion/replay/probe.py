@@ -3,9 +3,11 @@
 import math
 from collections import Counter
 
+from companion.estimator import InlineVision
+from companion.navigation.navigator import Navigator
 from companion.navigation.status import Phase
 from companion.replay.album import Album
-from companion.replay.pipeline import Pipeline
+from companion.replay.stopwatch import Stopwatch
 from companion.report.trace import ODOMETRY, POSES, SENDING, SILENT, Trace
 from drivers.samples import (
     NS_PER_S,
@@ -29,16 +31,16 @@ _RATES = {ImuSample: "IMU", Frame: "frames", NavigationPose: "poses", GpsSample:
 
 
 class Probe:
-    def __init__(self, pipeline: Pipeline, start_ns: int, end_ns: int) -> None:
-        self.trace = Trace(start_ns, end_ns, pipeline.events)
+    def __init__(self, trace: Trace, navigator: Navigator, vision: InlineVision, stopwatch: Stopwatch) -> None:
+        self.trace = trace
         self.album = Album(self.trace)
-        self._pipeline, pipeline.on_result = pipeline, self._on_result
+        self._navigator, self._vision, self._stopwatch = navigator, vision, stopwatch
         self._counts: Counter[type] = Counter()
         self._pose: NavigationPose | None = None
         self._frame: Frame | None = None
         self._features: int | None = None  # since the last note
         self._is_tracking = False
-        self._imu_ns = self._noted_ns = self._rated_ns = start_ns
+        self._imu_ns = self._noted_ns = self._rated_ns = trace.start_ns
         self._imu_gap_ns = self._vision_delay_ns = self._clipped = self._events_seen = 0
 
     def after(self, sample: object, pose: NavigationPose | None) -> None:
@@ -59,7 +61,7 @@ class Probe:
         if isinstance(sample, Frame):
             self._frame = sample
 
-    def _on_result(self, result: VisionResult) -> None:
+    def on_result(self, result: VisionResult) -> None:
         if isinstance(result, MarkerView):
             return
         self._vision_delay_ns = max(self._vision_delay_ns, self._imu_ns - result.time_ns)
@@ -73,7 +75,7 @@ class Probe:
 
     def _offer_frame(self, fault: str | None) -> None:
         if self._frame:
-            self.album.offer(self._frame, self._pipeline.stopwatch.tracks, self._pipeline.camera, fault)
+            self.album.offer(self._frame, self._stopwatch.tracks, self._vision.camera, fault)
 
     def _on_imu(self, now_ns: int) -> None:
         self._imu_gap_ns = max(self._imu_gap_ns, now_ns - self._imu_ns) if self._imu_ns > self.trace.start_ns else 0
@@ -91,7 +93,7 @@ class Probe:
             self._note_rates(now_ns)
 
     def _note_lanes(self, now_ns: int) -> None:
-        navigator, trace, now_s = self._pipeline.navigator, self.trace, self.trace.seconds(now_ns)
+        navigator, trace, now_s = self._navigator, self.trace, self.trace.seconds(now_ns)
         trace.note_state(POSES, now_s, SILENT if navigator.waiting_for else SENDING, navigator.waiting_for)
         if navigator.expects_vision:
             status = navigator.sources["odometry"]
@@ -114,7 +116,7 @@ class Probe:
             )
 
     def _note_series(self, now_ns: int) -> None:
-        pipeline, navigator, pose = self._pipeline, self._pipeline.navigator, self._pose
+        navigator, pose = self._navigator, self._pose
         if pose and pose.time_ns > self._noted_ns:
             deviations = [math.sqrt(abs(each)) for each in pose.covariance.diagonal()[6:]]
             self._add("deviation", dict(zip(("north", "east", "down"), deviations, strict=True)), pose.time_ns)
@@ -128,15 +130,15 @@ class Probe:
             self._add("scale", {"scale": navigator.scale}, now_ns)
         if self._features is not None:
             self._add("features", {"in use": self._features}, now_ns)
-            if self._is_tracking and (offset_s := pipeline.unforeseen_offset_s) is not None:
-                self._add("offset", {"beyond the calibration's": 1000 * offset_s}, now_ns)
+            if self._is_tracking and (tier := self._vision.tier):
+                self._add("offset", {"beyond the calibration's": 1000 * tier.unforeseen_offset_s}, now_ns)
         self._features = None
 
     def _note_rates(self, now_ns: int) -> None:
         elapsed_s, self._rated_ns, spent_s = (
             (now_ns - self._rated_ns) / NS_PER_S,
             now_ns,
-            self._pipeline.stopwatch.spent_s,
+            self._stopwatch.spent_s,
         )
         rates_hz = {name: self._counts[kind] / elapsed_s for kind, name in _RATES.items() if kind in self._counts}
         self._add("rate", rates_hz, now_ns)

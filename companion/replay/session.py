@@ -8,9 +8,8 @@ from typing import Any
 
 from companion.config.loading import write_config
 from companion.config.schema import Config
-from companion.replay.as_flown import Vision
+from companion.replay.as_flown import VisionChoice
 from companion.replay.drops import Drop
-from companion.replay.pipeline import Pipeline
 from companion.replay.playback import Playback
 from companion.report.measures import ate, summarise
 from companion.report.page import write_report
@@ -37,12 +36,12 @@ def replay(
     progress: Callable[[float], None] | None = None,
     odometry_file: Path | None = None,
     smooth: bool = False,
-    vision: Vision | None = None,
+    vision: VisionChoice | None = None,
     on_verdict: Callable[[str], None] = lambda _: None,
 ) -> dict[str, Any]:
     """Returns the summary. `progress` is called with the share done."""
     playback = Playback(recording, config, drops, odometry_file, smooth, vision, is_probed=report)
-    pipeline = playback.pipeline
+    estimator = playback.estimator
     start_ns, end_ns = recording.start_ns, recording.end_ns
     _warn_of_late_drops(drops, (end_ns - start_ns) / NS_PER_S)
     truth = recording.truth()  # read now, so that a bad file is refused before the work and not after it
@@ -55,9 +54,9 @@ def replay(
             if progress and progress_due_ns <= time_ns < end_ns:
                 progress_due_ns = time_ns + _PROGRESS_EVERY_NS
                 progress((time_ns - start_ns) / (end_ns - start_ns))
-    estimate, navigator = read_tum(out / TRAJECTORY_FILE), pipeline.navigator
+    estimate, navigator = read_tum(out / TRAJECTORY_FILE), estimator.navigator
     summary = summarise(
-        estimate, truth, start_ns, end_ns, pipeline.frames, pipeline.restarts_ns, navigator.scale, navigator.origin
+        estimate, truth, start_ns, end_ns, playback.frames, estimator.restarts_ns, navigator.scale, navigator.origin
     )
     if config.markers:
         summary["axis_scales"] = navigator.axis_scales
@@ -68,8 +67,8 @@ def replay(
             summary["smoothed_ate_m"] = ate(smoothed, truth)
     if progress:
         progress(1.0)
-    _log_faults(pipeline.events, start_ns)
-    _warn_of_nothing(recording, pipeline, summary)
+    _log_faults(estimator.events, start_ns)
+    _warn_of_nothing(recording, playback, summary)
     (out / SUMMARY_FILE).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
     if report:
         name, config_text = recording.path.resolve().name, (out / CONFIG_FILE).read_text(encoding="utf-8")
@@ -109,16 +108,16 @@ def _log_faults(events: Sequence[Event], start_ns: int) -> None:
         log.warning("and %d more events of that kind", len(faults) - _FAULTS_LOGGED)
 
 
-def _warn_of_nothing(recording: Recording, pipeline: Pipeline, summary: dict[str, Any]) -> None:
-    if not summary["poses"] and pipeline.last_loss:
+def _warn_of_nothing(recording: Recording, playback: Playback, summary: dict[str, Any]) -> None:
+    if not summary["poses"] and playback.last_loss:
         log.warning(
             "%s: no pose came out of %d frames (last: %s). Check the images, the calibration and any --drop.",
-            *(recording.path, pipeline.frames, pipeline.last_loss),
+            *(recording.path, playback.frames, playback.last_loss),
         )
     elif not summary["poses"]:
         log.warning(
             "%s: no pose came out (waiting for: %s). Check the sensors, the config and any --drop.",
-            *(recording.path, pipeline.navigator.waiting_for),
+            *(recording.path, playback.estimator.navigator.waiting_for),
         )
     elif summary.get("ate_m", 0) is None:
         log.warning("%s: the ground truth does not cover the poses' times, so there is no ATE", recording.path)

@@ -6,10 +6,11 @@ import select
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 
+from companion import rig
 from companion.config.schema import Config
-from companion.navigation.navigator import Navigator
-from companion.service import rig
+from companion.estimator import Estimator, Wiring
 from companion.service.background import BackgroundStderr
 from companion.service.flight_loop import FlightLoop
 from companion.service.health import Health, headline
@@ -45,11 +46,12 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
             stack.enter_context(closing(StatusServer(directory))),
             stack.enter_context(closing(Notifier())),
         )
-        navigator = Navigator(config, config.imu.noise(calibration.imu_noise), counter.first_value)
+        wiring = Wiring(Calibration((), calibration.imu_noise), reset_counter=counter.first_value)
+        estimator = Estimator(config, replace(wiring, vision=lambda *_: vision) if vision else wiring)
         loop = FlightLoop(
-            autopilot, vision, navigator, counter, config.output, time.monotonic_ns, is_external, recorder
+            autopilot, vision, estimator, counter, config.output, time.monotonic_ns, is_external, recorder
         )
-        health = Health(loop, autopilot, vision, navigator, recorder, time.monotonic_ns())
+        health = Health(loop, autopilot, vision, estimator.navigator, recorder, time.monotonic_ns())
         if config.log.enabled:
             recorder.start(log_setup(config, calibration, bool(source), health.take(time.monotonic_ns())))
         # A full collection would walk every imported module, for tens of milliseconds. Frozen objects are skipped.

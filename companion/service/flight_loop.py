@@ -3,26 +3,22 @@
 from collections.abc import Callable
 
 from companion.config.schema import OutputConfig
-from companion.navigation.navigator import Navigator
+from companion.estimator import Estimator
 from companion.service.announcer import Announcer
 from companion.service.publisher import Publisher
 from companion.service.recorder import Recorder
 from companion.service.reset_counter import ResetCounterStore
 from companion.service.vision_gate import VisionGate
 from companion.service.vision_process import VisionProcess
-from companion.service.vision_protocol import Batch
 from drivers.cameras.camera import ImuClock
 from drivers.mavlink.autopilot import Autopilot
 from drivers.samples import (
     NS_PER_S,
-    AttitudeSample,
     AutopilotSample,
-    BaroSample,
     Event,
     ExternalPose,
     ImuSample,
     NavigationPose,
-    VisionHint,
     VisionResult,
 )
 
@@ -35,7 +31,7 @@ class FlightLoop:
         self,
         autopilot: Autopilot,
         vision: VisionProcess | None,
-        navigator: Navigator,
+        estimator: Estimator,
         reset_counter: ResetCounterStore,
         output: OutputConfig,
         monotonic_ns: Callable[[], int],
@@ -46,13 +42,13 @@ class FlightLoop:
         self.poses_sent = 0
         self.last_sent: NavigationPose | None = None
         self.last_warning: tuple[int, str] | None = None  # with its time on the monotonic clock
-        self._autopilot, self._vision, self._navigator = autopilot, vision, navigator
+        self._autopilot, self._vision, self._estimator = autopilot, vision, estimator
         self._recorder, self._sequence = recorder or Recorder(), 0
         self._reset_counter, self._monotonic_ns = reset_counter, monotonic_ns
         self._publisher = Publisher(autopilot, output)
         self._gate = VisionGate(output)
         self._announcer = Announcer(autopilot.outbox)
-        self._is_external = self._awaits_odometry = is_external or vision is None
+        self._awaits_odometry = is_external or vision is None
         self._held: list[AutopilotSample | VisionResult] = []
         self._held_since_ns = 0
         self._first_sample_ns: int | None = None
@@ -69,12 +65,15 @@ class FlightLoop:
         samples = self._autopilot.poll(now_ns)
         self._publisher.watch_imu(now_ns)
         inputs: list[AutopilotSample | VisionResult] = [each for each in samples if isinstance(each, ImuSample)]
-        poses, for_vision = self._navigate(inputs)
+        poses = [pose for each in inputs if (pose := self._estimator.step(each))]
         sent = self._publish(poses[-1]) if poses else None
         self._autopilot.flush(self._monotonic_ns())
         # The rest comes after the pose has left. And waking the vision process may cost us the core.
         aids = self._aids_due(samples, bool(poses), now_ns)
-        inputs, for_vision = inputs + aids, for_vision + self._navigate(aids)[1]
+        for aid in aids:
+            self._estimator.step(aid)
+        inputs += aids
+        self._sequence += len(inputs)
         self._recorder.add_inputs(inputs, self._sequence, now_ns)
         for pose in poses:
             is_sent = sent is not None and pose is poses[-1]
@@ -83,8 +82,8 @@ class FlightLoop:
         self._announce()
         self._autopilot.flush(self._monotonic_ns())
         self._recorder.flush(now_ns)
-        if self._vision and for_vision:
-            self._feed_vision(self._vision, for_vision)
+        if self._vision:
+            self._flush_vision(self._vision)
 
     def _aids_due(
         self, samples: list[AutopilotSample], has_posed: bool, now_ns: int
@@ -94,28 +93,10 @@ class FlightLoop:
             self._held_since_ns = now_ns
         self._held += self._vision.poll(self._monotonic_ns()) if self._vision else []
         self._held += [each for each in samples if not isinstance(each, ImuSample)]
-        if not (has_posed or self._navigator.waiting_for or now_ns - self._held_since_ns > _LONGEST_HELD_NS):
+        if not (has_posed or self._estimator.navigator.waiting_for or now_ns - self._held_since_ns > _LONGEST_HELD_NS):
             return []
         aids, self._held = self._held, []
         return aids
-
-    def _navigate(
-        self, inputs: list[AutopilotSample | VisionResult]
-    ) -> tuple[list[NavigationPose], list[ImuSample | VisionHint]]:
-        """Hints are taken after each input, so that a replay gets the same ones without knowing our turns."""
-        poses: list[NavigationPose] = []
-        for_vision: list[ImuSample | VisionHint] = []
-        self._sequence += len(inputs)
-        for each in inputs:
-            if isinstance(each, ExternalPose) and not self._is_external:
-                continue
-            if pose := self._navigator.on_sample(each):
-                poses.append(pose)
-            if self._vision:
-                for_vision += [each] if isinstance(each, ImuSample | AttitudeSample | BaroSample) else []
-                for_vision += self._navigator.take_hints()
-        self._navigator.take_restarts_ns()  # only a replay counts them
-        return poses, for_vision
 
     def _publish(self, pose: NavigationPose) -> NavigationPose | None:
         if not (admitted := self._gate.admit(pose)):
@@ -139,8 +120,8 @@ class FlightLoop:
 
     def _announce(self) -> None:
         now_ns = self._monotonic_ns()
-        for source in self._autopilot, self._vision, self._navigator, self._gate, self._publisher, self._recorder:
-            for event in source.take_events() if source else ():
+        for source in self._autopilot, self._estimator, self._gate, self._publisher, self._recorder:
+            for event in source.take_events():
                 self._tell(event, now_ns)
         if self._autopilot.in_contact:
             self._announcer.send_due(now_ns)
@@ -151,9 +132,9 @@ class FlightLoop:
         if event.severity != "info":
             self.last_warning = now_ns, event.text
 
-    def _feed_vision(self, vision: VisionProcess, items: list[ImuSample | VisionHint]) -> None:
+    def _flush_vision(self, vision: VisionProcess) -> None:
         clock = self._autopilot.clock
         now_ns, host_offset_ns = clock.timeline.latest_ns, clock.host_minus_timeline_ns
         if host_offset_ns is None:
             host_offset_ns = self._monotonic_ns() - now_ns
-        vision.send(Batch.of(items, ImuClock(now_ns, clock.timeline.boot_offset_ns, host_offset_ns), self._sequence))
+        vision.flush(ImuClock(now_ns, clock.timeline.boot_offset_ns, host_offset_ns), self._sequence)

@@ -6,13 +6,15 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from companion.estimator import SHARED_WITH_VISION, Input
 from companion.service.channel import Channel
 from companion.service.children import module_command, spawn
 from companion.service.vision_protocol import Batch, VisionReport, VisionSetup
 from companion.vision.extrinsics import says_rotation_is_wrong
+from drivers.cameras.camera import ImuClock
 from drivers.errors import InputError
 from drivers.mavlink.notices import Notices
-from drivers.samples import NS_PER_S, Event, OdometryResult, VisionResult
+from drivers.samples import NS_PER_S, Event, ImuSample, OdometryResult, VisionHint, VisionResult
 
 _COMMAND = module_command("companion.service.vision_worker")
 _START_LIMIT_NS = 60 * NS_PER_S
@@ -23,6 +25,10 @@ _STABLE_AFTER_NS = 30 * NS_PER_S
 
 
 class VisionProcess:
+    """The estimator's `Vision` in flight. The flight loop polls for its results, logs them and steps with them."""
+
+    has_camera = True
+
     def __init__(
         self,
         setup: VisionSetup,
@@ -42,6 +48,7 @@ class VisionProcess:
         self._polled_ns = 0
         self._has_worked = self._is_contradicted = False
         self._imu_ns = 0
+        self._unsent: list[ImuSample | VisionHint] = []
         self._notices = Notices(lambda: self._imu_ns)
         self._events: list[Event] = []
 
@@ -52,10 +59,19 @@ class VisionProcess:
     def descriptors(self) -> list[int]:
         return [self._channel.fileno()] if self._channel else []
 
-    def send(self, batch: Batch) -> None:
-        self._imu_ns = batch.clock.now_ns
-        if self._channel and self._listening:
-            self._channel.send(batch)
+    def feed(self, sample: Input) -> list[VisionResult]:
+        if isinstance(sample, SHARED_WITH_VISION):
+            self._unsent.append(sample)
+        return [sample] if isinstance(sample, VisionResult) else []
+
+    def hint(self, hint: VisionHint) -> None:
+        self._unsent.append(hint)
+
+    def flush(self, clock: ImuClock, sequence: int) -> None:
+        """Sends the samples and hints since the last call. `sequence` counts the estimator's inputs so far."""
+        items, self._unsent, self._imu_ns = self._unsent, [], clock.now_ns
+        if items and self._channel and self._listening:
+            self._channel.send(Batch.of(items, clock, sequence))
 
     def poll(self, now_ns: int) -> list[VisionResult]:
         self._deadline_ns += max(0, now_ns - self._polled_ns - _LONGEST_TURN_NS)

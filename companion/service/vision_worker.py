@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import cv2
 
-from companion.service import rig
+from companion import rig
 from companion.service.channel import Channel
 from companion.service.frame_recorder import FrameRecorder
 from companion.service.memory import HeapTrimmer, keep_freed_memory

@@ -76,4 +76,4 @@ class Demo:
         log = OwnLog(max(paths))
         playback = Playback(log, load_for(log, [], []))
         deque(playback.steps(), maxlen=0)
-        return playback.trace(), playback.pipeline.navigator.scale
+        return playback.trace(), playback.estimator.navigator.scale

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from companion import rig
 from companion.config.schema import Config
-from companion.service import rig
 from drivers.cameras.camera import CameraSettings
 from drivers.cameras.oak import OakDevice, is_version_2, load_depthai
 from drivers.errors import InputError

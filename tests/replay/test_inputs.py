@@ -63,7 +63,7 @@ def test_one_source_reaches_the_estimator(folder, options, cameras, outside):
     samples = list(inputs.samples)
     assert len(inputs.calibration.cameras) == cameras and bool(only(Frame, samples)) == bool(cameras)
     assert {pose.position[0] for pose in only(ExternalPose, samples)} == outside
-    assert not outside or np.array_equal(inputs.imu_from_sensor, np.eye(4))
+    assert not outside or np.array_equal(inputs.wiring.imu_from_sensor, np.eye(4))
 
 
 def test_a_file_wins_and_has_no_known_mount(folder, caplog):
@@ -71,7 +71,7 @@ def test_a_file_wins_and_has_no_known_mount(folder, caplog):
     samples = list(inputs.samples)
     assert [pose.position[0] for pose in only(ExternalPose, samples)] == [FROM_FILE] * 17
     assert np.diff([sample.time_ns for sample in samples]).min() >= 0
-    assert not only(Frame, samples) and inputs.imu_from_sensor is None and not caplog.text
+    assert not only(Frame, samples) and inputs.wiring.imu_from_sensor is None and not caplog.text
 
 
 def test_slow_odometry_is_warned_of(folder, caplog):

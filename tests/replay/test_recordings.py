@@ -9,6 +9,7 @@ import pytest
 import yaml
 from numpy.testing import assert_allclose
 
+from companion import rig
 from companion.calibration.pairing import are_swapped
 from companion.calibration.placing import angles_deg_of
 from companion.config.loading import load_config
@@ -16,7 +17,6 @@ from companion.preflight.files import check_files, read_files
 from companion.replay.inputs import choose_inputs
 from companion.replay.opening import open_with_config
 from companion.replay.session import replay
-from companion.service import rig
 from drivers.errors import InputError
 from drivers.recordings.asl.reader import AslRecording
 from drivers.recordings.asl.writer import AslWriter

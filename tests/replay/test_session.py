@@ -5,13 +5,14 @@ import pytest
 
 from companion.config.loading import load_config
 from companion.config.schema import Config
-from companion.replay import Pipeline, replay
+from companion.estimator import Estimator, Wiring
+from companion.replay import replay
 from companion.replay.drops import parse_drop
 from companion.report.measures import ate, trajectory_of
 from drivers.errors import InputError
 from drivers.recordings.asl.reader import AslRecording
 from drivers.recordings.text.tum import read_tum
-from drivers.samples import NS_PER_S, Frame, OdometryLost
+from drivers.samples import NS_PER_S, Calibration, OdometryLost, OdometryPose
 from tests.recordings.folders import STORED
 from tests.replay.still import DURATION_S, START_NS, write_still
 
@@ -56,22 +57,20 @@ def test_poses_depend_on_neither_the_future_nor_the_truth(folder, results):
     assert "ate_m" not in summary and summary["frames"] == 60
 
 
-def test_the_pipeline_alone_gives_the_same_poses(original, results):
-    recording = AslRecording(original)
-    pipeline = Pipeline(recording.calibration, Config(), keep_odometry=True)
-    poses = [pose for sample in recording.samples() if (pose := pipeline.feed(sample))]
+def test_the_estimator_alone_gives_the_same_poses(original, results):
+    recording, seen = AslRecording(original), []
+    estimator = Estimator(Config(), Wiring(recording.calibration, on_result=seen.append))
+    poses = [pose for sample in recording.samples() if (pose := estimator.step(sample))]
     assert ate(trajectory_of(poses), read_tum(results / "trajectory.tum")) < 1e-6
-    assert pipeline.events and ate(trajectory_of(pipeline.odometry), recording.truth()) < 0.02
+    odometry = [each for each in seen if isinstance(each, OdometryPose)]
+    assert estimator.events and ate(trajectory_of(odometry), recording.truth()) < 0.02
 
 
-def test_each_new_epoch_is_one_restart(original, monkeypatch):
-    pipeline = Pipeline(AslRecording(original).calibration, Config())
-    monkeypatch.setattr(
-        pipeline.vision, "on_frame", lambda frame: [OdometryLost(frame.time_ns, frame.time_ns // 2, "")]
-    )
+def test_each_new_epoch_is_one_restart():
+    estimator = Estimator(Config(), Wiring(Calibration(())))
     for time_ns in range(6):
-        pipeline.feed(Frame(time_ns, ()))
-    assert pipeline.restarts_ns == [2, 4]
+        estimator.step(OdometryLost(time_ns, time_ns // 2, ""))
+    assert estimator.restarts_ns == [2, 4]
 
 
 def test_poses_stop_soon_after_the_camera(folder):

@@ -7,11 +7,12 @@ import numpy as np
 import pymap3d
 import pytest
 
-from companion.config.schema import OutputConfig
+from companion.config.schema import Config, OutputConfig
+from companion.estimator import Estimator, InlineVision, Wiring
 from companion.report.measures import trajectory_of
 from companion.service.flight_loop import FlightLoop
 from companion.sim.autopilot.pixhawk import POSE_MESSAGES, pose_stamp_ns, received_events, received_poses
-from drivers.samples import AttitudeSample, BaroSample, Event, ExternalPose, ImuSample
+from drivers.samples import AttitudeSample, BaroSample, Calibration, Event, ExternalPose, ImuSample
 from tests.mavlink.desk import MS, Desk, S, frame
 from tests.mavlink.test_external import odometry
 from tests.service.poses import a_pose
@@ -45,17 +46,40 @@ class EagerNavigator:
         return []
 
 
+class SilentVision:
+    """Keeps what the vision process would have been sent."""
+
+    has_camera = True
+
+    def __init__(self):
+        self.items, self.clock = [], None
+        self.hint = self.items.append
+
+    def feed(self, sample):
+        self.items.append(sample)
+        return []
+
+    def flush(self, clock, sequence):
+        self.clock = clock
+
+    def poll(self, now_ns):
+        return []
+
+    def take_events(self):
+        return []
+
+
 class Flying(Desk):
     def __init__(self, message="vision_position_estimate", camera=True, only_source=False, **settings):
         super().__init__(**settings)
-        self.navigator, self.batches, self.counters = EagerNavigator(), [], []
-        vision = SimpleNamespace(poll=lambda _: [], send=self.batches.append, take_events=list)
-        vision = vision if camera else None
-        store, output = (
-            SimpleNamespace(remember=self.counters.append),
-            OutputConfig(message=message, only_source=only_source),
+        self.vision, self.counters = SilentVision() if camera else None, []
+        config = Config(output=OutputConfig(message=message, only_source=only_source))
+        estimator = Estimator(
+            config, Wiring(Calibration(()), vision=(lambda *_: self.vision) if camera else InlineVision)
         )
-        self.turn = FlightLoop(self.autopilot, vision, self.navigator, store, output, lambda: self.now_ns).turn
+        self.navigator = estimator.navigator = EagerNavigator()
+        store = SimpleNamespace(remember=self.counters.append)
+        self.turn = FlightLoop(self.autopilot, self.vision, estimator, store, config.output, lambda: self.now_ns).turn
 
     def poses_in(self, seconds):
         before = len(self.pixhawk.messages(*POSE_MESSAGES))
@@ -129,8 +153,8 @@ def test_poses_stop_with_the_imu():
 def test_vision_gets_the_imu_and_the_clocks():
     desk = Flying()
     desk.run(1)
-    clock = desk.batches[-1].clock
-    assert sum(isinstance(each, ImuSample) for batch in desk.batches for each in batch.items()) > 240
+    clock = desk.vision.clock
+    assert sum(isinstance(each, ImuSample) for each in desk.vision.items) > 240
     assert clock.from_host(desk.now_ns) == pytest.approx(desk.pixhawk.boot_ns, abs=2 * MS)
 
 
@@ -156,8 +180,8 @@ def test_the_vision_process_gets_seeds_attitude_and_baro():
     desk.run(0.5)
     desk.navigator.seed = "seed"
     desk.run(0.004)
-    kinds = [type(each) for batch in desk.batches for each in batch.items()]
-    assert kinds.count(str) == 1 and set(kinds) == {str, ImuSample, AttitudeSample, BaroSample}
+    kinds = [type(each) for each in desk.vision.items]
+    assert kinds.count(str) == 1 and set(kinds) >= {str, ImuSample, AttitudeSample, BaroSample}
 
 
 @pytest.mark.parametrize("camera", [True, False])

@@ -14,7 +14,7 @@ import pytest
 from companion.config.schema import Config
 from companion.service.channel import Channel
 from companion.service.vision_process import VisionProcess
-from companion.service.vision_protocol import Batch, VisionSetup
+from companion.service.vision_protocol import VisionSetup
 from drivers.cameras.camera import ImuClock
 from drivers.errors import InputError
 from drivers.samples import Calibration, ImuSample
@@ -22,8 +22,9 @@ from tests.cameras.folders import CALIBRATION, write_folder
 from tests.mavlink.desk import MS, S
 
 
-def batch(time_ns):
-    return Batch.of([ImuSample(time_ns, np.zeros(3), np.array([0, 0, -9.8]))], ImuClock(time_ns, 0, 0))
+def send_imu(vision, time_ns):
+    vision.feed(ImuSample(time_ns, np.zeros(3), np.array([0, 0, -9.8])))
+    vision.flush(ImuClock(time_ns, 0, 0), 0)
 
 
 class Watcher:
@@ -48,7 +49,7 @@ class Watcher:
 
         def has_a_result_by_now():
             self.imu_ns += 4 * MS
-            self.vision.send(batch(self.imu_ns))
+            send_imu(self.vision, self.imu_ns)
             return self.results
 
         self.until(has_a_result_by_now)
@@ -67,7 +68,7 @@ def test_a_dead_or_hung_vision_process_is_replaced_with_a_higher_epoch(tmp_path)
         hung = vision.pid
         os.kill(hung, signal.SIGSTOP)
         for _ in range(5000):  # more than the channel holds
-            vision.send(batch(watcher.imu_ns))
+            send_imu(vision, watcher.imu_ns)
         while vision.pid == hung:
             watcher.turn(100 * MS)
         assert watcher.next_result(3).epoch == 2

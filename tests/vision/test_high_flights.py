@@ -126,7 +126,7 @@ def test_a_runaway_of_vio_at_the_handover_does_not_pass_into_vo(start_s):
     flight = Flight(Scenario.model_validate(USUAL | changes | {"faults": faults}), 1)
     tracker = SimulatedTracker(flight)
     pipeline = Pipeline(flight.calibration, Config(), tracker=tracker)
-    vio = pipeline.vision._odometry._vio
+    vio = pipeline.vision.tier._odometry._vio
     sound = vio.on_tracks
 
     def running_away(stamp_ns, tracks):

@@ -10,6 +10,7 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from companion.config.schema import Config
+from companion.estimator import Input
 from companion.geometry.earth import Place
 from companion.navigation.monitor import Fault
 from companion.replay import Pipeline
@@ -25,7 +26,6 @@ from drivers.samples import (
     AutopilotSample,
     Frame,
     GpsSample,
-    MarkerView,
     NavigationPose,
     OdometryPose,
     OriginSample,
@@ -48,7 +48,7 @@ class Run:
     scales: list[float | None]  # at each pose
     axis_scales: list[list[float] | None]
 
-    def feed(self, sample: AutopilotSample | Frame | MarkerView) -> None:
+    def feed(self, sample: Input) -> None:
         if pose := self.pipeline.feed(sample):
             self.poses.append(pose)
             self.scales.append(self.pipeline.navigator.scale)
@@ -75,7 +75,7 @@ class Run:
         return float(np.linalg.norm(np.diff(self.errors(flight), axis=0), axis=1).max())
 
 
-def run_pipeline(pipeline: Pipeline, samples: Iterable[AutopilotSample | Frame | MarkerView], start_ns: int) -> Run:
+def run_pipeline(pipeline: Pipeline, samples: Iterable[Input], start_ns: int) -> Run:
     run = Run(pipeline, start_ns, [], [], [])
     for sample in samples:
         run.feed(sample)
