@@ -4,14 +4,15 @@ PYTHON ?= $(shell for name in python3 python3.11 python3.12 python3.13 python3.1
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: help install demo test lint bench wheel tx2-wheels
+.PHONY: help install demo test lint bench-quick bench wheel tx2-wheels
 
 help:
 	@echo "make demo     fly a simulated flight through the daemon, and write its report to out/demo"
 	@echo "make install  install the command as $(BIN)/companion"
 	@echo "make test     run the tests, on all cores"
 	@echo "make lint     check style, types and the direction of imports"
-	@echo "make bench    run the benchmarks"
+	@echo "make bench-quick  check for regressions, in at most 15 minutes"
+	@echo "make bench    run all the benchmarks; ARGS=--record keeps the results"
 	@echo "make wheel    build a wheel in dist"
 	@echo "make tx2-wheels  check that all that flies has wheels for a Jetson TX2"
 
@@ -29,8 +30,11 @@ lint: .venv/installed-dev
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
 
+bench-quick: .venv/installed
+	$(BIN)/python -m tools.bench --quick $(ARGS)
+
 bench: .venv/installed
-	$(BIN)/python -m tools.bench
+	$(BIN)/python -m tools.bench $(ARGS)
 
 wheel: | $(BIN)/pip
 	$(BIN)/python -m pip wheel --quiet --disable-pip-version-check --no-deps --wheel-dir dist .

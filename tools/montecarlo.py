@@ -45,7 +45,7 @@ def fly_seeds(
     scenario: Scenario, seeds: Sequence[int], configs: Sequence[Config | None], tracks: bool
 ) -> list[list[Outcome]]:
     """By config, then by seed. A config of None flies without vision. `tracks` are simulated, in place of images."""
-    results = in_parallel(partial(_fly, scenario, configs, tracks), seeds)
+    results = in_parallel(partial(fly_seed, scenario, configs, tracks), seeds)
     return [list(each) for each in zip(*results, strict=True)]
 
 
@@ -58,7 +58,7 @@ def described(outcomes: Sequence[Outcome]) -> str:
     return f"{level}; height {heights.mean():.1f} m, at worst {worst_m:.1f}; {counts}"
 
 
-def _fly(scenario: Scenario, configs: Sequence[Config | None], tracks: bool, seed: int) -> list[Outcome]:
+def fly_seed(scenario: Scenario, configs: Sequence[Config | None], tracks: bool, seed: int) -> list[Outcome]:
     """All with vision share one pass, so that the images are drawn once."""
     cv2.setNumThreads(1)
     flight = flight_with(None, scenario, seed)

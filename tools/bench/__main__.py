@@ -1,105 +1,127 @@
-"""`python -m tools.bench [NAME ...]` prints each figure beside its target. It exits 1 if one is missed."""
+"""Runs benchmarks and compares them with the kept results. It exits 1 on a regression or a crash."""
 
 import argparse
 import sys
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
-import cv2
-
-from companion.service.memory import keep_freed_memory
-from drivers.errors import InputError
-from tools.bench import (
-    accuracy,
-    altitude,
-    calibration,
-    cost,
-    daemon,
-    daemon_hour,
-    endurance,
-    faults,
-    gps,
-    kitti,
-    link,
-    logs,
-    markers,
-    orbslam,
-    outliers,
-    overload,
-    photographs,
-    rest,
-    starts,
-    streaming,
+from tools.bench.benchmark import Benchmark, Figure, Job, Variant, figure_name
+from tools.bench.catalogue import BENCHMARKS
+from tools.bench.comparison import Verdict
+from tools.bench.docs import write_docs
+from tools.bench.results import (
+    KEPT,
+    Result,
+    Results,
+    current_commit,
+    current_machine,
+    key_of,
+    read_results,
+    write_results,
 )
-from tools.bench.table import Row, show
-
-_BENCHMARKS: dict[str, tuple[str, Callable[[], list[Row]]]] = {
-    "real": ("Real images and IMU", accuracy.run_real),
-    "starts": ("Real images and IMU, from six start frames: median and worst", starts.run),
-    "rendered": ("Rendered stereo images along real flights, with their real IMU", accuracy.run_rendered),
-    "outliers": ("Adaptive update against plain rejection", outliers.run),
-    "rest": ("Ten minutes at rest, rendered and simulated", rest.run),
-    "link": ("The daemon over a pseudo-terminal, rendered and simulated", link.run),
-    "overload": ("The demo with its vision process slowed sixfold, rendered", overload.run),
-    "calibrate": ("The camera's rotation and a 40 ms offset, on real images and IMU", calibration.run),
-    "cost": ("Cost per 752x480 frame", cost.run),
-    "daemon": ("The daemon's start, delay and memory, rendered and simulated", daemon.run),
-    "orbslam": ("Real ORB-SLAM2 tracks and IMU, GPS made from the truth: ATE, coverage, scale", orbslam.run),
-    "logs": ("Autopilot logs against the autopilot's own estimate, unfitted", logs.run),
-    "streaming": ("Peak memory of the readers, at one and ten times the length", streaming.run),
-    "gps": ("Simulated flights with a troubled GPS: ATE", gps.run_flights),
-    "nees": ("Mean position NEES, simulated", gps.run_nees),
-    "faults": ("Faults of an external odometry, simulated: worst of the seeds", faults.run_external),
-    "vio-faults": ("Faults of vio, on simulated tracks: worst of the seeds", faults.run_vio),
-    "photographs": ("Markers in real photographs", photographs.run),
-    "marker-scale": ("Odometry wrong on each axis, a weaving take-off over a rendered pad", markers.run_scale),
-    "marker-climb": (
-        "The same with a straight, fast climb, and all axes wrong one way",
-        partial(markers.run_climb, True),
-    ),
-    "marker-climb-mixed": ("The same with each axis wrong either way", partial(markers.run_climb, False)),
-    "marker-landing": (
-        "vio with a baseline 5 % wrong, rendered: one 0.5 m marker, 20 seeds",
-        partial(markers.run_landing, True, 20),
-    ),
-    "pad-landing": ("The same with the printed pad, 8 seeds", partial(markers.run_landing, False, 8)),
-    "kitti": ("The real KITTI drive, GPS dropped after 3 s: final level error", kitti.run),
-    "high": ("A multirotor 600 m without GPS at 80 m, 10 seeds, rendered", altitude.run_multirotor),
-    "wing-turns": (
-        "Eight turns without GPS, 20 seeds, simulated tracks",
-        partial(altitude.run_wing, "wing-turns", 20, True, 0.0023),
-    ),
-    "wing-rendered": ("The same, 5 seeds, rendered", partial(altitude.run_wing, "wing-turns", 5, False, 0.0023)),
-    "wing-hour": (
-        "An hour without GPS, 10 seeds, simulated tracks",
-        partial(altitude.run_wing, "wing-hour", 10, True, 0.0046),
-    ),
-    "endurance": ("A long clean flight, simulated", partial(endurance.run, "external")),
-    "vio-endurance": ("A long clean flight, on simulated tracks", partial(endurance.run, "vio")),
-    "daemon-hour": ("An hour of the daemon, rendered and simulated", daemon_hour.run),
-}
+from tools.bench.runner import Outcome, Runner, label_of, source_digest
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m tools.bench")
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(_BENCHMARKS)}; all by default")
-    names = parser.parse_args().names or list(_BENCHMARKS)
-    if unknown := set(names) - set(_BENCHMARKS):
-        parser.error(f"no benchmark {', '.join(sorted(unknown))}: choose from {', '.join(_BENCHMARKS)}")
-    cv2.setNumThreads(1)
-    keep_freed_memory()
-    missed = False
-    for name in names:
-        title, run = _BENCHMARKS[name]
-        try:
-            rows = run()
-        except InputError as error:
-            print(f"{name}: {error}", file=sys.stderr)
-            missed = True
+def main(arguments: Sequence[str] | None = None, benchmarks: Sequence[Benchmark] = BENCHMARKS) -> int:
+    options = _parse(arguments, benchmarks)
+    variant: Variant = "quick" if options.quick else "full"
+    verdict, commit, kept = Verdict(), current_commit(), read_results(options.results)
+    chosen = _choose(benchmarks, options, variant, verdict)
+    runner = Runner(options.out / "cases" / source_digest(), options.jobs, options.fresh)
+    longest_first = sorted(chosen, key=lambda each: not each.is_long)
+    runner.run(
+        [job for each in longest_first if not each.runs_alone for job in _jobs(each, variant)],
+        [job for each in chosen if each.runs_alone for job in _jobs(each, variant)],
+    )
+    results: Results = {}
+    for benchmark in chosen:
+        outcomes = {label: runner.outcomes[label] for label in map(label_of, _jobs(benchmark, variant))}
+        if failures := [f"{benchmark.name}: {label}\n{each.error}" for label, each in outcomes.items() if each.error]:
+            verdict.failures += failures
             continue
-        show(title, rows)
-        missed |= any(row.met is False for row in rows)
-    return int(missed)
+        # The quick cases are among the full ones, so a full run gives both results.
+        for each in dict.fromkeys(("quick", variant)):
+            if result := _result_of(benchmark, each, outcomes, commit):
+                key = key_of(benchmark.name, each)
+                results[key] = result
+                verdict.compare(key, benchmark.title, result, kept.get(key))
+        if options.verbose:
+            print(*(f"{label}: {_brief(each)}" for label, each in outcomes.items()), sep="\n")
+    write_results(options.out / "results.json", results)
+    verdict.show()
+    if options.record:
+        write_results(options.results, kept | results)
+        if options.results == KEPT:
+            write_docs()
+    return int(bool(verdict.failures) if options.record else verdict.has_failed)
+
+
+def _parse(arguments: Sequence[str] | None, benchmarks: Sequence[Benchmark]) -> argparse.Namespace:
+    names = [each.name for each in benchmarks]
+    parser = argparse.ArgumentParser(prog="python -m tools.bench", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(names)}; all by default")
+    parser.add_argument("--quick", action="store_true", help="only the quick cases")
+    parser.add_argument("--record", action="store_true", help="keep this run's results, and rewrite the docs' tables")
+    parser.add_argument("--out", type=Path, default=Path("out/bench"), metavar="DIR", help="for results and cache")
+    parser.add_argument("--results", type=Path, default=KEPT, metavar="FILE", help="the results to compare with")
+    parser.add_argument("--rows", default="", metavar="TEXT", help="only the rows whose title holds this text")
+    parser.add_argument("--cases", type=_positive, metavar="N", help="at most this many cases in each row")
+    parser.add_argument("--jobs", type=_positive, metavar="N", help="processes; one for each core by default")
+    parser.add_argument("--fresh", action="store_true", help="run again the cases that are in the cache")
+    parser.add_argument("--verbose", action="store_true", help="also print each case's values")
+    options = parser.parse_intermixed_args(arguments)
+    if unknown := set(options.names) - set(names):
+        parser.error(f"no benchmark {', '.join(sorted(unknown))}: choose from {', '.join(names)}")
+    if options.record and (options.rows or options.cases):
+        parser.error("--record keeps whole benchmarks only: leave out --rows and --cases")
+    if options.results != KEPT and not options.record and not options.results.is_file():
+        parser.error(f"{options.results}: not found. Give the results.json of an earlier run.")
+    return options
+
+
+def _positive(text: str) -> int:
+    if (number := int(text)) < 1:
+        raise argparse.ArgumentTypeError("must be 1 or more")
+    return number
+
+
+def _choose(
+    benchmarks: Sequence[Benchmark], options: argparse.Namespace, variant: Variant, verdict: Verdict
+) -> list[Benchmark]:
+    chosen = []
+    for whole in benchmarks:
+        if whole.name not in options.names and (options.names or whole.is_opt_in):
+            continue
+        groups = [replace(each, jobs=each.jobs[: options.cases]) for each in whole.groups if options.rows in each.title]
+        benchmark = replace(whole, groups=groups)
+        if not _jobs(benchmark, variant):
+            verdict.skipped += [f"{whole.name}: it has no such {variant} case."] * bool(options.names)
+        elif reason := benchmark.reason_to_skip():
+            verdict.skipped.append(f"{whole.name}: {reason}")
+        else:
+            chosen.append(benchmark)
+    return chosen
+
+
+def _jobs(benchmark: Benchmark, variant: Variant) -> list[Job]:
+    return [job for group in benchmark.groups for job in group.jobs_of(variant)]
+
+
+def _result_of(benchmark: Benchmark, variant: Variant, outcomes: dict[str, Outcome], commit: str) -> Result | None:
+    figures: dict[str, Figure] = {}
+    for group in benchmark.groups:
+        if values := [outcomes[label_of(job)].values for job in group.jobs_of(variant)]:
+            figures |= {figure_name(group, each): each.figure(values, group.data) for each in group.measures}
+    cpu_s = sum(outcomes[label].cpu_s for label in set(map(label_of, _jobs(benchmark, variant))))
+    return Result(commit, current_machine(), round(cpu_s), figures) if figures else None
+
+
+def _brief(outcome: Outcome) -> str:
+    def text(value: float | list[float]) -> str:
+        return " ".join(f"{each:.4g}" for each in (value[:10] if isinstance(value, list) else [value]))
+
+    return ", ".join(f"{key} {text(value)}" for key, value in outcome.values.items())
 
 
 if __name__ == "__main__":

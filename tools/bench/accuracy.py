@@ -1,14 +1,37 @@
-"""ATE and coverage on the real clips, and on images rendered along real flights."""
+"""ATE and coverage on the real clips and on images rendered along real flights, and the drift at rest."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from heapq import merge
+from itertools import takewhile
+
+import numpy as np
 
 from companion.config.schema import Config
 from companion.replay import Pipeline
-from companion.sim.flight import BaseFlight
-from drivers.samples import AutopilotSample, Frame
-from tools.bench.data import MONO_CLIP, STEREO_CLIP, VICON_FLIGHTS, Score, real, rendered, score
-from tools.bench.table import Row
+from companion.sim.flight import BaseFlight, Flight
+from companion.sim.scenario import CameraSettings, load_scenario
+from drivers.samples import NS_PER_S, AutopilotSample, Frame
+from tools.bench.benchmark import (
+    ATE,
+    COVERAGE,
+    RESTARTS,
+    Benchmark,
+    Data,
+    Group,
+    Job,
+    Measure,
+    Values,
+    seeded,
+)
+from tools.bench.data import MONO_CLIP, STEREO_CLIP, VICON_FLIGHTS, Score, needs, real, rendered, score
+
+_STARTS = 6
+_STARTS_APART_S = {STEREO_CLIP: 1.0, MONO_CLIP: 2.5}
+_DIVERGED_M = 0.5
+_REST_S = 120.0
 
 
 def samples_of(flight: BaseFlight) -> Iterator[AutopilotSample | Frame]:
@@ -16,32 +39,110 @@ def samples_of(flight: BaseFlight) -> Iterator[AutopilotSample | Frame]:
     return merge(*streams, key=lambda sample: sample.time_ns)
 
 
-def run_real() -> list[Row]:
-    rows = []
-    for name, limit_m, least_coverage in ((STEREO_CLIP, 0.007, 0.97), (MONO_CLIP, 0.108, 0.93)):
-        clip = real(name)
-        result = score(Pipeline(clip.calibration, Config(), keep_odometry=True), clip.samples(), clip.truth())
-        rows += _rows(name, result, limit_m, least_coverage)
-    return rows
+def first_seconds(flight: BaseFlight, duration_s: float) -> Iterator[AutopilotSample | Frame]:
+    return takewhile(lambda each: each.time_ns - flight.start_ns < duration_s * NS_PER_S, samples_of(flight))
 
 
-def run_rendered() -> list[Row]:
-    rows = []
-    for name in VICON_FLIGHTS:
-        flight = rendered(name)
-        result = score(Pipeline(flight.calibration, Config(), keep_odometry=True), samples_of(flight), flight.truth())
-        rows += _rows(name, result, 0.033, 0.95)
-    return rows
+def _real(name: str, cameras: tuple[int, ...], start: int) -> Values:
+    clip = real(name)
+
+    def later() -> Iterator[AutopilotSample | Frame]:
+        first_ns = None
+        for sample in clip.samples():
+            first_ns = first_ns or sample.time_ns
+            if sample.time_ns - first_ns < start * _STARTS_APART_S[name] * NS_PER_S:
+                continue
+            if isinstance(sample, Frame):
+                sample = replace(sample, images=tuple(sample.images[each] for each in cameras))
+            yield sample
+
+    rig = replace(clip.calibration, cameras=tuple(clip.calibration.cameras[each] for each in cameras))
+    return _values(score(Pipeline(rig, Config(), keep_odometry=True), later(), clip.truth()))
 
 
-def _rows(name: str, result: Score, limit_m: float, least_coverage: float) -> list[Row]:
-    ratio = result.ate_m / result.odometry_ate_m
-    return [
-        Row(
-            f"{name}: ATE, coverage",
-            f"{result.ate_m:.4f} m, {result.coverage:.1%}, {result.restarts} restarts",
-            f"<= {limit_m} m, >= {least_coverage:.0%}",
-            result.ate_m <= limit_m and result.coverage >= least_coverage,
-        ),
-        Row(f"{name}: ATE over the odometry's own", f"{ratio:.2f}", "<= 1.1", ratio <= 1.1),
-    ]
+def _rendered(name: str, duration_s: float = math.inf) -> Values:
+    flight = rendered(name)
+    pipeline = Pipeline(flight.calibration, Config(), keep_odometry=True)
+    return _values(score(pipeline, first_seconds(flight, duration_s), flight.truth()))
+
+
+def _values(result: Score) -> Values:
+    return {
+        "ate_m": result.ate_m,
+        "coverage_percent": 100 * result.coverage,
+        "over_odometry": result.ate_m / result.odometry_ate_m,
+        "restarts": result.restarts,
+    }
+
+
+def _at_rest(stereo: bool, duration_s: float) -> Values:
+    changes = {"duration_s": duration_s, "camera": CameraSettings(stereo=stereo)}
+    flight = Flight(load_scenario("rest").model_copy(update=changes), seed=1)
+    result = score(Pipeline(flight.calibration, Config()), samples_of(flight), None)
+    positions = np.array([pose.position for pose in result.poses])
+    drift_m = float(np.linalg.norm(positions - positions[0], axis=1).max())
+    return {"drift_mm": 1000 * drift_m, "coverage_percent": 100 * result.coverage}
+
+
+_OVER_ODOMETRY = Measure("ATE over the odometry's", "over_odometry", statistic="worst", most=1.1, floor_share=0.05)
+
+
+def _single(title: str, data: Data, job: Job, ate_m: float, coverage: float, share: float, quick: int = 1) -> Group:
+    """One run has no spread of its own, so `share` states it: it is about that of `starts`."""
+    measures = replace(ATE, most=ate_m, floor_share=share), replace(COVERAGE, least=coverage), _OVER_ODOMETRY, RESTARTS
+    return Group(title, data, [job], measures, quick)
+
+
+def _from_each_start(title: str, name: str, cameras: tuple[int, ...], quick: int = 0) -> Group:
+    measures = (
+        Measure("Median ATE", "ate_m", "m", "median"),
+        Measure("Worst ATE", "ate_m", "m", "worst", most=_DIVERGED_M, floor_share=0.2),
+        replace(COVERAGE, title="Median coverage", statistic="median"),
+        replace(COVERAGE, title="Worst coverage", statistic="worst"),
+        RESTARTS,
+    )
+    return Group(title, "real", seeded(_real, _STARTS, name, cameras), measures, quick)
+
+
+_AT_REST = Measure("Farthest from the start", "drift_mm", "mm", most=20, floor=2), COVERAGE.within(least=99)
+BENCHMARKS = (
+    Benchmark(
+        "real",
+        "Real images and IMU",
+        [
+            _single("MH01, stereo", "real", partial(_real, STEREO_CLIP, (0, 1), 0), 0.007, 97, share=0.15),
+            _single("MH05, one camera", "real", partial(_real, MONO_CLIP, (0,), 0), 0.108, 93, share=0.5),
+        ],
+        needs(STEREO_CLIP, MONO_CLIP),
+    ),
+    Benchmark(
+        "starts",
+        "Real images and IMU, from several start frames",
+        [
+            _from_each_start("MH01, stereo", STEREO_CLIP, (0, 1), quick=3),
+            _from_each_start("MH01, cam0 alone", STEREO_CLIP, (0,)),
+            _from_each_start("MH01, cam1 alone", STEREO_CLIP, (1,)),
+            _from_each_start("MH05, one camera", MONO_CLIP, (0,), quick=5),
+        ],
+        needs(STEREO_CLIP, MONO_CLIP),
+    ),
+    Benchmark(
+        "rendered",
+        "Stereo images rendered along real flights, with their real IMU",
+        [
+            *(_single(name[:5], "rendered", partial(_rendered, name), 0.033, 95, 0.25, 0) for name in VICON_FLIGHTS),
+            _single("V1_02, first 30 s", "rendered", partial(_rendered, VICON_FLIGHTS[1], 30), 0.033, 95, 0.25),
+        ],
+        needs(STEREO_CLIP, "euroc_no_images"),
+        is_long=True,
+    ),
+    Benchmark(
+        "rest",
+        "At rest on the ground",
+        [
+            Group(f"{title}, {_REST_S:g} s", "rendered", [partial(_at_rest, stereo, _REST_S)], _AT_REST)
+            for title, stereo in (("Stereo", True), ("One camera", False))
+        ],
+        is_long=True,
+    ),
+)

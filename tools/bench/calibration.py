@@ -2,13 +2,19 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from companion.geometry.rotations import log_so3
 from companion.vision.extrinsics.survey import Survey
 from drivers.recordings.asl.reader import AslRecording
 from drivers.samples import NS_PER_S, Frame, ImuSample
-from tools.bench.data import MONO_CLIP, STEREO_CLIP, real
-from tools.bench.table import Row
+from tools.bench.benchmark import (
+    Benchmark,
+    Group,
+    Measure,
+    Values,
+)
+from tools.bench.data import MONO_CLIP, STEREO_CLIP, needs, real
 
 _OFFSET_S = 0.04
 
@@ -29,10 +35,21 @@ def calibrated_with_offset(clip: AslRecording, offset_s: float) -> tuple[float, 
     ), found.time_offset_s
 
 
-def run() -> list[Row]:
-    rows = []
-    for name in STEREO_CLIP, MONO_CLIP:
-        degrees, offset_s = calibrated_with_offset(real(name), _OFFSET_S)
-        is_met = degrees <= 1 and abs(offset_s - _OFFSET_S) <= 0.002
-        rows.append(Row(name, f"{degrees:.2f} deg, {1000 * offset_s:.1f} ms", "<= 1 deg, 40 +- 2 ms", is_met))
-    return rows
+def _measure(name: str) -> Values:
+    degrees, offset_s = calibrated_with_offset(real(name), _OFFSET_S)
+    return {"rotation_deg": degrees, "offset_ms": 1000 * abs(offset_s - _OFFSET_S)}
+
+
+_MEASURES = (
+    Measure("Rotation error", "rotation_deg", "°", most=1, floor=0.1),
+    Measure("Time offset error", "offset_ms", "ms", most=2, floor=0.5),
+)
+BENCHMARK = Benchmark(
+    "calibrate",
+    "The camera's rotation and an injected time offset",
+    [
+        Group(title, "real", [partial(_measure, name)], _MEASURES)
+        for title, name in (("MH01", STEREO_CLIP), ("MH05", MONO_CLIP))
+    ],
+    needs(STEREO_CLIP, MONO_CLIP),
+)

@@ -17,17 +17,21 @@ from companion.sim.export import write_flight
 from companion.sim.flight import Flight
 from companion.sim.scenario import CameraSettings, load_scenario
 from drivers.samples import NS_PER_S
+from tools.bench.benchmark import (
+    Benchmark,
+    Group,
+    Measure,
+    Values,
+    seeded,
+)
 from tools.bench.processes import memory_mb, stolen_and_all_ticks
 from tools.bench.stamped_wire import StampedUdp, messages_in
-from tools.bench.table import Row
-
-_LAUNCH_S, _DELAY_MS, _MEMORY_MB = 4.0, 5.0, 400.0
 
 
-def run() -> list[Row]:
+def _measure(seed: int) -> Values:
     demo = load_scenario("demo")
     changes = {"route": demo.route.model_copy(update={"rest_s": 6.0}), "camera": CameraSettings(width=752, height=480)}
-    flight = Flight(demo.model_copy(update=changes), 1)
+    flight = Flight(demo.model_copy(update=changes), seed)
     pixhawk = Pixhawk(list(flight.autopilot_samples()), PixhawkSettings(origin=flight.origin))
     with tempfile.TemporaryDirectory() as name, closing(StampedUdp()) as wire:
         write_flight(flight, Path(name) / "flight")
@@ -39,22 +43,15 @@ def run() -> list[Row]:
             stolen, elapsed = np.subtract(stolen_and_all_ticks(), ticks)
             size_mb = memory_mb(rig.process.pid, "Rss")
     if not (poses := pixhawk.messages(*POSE_MESSAGES)):
-        return [Row("Poses", "none", "some", False)]
-    launch_s = (poses[0].host_ns - launch_ns) / NS_PER_S
-    median, high = np.percentile(_delays_ns(wire, pixhawk), [50, 99]) / 1e6
-    return [
-        Row("Launch to first pose, at rest", f"{launch_s:.1f} s", f"<= {_LAUNCH_S:g} s", launch_s <= _LAUNCH_S),
-        Row(
-            "IMU sample to pose: median, 99th percentile",
-            f"{median:.1f}, {high:.1f} ms",
-            f"<= {_DELAY_MS:g} ms",
-            bool(high <= _DELAY_MS),
-        ),
-        Row("  Time that this machine's host took from it meanwhile", f"{stolen / elapsed:.1%}"),
-        Row(
-            "Resident memory of all its processes", f"{size_mb:.0f} MB", f"<= {_MEMORY_MB:g} MB", size_mb <= _MEMORY_MB
-        ),
-    ]
+        raise RuntimeError("The daemon sent no poses.")
+    median_ms, high_ms = np.percentile(_delays_ns(wire, pixhawk), [50, 99]) / 1e6
+    return {
+        "launch_s": (poses[0].host_ns - launch_ns) / NS_PER_S,
+        "median_ms": median_ms,
+        "high_ms": high_ms,
+        "stolen_percent": 100 * stolen / elapsed,
+        "memory_mb": size_mb,
+    }
 
 
 def _delays_ns(wire: StampedUdp, pixhawk: Pixhawk) -> list[int]:
@@ -65,3 +62,18 @@ def _delays_ns(wire: StampedUdp, pixhawk: Pixhawk) -> list[int]:
         time_ns - sent_ns[np.abs(sampled_ns - pixhawk.flight_time(pose_stamp_ns(pose))).argmin()]
         for time_ns, pose in messages_in(wire.arrived, *POSE_MESSAGES)
     ]
+
+
+_MEASURES = (
+    Measure("Launch to first pose, at rest", "launch_s", "s", most=4, floor=1),
+    Measure("IMU sample to pose, median", "median_ms", "ms", floor=0.7),
+    Measure("IMU sample to pose, 99th percentile", "high_ms", "ms", most=5, floor=2.5),
+    Measure("Time that the machine's host took", "stolen_percent", "%", better="neither"),
+    Measure("Resident memory of all its processes", "memory_mb", "MB", most=400),
+)
+BENCHMARK = Benchmark(
+    "daemon",
+    "The daemon's start, delay and memory",
+    [Group("752x480 stereo with GPS", "rendered", seeded(_measure, (1, 2)), _MEASURES)],
+    runs_alone=True,
+)

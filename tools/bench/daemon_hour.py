@@ -5,6 +5,7 @@ import socket
 import tempfile
 import time
 from contextlib import closing, suppress
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from statistics import fmean
@@ -18,19 +19,21 @@ from companion.sim.scenario import CameraSettings, load_scenario
 from drivers.cameras.stream import packed
 from drivers.recordings.calibration.kalibr import write_camchain
 from drivers.samples import NS_PER_S
+from tools.bench.benchmark import (
+    Benchmark,
+    Group,
+    Measure,
+    Values,
+    count,
+)
 from tools.bench.processes import memory_mb
-from tools.bench.table import Row
-
-_MINUTES, _SETTLED_MINUTE = 60, 10
-_READINGS = 10  # the size swings by some 4 MB between trims of the heap, so one reading says little
-_MOST_GROWTH_MB = 2.0
 
 
-def run() -> list[Row]:
+def _measure(minutes: int) -> Values:
     demo = load_scenario("demo")
     route = demo.route.model_copy(update={"laps": 200, "land": False})
     camera = CameraSettings(width=320, height=200, rate_hz=10)
-    flight = Flight(demo.model_copy(update={"duration_s": 60 * _MINUTES + 1, "route": route, "camera": camera}), 1)
+    flight = Flight(demo.model_copy(update={"duration_s": 60 * minutes + 1, "route": route, "camera": camera}), 1)
     pixhawk = Pixhawk(flight.autopilot_samples(), PixhawkSettings(origin=flight.origin))
     ours, theirs = multiprocessing.Pipe()
     sizes_mb: list[float] = []
@@ -57,15 +60,16 @@ def run() -> list[Row]:
             sum(each.stat().st_size for each in directory.glob("*.mcap")) / 1e6,
             rig.log().count("restarting"),
         )
-    settled_mb, last_mb = fmean(sizes_mb[_SETTLED_MINUTE:][:_READINGS]), fmean(sizes_mb[-_READINGS:])
-    measured = (
-        f"{settled_mb:.1f} MB in the {_READINGS} minutes from minute {_SETTLED_MINUTE}, {last_mb:.1f} in the last"
-    )
-    is_met = last_mb - settled_mb <= _MOST_GROWTH_MB and not restarts
-    return [
-        Row("Private memory of all its processes", measured, f"growth <= {_MOST_GROWTH_MB:g} MB", is_met),
-        Row("Poses, process restarts, log", f"{np.sum(poses) / 60 / _MINUTES:.1f} Hz, {restarts}, {log_mb:.0f} MB"),
-    ]
+    # The size swings by some 4 MB between trims of the heap, so one reading says little.
+    sixth = max(minutes // 6, 1)
+    settled_mb, last_mb = fmean(sizes_mb[sixth : 2 * sixth]), fmean(sizes_mb[-sixth:])
+    return {
+        "memory_mb": last_mb,
+        "growth_mb": last_mb - settled_mb,
+        "rate_hz": np.sum(poses) / 60 / minutes,
+        "restarts": restarts,
+        "log_mb": log_mb,
+    }
 
 
 def _film(flight: Flight, path: Path, pipe: Connection) -> None:
@@ -81,3 +85,19 @@ def _film(flight: Flight, path: Path, pipe: Connection) -> None:
                     time.sleep(max(frame.time_ns - flight_minus_host_ns - time.monotonic_ns(), 0) / NS_PER_S)
                     client.sendall(packed(frame, is_on_boot_clock=True))
                 return
+
+
+_MEASURES = (
+    Measure("Private memory in the last ten minutes", "memory_mb", "MB"),
+    Measure("Its growth since the second ten minutes", "growth_mb", "MB", most=2, floor=2),
+    Measure("Pose rate", "rate_hz", "Hz", better="nearer 30", floor=0.5, floor_share=0),
+    count("Process restarts", "restarts", most=0),
+    Measure("Size of the log", "log_mb", "MB"),
+)
+BENCHMARK = Benchmark(
+    "daemon-hour",
+    "An hour of the daemon",
+    [Group("320x200 at 10 Hz, with GPS and the log", "rendered", [partial(_measure, 60)], _MEASURES)],
+    runs_alone=True,
+    is_opt_in=True,
+)

@@ -1,7 +1,7 @@
 """The recordings that the benchmarks run on, and one way to score a run."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -32,6 +32,20 @@ def shared_folder(name: str) -> Path:
     if not path.is_dir():
         raise InputError(f"{path}: not found. Set COMPANION_SHARED to the folder that holds data/ and tools/.")
     return path
+
+
+def needs(*names: str) -> Callable[[], str | None]:
+    """A benchmark's reason to skip, if one of these folders of data is missing."""
+
+    def reason() -> str | None:
+        try:
+            for name in names:
+                shared_folder(name)
+        except InputError as error:
+            return str(error)
+        return None
+
+    return reason
 
 
 def real(name: str) -> AslRecording:

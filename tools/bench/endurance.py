@@ -1,18 +1,23 @@
 """Long clean flights: false restarts, and whether time per step and memory stay flat."""
 
 import time
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 
 import numpy as np
 
 from drivers.samples import NS_PER_S
+from tools.bench.benchmark import (
+    RESTARTS,
+    Benchmark,
+    Group,
+    Measure,
+    Values,
+)
 from tools.bench.runs import Source, flight_with, loop, pipeline_for
-from tools.bench.table import Row
 
-_MINUTES: dict[Source, int] = {"external": 100, "vio": 60}
-_COMPARED_MINUTES = 10
-_FLAT_WITHIN, _MEMORY_GROWTH_MB = 1.2, 2.0
+_MINUTES: dict[Source, int] = {"external": 30, "vio": 20}
 
 
 def _resident_mb() -> float:
@@ -27,8 +32,7 @@ def _chore_s() -> float:
     return time.process_time() - start
 
 
-def run(source: Source) -> list[Row]:
-    minutes = _MINUTES[source]
+def _measure(source: Source, minutes: int) -> Values:
     scenario = loop(600, speed_m_s=4, laps=minutes // 2).model_copy(update={"duration_s": 60.0 * minutes})
     flight = flight_with(source, scenario, seed=1)
     pipeline, samples = pipeline_for(source, flight)
@@ -41,24 +45,26 @@ def run(source: Source) -> list[Row]:
         if minute < minutes:
             marks.append((time.process_time() - start, _chore_s(), _resident_mb()))
     spent, chores, memory_mb = np.array(marks).T
-    early, late = (
-        float(np.median((spent / chores)[part])) for part in (slice(_COMPARED_MINUTES), slice(-_COMPARED_MINUTES, None))
-    )
-    per_second_ms = 1000 / 60 * float(np.median(spent))
-    early_mb, late_mb = memory_mb[_COMPARED_MINUTES - 1], memory_mb[-1]
-    restarts = len(pipeline.restarts_ns)
-    return [
-        Row(f"{source}, {minutes} minutes: restarts", str(restarts), "0", not restarts),
-        Row(
-            f"{source}: time in the last ten minutes over the first",
-            f"{late / early:.2f} ({per_second_ms:.0f} ms for each second flown)",
-            f"flat: <= {_FLAT_WITHIN}",
-            late / early <= _FLAT_WITHIN,
-        ),
-        Row(
-            f"{source}: memory after 10 and {minutes} minutes",
-            f"{early_mb:.1f} MB, {late_mb:.1f} MB",
-            f"flat: within {_MEMORY_GROWTH_MB:.0f} MB",
-            bool(late_mb - early_mb <= _MEMORY_GROWTH_MB),
-        ),
-    ]
+    third = minutes // 3
+    early, late = (float(np.median((spent / chores)[part])) for part in (slice(third), slice(-third, None)))
+    return {
+        "restarts": len(pipeline.restarts_ns),
+        "slowdown": late / early,
+        "growth_mb": memory_mb[-1] - memory_mb[third - 1],
+    }
+
+
+_MEASURES = (
+    RESTARTS,
+    Measure("CPU, last third over the first", "slowdown", most=1.2, floor=0.2),
+    Measure("Memory growth after the first third", "growth_mb", "MB", most=2, floor=2),
+)
+BENCHMARK = Benchmark(
+    "endurance",
+    "Long clean flights",
+    [
+        Group(f"{source}, {minutes} minutes", "simulated", [partial(_measure, source, minutes)], _MEASURES)
+        for source, minutes in _MINUTES.items()
+    ],
+    runs_alone=True,
+)

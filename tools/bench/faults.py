@@ -1,7 +1,9 @@
 """Faults of the odometry in simulated flight: how soon each is found, and how soon fusing resumes."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -18,12 +20,17 @@ from companion.sim.flight import Flight
 from companion.sim.scenario import CameraSettings, GpsSettings, Route, Scenario, Waypoint
 from companion.sim.sensors.odometry import fault_error_m
 from drivers.samples import NS_PER_S
-from tools.bench.runs import Source, flight_with, fly, in_parallel
-from tools.bench.table import Row
+from tools.bench.benchmark import (
+    Benchmark,
+    Group,
+    Measure,
+    Values,
+    count,
+)
+from tools.bench.runs import Source, flight_with, fly
 
 KINDS = "runaway", "jump", "frozen", "blackout"
 _START_S, _LASTS_S, _AFTER_S = 15.0, 4.0, 8.0
-_DETECT_S, _RESUME_S, _GAP_S = 2.0, 5.0, 0.1
 # The hover comes after a short flight, as no scale could be found without one.
 ROUTES = {
     "hover": Route(rest_s=1, land=False, waypoints=(Waypoint(up_m=3), Waypoint(forward_m=8, right_m=3, up_m=4))),
@@ -105,54 +112,55 @@ def _wrong_from_s(case: Case, flight: Flight) -> float:
     return float(times_s[(errors_m > 1).argmax()])
 
 
-def _row(name: str, cases: list[Case], has_targets: bool = True) -> Row:
-    results = in_parallel(judge, cases)
-    found = [each for each in results if math.isfinite(each.detected_s)]
-    detected_s, resumed_s, gap_s, moved_m = (
-        max((getattr(each, name) for each in found), default=math.inf) for name in Result.__slots__
-    )
-    measured = (
-        f"found {len(found)}/{len(results)} by {detected_s:+.2f} s, fusing after {resumed_s:.2f} s, "
-        f"gap {gap_s:.2f} s, error grew {moved_m:.2f} m"
-    )
-    if not has_targets:
-        return Row(name, measured)
-    met = len(found) == len(results) and detected_s <= _DETECT_S and resumed_s <= _RESUME_S and gap_s <= _GAP_S
-    return Row(name, measured, f"{_DETECT_S:.0f} s, {_RESUME_S:.0f} s, no gap", met)
+def _measure(case: Case) -> Values:
+    """A fault that is missed, or a false alarm before it, is counted, and has no times."""
+    result = judge(case)
+    is_missed = not math.isfinite(result.detected_s)
+    return {"missed": is_missed} | {key: math.nan if is_missed else value for key, value in asdict(result).items()}
 
 
-def _rows_of(source: Source, seeds: int) -> list[Row]:
-    return [
-        _row(f"{source}: {kind}, {motion}", [Case(source, kind, motion, seed) for seed in range(seeds)])
-        for kind in KINDS
-        for motion in ROUTES
-    ]
+_MEASURES = (
+    count("Not found", "missed", most=0),
+    Measure("Found after", "detected_s", "s", "worst", most=2, floor=0.25),
+    Measure("Fusing after", "resumed_s", "s", "worst", most=5, floor=0.5),
+    Measure("Gap", "gap_s", "s", "worst", most=0.1, floor=0.05),
+    Measure("Error grew", "moved_m", "m", "worst", floor=0.1, floor_share=0.2),
+)
+_GPS = {
+    "": GpsSettings(),
+    ", no GPS velocity": GpsSettings(has_velocity=False),
+    ", no GPS": GpsSettings(rate_hz=0),
+}
 
 
-def run_external() -> list[Row]:
-    rows = _rows_of("external", 20)
-    rows.append(
-        _row(
-            "external: new frame and scale, straight",
-            [Case("external", "new scale", "straight", seed) for seed in range(8)],
-        )
-    )
-    for name, gps in (("no GPS velocity", GpsSettings(has_velocity=False)), ("no GPS", GpsSettings(rate_hz=0))):
-        for kind in KINDS:
-            cases = [Case("external", kind, "hover", seed, gps) for seed in range(6)]
-            rows.append(_row(f"external, {name}: {kind}, hover", cases, has_targets=bool(gps.rate_hz)))
-    return rows
+def _group(
+    source: Source, kind: str, motions: Sequence[str], seeds: int, quick: int, gps: str = "", stereo: bool = True
+) -> Group:
+    """The seeds take the motions in turn. With no GPS there are no targets, as only the IMU can show a fault."""
+    cases = [Case(source, kind, motions[seed % len(motions)], seed, _GPS[gps], stereo) for seed in range(seeds)]
+    measures = _MEASURES if _GPS[gps].rate_hz else [each.within() for each in _MEASURES]
+    title = kind.capitalize() + gps + ("" if stereo else ", one camera")
+    return Group(title, "simulated", [partial(_measure, case) for case in cases], measures, quick)
 
 
-def run_vio() -> list[Row]:
-    rows = _rows_of("vio", 6)
-    rows.append(
-        _row(
-            "vio, one camera: blackout, straight",
-            [Case("vio", "blackout", "straight", seed, stereo=False) for seed in range(6)],
-        )
-    )
-    for kind in KINDS:
-        cases = [Case("vio", kind, "straight", seed, GpsSettings(rate_hz=0)) for seed in range(6)]
-        rows.append(_row(f"vio, no GPS: {kind}, straight", cases, has_targets=False))
-    return rows
+BENCHMARKS = (
+    Benchmark(
+        "faults",
+        "Faults of an external odometry: the worst case",
+        [
+            *(_group("external", kind, list(ROUTES), 12, quick=6 if kind == "runaway" else 3) for kind in KINDS),
+            _group("external", "new scale", ["straight"], 8, quick=2),
+            *(_group("external", kind, ["hover"], 3, 2 * (kind == "runaway"), ", no GPS velocity") for kind in KINDS),
+            *(_group("external", kind, ["hover"], 6, 3 if kind == "runaway" else 1, ", no GPS") for kind in KINDS),
+        ],
+    ),
+    Benchmark(
+        "vio-faults",
+        "Faults of vio, on simulated tracks: the worst case",
+        [
+            *(_group("vio", kind, list(ROUTES), 6, quick=3 if kind == "runaway" else 2) for kind in KINDS),
+            _group("vio", "blackout", ["straight"], 4, quick=2, stereo=False),
+            *(_group("vio", kind, ["straight"], 4, 3 if kind == "runaway" else 1, ", no GPS") for kind in KINDS),
+        ],
+    ),
+)

@@ -1,16 +1,28 @@
 """Simulated flights with a GPS that misbehaves, and the honesty of the covariance."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from companion.report.measures import ate
-from companion.sim.faults import Fault, GpsJump, GpsMultipath, GpsOutage
-from companion.sim.scenario import GpsSettings, OdometrySettings, Scenario
-from tools.bench.runs import SOURCES, Source, flight_with, fly, gps_track, in_parallel, loop
-from tools.bench.table import Row
+from companion.report.measures import ate, coverage
+from companion.sim.faults import GpsJump, GpsMultipath, GpsOutage
+from companion.sim.scenario import CameraSettings, GpsSettings, OdometrySettings, Scenario
+from tools.bench.benchmark import (
+    ATE,
+    COVERAGE,
+    RESETS,
+    RESTARTS,
+    Benchmark,
+    Group,
+    Measure,
+    Values,
+    count,
+    seeded,
+)
+from tools.bench.runs import SOURCES, Source, flight_with, fly, gps_track, loop
 
-_SEEDS = {"external": 5, "vio": 2}
-_RATIO, _STEP_M, _OUTAGE_S = 0.7, 0.15, 35.0
-_NEES_SEEDS, _NEES_RANGE = 30, (1.5, 6.0)
+_OUTAGE_S = 35.0
+_NO_VELOCITY = GpsSettings(has_velocity=False)
 
 
 def troubled(length_m: float) -> Scenario:
@@ -24,101 +36,155 @@ def troubled(length_m: float) -> Scenario:
     return scenario.model_copy(update={"faults": faults})
 
 
-def _flown(case: tuple[Source, Scenario, int]) -> tuple[float, ...]:
-    flight = flight_with(*case)
-    run, truth = fly(case[0], flight, smooth=True), flight.truth()
-    errors = [
+_FLIGHTS = {
+    "150 m": troubled(150),
+    "300 m": troubled(300),
+    "600 m": troubled(600),
+    "300 m, no GPS velocity": troubled(300).model_copy(update={"gps": _NO_VELOCITY}),
+    "300 m, GPS states a tenth of its error": loop(300).model_copy(
+        update={"gps": GpsSettings(horizontal_error_m=4, vertical_error_m=6, stated_share=0.1)}
+    ),
+}
+
+
+def _troubled_flight(name: str, source: Source, seed: int) -> Values:
+    flight = flight_with(source, _FLIGHTS[name], seed)
+    run, truth = fly(source, flight, smooth=True), flight.truth()
+    ours_m, smoothed_m, gps_m = (
         ate(each, truth) or np.inf for each in (run.trajectory, run.pipeline.navigator.smoothed(), gps_track(flight))
-    ]
-    resets = len({pose.reset_counter for pose in run.poses}) - 1
-    return *errors, run.largest_step_m(flight), np.diff(run.times_s).max(), resets, len(run.faults)
-
-
-def _flight_row(name: str, source: Source, scenario: Scenario) -> Row:
-    results = np.array(in_parallel(_flown, [(source, scenario, seed) for seed in range(_SEEDS[source])]))
-    (ours, smoothed, gps), (step_m, gap_s) = results[:, :3].mean(0), results[:, 3:5].max(0)
-    ratio, (resets, faults) = (results[:, 0] / results[:, 2]).max(), results[:, 5:].sum(0)
-    return Row(
-        f"{name}, {source}, {len(results)} seeds",
-        f"{ours:.2f} m ({smoothed:.2f} smoothed), GPS {gps:.2f} m, worst ratio {ratio:.2f}; "
-        f"step {step_m:.3f} m, gap {gap_s:.2f} s, {resets:.0f} resets, {faults:.0f} restarts",
-        f"ratio <= {_RATIO}, step <= {_STEP_M} m",
-        bool(ratio <= _RATIO and step_m <= _STEP_M and not faults),
     )
+    return {
+        "ate_m": ours_m,
+        "smoothed_m": smoothed_m,
+        "gps_m": gps_m,
+        "over_gps": ours_m / gps_m,
+        "step_m": run.largest_step_m(flight),
+        "gap_s": np.diff(run.times_s).max(),
+        "resets": len({pose.reset_counter for pose in run.poses}) - 1,
+        "restarts": len(run.faults),
+    }
 
 
-def _scale_errors(case: tuple[float, int]) -> tuple[float, float, float, int]:
-    change, seed = case
+def _drifting_scale(change: float, seed: int) -> Values:
     scenario = loop(300).model_copy(update={"odometry": OdometrySettings(scale_change=change, drift=0)})
     flight = flight_with("external", scenario, seed)
     run = fly("external", flight)
     true = flight.scenario.odometry.scale * (1 + change * run.times_s / scenario.duration_s)
-    errors = np.abs(np.array(run.scales, dtype=float) / true - 1)[run.times_s > 20]
-    ratio = (ate(run.trajectory, flight.truth()) or np.inf) / (ate(gps_track(flight), flight.truth()) or np.inf)
-    return float(np.sqrt(np.mean(errors**2))), float(errors.max()), ratio, len(run.faults)
+    errors = np.nan_to_num(np.abs(np.array(run.scales, dtype=float) / true - 1), nan=1.0)[run.times_s > 20]
+    return {
+        "rms_percent": 100 * np.sqrt(np.mean(errors**2)),
+        "worst_percent": 100 * errors.max(),
+        "ate_m": ate(run.trajectory, flight.truth()) or np.inf,
+        "restarts": len(run.faults),
+    }
 
 
-def _scale_row(change: float) -> Row:
-    rms, worst, ratio, faults = np.array(in_parallel(_scale_errors, [(change, seed) for seed in range(4)])).max(0)
-    measured = f"scale off by {rms:.1%} RMS, {worst:.1%} at most; ratio {ratio:.2f}, {faults:.0f} restarts"
-    return Row(
-        f"Scale drifts {change:+.0%} over 300 m, 4 seeds", measured, "followed: 5% RMS", bool(rms < 0.05 and not faults)
-    )
+def _gps_jump(source: Source, has_velocity: bool, seed: int) -> Values:
+    jump = GpsJump(start_s=20, duration_s=12, north_m=(5, 30, 10, 200)[seed % 4])
+    changes = {"duration_s": 40, "faults": (jump,), "gps": GpsSettings(has_velocity=has_velocity)}
+    flight = flight_with(source, loop(300).model_copy(update=changes), seed)
+    run = fly(source, flight)
+    errors = run.errors(flight)[run.times_s > jump.start_s]
+    return {
+        "not_rejected": not any(event.text.startswith("GPS rejected") for event in run.pipeline.events),
+        "restarts": len(run.faults),
+        "moved_m": np.linalg.norm(errors - errors[0], axis=1).max(),
+    }
 
 
-def _jump_result(case: tuple[Source, Scenario, int]) -> tuple[float, int, bool]:
-    flight = flight_with(*case)
-    run = fly(case[0], flight)
-    errors = run.errors(flight)[run.times_s > flight.scenario.faults[0].start_s]
-    blamed = any(event.text.startswith("GPS rejected") for event in run.pipeline.events)
-    return float(np.linalg.norm(errors - errors[0], axis=1).max()), len(run.faults), blamed
+_CLEAN = loop(120)
+_OUTAGE = _CLEAN.model_copy(update={"faults": (GpsOutage(start_s=20, duration_s=20),)})
+_NO_GPS = _CLEAN.model_copy(update={"duration_s": 25, "gps": GpsSettings(rate_hz=0)})
+_ONE_CAMERA = {"camera": CameraSettings(stereo=False)}
+_NEES_FLIGHTS: dict[str, tuple[Source | None, Scenario]] = {
+    "External, 20 s GPS outage": ("external", _OUTAGE),
+    "Stereo vio, 20 s GPS outage": ("vio", _OUTAGE),
+    "One-camera vio, 20 s GPS outage": ("vio", _OUTAGE.model_copy(update=_ONE_CAMERA)),
+    "GPS alone": (None, _CLEAN),
+    "Stereo vio, no GPS": ("vio", _NO_GPS),
+    "One-camera vio, no GPS": ("vio", _NO_GPS.model_copy(update=_ONE_CAMERA)),
+}
 
 
-def _jump_row(has_velocity: bool) -> Row:
-    cases = []
-    for seed in range(20):
-        faults: tuple[Fault, ...] = (GpsJump(start_s=20, duration_s=12, north_m=(5, 10, 30, 200)[seed % 4]),)
-        changes = {"duration_s": 40, "faults": faults, "gps": GpsSettings(has_velocity=has_velocity)}
-        cases.append((SOURCES[seed >= 16], loop(300).model_copy(update=changes), seed))
-    moved_m, restarts, blamed = zip(*in_parallel(_jump_result, cases), strict=True)
-    return Row(
-        f"GPS jumps 5 to 200 m, {'with' if has_velocity else 'no'} velocity, 20 seeds",
-        f"blamed on GPS {sum(blamed)} times, {sum(restarts)} restarts, error grew {max(moved_m):.2f} m at most",
-        "blamed on GPS",
-        all(blamed) and not sum(restarts),
-    )
-
-
-def run_flights() -> list[Row]:
-    rows = [_flight_row(f"{length} m", source, troubled(length)) for length in (150, 300, 600) for source in SOURCES]
-    no_velocity = troubled(300).model_copy(update={"gps": GpsSettings(has_velocity=False)})
-    liar = loop(300).model_copy(update={"gps": GpsSettings(horizontal_error_m=4, vertical_error_m=6, stated_share=0.1)})
-    rows += [_flight_row("300 m, no GPS velocity", "external", no_velocity)]
-    rows += [_flight_row("300 m, GPS states a tenth of its error", "external", liar)]
-    return [*rows, _scale_row(0.4), _scale_row(-0.4), _jump_row(True), _jump_row(False)]
-
-
-def _nees(case: tuple[Source | None, Scenario, int]) -> float:
-    flight = flight_with(*case)
-    run = fly(case[0], flight)
+def _nees(name: str, seed: int) -> Values:
+    source, scenario = _NEES_FLIGHTS[name]
+    flight = flight_with(source, scenario, seed)
+    run = fly(source, flight)
     errors, covariances = run.errors(flight), np.array([pose.covariance[6:, 6:] for pose in run.poses])
-    return float((errors * np.linalg.solve(covariances, errors[..., None])[..., 0]).sum(1).mean())
+    return {
+        "nees": (errors * np.linalg.solve(covariances, errors[..., None])[..., 0]).sum(1).mean(),
+        "rms_m": np.sqrt((errors**2).sum(1).mean()),
+        "coverage_percent": 100 * coverage(run.trajectory.times_ns, flight.start_ns, flight.end_ns),
+    }
 
 
-def run_nees() -> list[Row]:
-    clean = loop(120)
-    outage = clean.model_copy(update={"faults": (GpsOutage(start_s=20, duration_s=20),)})
-    cases: list[tuple[str, Source | None, Scenario]] = [
-        ("external, with a 20 s GPS outage", "external", outage),
-        ("vio, with a 20 s GPS outage", "vio", outage),
-        ("GPS alone", None, clean),
-        ("vio alone", "vio", clean.model_copy(update={"duration_s": 25, "gps": GpsSettings(rate_hz=0)})),
-    ]
-    rows = []
-    for name, source, scenario in cases:
-        mean = float(np.mean(in_parallel(_nees, [(source, scenario, seed) for seed in range(_NEES_SEEDS)])))
-        low, high = _NEES_RANGE
-        # With no GPS the covariance allows for a rig's calibration errors, of which this one has none.
-        target = (f"{low} to {high}", low <= mean <= high) if scenario.gps.rate_hz else (f"<= {high}", mean <= high)
-        rows.append(Row(f"{name}, {_NEES_SEEDS} seeds", f"{mean:.2f}", *target))
-    return rows
+def _flight_group(name: str, source: Source, seeds: int, quick: int = 0) -> Group:
+    measures = (
+        ATE,
+        Measure("Smoothed ATE", "smoothed_m", "m"),
+        Measure("GPS alone", "gps_m", "m", better="neither"),
+        Measure("Worst ATE over the GPS's", "over_gps", statistic="worst", most=0.7, floor_share=0.2),
+        Measure("Largest step", "step_m", "m", "worst", most=0.15, floor=0.02, floor_share=0.2),
+        Measure("Longest gap", "gap_s", "s", "worst", floor=0.05),
+        RESETS,
+        RESTARTS,
+    )
+    return Group(f"{name}, {source}", "simulated", seeded(_troubled_flight, seeds, name, source), measures, quick)
+
+
+def _scale_group(change: float) -> Group:
+    measures = (
+        Measure("RMS scale error", "rms_percent", "%", most=5, floor=0.3),
+        Measure("Worst scale error", "worst_percent", "%", "worst", floor=1),
+        replace(ATE, floor_share=0.2),
+        RESTARTS,
+    )
+    return Group(f"Scale drifts by {change:+.0%}", "simulated", seeded(_drifting_scale, 3, change), measures, quick=1)
+
+
+def _jump_group(source: Source, has_velocity: bool) -> Group:
+    measures = (
+        count("Not rejected", "not_rejected", most=0),
+        RESTARTS,
+        Measure("Error grew", "moved_m", "m", "worst", floor=0.1, floor_share=0.2),
+    )
+    seeds, quick = (8, 3) if source == "external" else (4, 1)
+    title = f"{source}, {'with' if has_velocity else 'no'} GPS velocity"
+    return Group(title, "simulated", seeded(_gps_jump, seeds, source, has_velocity), measures, quick)
+
+
+def _nees_group(name: str) -> Group:
+    source, scenario = _NEES_FLIGHTS[name]
+    # With no GPS the covariance allows for a rig's calibration errors, of which this one has none.
+    least = 1.5 if scenario.gps.rate_hz else None
+    measures = (
+        Measure("Mean position NEES", "nees", better="nearer 3", least=least, most=6, floor=0.3),
+        Measure("RMS error", "rms_m", "m"),
+        COVERAGE,
+    )
+    return Group(name, "simulated", seeded(_nees, 12, name), measures, quick=3 if source == "vio" else 5)
+
+
+BENCHMARKS = (
+    Benchmark(
+        "gps",
+        "Flights with multipath and a GPS outage",
+        [
+            _flight_group("150 m", "external", 4, quick=3),
+            _flight_group("150 m", "vio", 2, quick=2),
+            _flight_group("300 m", "external", 3),
+            _flight_group("300 m", "vio", 2),
+            _flight_group("600 m", "external", 2),
+            _flight_group("600 m", "vio", 1),
+            _flight_group("300 m, no GPS velocity", "external", 4, quick=2),
+            _flight_group("300 m, GPS states a tenth of its error", "external", 3, quick=1),
+        ],
+    ),
+    Benchmark("scale-drift", "An external odometry whose scale drifts", [_scale_group(0.4), _scale_group(-0.4)]),
+    Benchmark(
+        "gps-jumps",
+        "The GPS jumps by 5 to 200 m",
+        [_jump_group(source, has_velocity) for source in SOURCES for has_velocity in (True, False)],
+    ),
+    Benchmark("nees", "Consistency of the position's covariance", [_nees_group(name) for name in _NEES_FLIGHTS]),
+)

@@ -1,7 +1,8 @@
 """The real KITTI drive, with its GPS dropped after 3 s."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +14,16 @@ from companion.replay.drops import parse_drop
 from companion.replay.inputs import choose_inputs
 from drivers.recordings.opening import open_recording
 from drivers.samples import NS_PER_S, Array, GpsSample
-from tools.bench.data import shared_folder
+from tools.bench.benchmark import (
+    Benchmark,
+    Group,
+    Measure,
+    Values,
+)
+from tools.bench.data import needs, shared_folder
 from tools.bench.runs import run_pipeline
-from tools.bench.table import Row
 
-_LOST_S, _LIMIT = 3.0, 0.02
+_LOST_S = 3.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,22 +33,6 @@ class Errors:
     by_position: float
     by_velocity: float  # against the track that the truth's own velocities give
     between: float  # those two
-
-
-def run() -> list[Row]:
-    errors, without = (
-        drive_errors(shared_folder("kitti"), f"odometry.priors={each}") for each in ("multirotor", "off")
-    )
-    return [
-        Row(
-            "Against its positions",
-            f"{errors.by_position:.1%}; priors off {without.by_position:.1%}",
-            f"<= {_LIMIT:.0%}",
-            errors.by_position <= _LIMIT,
-        ),
-        Row("Against its velocities, integrated", f"{errors.by_velocity:.1%}; priors off {without.by_velocity:.1%}"),
-        Row("Those two against each other", f"{errors.between:.1%}"),
-    ]
 
 
 def drive_errors(folder: Path, *settings: str) -> Errors:
@@ -63,3 +53,28 @@ def drive_errors(folder: Path, *settings: str) -> Errors:
     length_m = float(np.linalg.norm(np.diff(truth.positions[times_s >= _LOST_S, :2], axis=0), axis=1).sum())
     pairs = (ours, by_position), (ours, by_velocity), (by_position, by_velocity)
     return Errors(*(math.dist(*pair) / length_m for pair in pairs))
+
+
+def _measure(priors: str) -> Values:
+    errors = drive_errors(shared_folder("kitti"), f"odometry.priors={priors}")
+    return {key: 100 * share for key, share in asdict(errors).items()}
+
+
+_BY_POSITION = Measure("Against its positions", "by_position", "%")
+_BY_VELOCITY = Measure("Against its velocities", "by_velocity", "%", floor=0.5)
+_BETWEEN = Measure("Those two against each other", "between", "%", better="neither")
+BENCHMARK = Benchmark(
+    "kitti",
+    "The KITTI drive with its GPS dropped: final level error",
+    [
+        Group(
+            "Drive 0005",
+            "real",
+            [partial(_measure, "multirotor")],
+            (_BY_POSITION.within(most=2), _BY_VELOCITY, _BETWEEN),
+            quick=1,
+        ),
+        Group("Drive 0005, priors off", "real", [partial(_measure, "off")], (_BY_POSITION, _BY_VELOCITY)),
+    ],
+    needs("kitti"),
+)

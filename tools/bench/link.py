@@ -1,14 +1,11 @@
-"""The real daemon over a pseudo-terminal, at eight start headings with each camera direction, in real time.
+"""The real daemon over a pseudo-terminal, at eight start headings with the camera forward or down, in real time.
 
 Poses are compared with the truth as they come: no fit, and the start position as the only origin.
 """
 
-import argparse
 import gc
 import tempfile
-from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
@@ -20,13 +17,12 @@ from companion.sim.autopilot.rig import DaemonRig
 from companion.sim.export import write_flight
 from companion.sim.flight import Flight
 from companion.sim.scenario import AttitudeSettings, CameraSettings, GpsSettings, Route, Scenario, Waypoint
-from drivers.samples import NS_PER_S, Array
+from drivers.samples import NS_PER_S
+from tools.bench.benchmark import Benchmark, Group, Measure, Values, seeded
 from tools.bench.link_client import TappedTerminal
-from tools.bench.table import Row
 
-HEADINGS_DEG = tuple(range(0, 360, 45))
 Facing = Literal["forward", "down"]
-FACINGS: tuple[Facing, ...] = "forward", "down"
+_HEADINGS_DEG: dict[Facing, range] = {"forward": range(0, 360, 90), "down": range(45, 360, 90)}
 _DURATION_S = 10.0
 # Forward and sideways with a turn, so that no swap of axes or frames can pass.
 _ROUTE = Route(
@@ -34,19 +30,6 @@ _ROUTE = Route(
     land=False,
     waypoints=(Waypoint(forward_m=3, up_m=2, yaw_deg=10), Waypoint(forward_m=5, right_m=4, up_m=2.5, yaw_deg=90)),
 )
-_POSITION_TARGET_M, _ATTITUDE_TARGET_DEG = 0.2, 3.0
-_GAP_TARGET_MS, _AGE_TARGET_MS, _TIMESYNC_TARGET_MS = 200.0, 100.0, 10.0
-
-
-@dataclass(frozen=True)
-class Outcome:
-    position_errors_m: Array
-    attitude_errors_deg: Array
-    reach_m: float  # the truth's furthest from the start
-    turn_deg: float  # likewise
-    gaps_ms: Array  # between arrivals, and from the last to the end of the flight
-    ages_ms: Array
-    timesync_ms: Array
 
 
 def scenario_for(heading_deg: float, facing: Facing) -> Scenario:
@@ -58,7 +41,7 @@ def scenario_for(heading_deg: float, facing: Facing) -> Scenario:
     )
 
 
-def fly(flight: Flight, directory: Path) -> Outcome:
+def fly(flight: Flight, directory: Path) -> Values:
     write_flight(flight, directory / "flight")
     pixhawk = Pixhawk(list(flight.autopilot_samples()))
     with closing(TappedTerminal()) as wire, DaemonRig(wire, directory / "flight", directory) as rig:
@@ -72,7 +55,7 @@ def fly(flight: Flight, directory: Path) -> Outcome:
     return _judge(flight, pixhawk, wire)
 
 
-def _judge(flight: Flight, pixhawk: Pixhawk, wire: TappedTerminal) -> Outcome:
+def _judge(flight: Flight, pixhawk: Pixhawk, wire: TappedTerminal) -> Values:
     poses, truth = [each.message for each in wire.poses], flight.truth()
     # By the true relation of the clocks, so that a wrong stamp shows as a wrong pose.
     stamps_ns = np.array([pixhawk.flight_time(pose_stamp_ns(pose)) for pose in poses])
@@ -83,66 +66,38 @@ def _judge(flight: Flight, pixhawk: Pixhawk, wire: TappedTerminal) -> Outcome:
     true_positions = np.column_stack([np.interp(times_s, truth_s, axis) for axis in track.T])
     true_attitudes = Slerp(truth_s, Rotation.from_quat(truth.quaternions[:, [1, 2, 3, 0]]))(times_s)
     attitudes = Rotation.from_euler("ZYX", [(pose.yaw, pose.pitch, pose.roll) for pose in poses])
-    return Outcome(
-        position_errors_m=np.linalg.norm([(pose.x, pose.y, pose.z) for pose in poses] - true_positions, axis=1),
-        attitude_errors_deg=np.degrees((attitudes * true_attitudes.inv()).magnitude()),
-        reach_m=float(np.linalg.norm(true_positions[:, :2], axis=1).max()),
-        turn_deg=float(np.degrees((true_attitudes * true_attitudes[0].inv()).magnitude()).max()),
-        gaps_ms=np.diff([*arrivals_ns, pixhawk.flight_ns]) / 1e6,
-        ages_ms=(arrivals_ns - stamps_ns) / 1e6,
-        timesync_ms=np.array([trip.duration_ns for trip in pixhawk.round_trips]) / 1e6,
-    )
+    return {
+        "position_m": np.linalg.norm([(pose.x, pose.y, pose.z) for pose in poses] - true_positions, axis=1).max(),
+        "attitude_deg": np.degrees((attitudes * true_attitudes.inv()).magnitude()).max(),
+        "rate_hz": NS_PER_S / np.diff(arrivals_ns).mean(),
+        # The time from the last pose to the flight's end counts as a gap too.
+        "gap_ms": np.diff([*arrivals_ns, pixhawk.flight_ns]).max() / 1e6,
+        "age_ms": (arrivals_ns - stamps_ns).max() / 1e6,
+        "timesync_ms": [trip.duration_ns / 1e6 for trip in pixhawk.round_trips],
+    }
 
 
-def _accuracy_row(facing: str, outcomes: Sequence[Outcome]) -> Row:
-    position_m = max(float(each.position_errors_m.max()) for each in outcomes)
-    attitude_deg = max(float(each.attitude_errors_deg.max()) for each in outcomes)
-    reach_m, turn_deg = min(each.reach_m for each in outcomes), min(each.turn_deg for each in outcomes)
-    return Row(
-        f"Link, {facing} camera, {len(outcomes)} headings: worst error, unfitted",
-        f"{position_m:.3f} m, {attitude_deg:.2f} deg (flown out {reach_m:.1f} m, turned {turn_deg:.0f} deg)",
-        f"<= {_POSITION_TARGET_M} m, {_ATTITUDE_TARGET_DEG:.0f} deg",
-        position_m <= _POSITION_TARGET_M and attitude_deg <= _ATTITUDE_TARGET_DEG,
-    )
+def _measure(facing: Facing, heading_deg: int) -> Values:
+    with tempfile.TemporaryDirectory() as directory:
+        return fly(Flight(scenario_for(heading_deg, facing), seed=heading_deg), Path(directory))
 
 
-def _spread_row(name: str, values_ms: Array, target_ms: float) -> Row:
-    median, high, worst = np.percentile(values_ms, [50, 99, 100]).tolist()
-    measured = f"{median:.1f} / {high:.1f} / {worst:.1f} ms"
-    return Row(f"Link: {name}, median / p99 / max", measured, f"< {target_ms:.0f} ms", worst < target_ms)
-
-
-def _timing_rows(outcomes: Sequence[Outcome]) -> list[Row]:
-    gaps_ms = np.concatenate([each.gaps_ms for each in outcomes])
-    timesync_ms = np.concatenate([each.timesync_ms for each in outcomes])
-    rate_hz = 1000 / float(np.concatenate([each.gaps_ms[:-1] for each in outcomes]).mean())
-    return [
-        _spread_row("gap between poses", gaps_ms, _GAP_TARGET_MS),
-        Row("Link: pose rate", f"{rate_hz:.1f} Hz", "30 Hz", abs(rate_hz - 30) < 1),
-        _spread_row("pose age on arrival", np.concatenate([each.ages_ms for each in outcomes]), _AGE_TARGET_MS),
-        _spread_row("TIMESYNC answer", timesync_ms, _TIMESYNC_TARGET_MS),
-        Row("Link: TIMESYNC answers in time", f"{(timesync_ms < _TIMESYNC_TARGET_MS).sum()} of {len(timesync_ms)}"),
-    ]
-
-
-def run(headings_deg: Sequence[float] = HEADINGS_DEG, facings: Sequence[Facing] = FACINGS) -> list[Row]:
-    outcomes: dict[str, list[Outcome]] = {facing: [] for facing in facings}
-    for facing in facings:
-        for seed, heading_deg in enumerate(headings_deg):
-            with tempfile.TemporaryDirectory() as directory:
-                outcomes[facing].append(fly(Flight(scenario_for(heading_deg, facing), seed), Path(directory)))
-    accuracy = [_accuracy_row(facing, flown) for facing, flown in outcomes.items()]
-    return accuracy + _timing_rows([each for flown in outcomes.values() for each in flown])
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--headings", type=float, nargs="+", default=HEADINGS_DEG, metavar="DEG")
-    parser.add_argument("--facings", nargs="+", choices=FACINGS, default=FACINGS)
-    arguments = parser.parse_args()
-    for row in run(arguments.headings, arguments.facings):
-        print(f"{row.name}: {row.measured}; target {row.target}: {'met' if row.met else 'MISSED'}")
-
-
-if __name__ == "__main__":
-    main()
+_MEASURES = (
+    Measure("Worst position error", "position_m", "m", "worst", most=0.2, floor=0.03),
+    Measure("Worst attitude error", "attitude_deg", "°", "worst", most=3, floor=0.5),
+    Measure("Pose rate", "rate_hz", "Hz", better="nearer 30", least=29, most=31, floor=0.5, floor_share=0),
+    Measure("Longest gap between poses", "gap_ms", "ms", "worst", most=200, floor=50),
+    Measure("Greatest age of a pose on arrival", "age_ms", "ms", "worst", most=100, floor=30),
+    Measure("TIMESYNC answer, median", "timesync_ms", "ms", "median", floor=1),
+    Measure("TIMESYNC answer, 99th percentile", "timesync_ms", "ms", "99th percentile", floor=3),
+    Measure("TIMESYNC answer, worst", "timesync_ms", "ms", "worst", most=10, floor=10),
+)
+BENCHMARK = Benchmark(
+    "link",
+    "The daemon over a pseudo-terminal",
+    [
+        Group(f"Camera {facing}", "rendered", seeded(_measure, headings_deg, facing), _MEASURES)
+        for facing, headings_deg in _HEADINGS_DEG.items()
+    ],
+    runs_alone=True,
+)

@@ -1,6 +1,7 @@
 """Real autopilot logs, navigated by their IMU, GPS, baro and attitude, against the autopilot's own estimate."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -9,13 +10,19 @@ from companion.replay import Pipeline
 from companion.report.measures import coverage
 from drivers.recordings.opening import open_recording
 from drivers.samples import NS_PER_S, Calibration
-from tools.bench.data import SHARED
+from tools.bench.benchmark import (
+    COVERAGE,
+    Benchmark,
+    Group,
+    Measure,
+    Values,
+)
+from tools.bench.data import SHARED, needs
 from tools.bench.runs import run_pipeline
-from tools.bench.table import Row
 
 # With the seconds from the log's start at which the comparison ends.
 LOGS = {"px4_quad_fast_hard_ending.ulg": 69.0, "ardupilot_quad_log171.bin": math.inf, "px4_sitl_onboard.tlog": math.inf}
-_LIMIT_M = 1.5
+_TITLES = "PX4 quad, until its impact", "ArduCopter, whole", "PX4 SITL, telemetry"
 
 
 def compare_log(name: str) -> tuple[float, float, float]:
@@ -33,10 +40,22 @@ def compare_log(name: str) -> tuple[float, float, float]:
     return float(np.sqrt(np.mean(distances_m**2))), float(distances_m.max()), covered
 
 
-def run() -> list[Row]:
-    rows = []
-    for name in LOGS:
-        rms_m, worst_m, covered = compare_log(name)
-        measured = f"{rms_m:.2f} m RMS, {worst_m:.2f} m at most, {covered:.1%}"
-        rows.append(Row(name, measured, f"<= {_LIMIT_M} m RMS", rms_m <= _LIMIT_M))
-    return rows
+def _measure(name: str) -> Values:
+    rms_m, worst_m, covered = compare_log(name)
+    return {"rms_m": rms_m, "worst_m": worst_m, "coverage_percent": 100 * covered}
+
+
+_MEASURES = (
+    Measure("RMS distance", "rms_m", "m", most=1.5, floor=0.02),
+    Measure("Worst distance", "worst_m", "m", floor=0.05, floor_share=0.2),
+    COVERAGE,
+)
+BENCHMARK = Benchmark(
+    "logs",
+    "Autopilot logs with no vision, against the autopilot's own estimate",
+    [
+        Group(title, "simulated" if "sitl" in name else "real", [partial(_measure, name)], _MEASURES, quick=1)
+        for title, name in zip(_TITLES, LOGS, strict=True)
+    ],
+    needs("flight_logs"),
+)

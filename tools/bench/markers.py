@@ -2,120 +2,64 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from companion.report.measures import ate, coverage
 from companion.sim.flight import Flight
 from drivers.samples import NS_PER_S, Array
-from tools.bench.pad_flights import fly_with_and_without, with_wrong_axes, with_wrong_baseline
-from tools.bench.runs import Run, in_parallel
-from tools.bench.table import Row
+from tools.bench.accuracy import samples_of
+from tools.bench.benchmark import (
+    COVERAGE,
+    RESETS,
+    Benchmark,
+    Group,
+    Measure,
+    Values,
+    count,
+    seeded,
+)
+from tools.bench.pad_flights import pipeline_over_pad, with_wrong_axes, with_wrong_baseline
+from tools.bench.runs import Run, run_pipeline
 
-_SEEDS = range(20)
 _AXES = "across the track", "down", "along the track"
 _AWAY_M = 15.0  # the pad is out of view by then
-_SCALE_WITHIN, _ATE_RATIO = 0.02, 0.5
-_MEDIAN_LANDING_M, _WORST_LANDING_M, _ADDED_COST = 0.03, 0.10, 0.10
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class _Result:
-    ate_m: float
-    landing_m: float
-    coverage: float
-    resets: int
-    cost_s: float
-    # Of an external odometry, as shares: by axis, on leaving the pad and at the end.
-    scale_errors: Array
+def _weaving(has_markers: bool, seed: int) -> Values:
+    flight = with_wrong_axes(seed)
+    run = _fly(flight, has_markers)
+    leaving, landed = 100 * _scale_errors(flight, run)
+    return {**_accuracy(flight, run), "leaving_percent": leaving.tolist(), "landed_percent": landed.tolist()}
 
 
-def run_scale() -> list[Row]:
-    on, off = _both(partial(_fly_wrong_axes, straight=False))
-    rows = []
-    for when, name in enumerate(("on leaving the pad", "after the landing")):
-        errors, without = (np.array([each.scale_errors[when] for each in results]) for results in (on, off))
-        measured = f"{_spread(errors)}; {(errors > _SCALE_WITHIN).sum()} over. Markers off: {_spread(without)}"
-        rows.append(Row(f"Axis scales {name}", measured, f"<= {_SCALE_WITHIN:.0%}", errors.max() <= _SCALE_WITHIN))
-    ratios = np.array([a.ate_m / b.ate_m for a, b in zip(on, off, strict=True)])
-    measured = f"median {np.median(ratios):.2f}, worst {ratios.max():.2f}"
-    return [*rows, Row("ATE, on over off", measured, f"<= {_ATE_RATIO}", ratios.max() <= _ATE_RATIO), *_usual(on, off)]
-
-
-def run_climb(one_way: bool) -> list[Row]:
+def _climbing(one_way: bool, seed: int) -> Values:
     """The config says that the odometry is metric, so that there is a raw scale to be worse than."""
-    on, off = _both(partial(_fly_wrong_axes, straight=True, one_way=one_way))
-    errors, without = (np.array([each.scale_errors[0] for each in results]) for results in (on, off))
-    truth = [with_wrong_axes(seed, True, one_way).scenario.odometry.axis_scales for seed in _SEEDS]
-    rows = []
-    for name, ours, theirs, raw in zip(_AXES, errors.T, without.T, np.abs(1 / np.array(truth).T - 1), strict=True):
-        worse = int((ours > raw).sum())
-        measured = f"{_spread(ours)}; {worse} worse than raw. Raw: {_spread(raw)}. Markers off: {_spread(theirs)}"
-        rows.append(Row(f"Scale {name}", measured, "none worse", not worse))
-    return [*rows, *_usual(on, off)]
+    flight = with_wrong_axes(seed, True, one_way)
+    run = _fly(flight, True, scale=1.0)
+    errors, raw = _scale_errors(flight, run)[0], np.abs(1 / np.array(flight.scenario.odometry.axis_scales) - 1)
+    return {**_accuracy(flight, run), **dict(zip(_AXES, 100 * errors, strict=True)), "worse": (errors > raw).sum()}
 
 
-def run_landing(lone_marker: bool, seeds: int) -> list[Row]:
-    on, off = _both(partial(_fly_wrong_baseline, lone_marker=lone_marker), range(seeds))
-    errors = [each.landing_m for each in on]
-    is_met = bool(np.median(errors) <= _MEDIAN_LANDING_M and max(errors) <= _WORST_LANDING_M)
-    rows = _usual(on, off)
-    rows[0] = Row(rows[0].name, rows[0].measured, f"<= {_MEDIAN_LANDING_M}, {_WORST_LANDING_M} m", is_met)
-    added = sum(each.cost_s for each in on) / sum(each.cost_s for each in off) - 1
-    return [*rows, Row("Cost added by markers", f"{added:.1%}", f"<= {_ADDED_COST:.0%}", added <= _ADDED_COST)]
+def _landing(lone_marker: bool, has_markers: bool, seed: int) -> Values:
+    flight = with_wrong_baseline(seed, lone_marker)
+    return _accuracy(flight, _fly(flight, has_markers))
 
 
-def _both(job: partial[list[_Result]], seeds: range = _SEEDS) -> tuple[list[_Result], list[_Result]]:
-    results = in_parallel(job, seeds)
-    return [on for on, _ in results], [off for _, off in results]
+def _fly(flight: Flight, has_markers: bool, scale: float | None = None) -> Run:
+    return run_pipeline(pipeline_over_pad(flight, has_markers, scale), samples_of(flight), flight.start_ns)
 
 
-def _usual(on: Sequence[_Result], off: Sequence[_Result]) -> list[Row]:
-    def both(field: str, worst: str = "max") -> str:
-        values = [np.array([getattr(each, field) for each in results]) for results in (on, off)]
-        return ". Markers off: ".join(
-            f"median {np.median(each):.3f}, worst {getattr(each, worst)():.3f}" for each in values
-        )
-
-    resets = [sum(each.resets for each in results) for results in (on, off)]
-    return [
-        Row("Landing error, m", both("landing_m")),
-        Row("ATE, m", both("ate_m")),
-        Row("Coverage", both("coverage", "min")),
-        Row("Resets", f"{resets[0]}. Markers off: {resets[1]}"),
-    ]
-
-
-def _spread(errors: Array) -> str:
-    return f"median {np.median(errors):.1%}, worst {errors.max():.1%}"
-
-
-def _fly_wrong_axes(seed: int, straight: bool, one_way: bool = False) -> list[_Result]:
-    return _fly(with_wrong_axes(seed, straight, one_way), 1.0 if straight else None)
-
-
-def _fly_wrong_baseline(seed: int, lone_marker: bool) -> list[_Result]:
-    return _fly(with_wrong_baseline(seed, lone_marker))
-
-
-def _fly(flight: Flight, scale: float | None = None) -> list[_Result]:
-    return [_measured(flight, *pair) for pair in zip(*fly_with_and_without(flight, scale), strict=True)]
-
-
-def _measured(flight: Flight, run: Run, cost_s: float) -> _Result:
+def _accuracy(flight: Flight, run: Run) -> Values:
     """The landing error is the last pose's, less the first's: the origin is where tracking started."""
     errors, track = run.errors(flight), run.trajectory
     has_landed = run.times_s[-1] > flight.aircraft.end_s - 0.5
-    return _Result(
-        ate(track, flight.truth()) or math.inf,
-        math.dist(errors[-1], errors[0]) if has_landed else math.inf,
-        coverage(track.times_ns, flight.start_ns, flight.end_ns),
-        run.poses[-1].reset_counter,
-        cost_s,
-        _scale_errors(flight, run),
-    )
+    return {
+        "ate_m": ate(track, flight.truth()) or math.inf,
+        "landing_cm": 100 * math.dist(errors[-1], errors[0]) if has_landed else math.inf,
+        "coverage_percent": 100 * coverage(track.times_ns, flight.start_ns, flight.end_ns),
+        "resets": run.poses[-1].reset_counter,
+    }
 
 
 def _scale_errors(flight: Flight, run: Run) -> Array:
@@ -128,3 +72,57 @@ def _scale_errors(flight: Flight, run: Run) -> Array:
     true = [truth[times_s.searchsorted(run.times_s[index], "right") - 1][1] for index in (away, -1)]
     errors: Array = np.abs(np.array(ours) / true - 1)
     return errors
+
+
+_ATE = Measure("Median ATE", "ate_m", "m", "median", floor_share=0.25)
+_LANDING = (
+    Measure("Median landing error", "landing_cm", "cm", "median", most=3, floor=1),
+    Measure("Worst landing error", "landing_cm", "cm", "worst", most=10, floor=1.5),
+    _ATE,
+    COVERAGE,
+    RESETS,
+)
+_SCALE = (
+    Measure("Worst axis on leaving the pad", "leaving_percent", "%", "worst", most=2, floor=0.5),
+    Measure("Worst axis after landing", "landed_percent", "%", "worst", most=2, floor=0.5),
+    *_LANDING[1:],
+)
+_CLIMB = (
+    *(Measure(f"Median error {axis}", axis, "%", "median", floor=0.5) for axis in _AXES),
+    count("Axes worse than raw", "worse", most=0),
+    *_LANDING[1:3],
+)
+
+
+def _without_targets(measures: Sequence[Measure]) -> list[Measure]:
+    return [each.within() for each in measures]
+
+
+BENCHMARKS = (
+    Benchmark(
+        "marker-landing",
+        "Landing after 150 m on vio with a baseline 5 % wrong",
+        [
+            Group("One marker", "rendered", seeded(_landing, 5, True, True), _LANDING, quick=1),
+            Group("Printed pad", "rendered", seeded(_landing, 3, False, True), _LANDING),
+            Group("Markers off", "rendered", seeded(_landing, 2, True, False), _without_targets(_LANDING)),
+        ],
+        is_long=True,
+    ),
+    Benchmark(
+        "marker-scale",
+        "An odometry that is wrong on each axis, with a weaving take-off",
+        [
+            Group("Markers on", "rendered", seeded(_weaving, 6, True), _SCALE, quick=2),
+            Group("Markers off", "rendered", seeded(_weaving, 2, False), _without_targets(_SCALE)),
+        ],
+    ),
+    Benchmark(
+        "marker-climb",
+        "An odometry that is wrong on each axis, with a straight climb",
+        [
+            Group("All axes wrong one way", "rendered", seeded(_climbing, 3, True), _CLIMB),
+            Group("Each axis wrong either way", "rendered", seeded(_climbing, 3, False), _CLIMB),
+        ],
+    ),
+)

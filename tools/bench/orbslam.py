@@ -1,7 +1,9 @@
 """Real ORB-SLAM2 tracks of unknown frame, mounting and scale, with their real IMU and a GPS made from the truth."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from heapq import merge
 
 import numpy as np
@@ -13,13 +15,20 @@ from companion.replay import Pipeline
 from companion.report.measures import ate, coverage
 from drivers.recordings.text.tum import external_poses, read_tum
 from drivers.samples import NS_PER_S, AutopilotSample, Calibration, GpsSample, Trajectory
-from tools.bench.data import SHARED, STEREO_CLIP, VICON_FLIGHTS, real
-from tools.bench.runs import Run, in_parallel, run_pipeline
-from tools.bench.table import Row
+from tools.bench.benchmark import (
+    ATE,
+    COVERAGE,
+    Benchmark,
+    Group,
+    Measure,
+    Values,
+    count,
+)
+from tools.bench.data import SHARED, STEREO_CLIP, VICON_FLIGHTS, needs, real
+from tools.bench.runs import Run, run_pipeline
 
 _ORIGIN = Place(47.0, 8.0, 400.0)
 _NED_FROM_VICON = np.array([1.0, -1.0, -1.0])
-_ATE_M, _SCALE_SHARE, _SMOOTHED_M = 0.10, 0.03, 0.02
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,7 +78,7 @@ def replay_case(case: Case) -> tuple[Run, Trajectory]:
     return run_pipeline(pipeline, samples, recording.start_ns), truth
 
 
-def _rows(case: Case) -> list[Row]:
+def _measure(case: Case) -> Values:
     run, truth = replay_case(case)
     tracks, times_ns = tracks_of(case), run.trajectory.times_ns
     error_m, smoothed_m = (ate(each, truth) or np.inf for each in (run.trajectory, run.pipeline.navigator.smoothed()))
@@ -77,28 +86,48 @@ def _rows(case: Case) -> list[Row]:
     shares = [(run.scales[end] or 0) / true_scale(track, truth) - 1 for end, track in zip(ends, tracks, strict=True)]
     breaks_s = [(each - tracks[-1].times_ns[0]) / NS_PER_S for each in run.pipeline.restarts_ns]
     covered = coverage(times_ns, int(tracks[0].times_ns[0]), int(tracks[-1].times_ns[-1]))
-    measured = f"{error_m:.3f} m ({smoothed_m:.3f} smoothed), {covered:.0%}, scale {_listed(shares, '+.1%')}"
-    scales_met = all(abs(share) <= _SCALE_SHARE for share in shares)
-    if not case.gps_hz:
-        return [Row(f"{case.flight}, no GPS", f"{measured}, {len(breaks_s)} restarts")]
-    if not case.noise_m:
-        name = f"{case.flight}, exact positions at 1 Hz"
-        return [Row(name, measured, f"smoothed <= {_SMOOTHED_M} m (paper: 0.009)", smoothed_m <= _SMOOTHED_M)]
-    if len(tracks) == 1:
-        met = error_m <= _ATE_M and scales_met and not breaks_s
-        return [Row(f"{case.flight} x {case.factor:g}, seed {case.seed}", measured, f"<= {_ATE_M} m, 3%", met)]
-    found = len(breaks_s) == 1 and 0 <= breaks_s[0] < 2
-    measured += f", break found after {_listed(breaks_s, '.2f')} s"
-    return [Row(f"{case.flight} joined, seed {case.seed}", measured, "one break, both scales 3%", found and scales_met)]
+    return {
+        "ate_m": error_m,
+        "smoothed_m": smoothed_m,
+        "coverage_percent": 100 * covered,
+        "scale_percent": 100 * max(map(abs, shares)),
+        # Two joined tracks have one break, at which the odometry must restart.
+        "wrong_restarts": abs(len(breaks_s) - (len(tracks) - 1)),
+        "break_s": breaks_s[0] if breaks_s else math.inf,
+    }
 
 
-def _listed(values: Sequence[float], form: str) -> str:
-    return " / ".join(format(value, form) for value in values)
+_SMOOTHED = Measure("Smoothed ATE", "smoothed_m", "m")
+_SCALE = Measure("Worst scale error", "scale_percent", "%", "worst", most=3, floor=0.5)
+_WRONG_RESTARTS = count("False or missed restarts", "wrong_restarts", most=0)
+_BREAK = Measure("Break found after", "break_s", "s", "worst", least=0, most=2, floor=0.25)
+_WHOLE = ATE.within(most=0.1), _SMOOTHED, COVERAGE, _SCALE, _WRONG_RESTARTS
+_JOINED = ATE, *_WHOLE[1:], _BREAK
+_EXACT = ATE, _SMOOTHED.within(most=0.02), *_WHOLE[2:]
+_NO_GPS = ATE, _SMOOTHED, COVERAGE, _SCALE.within(), _WRONG_RESTARTS.within()
 
 
-def run() -> list[Row]:
-    first, *joined = VICON_FLIGHTS
-    cases = [Case(first, factor) for factor in (1, 0.01, 100)] + [Case(first, seed=seed) for seed in (2, 3)]
-    cases += [Case(name, seed=seed) for name in joined for seed in (1, 2, 3)]
-    cases += [Case(first, gps_hz=1, noise_m=0), *(Case(name, gps_hz=0) for name in VICON_FLIGHTS)]
-    return [row for rows in in_parallel(_rows, cases) for row in rows]
+def _group(title: str, cases: Sequence[Case], measures: Sequence[Measure], quick: int = 0) -> Group:
+    return Group(title, "real", [partial(_measure, case) for case in cases], measures, quick)
+
+
+def _with_seeds(flight: str) -> list[Case]:
+    return [Case(flight, seed=seed) for seed in (1, 2, 3)]
+
+
+_V1_01, _V1_02, _V2_02 = VICON_FLIGHTS
+BENCHMARK = Benchmark(
+    "orbslam",
+    "Real ORB-SLAM2 tracks and IMU, with a GPS made from the truth",
+    [
+        _group("V1_01", _with_seeds(_V1_01), _WHOLE, quick=2),
+        _group("V1_01, times 0.01 and 100", [Case(_V1_01, factor) for factor in (0.01, 100)], _WHOLE),
+        _group("V1_02, two parts joined", _with_seeds(_V1_02), _JOINED, quick=2),
+        _group("V2_02, two parts joined", _with_seeds(_V2_02), _JOINED),
+        _group("V1_01, exact positions at 1 Hz", [Case(_V1_01, gps_hz=1, noise_m=0)], _EXACT, quick=1),
+        _group("V1_01, no GPS", [Case(_V1_01, gps_hz=0)], _NO_GPS),
+        _group("V1_02, no GPS", [Case(_V1_02, gps_hz=0)], _NO_GPS),
+        _group("V2_02, no GPS", [Case(_V2_02, gps_hz=0)], _NO_GPS, quick=1),
+    ],
+    needs(STEREO_CLIP, "euroc_no_images"),
+)

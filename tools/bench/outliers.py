@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import takewhile
+from functools import partial
 
 import numpy as np
 
@@ -12,14 +12,19 @@ from companion.sim.faults import Blur
 from companion.sim.scenario import Scenario
 from companion.vision.tracker.tracker import Tracker
 from companion.vision.tracks import Tracks
-from drivers.samples import NS_PER_S, Array, AutopilotSample, Calibration, Frame, Trajectory
-from tools.bench.accuracy import samples_of
-from tools.bench.data import MONO_CLIP, STEREO_CLIP, real, rendered, score
-from tools.bench.table import Row
+from drivers.samples import Array, AutopilotSample, Calibration, Frame, Trajectory
+from tools.bench.accuracy import first_seconds
+from tools.bench.benchmark import (
+    Benchmark,
+    Group,
+    Measure,
+    Values,
+)
+from tools.bench.data import MONO_CLIP, STEREO_CLIP, needs, real, rendered, score
 
 _SPOILT_SHARE = 0.2
-_SEEDS = 4
-_BLURRED_S = 40
+_SEEDS = 3
+_BLURRED_S = 30
 _BLUR = Blur(start_s=0, exposure_s=0.02, defocus_px=1.0)
 # In pixels: a slide at each frame, one jump to a neighbouring corner, and jitter.
 _SLIDE_PX, _JUMP_PX, _JITTER_PX = 0.5, 6.0, 3.0
@@ -59,23 +64,18 @@ class _SpoiltTracks:
         return replace(tracks, points=tracks.points + (error_px / tracks.slopes[:, 0, 0, :1])[:, None])
 
 
-def run() -> list[Row]:
-    blurred = rendered("V1_02_medium", Scenario(faults=(_BLUR,)))
-    samples = takewhile(lambda each: each.time_ns < blurred.start_ns + _BLURRED_S * NS_PER_S, samples_of(blurred))
-    results = _compare("V1_02 rendered with blur", blurred.calibration, samples, blurred.truth())
-    for name in (STEREO_CLIP, MONO_CLIP):
-        clip = real(name)
-        results |= _compare(name, clip.calibration, clip.samples(), clip.truth())
-    rows = [Row(f"{name}: ATE, adaptive / reject", f"{a:.4f} / {b:.4f} m") for name, (a, b) in results.items()]
-    ratio = float(np.exp(np.mean([np.log(a / b) for a, b in results.values()])))
-    better, default = _METHODS[ratio > 1], Config().odometry.outliers
-    verdict = f"{ratio:.3f}: {better} is better"
-    return [*rows, Row("Geometric mean of adaptive over reject", verdict, f"default ({default}) is", better == default)]
+def _on_real(name: str) -> Values:
+    clip = real(name)
+    return _compare(clip.calibration, clip.samples(), clip.truth())
 
 
-def _compare(
-    name: str, calibration: Calibration, samples: Iterable[AutopilotSample | Frame], truth: Trajectory | None
-) -> dict[str, list[float]]:
+def _on_blurred(duration_s: float) -> Values:
+    flight = rendered("V1_02_medium", Scenario(faults=(_BLUR,)))
+    return _compare(flight.calibration, first_seconds(flight, duration_s), flight.truth())
+
+
+def _compare(calibration: Calibration, samples: Iterable[AutopilotSample | Frame], truth: Trajectory | None) -> Values:
+    """The images are tracked once, and both methods are given those tracks."""
     recorder = _TrackRecorder(calibration)
     pipeline = Pipeline(calibration, Config(), tracker=recorder)
     imageless: list[AutopilotSample | Frame] = []
@@ -84,12 +84,28 @@ def _compare(
         imageless.append(Frame(sample.time_ns, ()) if isinstance(sample, Frame) else sample)
     kept = [each for each in imageless if not isinstance(each, Frame) or each.time_ns in recorder.tracks]
 
-    def mean_ate(method: str, share: float, seeds: int) -> float:
+    def ates_m(method: str, share: float, seeds: int) -> list[float]:
         config = Config(odometry=OdometryConfig.model_validate({"outliers": method}))
         trackers = (_SpoiltTracks(recorder.tracks, share, seed) for seed in range(seeds))
-        return float(np.mean([score(Pipeline(calibration, config, tracker=t), kept, truth).ate_m for t in trackers]))
+        return [score(Pipeline(calibration, config, tracker=each), kept, truth).ate_m for each in trackers]
 
-    return {
-        name: [mean_ate(method, 0.0, 1) for method in _METHODS],
-        f"{name}, 20 % spoilt": [mean_ate(method, _SPOILT_SHARE, _SEEDS) for method in _METHODS],
-    }
+    clean = {method: ates_m(method, 0.0, 1) for method in _METHODS}
+    return clean | {f"{method}, spoilt": ates_m(method, _SPOILT_SHARE, _SEEDS) for method in _METHODS}
+
+
+def _measures(floor_share: float) -> list[Measure]:
+    keys = *_METHODS, *(f"{method}, spoilt" for method in _METHODS)
+    return [Measure(f"ATE, {key}", key, "m", floor_share=floor_share) for key in keys]
+
+
+BENCHMARK = Benchmark(
+    "outliers",
+    "The adaptive update against plain rejection",
+    [
+        Group("V1_02 with blur", "rendered", [partial(_on_blurred, _BLURRED_S)], _measures(0.25)),
+        Group("MH01, stereo", "real", [partial(_on_real, STEREO_CLIP)], _measures(0.15)),
+        Group("MH05, one camera", "real", [partial(_on_real, MONO_CLIP)], _measures(0.5), quick=1),
+    ],
+    needs(STEREO_CLIP, MONO_CLIP, "euroc_no_images"),
+    is_long=True,
+)

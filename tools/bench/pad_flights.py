@@ -1,9 +1,5 @@
-"""The out-and-back flights of the marker benchmarks, each flown with markers and without on the same images."""
+"""The out-and-back flights of the marker benchmarks."""
 
-import heapq
-import time
-from collections.abc import Iterable, Sequence
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -13,8 +9,7 @@ from companion.replay import Pipeline
 from companion.sim.flight import Flight
 from companion.sim.scenario import PadSettings, Scenario, Waypoint, load_scenario
 from companion.sim.scene.pads import configured_markers
-from drivers.samples import AutopilotSample, Frame, MarkerView
-from tools.bench.runs import Run, flight_with
+from tools.bench.runs import flight_with
 
 _LONE_MARKER = PadSettings(markers=(MarkerConfig(dictionary="4X4_50", id=7, size_m=0.5),))
 _REST_AFTER_S = 1.0
@@ -41,35 +36,12 @@ def with_wrong_baseline(seed: int, lone_marker: bool = False) -> Flight:
     return _flight(scenario, seed, rig_errors=errors, pads=(_LONE_MARKER,) if lone_marker else scenario.pads)
 
 
-def fly_with_and_without(flight: Flight, scale: float | None = None) -> tuple[list[Run], list[float]]:
-    """With markers, then without; and the CPU seconds of each, less the rendering."""
+def pipeline_over_pad(flight: Flight, has_markers: bool, scale: float | None = None) -> Pipeline:
     is_external = bool(flight.scenario.odometry.rate_hz)
     odometry = {"source": "external" if is_external else "auto", "scale": scale}
-    pipelines = [
-        Pipeline(
-            flight.calibration,
-            Config.model_validate({"odometry": odometry, "markers": markers}),
-            imu_from_sensor=flight.imu_from_sensor if is_external else None,
-        )
-        for markers in (configured_markers(flight.scenario), ())
-    ]
-    streams: list[Iterable[AutopilotSample | Frame]] = [flight.autopilot_samples(), flight.frames()]
-    return feed_all(pipelines, heapq.merge(*streams, key=attrgetter("time_ns")), flight.start_ns)
-
-
-def feed_all(
-    pipelines: Sequence[Pipeline], samples: Iterable[AutopilotSample | Frame | MarkerView], start_ns: int
-) -> tuple[list[Run], list[float]]:
-    runs, costs_s = [Run(each, start_ns, [], [], []) for each in pipelines], [0.0] * len(pipelines)
-    order = list(enumerate(runs))
-    for sample in samples:
-        if isinstance(sample, Frame):
-            order.reverse()  # whichever goes second finds the processor's caches warm
-        for index, run in order:
-            before_s = time.process_time()
-            run.feed(sample)
-            costs_s[index] += time.process_time() - before_s
-    return runs, costs_s
+    markers = configured_markers(flight.scenario) if has_markers else ()
+    config = Config.model_validate({"odometry": odometry, "markers": markers})
+    return Pipeline(flight.calibration, config, imu_from_sensor=flight.imu_from_sensor if is_external else None)
 
 
 def _flight(scenario: Scenario, seed: int, **changes: Any) -> Flight:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -15,21 +16,16 @@ from companion.vision.markers.finder import Finder
 from drivers.files.documents import read_yaml
 from drivers.recordings.images import read_image
 from drivers.samples import CameraCalibration, MarkerCorners
-from tools.bench.data import shared_folder
-from tools.bench.table import Row
+from tools.bench.benchmark import (
+    Benchmark,
+    Group,
+    Measure,
+    Values,
+    count,
+)
+from tools.bench.data import needs, shared_folder
 
 ARUCO_IDS = [23, 40, 62, 98, 124, 203]
-_WITHIN_DEG = 5.0
-
-
-def run() -> list[Row]:
-    folder = shared_folder("markers")
-    ids = aruco_ids(folder)
-    rows = [Row("ArUco ids", " ".join(map(str, ids)), " ".join(map(str, ARUCO_IDS)), ids == ARUCO_IDS)]
-    for named, found in apriltag_angles_deg(folder).items():
-        is_met = abs(found - named) <= _WITHIN_DEG
-        rows.append(Row(f"AprilTag at {named} deg", f"{found:.1f} deg", f"within {_WITHIN_DEG:g}", is_met))
-    return rows
 
 
 def aruco_ids(folder: Path) -> list[int]:
@@ -63,3 +59,24 @@ def _located(
     found = finder.refine(image, finder.search(image))
     seen = [MarkerCorners(index, points, lens.linearise(points)[1]) for index, points in found.items()]
     return {each.marker: location for each in seen if (location := locate([each], corners, None))}
+
+
+def _measure() -> Values:
+    folder = shared_folder("markers")
+    errors = [abs(found - named) for named, found in apriltag_angles_deg(folder).items()]
+    return {
+        "wrong_ids": len(set(aruco_ids(folder)) ^ set(ARUCO_IDS)),
+        "angle_deg": [math.inf if math.isnan(each) else each for each in errors],
+    }
+
+
+_MEASURES = (
+    count("ArUco ids missed or false", "wrong_ids", most=0),
+    Measure("Worst error of an AprilTag's angle", "angle_deg", "°", "worst", most=5),
+)
+BENCHMARK = Benchmark(
+    "photographs",
+    "Markers in real photographs",
+    [Group("Four photographs", "real", [partial(_measure)], _MEASURES)],
+    needs("markers"),
+)

@@ -8,18 +8,17 @@ from pathlib import Path
 from drivers.errors import InputError
 from tools.bench.table import Row, show
 from tools.sitl import missions
+from tools.sitl.missions import FUSING_TARGET, HOLD_TARGET_M, LANDING_TARGET_M
 from tools.sitl.pilot import MissionError
 from tools.sitl.px4 import find_build
 from tools.sitl.rig import Hardware
 
-_HOLD_M, _LANDING_M, _FUSING_SHARE = 0.3, 0.2, 0.9
-
 
 def rows_of(name: str, outcome: missions.Outcome) -> list[Row]:
-    hold = Row("Hold", f"{outcome.hold_m:.2f} m", f"<= {_HOLD_M} m", outcome.hold_m <= _HOLD_M)
+    hold = Row("Hold", f"{outcome.hold_m:.2f} m", f"<= {HOLD_TARGET_M} m", outcome.hold_m <= HOLD_TARGET_M)
     rows = [
         Row("Hold, on GPS and vision", hold.measured) if name == "gps-loss" else hold,
-        Row("Landing", f"{outcome.landing_m:.2f} m", f"<= {_LANDING_M} m", outcome.landing_m <= _LANDING_M),
+        Row("Landing", f"{outcome.landing_m:.2f} m", f"<= {LANDING_TARGET_M} m", outcome.landing_m <= LANDING_TARGET_M),
         Row("PX4's error: largest change, largest step", f"{outcome.drift_m:.2f}, {outcome.step_m:.2f} m"),
         Row("The simulation's worst lag", f"{1000 * outcome.late_s:.0f} ms"),
     ]
@@ -29,8 +28,8 @@ def rows_of(name: str, outcome: missions.Outcome) -> list[Row]:
             Row(
                 f"PX4 {fusion.version}: cs_ev_pos",
                 measured,
-                f">= {_FUSING_SHARE:.0%}",
-                fusion.flag_share >= _FUSING_SHARE,
+                f">= {FUSING_TARGET:.0%}",
+                fusion.flag_share >= FUSING_TARGET,
             )
         )
         rows.append(Row("Its GPS flag, and its resets of position", f"{fusion.gps_share:.0%}, {fusion.resets}"))

@@ -20,6 +20,7 @@ PARAMETERS = {
     "gps-loss": {"EKF2_EV_CTRL": 3, "EKF2_GPS_CTRL": 7, "EKF2_HGT_REF": 3},
     "blackout": _ON_VISION,
 }
+HOLD_TARGET_M, LANDING_TARGET_M, FUSING_TARGET = 0.3, 0.2, 0.9
 _HEIGHT_M, _SIDE_M, _SPEED_M_S, _LAST_HEIGHT_M = 2.5, 4.0, 1.8, 0.8
 _CORNERS = [(1, 0), (1, 1), (0, 1), (0, 0)]
 _HOLD_S, _DARK_S = 10.0, 2.0
