@@ -5,6 +5,7 @@ import heapq
 import math
 import sys
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
@@ -16,14 +17,14 @@ import numpy as np
 
 from companion.config.loading import load_config
 from companion.config.schema import Config
-from companion.replay import Pipeline
+from companion.estimator import Estimator, Wiring
 from companion.sim.faults import GpsOutage
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario, load_scenario
 from companion.sim.sensors.tracks import SimulatedTracker
 from drivers.errors import InputError
 from drivers.samples import NS_PER_S, Array, AutopilotSample, Frame, NavigationPose, OriginSample
-from tools.bench.runs import flight_with, in_parallel
+from tools.bench.runs import flight_with
 from tools.bench.table import Row, show
 
 _ENDS_WITHIN_S, _POSE_RATE_HZ = 1.0, 2.5
@@ -45,7 +46,8 @@ def fly_seeds(
     scenario: Scenario, seeds: Sequence[int], configs: Sequence[Config | None], tracks: bool
 ) -> list[list[Outcome]]:
     """By config, then by seed. A config of None flies without vision. `tracks` are simulated, in place of images."""
-    results = in_parallel(partial(fly_seed, scenario, configs, tracks), seeds)
+    with ProcessPoolExecutor() as pool:
+        results = list(pool.map(partial(fly_seed, scenario, configs, tracks), seeds))
     return [list(each) for each in zip(*results, strict=True)]
 
 
@@ -62,24 +64,23 @@ def fly_seed(scenario: Scenario, configs: Sequence[Config | None], tracks: bool,
     """All with vision share one pass, so that the images are drawn once."""
     cv2.setNumThreads(1)
     flight = flight_with(None, scenario, seed)
-    pipelines = [
-        Pipeline(
-            flight.calibration,
+    estimators = [
+        Estimator(
             _sparing(each),
-            tracker=SimulatedTracker(flight, each.odometry.features) if tracks else None,
+            Wiring(flight.calibration, tracker=SimulatedTracker(flight, each.odometry.features) if tracks else None),
         )
         for each in configs
         if each
     ]
-    errors: list[list[_Noted]] = [[] for _ in pipelines]
+    errors: list[list[_Noted]] = [[] for _ in estimators]
     for sample in (
-        _samples(flight, SimulatedTracker(flight).frames() if tracks else flight.frames()) if pipelines else ()
+        _samples(flight, SimulatedTracker(flight).frames() if tracks else flight.frames()) if estimators else ()
     ):
-        for pipeline, kept in zip(pipelines, errors, strict=True):
-            if pose := pipeline.feed(sample):
+        for estimator, kept in zip(estimators, errors, strict=True):
+            if pose := estimator.step(sample):
                 kept.append(_noted(pose))
     outcomes = iter(
-        [_outcome(flight, kept, len(each.restarts_ns)) for each, kept in zip(pipelines, errors, strict=True)]
+        [_outcome(flight, kept, len(each.restarts_ns)) for each, kept in zip(estimators, errors, strict=True)]
     )
     return [next(outcomes) if each else _without_vision(flight) for each in configs]
 
@@ -91,12 +92,12 @@ def _sparing(config: Config) -> Config:
 
 def _without_vision(flight: Flight) -> Outcome:
     """The filter on IMU, baro and attitude. It would send nothing, and stop after 10 s: here it is made to go on."""
-    pipeline = Pipeline(replace(flight.calibration, cameras=()), _sparing(Config()))
-    journal = pipeline.navigator.fusion.journal
+    estimator = Estimator(_sparing(Config()), Wiring(replace(flight.calibration, cameras=())))
+    journal = estimator.navigator.fusion.journal
     kept: list[_Noted] = []
     with mock.patch("companion.navigation.fusion._MAX_DEAD_RECKONING_S", math.inf):
         for sample in _samples(flight, ()):
-            pipeline.feed(sample)
+            estimator.step(sample)
             if (running := journal.latest) and not (kept and running.state.time_ns - kept[-1][0] < NS_PER_S // 2):
                 kept.append((running.state.time_ns, running.position, 0))
     return _outcome(flight, kept, 0)

@@ -10,10 +10,11 @@ from itertools import takewhile
 import numpy as np
 
 from companion.config.schema import Config
-from companion.replay import Pipeline
+from companion.estimator import Estimator, Wiring
+from companion.report.measures import ate, trajectory_of
 from companion.sim.flight import BaseFlight, Flight
 from companion.sim.scenario import CameraSettings, load_scenario
-from drivers.samples import NS_PER_S, AutopilotSample, Frame
+from drivers.samples import NS_PER_S, AutopilotSample, Calibration, Frame, OdometryPose, Trajectory, VisionResult
 from tools.bench.benchmark import (
     ATE,
     COVERAGE,
@@ -26,7 +27,7 @@ from tools.bench.benchmark import (
     Values,
     seeded,
 )
-from tools.bench.data import MONO_CLIP, STEREO_CLIP, VICON_FLIGHTS, Score, needs, real, rendered, score
+from tools.bench.data import MONO_CLIP, STEREO_CLIP, VICON_FLIGHTS, needs, real, rendered, score
 
 _STARTS = 6
 _STARTS_APART_S = {STEREO_CLIP: 1.0, MONO_CLIP: 2.5}
@@ -57,20 +58,23 @@ def _real(name: str, cameras: tuple[int, ...], start: int) -> Values:
             yield sample
 
     rig = replace(clip.calibration, cameras=tuple(clip.calibration.cameras[each] for each in cameras))
-    return _values(score(Pipeline(rig, Config(), keep_odometry=True), later(), clip.truth()))
+    return _accuracy(rig, later(), clip.truth())
 
 
 def _rendered(name: str, duration_s: float = math.inf) -> Values:
     flight = rendered(name)
-    pipeline = Pipeline(flight.calibration, Config(), keep_odometry=True)
-    return _values(score(pipeline, first_seconds(flight, duration_s), flight.truth()))
+    return _accuracy(flight.calibration, first_seconds(flight, duration_s), flight.truth())
 
 
-def _values(result: Score) -> Values:
+def _accuracy(calibration: Calibration, samples: Iterator[AutopilotSample | Frame], truth: Trajectory | None) -> Values:
+    assert truth
+    results: list[VisionResult] = []
+    result = score(Estimator(Config(), Wiring(calibration, on_result=results.append)), samples, truth)
+    odometry_m = ate(trajectory_of([each for each in results if isinstance(each, OdometryPose)]), truth)
     return {
         "ate_m": result.ate_m,
         "coverage_percent": 100 * result.coverage,
-        "over_odometry": result.ate_m / result.odometry_ate_m,
+        "over_odometry": result.ate_m / odometry_m if odometry_m else math.inf,
         "restarts": result.restarts,
     }
 
@@ -78,7 +82,7 @@ def _values(result: Score) -> Values:
 def _at_rest(stereo: bool, duration_s: float) -> Values:
     changes = {"duration_s": duration_s, "camera": CameraSettings(stereo=stereo)}
     flight = Flight(load_scenario("rest").model_copy(update=changes), seed=1)
-    result = score(Pipeline(flight.calibration, Config()), samples_of(flight), None)
+    result = score(Estimator(Config(), Wiring(flight.calibration)), samples_of(flight), None)
     positions = np.array([pose.position for pose in result.poses])
     drift_m = float(np.linalg.norm(positions - positions[0], axis=1).max())
     return {"drift_mm": 1000 * drift_m, "coverage_percent": 100 * result.coverage}

@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from companion.config.schema import Config
-from companion.replay import Pipeline
+from companion.estimator import Estimator, Wiring
 from drivers.samples import AutopilotSample, Calibration, Frame
 from tools.bench.accuracy import first_seconds
 from tools.bench.benchmark import (
@@ -20,7 +20,7 @@ from tools.bench.benchmark import (
     Values,
 )
 from tools.bench.data import MONO_CLIP, SHARED, STEREO_CLIP, VICON_FLIGHTS, needs, real, rendered
-from tools.bench.pad_flights import pipeline_over_pad, with_wrong_baseline
+from tools.bench.pad_flights import estimator_over_pad, with_wrong_baseline
 
 _YARDSTICK = SHARED / "tools" / "yardstick.py"
 _MADE_AHEAD = 4400  # samples: 20 s, so that drawing does not clear the caches between frames
@@ -38,9 +38,9 @@ def _on_rendered(duration_s: float) -> Values:
 
 def _cost(calibration: Calibration, samples: Iterable[AutopilotSample | Frame]) -> Values:
     yardstick_ms = runpy.run_path(str(_YARDSTICK))["yardstick_ms"]
-    pipeline, stream, costs, yardsticks_ms = Pipeline(calibration, Config()), iter(samples), [], []
+    estimator, stream, costs, yardsticks_ms = Estimator(Config(), Wiring(calibration)), iter(samples), [], []
     while stretch := list(islice(stream, _MADE_AHEAD)):
-        before_ms, frames_ms = yardstick_ms(), list(_frame_times_ms(pipeline, stretch))
+        before_ms, frames_ms = yardstick_ms(), list(_frame_times_ms(estimator, stretch))
         yardsticks_ms.append((before_ms + yardstick_ms()) / 2)
         costs += [each / yardsticks_ms[-1] for each in frames_ms]
     return {
@@ -50,7 +50,7 @@ def _cost(calibration: Calibration, samples: Iterable[AutopilotSample | Frame]) 
     }
 
 
-def _frame_times_ms(pipeline: Pipeline, samples: list[AutopilotSample | Frame]) -> Iterator[float]:
+def _frame_times_ms(estimator: Estimator, samples: list[AutopilotSample | Frame]) -> Iterator[float]:
     """All the work from one frame to the next."""
     last_s = None
     for sample in samples:
@@ -59,20 +59,20 @@ def _frame_times_ms(pipeline: Pipeline, samples: list[AutopilotSample | Frame]) 
             if last_s is not None:
                 yield 1000 * (now_s - last_s)
             last_s = now_s
-        pipeline.feed(sample)
+        estimator.step(sample)
 
 
 def _added_by_markers(lone_marker: bool, duration_s: float = math.inf) -> Values:
     """With markers and without take turns on the same images, so that both meet the same load."""
     flight = with_wrong_baseline(0, lone_marker)
-    order = [(has_markers, pipeline_over_pad(flight, has_markers)) for has_markers in (True, False)]
+    order = [(has_markers, estimator_over_pad(flight, has_markers)) for has_markers in (True, False)]
     spent_s = {True: 0.0, False: 0.0}
     for sample in first_seconds(flight, duration_s):
         if isinstance(sample, Frame):
             order.reverse()  # whichever goes second finds the processor's caches warm
-        for has_markers, pipeline in order:
+        for has_markers, estimator in order:
             before_s = time.process_time()
-            pipeline.feed(sample)
+            estimator.step(sample)
             spent_s[has_markers] += time.process_time() - before_s
     return {"added_percent": 100 * (spent_s[True] / spent_s[False] - 1)}
 

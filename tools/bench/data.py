@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from companion.replay import Pipeline
+from companion.estimator import Estimator
 from companion.report.measures import ate, coverage, trajectory_of
 from companion.sim.recorded import RecordedFlight
 from companion.sim.scenario import Scenario
@@ -21,7 +21,6 @@ VICON_FLIGHTS = ("V1_01_easy", "V1_02_medium", "V2_02_medium")
 @dataclass(frozen=True, slots=True)
 class Score:
     ate_m: float
-    odometry_ate_m: float
     coverage: float
     restarts: int
     poses: list[NavigationPose]
@@ -57,16 +56,14 @@ def rendered(name: str, scenario: Scenario | None = None) -> RecordedFlight:
     return RecordedFlight(real(f"euroc_no_images/{name}"), 1, real(STEREO_CLIP).calibration, scenario)
 
 
-def score(pipeline: Pipeline, samples: Iterable[AutopilotSample | Frame], truth: Trajectory | None) -> Score:
+def score(estimator: Estimator, samples: Iterable[AutopilotSample | Frame], truth: Trajectory | None) -> Score:
     """Coverage is of the samples' whole time. An ATE that cannot be had is infinite."""
     poses, first_ns, last_ns = [], None, 0
     for sample in samples:
         first_ns, last_ns = first_ns or sample.time_ns, sample.time_ns
-        if pose := pipeline.feed(sample):
+        if pose := estimator.step(sample):
             poses.append(pose)
     estimate = trajectory_of(poses)
-    errors = [ate(track, truth) if truth else None for track in (estimate, trajectory_of(pipeline.odometry))]
-    navigation, odometry = (float("inf") if error is None else error for error in errors)
-    return Score(
-        navigation, odometry, coverage(estimate.times_ns, first_ns or 0, last_ns), len(pipeline.restarts_ns), poses
-    )
+    error_m = ate(estimate, truth) if truth else None
+    covered = coverage(estimate.times_ns, first_ns or 0, last_ns)
+    return Score(float("inf") if error_m is None else error_m, covered, len(estimator.restarts_ns), poses)

@@ -35,20 +35,20 @@ def _chore_s() -> float:
 def _measure(source: Source, minutes: int) -> Values:
     scenario = loop(600, speed_m_s=4, laps=minutes // 2).model_copy(update={"duration_s": 60.0 * minutes})
     flight = flight_with(source, scenario, seed=1)
-    pipeline, samples = pipeline_for(source, flight)
+    estimator, samples = pipeline_for(source, flight)
     marks: list[tuple[float, float, float]] = []
     for minute, group in groupby(samples, key=lambda sample: (sample.time_ns - flight.start_ns) // (60 * NS_PER_S)):
         made = list(group)  # first, as the simulator's time is not counted
         start = time.process_time()
         for sample in made:
-            pipeline.feed(sample)
+            estimator.step(sample)
         if minute < minutes:
             marks.append((time.process_time() - start, _chore_s(), _resident_mb()))
     spent, chores, memory_mb = np.array(marks).T
     third = minutes // 3
     early, late = (float(np.median((spent / chores)[part])) for part in (slice(third), slice(-third, None)))
     return {
-        "restarts": len(pipeline.restarts_ns),
+        "restarts": len(estimator.restarts_ns),
         "slowdown": late / early,
         "growth_mb": memory_mb[-1] - memory_mb[third - 1],
     }

@@ -162,7 +162,9 @@ def _nees_group(name: str) -> Group:
         Measure("RMS error", "rms_m", "m"),
         COVERAGE,
     )
-    return Group(name, "simulated", seeded(_nees, 12, name), measures, quick=3 if source == "vio" else 5)
+    # One flight's NEES is mostly one draw of the GPS's slow error, so those with GPS need many seeds.
+    seeds = 8 if not scenario.gps.rate_hz else 20 if source == "vio" else 30
+    return Group(name, "simulated", seeded(_nees, seeds, name), measures, quick=4 if source == "vio" else 12)
 
 
 BENCHMARKS = (

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from companion.config.loading import load_for
-from companion.replay import Pipeline
+from companion.estimator import Estimator, Wiring
 from companion.replay.drops import parse_drop
 from companion.replay.inputs import choose_inputs
 from drivers.recordings.opening import open_recording
@@ -40,7 +40,7 @@ def drive_errors(folder: Path, *settings: str) -> Errors:
     config = load_for(recording, [], settings)
     inputs, truth = choose_inputs(recording, config, [parse_drop(f"gps:{_LOST_S}..")], None), recording.truth()
     assert truth
-    flown = run_pipeline(Pipeline(inputs.calibration, config), inputs.samples, recording.start_ns)
+    flown = run_pipeline(Estimator(config, Wiring(inputs.calibration)), inputs.samples, recording.start_ns)
     ends = [int(flown.times_s.searchsorted(_LOST_S)), -1]
     times_s = (truth.times_ns - recording.start_ns) / NS_PER_S
     velocities = [each.velocity_ned for each in recording.samples({}) if isinstance(each, GpsSample)]

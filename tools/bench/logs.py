@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from companion.config.schema import Config
-from companion.replay import Pipeline
+from companion.estimator import Estimator, Wiring
 from companion.report.measures import coverage
 from drivers.recordings.opening import open_recording
 from drivers.samples import NS_PER_S, Calibration
@@ -30,7 +30,7 @@ def compare_log(name: str) -> tuple[float, float, float]:
     log = open_recording(SHARED / "data" / "flight_logs" / name)
     reference = log.reference()
     assert reference
-    run = run_pipeline(Pipeline(Calibration((), log.imu_noise), Config()), log.samples(), log.start_ns)
+    run = run_pipeline(Estimator(Config(), Wiring(Calibration((), log.imu_noise))), log.samples(), log.start_ns)
     theirs_s = (reference.times_ns - log.start_ns) / NS_PER_S
     end_s = min(LOGS[name], theirs_s[-1])
     kept = (run.times_s >= theirs_s[0]) & (run.times_s <= end_s)

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 
 from companion.config.schema import Config
+from companion.estimator import Estimator, Wiring
 from companion.geometry.earth import Place
-from companion.replay import Pipeline
 from companion.report.measures import ate, coverage
 from drivers.recordings.text.tum import external_poses, read_tum
 from drivers.samples import NS_PER_S, AutopilotSample, Calibration, GpsSample, Trajectory
@@ -74,8 +74,8 @@ def replay_case(case: Case) -> tuple[Run, Trajectory]:
     assert truth
     streams: list[Iterator[AutopilotSample]] = [recording.imu(), fixes_from(truth, case)]
     samples = merge(*streams, *map(external_poses, tracks_of(case)), key=lambda sample: sample.time_ns)
-    pipeline = Pipeline(Calibration((), recording.imu_noise), Config(), smooth=True)
-    return run_pipeline(pipeline, samples, recording.start_ns), truth
+    estimator = Estimator(Config(), Wiring(Calibration((), recording.imu_noise), smooth=True))
+    return run_pipeline(estimator, samples, recording.start_ns), truth
 
 
 def _measure(case: Case) -> Values:

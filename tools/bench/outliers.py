@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from companion.config.schema import Config, OdometryConfig
-from companion.replay import Pipeline
+from companion.estimator import Estimator, Wiring
 from companion.sim.faults import Blur
 from companion.sim.scenario import Scenario
 from companion.vision.tracker.tracker import Tracker
@@ -77,17 +77,17 @@ def _on_blurred(duration_s: float) -> Values:
 def _compare(calibration: Calibration, samples: Iterable[AutopilotSample | Frame], truth: Trajectory | None) -> Values:
     """The images are tracked once, and both methods are given those tracks."""
     recorder = _TrackRecorder(calibration)
-    pipeline = Pipeline(calibration, Config(), tracker=recorder)
+    estimator = Estimator(Config(), Wiring(calibration, tracker=recorder))
     imageless: list[AutopilotSample | Frame] = []
     for sample in samples:
-        pipeline.feed(sample)
+        estimator.step(sample)
         imageless.append(Frame(sample.time_ns, ()) if isinstance(sample, Frame) else sample)
     kept = [each for each in imageless if not isinstance(each, Frame) or each.time_ns in recorder.tracks]
 
     def ates_m(method: str, share: float, seeds: int) -> list[float]:
         config = Config(odometry=OdometryConfig.model_validate({"outliers": method}))
         trackers = (_SpoiltTracks(recorder.tracks, share, seed) for seed in range(seeds))
-        return [score(Pipeline(calibration, config, tracker=each), kept, truth).ate_m for each in trackers]
+        return [score(Estimator(config, Wiring(calibration, tracker=each)), kept, truth).ate_m for each in trackers]
 
     clean = {method: ates_m(method, 0.0, 1) for method in _METHODS}
     return clean | {f"{method}, spoilt": ates_m(method, _SPOILT_SHARE, _SEEDS) for method in _METHODS}

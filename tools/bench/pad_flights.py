@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from companion.config.schema import Config, MarkerConfig
-from companion.replay import Pipeline
+from companion.estimator import Estimator, Wiring
 from companion.sim.flight import Flight
 from companion.sim.scenario import PadSettings, Scenario, Waypoint, load_scenario
 from companion.sim.scene.pads import configured_markers
@@ -36,12 +36,12 @@ def with_wrong_baseline(seed: int, lone_marker: bool = False) -> Flight:
     return _flight(scenario, seed, rig_errors=errors, pads=(_LONE_MARKER,) if lone_marker else scenario.pads)
 
 
-def pipeline_over_pad(flight: Flight, has_markers: bool, scale: float | None = None) -> Pipeline:
+def estimator_over_pad(flight: Flight, has_markers: bool, scale: float | None = None) -> Estimator:
     is_external = bool(flight.scenario.odometry.rate_hz)
     odometry = {"source": "external" if is_external else "auto", "scale": scale}
     markers = configured_markers(flight.scenario) if has_markers else ()
     config = Config.model_validate({"odometry": odometry, "markers": markers})
-    return Pipeline(flight.calibration, config, imu_from_sensor=flight.imu_from_sensor if is_external else None)
+    return Estimator(config, Wiring(flight.calibration, flight.imu_from_sensor if is_external else None))
 
 
 def _flight(scenario: Scenario, seed: int, **changes: Any) -> Flight:

@@ -1,19 +1,17 @@
 """Runs the navigation tier for the fusion benchmarks, and keeps what they measure."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from heapq import merge
-from typing import Literal, TypeVar
+from typing import Literal
 
 import numpy as np
 
 from companion.config.schema import Config
-from companion.estimator import Input
+from companion.estimator import Estimator, Input, Wiring
 from companion.geometry.earth import Place
 from companion.navigation.monitor import Fault
-from companion.replay import Pipeline
 from companion.report.measures import trajectory_of
 from companion.sim.faults import OdometryFreeze, active
 from companion.sim.flight import Flight
@@ -36,20 +34,18 @@ from drivers.samples import (
 Source = Literal["external", "vio"]
 SOURCES: tuple[Source, ...] = "external", "vio"
 _EXTERNAL = OdometrySettings(rate_hz=10, scale=3.7)
-_Case = TypeVar("_Case")
-_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Run:
-    pipeline: Pipeline
+    pipeline: Estimator
     start_ns: int
     poses: list[NavigationPose]
     scales: list[float | None]  # at each pose
     axis_scales: list[list[float] | None]
 
     def feed(self, sample: Input) -> None:
-        if pose := self.pipeline.feed(sample):
+        if pose := self.pipeline.step(sample):
             self.poses.append(pose)
             self.scales.append(self.pipeline.navigator.scale)
             self.axis_scales.append(self.pipeline.navigator.axis_scales)
@@ -75,8 +71,8 @@ class Run:
         return float(np.linalg.norm(np.diff(self.errors(flight), axis=0), axis=1).max())
 
 
-def run_pipeline(pipeline: Pipeline, samples: Iterable[Input], start_ns: int) -> Run:
-    run = Run(pipeline, start_ns, [], [], [])
+def run_pipeline(estimator: Estimator, samples: Iterable[Input], start_ns: int) -> Run:
+    run = Run(estimator, start_ns, [], [], [])
     for sample in samples:
         run.feed(sample)
     return run
@@ -97,15 +93,14 @@ def flight_with(source: Source | None, scenario: Scenario, seed: int) -> Flight:
 
 def pipeline_for(
     source: Source | None, flight: Flight, smooth: bool = False
-) -> tuple[Pipeline, Iterator[AutopilotSample | Frame]]:
+) -> tuple[Estimator, Iterator[AutopilotSample | Frame]]:
     """`vio` runs on simulated tracks. An external odometry's mounting and scale are not told."""
     samples = merge([OriginSample(flight.start_ns, *flight.origin)], flight.autopilot_samples(), key=_time_of)
     if source != "vio":
-        return Pipeline(replace(flight.calibration, cameras=()), Config(), smooth=smooth), samples
+        return Estimator(Config(), Wiring(replace(flight.calibration, cameras=()), smooth=smooth)), samples
     tracker = SimulatedTracker(flight)
-    pipeline = Pipeline(flight.calibration, Config(), tracker=tracker, smooth=smooth)
-    _spoil_vio(pipeline, flight)
-    return pipeline, merge(samples, tracker.frames(), key=_time_of)
+    wiring = Wiring(flight.calibration, smooth=smooth, tracker=tracker, alter_result=_vio_faults(flight))
+    return Estimator(Config(), wiring), merge(samples, tracker.frames(), key=_time_of)
 
 
 def fly(source: Source | None, flight: Flight, smooth: bool = False) -> Run:
@@ -130,22 +125,16 @@ def loop(length_m: float, speed_m_s: float = 3.0, laps: int = 1) -> Scenario:
     return Scenario(duration_s=laps * length_m / speed_m_s + 8, route=route)
 
 
-def in_parallel(job: Callable[[_Case], _Result], cases: Sequence[_Case]) -> list[_Result]:
-    with ProcessPoolExecutor() as pool:
-        return list(pool.map(job, cases))
-
-
 def _time_of(sample: AutopilotSample | Frame) -> int:
     return sample.time_ns
 
 
-def _spoil_vio(pipeline: Pipeline, flight: Flight) -> None:
+def _vio_faults(flight: Flight) -> Callable[[VisionResult], VisionResult]:
     """The scenario's odometry faults are laid on `vio`'s output. As with a real one, a restart ends them."""
-    navigator, scenario = pipeline.navigator, flight.scenario
-    take = navigator.on_sample
+    scenario = flight.scenario
     sound: list[OdometryPose] = []
 
-    def spoilt(sample: AutopilotSample | VisionResult) -> NavigationPose | None:
+    def spoilt(sample: VisionResult) -> VisionResult:
         if isinstance(sample, OdometryPose):
             time_s = (sample.time_ns - flight.start_ns) / NS_PER_S
             error_m, is_frozen = fault_error_m(scenario, time_s), active(scenario.faults, OdometryFreeze, time_s)
@@ -159,6 +148,6 @@ def _spoil_vio(pipeline: Pipeline, flight: Flight) -> None:
                 sample = replace(
                     sample, position=sample.position + error_m * away, velocity=sample.velocity + speed * away
                 )
-        return take(sample)
+        return sample
 
-    navigator.on_sample = spoilt  # type: ignore[method-assign]
+    return spoilt
