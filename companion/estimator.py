@@ -6,37 +6,41 @@ which the `Vision` interface hides. Nothing on a sample's path touches a clock, 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 from companion.config.schema import Config
 from companion.navigation.navigator import Navigator
+from companion.public_samples import Sample, VisionRecord, checked_copy, public_pose
+from companion.rig import configured_calibration
 from companion.vision.camera_imu import CameraImuTier
 from companion.vision.tier import VisionTier, Watcher
 from companion.vision.tracks import TrackSource
+from drivers.errors import InputError
+from drivers.recordings.calibration.reader import read_partial_calibration
 from drivers.samples import (
+    SHARED_WITH_VISION,
     Array,
-    AttitudeSample,
     AutopilotSample,
-    BaroSample,
     Calibration,
     CameraCalibration,
     CameraImuSample,
     Event,
     ExternalPose,
     Frame,
-    ImuSample,
     NavigationPose,
     OdometryLost,
     OdometryResult,
+    Pose,
     VisionHint,
     VisionResult,
     VisionStart,
 )
 
 Input = AutopilotSample | Frame | CameraImuSample | VisionResult | VisionStart
-SHARED_WITH_VISION = ImuSample, AttitudeSample, BaroSample  # the autopilot's samples that both tiers use
 
 _MOST_KEPT = 10_000  # of events and of restarts, so that memory is bounded if nobody takes them
+_RECORDING_REMEDY = "For a recording's samples, use its own config: open_recording(PATH, FILE).config."
+_CALIBRATION_REMEDY = f"Set `calibration` to a Kalibr camchain-imucam file or an ASL folder. {_RECORDING_REMEDY}"
 
 
 class Vision(Protocol):
@@ -93,9 +97,44 @@ class Wiring:
     on_result: Callable[[VisionResult], object] | None = None  # sees each result that the navigation tier gets
 
 
+class RecordingConfig(Config):
+    """A recording's config. It also carries what no setting can say, such as a calibration from inside a bag."""
+
+    _wiring: Wiring
+
+    @classmethod
+    def of(cls, config: Config, wiring: Wiring) -> Self:
+        carrier = cls.model_construct(config.model_fields_set, **dict(config))
+        carrier._wiring = wiring
+        return carrier
+
+
+def _wiring_of(config: Config) -> Wiring:
+    if isinstance(config, RecordingConfig):
+        return config._wiring
+    source = config.odometry.source
+    if source == "external" and not config.markers:
+        return Wiring(Calibration((), read_partial_calibration(config.calibration).imu_noise))
+    calibration = configured_calibration(config)
+    if source in ("vio", "vo") and not calibration.cameras:
+        raise InputError(f"odometry.source is '{source}', but the config has no camera. {_CALIBRATION_REMEDY}")
+    return Wiring(calibration)
+
+
 class Estimator:
-    def __init__(self, config: Config, wiring: Wiring) -> None:
-        self._wiring = wiring
+    """Samples in, poses out. The same samples in the same order give the same poses.
+
+    The Python API is `Estimator(config)`, `push` and `waiting_for`. Everything else here is internal.
+    """
+
+    def __init__(self, config: Config, wiring: Wiring | None = None) -> None:
+        if not isinstance(config, Config):
+            raise InputError(
+                f"Estimator takes a Config, not a {type(config).__name__}. "
+                "Give it companion.load_config(FILE), or a recording's config."
+            )
+        self._wiring = wiring = wiring or _wiring_of(config)
+        self._source = config.odometry.source
         self.vision = wiring.vision(config, wiring)
         self.navigator = Navigator(
             config,
@@ -111,12 +150,24 @@ class Estimator:
         self._ignores_external = self.vision.has_camera and config.odometry.source != "external"
         self._epoch = 0
 
+    @property
+    def waiting_for(self) -> str:
+        """Why poses are withheld, in words for a person. It is empty while they come."""
+        return self.navigator.waiting_for
+
+    def push(self, sample: Sample) -> list[Pose]:
+        """Takes the next sample, and returns any pose that is due. Poses come on IMU samples, at `output.rate_hz`."""
+        pose = self.step(self._checked(sample))
+        return [public_pose(pose)] if pose else []
+
     def step(self, sample: Input) -> NavigationPose | None:
-        """Passes one sample through both tiers. A pose comes back on an IMU sample, at the publishing rate."""
+        """`push` for our own drivers, whose samples need no check, and whose publisher needs the whole state."""
         # Navigation goes first, so that a pose never waits for vision.
         pose = self._navigate(sample)
+        # Vision tracks frames as the IMU reaches their time, and the filter fuses what it finds.
         for result in self.vision.feed(sample):
             self._fuse(result)
+        # Navigation answers, for example with a state for the odometry to restart from.
         for hint in self.navigator.take_hints() if self.vision.has_camera else ():
             self.vision.hint(hint)
         self._collect_events()
@@ -126,6 +177,15 @@ class Estimator:
         self._collect_events()
         events, self.events = self.events, []
         return events
+
+    def _checked(self, sample: Sample) -> Input:
+        if isinstance(sample, VisionRecord):
+            if self._wiring.vision is InlineVision:
+                raise InputError(f"The samples are a flight log's, and the config is not. {_RECORDING_REMEDY}")
+            return sample.content
+        if isinstance(sample, Frame) and not self.vision.has_camera and self._source != "external":
+            raise InputError(f"A Frame was pushed, but the config has no camera. {_CALIBRATION_REMEDY}")
+        return checked_copy(sample, self._wiring.calibration.cameras)
 
     def _navigate(self, sample: Input) -> NavigationPose | None:
         if not isinstance(sample, AutopilotSample) or (self._ignores_external and isinstance(sample, ExternalPose)):

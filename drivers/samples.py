@@ -210,6 +210,18 @@ class NavigationPose:
     target: LandingTarget | None = None
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Pose:
+    """The IMU's pose in local NED, as the Python API gives it."""
+
+    time_ns: int
+    position: Array  # north, east and down, in metres
+    quaternion_xyzw: Array  # Hamilton: it rotates the IMU's axes into NED
+    velocity: Array  # on NED axes, in m/s
+    covariance: Array  # 6x6 of position (m), then attitude (rad, as a small rotation about the NED axes)
+    reset_counter: int  # 0 to 255; it changes whenever the pose jumps
+
+
 @dataclass(frozen=True, slots=True)
 class Event:
     """Something that the pilot should hear of."""
@@ -223,6 +235,7 @@ AutopilotSample = ImuSample | GpsSample | BaroSample | AttitudeSample | LandedSa
 OdometryResult = OdometryPose | VisualPose | OdometryLost
 VisionResult = OdometryResult | MarkerView
 VisionHint = OdometrySeed | MarkerSearch | AttitudeSample | BaroSample
+SHARED_WITH_VISION = ImuSample, AttitudeSample, BaroSample  # the autopilot's samples that both tiers use
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -12,9 +12,9 @@ from companion.cli.common import (
     TopicOption,
     console,
     error_console,
-    or_the_services,
     progress_bar,
 )
+from companion.config.places import or_the_services
 from drivers.errors import InputError
 
 _NAME = "camchain-imucam.yaml"

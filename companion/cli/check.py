@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 from rich.text import Text
 
-from companion.cli.common import ConfigOption, SetOption, console, or_the_services
+from companion.cli.common import ConfigOption, SetOption, console
+from companion.config.places import or_the_services
 from drivers.errors import InputError
 
 _STYLES = {"pass": "green", "warn": "yellow", "fail": "red"}

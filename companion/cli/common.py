@@ -27,13 +27,6 @@ _TOPIC_HELP = (
 )
 TopicOption = Annotated[list[str] | None, typer.Option("--topic", metavar="SENSOR=TOPIC", help=_TOPIC_HELP)]
 
-SERVICE_CONFIG = Path("/etc/companion/config.yaml")
-
-
-def or_the_services(files: list[Path] | None) -> list[Path]:
-    """On an aircraft, a command that is given no config means that of the service."""
-    return files or ([SERVICE_CONFIG] if SERVICE_CONFIG.exists() else [])
-
 
 @contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[float], None]]:

@@ -9,7 +9,8 @@ import typer
 from rich.live import Live
 from rich.text import Text
 
-from companion.cli.common import ConfigOption, SetOption, console, or_the_services
+from companion.cli.common import ConfigOption, SetOption, console
+from companion.config.places import log_directory, or_the_services
 
 _EVERY_S = 0.5
 _STUCK_AFTER_S = 2.0
@@ -23,7 +24,6 @@ def status(
 ) -> None:
     """Show the running daemon's health, live. Exits 1 if no daemon answers."""
     from companion.config.loading import load_config
-    from companion.service.recorder import log_directory
 
     directory = log_directory(load_config(or_the_services(config), settings or []).log)
     health = _asked(directory)
@@ -39,14 +39,12 @@ def status(
 
 
 def _asked(directory: Path) -> dict[str, Any] | str:
-    from companion.service.status_socket import read_status
+    from companion.service.local_sockets import read_status, why_unreachable
 
     try:
-        return read_status(directory) or f"No daemon is running with log.directory {directory}."
-    except TimeoutError:
-        return "The daemon does not answer."
-    except PermissionError:
-        return f"No access to {directory}. Join the group companion, or use sudo."
+        return read_status(directory) or why_unreachable(directory)
+    except OSError as error:
+        return why_unreachable(directory, error)
 
 
 def _described(health: dict[str, Any] | str) -> str:

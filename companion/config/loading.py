@@ -1,11 +1,14 @@
 """Builds the config from layers of files and `--set` options, and writes the one in force."""
 
-from collections.abc import Sequence
+import json
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import yaml
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from companion.config.explain import OPTIONAL_SECTIONS, SECTIONS, explain, locate
 from companion.config.schema import Config
@@ -18,11 +21,59 @@ SAVED_HEADER = "# The config in force, written by companion. The next run into t
 _PATH_SOURCES = "folder:", "socket:"
 
 
-def load_config(files: Sequence[Path], overrides: Sequence[str], base: Entry | None = None) -> Config:
-    """Later layers win, key by key. A list is replaced whole, and an empty value restores the default."""
+PathLike = str | os.PathLike[str]
+Paths = PathLike | Sequence[PathLike]
+Overrides = Mapping[str, object] | Sequence[str]
+
+
+def load_config(files: Paths = (), overrides: Overrides = ()) -> Config:
+    """The defaults, then each YAML file, then the overrides: `{"output.rate_hz": 20}` or `["output.rate_hz=20"]`.
+
+    Later layers win, key by key. A list is replaced whole, and an empty value restores the default.
+    Raises InputError, which names the file, the key and the remedy.
+    """
+    return _load_layers(None, _as_paths(files), overrides)
+
+
+def load_for(recording: Recording, files: Paths, overrides: Overrides) -> Config:
+    """As `load_config`, on top of the recording's own config."""
+    return _load_layers(recording.settings, [*filter(None, [recording.config_file]), *_as_paths(files)], overrides)
+
+
+def as_path(path: object, argument: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{argument}: expected a path, not a {type(path).__name__}.")
+    return Path(path)
+
+
+def as_options(options: object, argument: str) -> list[str]:
+    """The texts of a repeatable option, from one text or a list of them."""
+    texts = list(options) if isinstance(options, Sequence) and not isinstance(options, str) else [options]
+    if not all(isinstance(each, str) for each in texts):
+        raise InputError(f"{argument}: expected a list of texts as on the command line, not {options!r:.60}.")
+    return list(map(str, texts))
+
+
+def _as_paths(files: Paths) -> list[Path]:
+    return [as_path(each, "config file") for each in (files if isinstance(files, list | tuple) else [files])]
+
+
+def _as_json(value: object) -> object:
+    """For what the json module does not know: paths, numpy's arrays and numbers, and a config's sections."""
+    if isinstance(value, BaseModel):
+        return value.model_dump(mode="json")
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+
+def _load_layers(base: Entry | None, files: Sequence[Path], overrides: Overrides) -> Config:
+    if isinstance(overrides, Mapping):
+        overrides = [
+            f"{key}={json.dumps(each, default=_as_json, ensure_ascii=False)}" for key, each in overrides.items()
+        ]
     layers = [base] if base else []
     layers += [_anchored(respelled(read_yaml(file), Config), file.absolute().parent) for file in files]
-    layers += [_anchored(respelled(_parse_override(override), Config), Path.cwd()) for override in overrides]
+    for override in as_options(overrides, "overrides"):
+        layers.append(_anchored(respelled(_parse_override(override), Config), Path.cwd()))
     merged = Entry({}, "config", "")
     for layer in layers:
         merged = _merge(merged, layer)
@@ -33,11 +84,6 @@ def load_config(files: Sequence[Path], overrides: Sequence[str], base: Entry | N
     if config.markers:
         _check_markers(config, merged)
     return config
-
-
-def load_for(recording: Recording, files: Sequence[Path], overrides: Sequence[str]) -> Config:
-    """Over the recording's own config."""
-    return load_config([*filter(None, [recording.config_file]), *files], overrides, recording.settings)
 
 
 def write_config(path: Path, config: Config) -> None:

@@ -5,10 +5,10 @@ import time
 from collections.abc import Callable
 
 from companion import rig
+from companion.config.places import log_directory
 from companion.config.schema import Config
 from companion.service.link import configured_autopilot
-from companion.service.recorder import log_directory
-from companion.service.status_socket import read_status
+from companion.service.local_sockets import read_status
 from drivers.cameras.camera import Camera, CameraFault, ImuClock
 from drivers.errors import InputError
 from drivers.samples import AutopilotSample, Calibration, CameraImuSample, Event, Frame

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Literal
 
-from companion.config.loading import load_config
+from companion.config.loading import load_for
 from companion.config.schema import Config
 from companion.estimator import InlineVision, Input, Wiring
 from companion.replay.drops import Drop, is_dropped_throughout, withhold
@@ -103,7 +103,7 @@ class RerunVision(LoggedVision):
 
 
 def _uses_images(source: OwnLog, config: Config, drops: Sequence[Drop], choice: VisionChoice | None) -> bool:
-    flown = load_config([], [], source.settings)
+    flown = load_for(source, [], [])
     parts = "calibration", "camera", "imu", "markers", "odometry"
     changed = [name for name in parts if getattr(config, name) != getattr(flown, name)] if source.has_camera else []
     changed += ["--drop cam1"] * any(each.sensor == "cam1" for each in drops)

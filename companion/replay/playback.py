@@ -6,31 +6,16 @@ from pathlib import Path
 
 from companion.config.schema import Config
 from companion.estimator import Estimator, InlineVision, Vision, Wiring
-from companion.replay.as_flown import VisionChoice, flown_inputs
+from companion.replay.as_flown import VisionChoice
 from companion.replay.drops import Drop
 from companion.replay.hindsight import add_hindsight
-from companion.replay.inputs import Inputs, choose_inputs
+from companion.replay.opening import inputs_of
 from companion.replay.probe import Probe
 from companion.replay.stopwatch import Stopwatch
 from companion.report.trace import Trace
-from drivers.errors import InputError
 from drivers.recordings.logs.own import OwnLog
 from drivers.recordings.recording import Recording
 from drivers.samples import Frame, NavigationPose, OdometryLost, VisionResult
-
-
-def inputs_of(
-    recording: Recording,
-    config: Config,
-    drops: Sequence[Drop] = (),
-    odometry_file: Path | None = None,
-    vision: VisionChoice | None = None,
-) -> Inputs:
-    if isinstance(recording, OwnLog) and not odometry_file:
-        return flown_inputs(recording, config, drops, vision)
-    if vision:
-        raise InputError("--vision is for the daemon's own log, replayed without --odometry. Leave it out.")
-    return choose_inputs(recording, config, drops, odometry_file)
 
 
 class Playback:

@@ -117,7 +117,7 @@ def _warn_of_nothing(recording: Recording, playback: Playback, summary: dict[str
     elif not summary["poses"]:
         log.warning(
             "%s: no pose came out (waiting for: %s). Check the sensors, the config and any --drop.",
-            *(recording.path, playback.estimator.navigator.waiting_for),
+            *(recording.path, playback.estimator.waiting_for),
         )
     elif summary.get("ate_m", 0) is None:
         log.warning("%s: the ground truth does not cover the poses' times, so there is no ATE", recording.path)

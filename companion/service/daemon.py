@@ -9,17 +9,19 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 
 from companion import rig
+from companion.config.places import log_directory
 from companion.config.schema import Config
 from companion.estimator import Estimator, Wiring
+from companion.public_samples import public_pose
 from companion.service.background import BackgroundStderr
 from companion.service.flight_loop import FlightLoop
 from companion.service.health import Health, headline
 from companion.service.link import configured_autopilot
+from companion.service.local_sockets import PoseServer, StatusServer
 from companion.service.memory import HeapTrimmer
 from companion.service.notify import Notifier
-from companion.service.recorder import Recorder, log_directory, log_setup
+from companion.service.recorder import Recorder, log_setup
 from companion.service.reset_counter import ResetCounterStore
-from companion.service.status_socket import StatusServer
 from companion.service.vision_process import VisionProcess
 from companion.service.vision_protocol import VisionSetup
 from drivers.recordings.calibration.reader import read_partial_calibration
@@ -46,6 +48,7 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
             stack.enter_context(closing(StatusServer(directory))),
             stack.enter_context(closing(Notifier())),
         )
+        subscribers = stack.enter_context(closing(PoseServer(directory)))
         wiring = Wiring(Calibration((), calibration.imu_noise), reset_counter=counter.first_value)
         estimator = Estimator(config, replace(wiring, vision=lambda *_: vision) if vision else wiring)
         loop = FlightLoop(
@@ -60,11 +63,13 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
         _introduce(config, source, calibration)
         health_due_ns, heap = 0, HeapTrimmer()
         while not should_stop():
-            loop.turn()
-            notifier.has_turned(now_ns := time.monotonic_ns())
+            if (sent := loop.iterate()) and subscribers.has_readers():
+                subscribers.send(public_pose(sent))
+            notifier.keep_alive(now_ns := time.monotonic_ns())
             if now_ns >= health_due_ns:
                 health_due_ns, latest = now_ns + _HEALTH_EVERY_NS, health.take(now_ns)
                 status.offer(latest)
+                subscribers.admit_waiting()
                 recorder.add_health(latest, now_ns)
                 notifier.show(headline(latest))
                 heap.trim_if_due()

@@ -1,4 +1,4 @@
-"""One turn of the main process: the link, the navigation tier and the publisher. Nothing in it waits."""
+"""One iteration of the main process: the link, the estimator and the publisher. Nothing in it waits."""
 
 from collections.abc import Callable
 
@@ -60,7 +60,8 @@ class FlightLoop:
         oldest_ns, self._publisher.oldest_ns = self._publisher.oldest_ns, 0
         return oldest_ns
 
-    def turn(self) -> None:
+    def iterate(self) -> NavigationPose | None:
+        """Returns the pose that was sent, if any."""
         now_ns = self._monotonic_ns()
         samples = self._autopilot.poll(now_ns)
         self._publisher.watch_imu(now_ns)
@@ -84,6 +85,7 @@ class FlightLoop:
         self._recorder.flush(now_ns)
         if self._vision:
             self._flush_vision(self._vision)
+        return sent
 
     def _aids_due(
         self, samples: list[AutopilotSample], has_posed: bool, now_ns: int
@@ -93,7 +95,7 @@ class FlightLoop:
             self._held_since_ns = now_ns
         self._held += self._vision.poll(self._monotonic_ns()) if self._vision else []
         self._held += [each for each in samples if not isinstance(each, ImuSample)]
-        if not (has_posed or self._estimator.navigator.waiting_for or now_ns - self._held_since_ns > _LONGEST_HELD_NS):
+        if not (has_posed or self._estimator.waiting_for or now_ns - self._held_since_ns > _LONGEST_HELD_NS):
             return []
         aids, self._held = self._held, []
         return aids

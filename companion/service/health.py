@@ -4,7 +4,9 @@ import math
 import time
 from typing import Any
 
+from companion.geometry.rotations import euler_from_matrix
 from companion.navigation.navigator import Navigator
+from companion.public_samples import public_pose
 from companion.service.flight_loop import FlightLoop
 from companion.service.recorder import BYTES_PER_MB, Recorder
 from companion.service.vision_process import VisionProcess
@@ -45,7 +47,11 @@ class Health:
             "output": {
                 "rate_hz": poses / elapsed_s,
                 "obstacle": "" if poses else self._why_silent(now_ns, camera),
+                "time_ns": int(pose.time_ns) if pose else math.nan,
                 "position_m": pose.position.tolist() if pose else [],
+                "attitude_deg": [math.degrees(each) for each in euler_from_matrix(pose.ned_from_imu)] if pose else [],
+                "quaternion_xyzw": public_pose(pose).quaternion_xyzw.tolist() if pose else [],
+                "velocity_m_s": pose.velocity.tolist() if pose else [],
                 "deviation_m": math.sqrt(pose.covariance[6:, 6:].trace()) if pose else math.nan,
                 "oldest_s": loop.take_oldest_pose_ns() / NS_PER_S if pose else math.nan,
                 "busy_share": (self._cpu_s - cpu_s) / max(elapsed_s, 0.1),

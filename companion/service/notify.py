@@ -1,4 +1,4 @@
-"""Tells systemd that the daemon is up and turning. Without NOTIFY_SOCKET it does nothing."""
+"""Tells systemd that the daemon is up and its loop is running. Without NOTIFY_SOCKET it does nothing."""
 
 import os
 import socket
@@ -20,7 +20,7 @@ class Notifier:
         self._socket.setblocking(False)
         self._is_ready, self._due_ns, self._status = False, 0, ""
 
-    def has_turned(self, now_ns: int) -> None:
+    def keep_alive(self, now_ns: int) -> None:
         """For the flight loop alone to call: the watchdog must starve when that stops."""
         self._is_ready = self._is_ready or self._send("READY=1")
         if self._pause_ns is not None and now_ns >= self._due_ns and self._send("WATCHDOG=1"):

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from companion.config.places import log_directory
 from companion.config.schema import Config, LogConfig
 from companion.geometry.rotations import quaternion_from_matrix
 from companion.service.channel import Channel
 from companion.service.children import module_command, spawn
 from companion.service.log_worker import LogSetup, LogState
-from companion.service.reset_counter import default_directory
 from drivers.flightlog import topics
 from drivers.flightlog.file import Record
 from drivers.flightlog.layouts import as_json
@@ -27,10 +27,6 @@ _SEND_EVERY_NS = NS_PER_S // 10
 _WAITING_BATCHES = 300  # half a minute, and some 4 MB
 _CLOSING_S = 3.0
 BYTES_PER_MB = 1_000_000
-
-
-def log_directory(config: LogConfig) -> Path:
-    return config.directory or default_directory()
 
 
 def log_space(config: LogConfig) -> Space:

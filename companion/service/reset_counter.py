@@ -1,7 +1,6 @@
 """Keeps the reset counter across restarts, so that the autopilot never takes a new origin for motion."""
 
 import logging
-import os
 import random
 from functools import partial
 from pathlib import Path
@@ -13,13 +12,6 @@ _FILE_NAME = ".reset-counter"
 # More than the few changes that a crash could have kept from the disk; odd, so that restarts visit all 256 values.
 _STRIDE = 37
 _DISK_WAIT_S = 1.0
-
-
-def default_directory() -> Path:
-    state_home = Path(os.environ.get("XDG_STATE_HOME", ""))
-    if not state_home.is_absolute():
-        state_home = Path(os.path.expanduser("~/.local/state"))  # noqa: PTH111 - Path's own raises with no home
-    return state_home / "companion"
 
 
 class ResetCounterStore:

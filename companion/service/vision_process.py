@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from companion.estimator import SHARED_WITH_VISION, Input
 from companion.service.channel import Channel
 from companion.service.children import module_command, spawn
 from companion.service.vision_protocol import Batch, VisionReport, VisionSetup
@@ -14,7 +13,7 @@ from companion.vision.extrinsics import says_rotation_is_wrong
 from drivers.cameras.camera import ImuClock
 from drivers.errors import InputError
 from drivers.mavlink.notices import Notices
-from drivers.samples import NS_PER_S, Event, ImuSample, OdometryResult, VisionHint, VisionResult
+from drivers.samples import NS_PER_S, SHARED_WITH_VISION, Event, ImuSample, OdometryResult, VisionHint, VisionResult
 
 _COMMAND = module_command("companion.service.vision_worker")
 _START_LIMIT_NS = 60 * NS_PER_S
@@ -59,7 +58,7 @@ class VisionProcess:
     def descriptors(self) -> list[int]:
         return [self._channel.fileno()] if self._channel else []
 
-    def feed(self, sample: Input) -> list[VisionResult]:
+    def feed(self, sample: object) -> list[VisionResult]:
         if isinstance(sample, SHARED_WITH_VISION):
             self._unsent.append(sample)
         return [sample] if isinstance(sample, VisionResult) else []

@@ -6,8 +6,8 @@ from functools import partial
 import pytest
 from typer.testing import CliRunner
 
-from companion.cli import common
 from companion.cli.main import app
+from companion.config import places
 from companion.config.loading import load_config
 from tests.commands import run_companion
 from tests.recordings.folders import copy_flight
@@ -41,7 +41,7 @@ def test_replay_layers_its_config(companion, tmp_path):
 
 def test_a_setting_goes_on_top_of_the_services_config(tmp_path, monkeypatch):
     (file := tmp_path / "config.yaml").write_text(f"log: {{directory: {tmp_path / 'logs-of-the-service'}}}\n")
-    monkeypatch.setattr(common, "SERVICE_CONFIG", file)
+    monkeypatch.setattr(places, "SERVICE_CONFIG", file)
     result = CliRunner().invoke(app, ["status", "--set", "output.rate_hz=20"])
     assert result.exit_code == 1 and "logs-of-the-service" in result.output
 

@@ -79,7 +79,9 @@ class Flying(Desk):
         )
         self.navigator = estimator.navigator = EagerNavigator()
         store = SimpleNamespace(remember=self.counters.append)
-        self.turn = FlightLoop(self.autopilot, self.vision, estimator, store, config.output, lambda: self.now_ns).turn
+        self.turn = FlightLoop(
+            self.autopilot, self.vision, estimator, store, config.output, lambda: self.now_ns
+        ).iterate
 
     def poses_in(self, seconds):
         before = len(self.pixhawk.messages(*POSE_MESSAGES))

@@ -4,8 +4,10 @@ from pathlib import Path
 
 import pytest
 
+from companion.config.places import log_directory
+from companion.config.schema import LogConfig
 from companion.service import reset_counter
-from companion.service.reset_counter import ResetCounterStore, default_directory
+from companion.service.reset_counter import ResetCounterStore
 
 
 def one_run(directory, jumps=0):
@@ -57,6 +59,6 @@ def test_a_disk_that_hangs_holds_nothing_up(tmp_path, monkeypatch):
 def test_the_default_directory_follows_xdg(monkeypatch):
     monkeypatch.setenv("HOME", "/home/pilot")
     monkeypatch.setenv("XDG_STATE_HOME", "/var/state")
-    assert default_directory() == Path("/var/state/companion")
+    assert log_directory(LogConfig()) == Path("/var/state/companion")
     monkeypatch.setenv("XDG_STATE_HOME", "")
-    assert default_directory() == Path("/home/pilot/.local/state/companion")
+    assert log_directory(LogConfig()) == Path("/home/pilot/.local/state/companion")

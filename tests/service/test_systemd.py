@@ -72,14 +72,14 @@ def test_this_machines_systemd_has_no_complaint(tmp_path):
     assert UNIT.name not in result.stdout + result.stderr
 
 
-def test_the_watchdog_is_fed_only_by_turns(systemd):
+def test_the_watchdog_is_fed_only_by_the_flight_loop(systemd):
     notifier = Notifier()
     assert "NOTIFY_SOCKET" not in os.environ
     notifier.show("two\nlines")
     notifier.show("two\nlines")
     assert systemd() == ["STATUS=two lines"]
     for now_ms in 0, 50, 100:
-        notifier.has_turned(now_ms * 10**6)
+        notifier.keep_alive(now_ms * 10**6)
     notifier.close()
     assert systemd()[1:] == ["READY=1", "WATCHDOG=1", "WATCHDOG=1", "STOPPING=1"]
 
@@ -92,7 +92,8 @@ def test_without_any_hardware_it_is_ready_says_what_it_lacks_and_stops_cleanly(t
         until(lambda: f"STATUS={lacks}" in systemd() and systemd().count("WATCHDOG=1") > 2)
         assert systemd()[0] == "READY=1"
         assert run_companion(*asking).stdout.startswith(lacks)
-        assert json.loads(run_companion(*asking, "--json").stdout)["output"]["rate_hz"] == 0
+        output = json.loads(run_companion(*asking, "--json").stdout)["output"]
+        assert (output["rate_hz"], output["time_ns"], output["attitude_deg"]) == (0, None, [])
         systemd()  # its socket holds only a few
         rig.process.send_signal(signal.SIGTERM)
         assert rig.process.wait(60) == 0
