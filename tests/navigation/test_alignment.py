@@ -7,6 +7,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 from companion.config.schema import Config, ImuConfig, OdometryConfig
+from companion.estimator import Estimator, Wiring
 from companion.geometry.rotations import exp_so3, log_so3
 from companion.inertial.buffer import ImuBuffer
 from companion.navigation.aids.gps_model import Fix
@@ -16,7 +17,6 @@ from companion.navigation.alignment.preintegration import rk4_rotation
 from companion.navigation.alignment.rotation import Belief
 from companion.navigation.alignment.spline import cumulative_spline
 from companion.navigation.layout import ODOMETRY_DELAY
-from companion.replay import Pipeline
 from companion.report.measures import ate
 from companion.sim.faults import GpsOutage
 from companion.sim.scenario import Air, AttitudeSettings, GpsSettings, OdometrySettings, Route, Scenario
@@ -114,7 +114,7 @@ def test_a_stated_scale_and_mounting_start_at_rest():
     scenario = Scenario(duration_s=4, route=Route(rest_s=9), gps=GpsSettings(rate_hz=0))
     flight = flight_with("external", scenario, 0)
     config = Config(odometry=OdometryConfig(scale=3.7, sensor_rotation_deg=scenario.odometry.rotation_deg))
-    run = run_pipeline(Pipeline(Calibration(()), config), flight.autopilot_samples(), flight.start_ns)
+    run = run_pipeline(Estimator(config, Wiring(Calibration(()))), flight.autopilot_samples(), flight.start_ns)
     assert run.times_s[0] < 3
     assert np.abs(run.errors(flight)).max() < 0.05
 

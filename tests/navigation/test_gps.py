@@ -7,11 +7,11 @@ import pymap3d
 import pytest
 
 from companion.config.schema import Config, GpsConfig, OriginConfig
+from companion.estimator import Estimator, Wiring
 from companion.geometry.earth import Place
 from companion.navigation.aids.gps_noise import GpsNoise
 from companion.navigation.aids.gps_receiver import Reception
 from companion.navigation.layout import GPS_LATENCY
-from companion.replay import Pipeline
 from companion.report.measures import ate
 from companion.sim.faults import BaroStep, GpsJump, GpsMultipath, GpsOutage, ImuGap
 from companion.sim.flight import Flight
@@ -31,7 +31,7 @@ def flown(source, duration_s=20, seed=0, **changes):
 def navigated(flight, config=None, change=lambda sample: sample):
     """With no odometry, and no origin from the autopilot."""
     samples = (change(each) if isinstance(each, GpsSample) else each for each in flight.autopilot_samples())
-    return run_pipeline(Pipeline(Calibration(()), config or Config()), samples, flight.start_ns)
+    return run_pipeline(Estimator(config or Config(), Wiring(Calibration(()))), samples, flight.start_ns)
 
 
 def growth_m(run, flight, since_s):

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from companion.config.schema import Config, MarkerConfig
+from companion.estimator import Estimator, Wiring
 from companion.geometry.rotations import about_z, yaw_between
 from companion.navigation.markers.phase import FlightPhase
-from companion.replay import Pipeline
 from companion.report.measures import ate
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario
@@ -58,7 +58,7 @@ def scripted_vio(flight, scale=1.0, drift=(0, 0, 0), gap_s=(0, 0)):
 def fly(flight, markers=None, odometry=None, views=None, keeps=lambda sample: True, smooth=False, first=()):
     markers = configured_markers(flight.scenario) if markers is None else markers
     config = Config.model_validate({"markers": markers, "output": {"rate_hz": 20}})
-    pipeline = Pipeline(replace(flight.calibration, cameras=()), config, False, None, flight.imu_from_sensor, smooth)
+    pipeline = Estimator(config, Wiring(replace(flight.calibration, cameras=()), flight.imu_from_sensor, smooth))
     odometry = [] if flight.scenario.odometry.rate_hz else odometry or scripted_vio(flight)
     streams = first, flight.autopilot_samples(), odometry, views or (marker_views(flight) if markers else [])
     run = Run(pipeline, flight.start_ns, [], [], [])
@@ -371,10 +371,12 @@ def test_with_gps_the_autopilots_origin_stands():
 
 def test_the_search_is_urgent_only_near_the_pad_and_in_the_air():
     flight, urgent = flight_of([AWAY_AND_BACK[0], {"forward_m": 30, "up_m": 3}, AWAY_AND_BACK[2]]), {}
-    pipeline = Pipeline(replace(flight.calibration, cameras=()), Config(markers=configured_markers(flight.scenario)))
+    pipeline = Estimator(
+        Config(markers=configured_markers(flight.scenario)), Wiring(replace(flight.calibration, cameras=()))
+    )
     streams = flight.autopilot_samples(), scripted_vio(flight), marker_views(flight)
     for sample in heapq.merge(*streams, key=lambda each: each.time_ns):
-        pipeline.feed(sample)
+        pipeline.step(sample)
         if search := pipeline.navigator.fusion.markers.take_search():
             urgent[seconds(flight, search)] = search.is_urgent
     times_s, is_urgent = np.array(list(urgent)), np.array(list(urgent.values()))

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from companion.config.schema import Config, MonitorConfig, OdometryConfig
+from companion.estimator import Estimator, Wiring
 from companion.geometry.rotations import about_z, exp_so3
 from companion.navigation.witnesses import Evidence, Window
-from companion.replay import Pipeline
 from companion.sim.faults import BaroStep, GpsMultipath, OdometryFreeze
 from companion.sim.scenario import GpsSettings
 from drivers.samples import AttitudeSample, Calibration, ExternalPose
@@ -49,7 +49,7 @@ def test_without_gps_the_imu_finds_a_runaway_and_its_metres_are_taken_back():
 def flown(change=lambda time_s, sample: sample, config=None, **changes):
     flight = flight_with("external", loop(100).model_copy(update={"duration_s": 22, **changes}), 0)
     samples = (change((each.time_ns - flight.start_ns) / 1e9, each) for each in flight.autopilot_samples())
-    return run_pipeline(Pipeline(Calibration(()), config or Config()), samples, flight.start_ns)
+    return run_pipeline(Estimator(config or Config(), Wiring(Calibration(()))), samples, flight.start_ns)
 
 
 def only_witness(monkeypatch, kept):

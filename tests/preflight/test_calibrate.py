@@ -9,9 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from companion.calibration.placing import centre_of, placed
 from companion.config.schema import Config
+from companion.estimator import Estimator, Wiring
 from companion.inertial.buffer import ImuBuffer
 from companion.preflight.calibrate import from_recording
-from companion.replay import Pipeline
 from companion.sim.autopilot.pixhawk import Pixhawk
 from companion.vision.camera_imu import started_tier
 from companion.vision.extrinsics import says_rotation_is_wrong
@@ -89,9 +89,9 @@ def test_the_real_clip_with_an_injected_offset(shared_data):
 @pytest.mark.parametrize("degrees", [[0, 0, 180], [0, 90, 0], [90, 0, 0], [0, 0, 0]])
 def test_no_pose_comes_of_a_rotation_that_contradicts_the_gyro(waving, degrees):
     true, samples = waving
-    pipeline = Pipeline(turned(true, degrees), Config())
-    poses = [pose for sample in samples[: len(samples) // 2] if (pose := pipeline.feed(sample))]
-    is_named = any("contradicts the gyro" in event.text for event in pipeline.events)
+    estimator = Estimator(Config(), Wiring(turned(true, degrees)))
+    poses = [pose for sample in samples[: len(samples) // 2] if (pose := estimator.step(sample))]
+    is_named = any("contradicts the gyro" in event.text for event in estimator.events)
     assert (is_named, bool(poses)) == (any(degrees), not any(degrees))
 
 

@@ -11,7 +11,7 @@ import pytest
 
 from companion.config.schema import Config
 from companion.service.daemon import run_daemon
-from companion.sim.autopilot.rig import DaemonRig, PseudoTerminal
+from companion.sim.autopilot.rig import DaemonError, DaemonRig, PseudoTerminal
 from drivers.errors import InputError
 from tests.cameras.folders import write_folder
 
@@ -65,7 +65,15 @@ def test_it_runs_without_its_port_and_stops_cleanly(tmp_path, folder, stop):
         rig.process.send_signal(stop)
         assert rig.process.wait(60) == 0
     assert rig.log().count("is down") == 1
-    assert "Traceback" not in rig.log()
+
+
+def test_a_traceback_in_its_output_fails_any_flight(tmp_path):
+    with (
+        pytest.raises(DaemonError, match=r"(?s)logged an exception.*KeyError"),
+        DaemonRig(SimpleNamespace(url=str(tmp_path / "tty")), None, tmp_path, ["log.enabled=false"]) as rig,
+    ):
+        rig.stop()
+        rig.log_path.write_text("Traceback (most recent call last):\nKeyError: 1\n")
 
 
 @pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from companion.config.schema import Config
+from companion.estimator import Estimator, Wiring
 from companion.navigation.navigator import Navigator
-from companion.replay import Pipeline
 from companion.sim.scenario import GpsSettings, RigErrors, Route, Waypoint
 from companion.vision.camera_imu import started_tier
 from drivers.samples import CameraImuSample, Frame, ImuSample, VisionStart
@@ -46,5 +46,7 @@ def test_the_cameras_imu_carries_the_odometry_while_the_autopilots_is_slow():
 @pytest.mark.parametrize(("baseline_scale", "least", "most"), [(1.0, 0.02, 0.2), (1.12, 0.0, 0.02)])
 def test_a_stored_baseline_scale_mends_a_camera_that_measures_wrongly(baseline_scale, least, most):
     flight = flight_with(rig_errors=RigErrors(baseline_scale=1.12))
-    pipeline = Pipeline(flight.calibration, Config.model_validate({"camera": {"baseline_scale": baseline_scale}}))
-    assert least <= abs(last_error(flight, list(filter(None, map(pipeline.feed, samples_of(flight)))))) < most
+    estimator = Estimator(
+        Config.model_validate({"camera": {"baseline_scale": baseline_scale}}), Wiring(flight.calibration)
+    )
+    assert least <= abs(last_error(flight, list(filter(None, map(estimator.step, samples_of(flight)))))) < most

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from companion.config.schema import Config
-from companion.replay import Pipeline
+from companion.estimator import Estimator, Wiring
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario
 from companion.sim.sensors.tracks import SimulatedTracker
@@ -35,7 +35,7 @@ def fly(source="auto", **changes):
         Config.model_validate({"odometry": {"source": source}, "output": {"rate_hz": 10}}),
         SimulatedTracker(flight),
     )
-    pipeline, kinds = Pipeline(flight.calibration, config, tracker=tracker), []
+    pipeline, kinds = Estimator(config, Wiring(flight.calibration, tracker=tracker)), []
     take = pipeline.navigator.on_sample
 
     def watched(sample):
@@ -125,7 +125,7 @@ def test_a_runaway_of_vio_at_the_handover_does_not_pass_into_vo(start_s):
     faults = [{"kind": "odometry_runaway", "start_s": start_s, "acceleration_m_s2": 2}]
     flight = Flight(Scenario.model_validate(USUAL | changes | {"faults": faults}), 1)
     tracker = SimulatedTracker(flight)
-    pipeline = Pipeline(flight.calibration, Config(), tracker=tracker)
+    pipeline = Estimator(Config(), Wiring(flight.calibration, tracker=tracker))
     vio = pipeline.vision.tier._odometry._vio
     sound = vio.on_tracks
 

@@ -5,7 +5,7 @@ from itertools import takewhile
 import pytest
 
 from companion.config.schema import Config
-from companion.replay import Pipeline
+from companion.estimator import Estimator, Wiring
 from companion.sim.faults import CameraBlackout, DroppedFrames, ExposureStep
 from companion.sim.flight import Flight
 from companion.sim.scenario import CameraSettings, Route, Scenario, Waypoint
@@ -18,7 +18,7 @@ from tools.bench.data import score
 def test_the_first_seconds_of_the_real_clips(shared_data, name, limit_m):
     clip = AslRecording(shared_data / name)
     samples = takewhile(lambda sample: sample.time_ns < clip.start_ns + 8 * 10**9, clip.samples())
-    result = score(Pipeline(clip.calibration, Config()), samples, clip.truth())
+    result = score(Estimator(Config(), Wiring(clip.calibration)), samples, clip.truth())
     assert result.ate_m < limit_m
     assert result.coverage > 0.8
     assert result.restarts == 0
@@ -35,7 +35,7 @@ def test_a_down_facing_fisheye_rides_out_camera_faults():
     )
     route = Route(rest_s=1, land=False, waypoints=(Waypoint(forward_m=4, right_m=2, up_m=2, yaw_deg=60),))
     flight = Flight(Scenario(duration_s=6, route=route, camera=camera, faults=faults), seed=1)
-    result = score(Pipeline(flight.calibration, Config()), samples_of(flight), flight.truth())
+    result = score(Estimator(Config(), Wiring(flight.calibration)), samples_of(flight), flight.truth())
     assert result.ate_m < 0.05
     assert result.coverage > 0.9
     assert {pose.reset_counter for pose in result.poses} == {0}

@@ -135,8 +135,12 @@ class DaemonRig:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: object, *_: object) -> None:
         self.stop()
+        # The daemon outlives a bug in either tier, so its exit status alone would not show one.
+        found, rest = self.log().partition("Traceback (most recent call last)")[1:]
+        if found and kind is None:
+            raise DaemonError(f"The daemon logged an exception in {self.log_path}:\n{found}{rest[:4000]}")
 
     def log(self) -> str:
         return self.log_path.read_text(errors="replace")
