@@ -31,7 +31,7 @@ class Bench:
     def __init__(self, config: Config, source: str | None, of_files: Calibration) -> None:
         self.autopilot = configured_autopilot(config, may_set_origin=False)
         self.camera: Camera | None = rig.open_configured(config, source, of_files) if source else None
-        self.camera_fault: str | None = None  # that no retry can mend
+        self.camera_fault: str | None = None  # a fault that retrying cannot fix
         self.events: list[Event] = []
         self.on_sample: Callable[[Sensed], None] = lambda _: None
 
@@ -46,7 +46,7 @@ class Bench:
             select.select(self.autopilot.descriptors(), [], [], _LONGEST_WAIT_S)
         return True
 
-    def last_complaint(self) -> str:
+    def last_warning(self) -> str:
         return next((each.text for each in reversed(self.events) if each.severity != "info"), "")
 
     def close(self) -> None:

@@ -22,7 +22,7 @@ from drivers.samples import NS_PER_S, Calibration, Frame, ImuSample
 Progress = Callable[[float], None]
 
 _START_S = 20.0
-_MOST_TURN_DEVIATION, _MOST_OFFSET_DEVIATION_S, _MOST_MISFIT_PX = math.radians(0.4), 0.001, 0.8
+_MAX_ROTATION_SIGMA, _MAX_OFFSET_SIGMA_S, _MAX_RESIDUAL_PX = math.radians(0.4), 0.001, 0.8
 _HOW = "Hold it a metre or more from a still scene with texture, in good light, and rock it by some 20 degrees"
 
 
@@ -66,9 +66,7 @@ def live(config: Config, seconds: float, progress: Progress, on_ready: Callable[
         if fault := bench.camera_fault or camera.unavailable_reason:
             raise InputError(f"The camera gives no frames: {fault}")
         if not bench.autopilot.imu_rate_hz:
-            raise InputError(
-                f"No IMU arrives on {config.link.url}. {bench.last_complaint() or 'Run `companion check`.'}"
-            )
+            raise InputError(f"No IMU arrives on {config.link.url}. {bench.last_warning() or 'Run `companion check`.'}")
         before = replace(before, cameras=before.cameras or camera.own_cameras)
         survey, start_s = Survey(before.cameras[0]), time.monotonic()
         bench.on_sample = lambda sample: _add(survey, sample, before)
@@ -91,20 +89,22 @@ def _solved(survey: Survey, before: Calibration, config: Config) -> Calibrated:
         found = survey.solve()
     if found is None:
         raise InputError(f"Of {survey.frames} frames, too few show corners and have the IMU around them. {_HOW}.")
-    if not (found.misfit_px < _MOST_MISFIT_PX and abs(found.time_offset_s) < LARGEST_OFFSET_S):
+    if not (found.misfit_px < _MAX_RESIDUAL_PX and abs(found.time_offset_s) < LARGEST_OFFSET_S):
         raise InputError(
             f"No rotation makes the images agree with the gyro: they stay {found.misfit_px:.1f} px apart. Check the "
             f"lens's calibration, that the camera is fixed to the aircraft, and that it is under "
             f"{LARGEST_OFFSET_S} s late."
         )
-    if not found.turn_deviation < _MOST_TURN_DEVIATION:
+    if not found.turn_deviation < _MAX_ROTATION_SIGMA:
         others = [name for axis, name in enumerate("xyz") if axis != np.abs(found.weakest_axis).argmax()]
         raise InputError(
-            f"There was too little turning to tell the rotation. {_HOW}, "
+            f"There was too little rotation to find the mounting. {_HOW}, "
             f"above all about the IMU's {' and '.join(others)} axes."
         )
-    if not found.offset_deviation_s < _MOST_OFFSET_DEVIATION_S:
-        raise InputError(f"The turning was too steady to tell the time offset. {_HOW}, to and fro about once a second.")
+    if not found.offset_deviation_s < _MAX_OFFSET_SIGMA_S:
+        raise InputError(
+            f"The rotation was too steady to find the time offset. {_HOW}, to and fro about once a second."
+        )
     was_posed = not np.array_equal(before.cameras[0].imu_from_camera, np.eye(4))
     centre = (
         centre_of(before.cameras)

@@ -44,7 +44,7 @@ def check(config: Config, is_offline: bool, applies: bool, seconds: float) -> It
                 "link",
                 "fail",
                 f"no autopilot on {config.link.url}",
-                bench.last_complaint() or "Check the wiring and link.baud.",
+                bench.last_warning() or "Check the wiring and link.baud.",
             )
             return
         yield Finding("link", "pass", f"{autopilot.vehicle.firmware.value}, system {autopilot.vehicle.sender[0]}")

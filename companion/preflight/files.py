@@ -44,13 +44,13 @@ def check_files(config: Config, source: str | None, calibration: Calibration, is
             "`run` needs that. See `companion init`.",
         )
     else:
-        yield Finding("config", "pass", "it is sound")
+        yield Finding("config", "pass", "it is valid")
     if cameras := calibration.cameras:
         baseline_m = math.dist(cameras[0].imu_from_camera[:3, 3], cameras[-1].imu_from_camera[:3, 3])
         kind = f"stereo, {100 * baseline_m:.1f} cm apart" if len(cameras) > 1 else "one camera"
         angles = ", ".join(f"{each:z.0f}" for each in angles_deg_of(cameras[0].imu_from_camera[:3, :3]))
         yield Finding(
-            "calibration", "pass", f"{kind}, {cameras[0].width}x{cameras[0].height}, turned by [{angles}] degrees"
+            "calibration", "pass", f"{kind}, {cameras[0].width}x{cameras[0].height}, rotated by [{angles}] degrees"
         )
         if second_is_on_the_left(cameras[0].imu_from_camera, cameras[-1].imu_from_camera):
             yield Finding(
@@ -78,14 +78,14 @@ def _is_placed_by(config: Config, calibration: Calibration) -> bool:
 
 
 def check_disk(config: Config, has_camera: bool) -> Iterator[Finding]:
-    """It fails nothing: the daemon navigates without a log."""
+    """The disk can only cause a warning, because the daemon navigates without a log."""
     space = log_space(config.log)
     if not config.log.enabled:
         yield Finding("disk", "warn", "no log is written", "Set log.enabled to true.")
         return
     try:
         space.directory.mkdir(parents=True, exist_ok=True)
-        room_mb, speed_mb_s = space.capacity_bytes() / 2 / BYTES_PER_MB, _write_speed(space.directory) / BYTES_PER_MB
+        space_mb, speed_mb_s = space.capacity_bytes() / 2 / BYTES_PER_MB, _write_speed(space.directory) / BYTES_PER_MB
     except OSError as error:
         yield Finding(
             "disk",
@@ -95,10 +95,10 @@ def check_disk(config: Config, has_camera: bool) -> Iterator[Finding]:
         )
         return
     needed_mb_s = _LOG_MB_PER_S[config.log.images if has_camera else "none"]
-    text = f"{room_mb:.0f} MB for a log, or some {room_mb / needed_mb_s / 60:.0f} minutes"
+    text = f"{space_mb:.0f} MB for a log, or some {space_mb / needed_mb_s / 60:.0f} minutes"
     yield Finding(
         "disk",
-        graded(room_mb < needed_mb_s * _FLIGHT_S),
+        graded(space_mb < needed_mb_s * _FLIGHT_S),
         text,
         "Free some space, raise log.quota_mb, or set log.images to none.",
     )

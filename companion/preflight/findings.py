@@ -1,4 +1,4 @@
-"""What a check says."""
+"""The result of one check."""
 
 from dataclasses import dataclass
 from typing import Literal

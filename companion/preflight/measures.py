@@ -1,4 +1,4 @@
-"""Judges some seconds of the camera, the IMU and the link."""
+"""Measures the camera, the IMU and the link for a few seconds, and grades the results."""
 
 import math
 from collections import Counter
@@ -106,11 +106,11 @@ class Measures:
         inward = (autopilot.received_bytes - self._first_bytes) / seconds
         pose_bytes = _POSE_BYTES[config.output.message] + _SIGNATURE_BYTES * bool(config.link.signing_key_file)
         outward = config.output.rate_hz * pose_bytes + _OTHER_BYTES_PER_S + _TARGET_BYTES_PER_S * bool(config.markers)
-        wire = autopilot.baud / 10 if autopilot.baud else math.inf
+        bandwidth = autopilot.baud / 10 if autopilot.baud else math.inf
         text = f"{inward / 1000:.1f} kB/s in and {outward / 1000:.1f} out" + (
-            f", of {wire / 1000:.1f} each way" if autopilot.baud else ""
+            f", of {bandwidth / 1000:.1f} each way" if autopilot.baud else ""
         )
-        verdict = graded(max(inward, outward) > 0.8 * wire, outward > wire)
+        verdict = graded(max(inward, outward) > 0.8 * bandwidth, outward > bandwidth)
         yield Finding("link budget", verdict, text, "Set link.baud and the autopilot's port to 921600.")
         expected = {"AttitudeSample": "attitude", "BaroSample": "pressure", "LandedSample": "landed state"}
         expected |= {"ExternalPose": "external odometry"} if config.odometry.source == "external" else {}
@@ -127,9 +127,9 @@ class Measures:
     def _exposure(self, exposure_s: float | None) -> Finding:
         assert self.frame
         image, cap_ms = self.frame.images[0], self._config.camera.max_exposure_ms
-        grey, burnt = float(image.mean()), float((image >= 254).mean())
+        grey, saturated = float(image.mean()), float((image >= 254).mean())
         text = f"{1000 * exposure_s:.1f} ms" if exposure_s else "the camera does not state it"
-        text += f"; mean grey {grey:.0f}, {burnt:.0%} burnt out"
+        text += f"; mean grey {grey:.0f}, {saturated:.0%} saturated"
         if exposure_s and 1000 * exposure_s > 1.1 * cap_ms:
             return Finding(
                 "exposure",
@@ -142,7 +142,10 @@ class Measures:
                 "exposure", graded(True, grey < 6), text, "Too dark: add light, or raise camera.max_exposure_ms."
             )
         return Finding(
-            "exposure", graded(burnt > 0.3, burnt > 0.9), text, "Too bright: shorten the exposure, or shade the lens."
+            "exposure",
+            graded(saturated > 0.3, saturated > 0.9),
+            text,
+            "Too bright: shorten the exposure, or shade the lens.",
         )
 
     def _time_sync(self) -> Finding:
@@ -151,7 +154,7 @@ class Measures:
                 "time sync",
                 "warn",
                 "TIMESYNC is not answered",
-                "Check the wire from this computer to the autopilot, and any signing key.",
+                "Check the wiring from this computer to the autopilot, and any signing key.",
             )
         text = f"round trip {trip_ns / 1e6:.1f} ms; the autopilot asked {self._timesync_requests} times"
         remedy = "PX4 wants under 10 ms. Raise the baud rate; set a USB adapter's latency_timer to 1."

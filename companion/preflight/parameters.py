@@ -25,7 +25,7 @@ NAMES = {
 
 @dataclass(frozen=True, slots=True)
 class Requirement:
-    """Of a parameter that is wrong."""
+    """The value that a parameter should have, and why."""
 
     name: str
     value: float | None  # None where it is for the pilot to decide
@@ -34,7 +34,7 @@ class Requirement:
 
 
 def unmet_requirements(firmware: Firmware, config: Config, values: Mapping[str, float]) -> list[Requirement]:
-    """Only for parameters that this version of the firmware has."""
+    """The requirements that are not met, among the parameters that this version of the firmware has."""
     found = (_of_px4 if firmware is Firmware.PX4 else _of_ardupilot)(config, values)
     return [each for each in found if each.name in values and each.value != values[each.name]]
 
@@ -54,14 +54,17 @@ def _of_px4(config: Config, values: Mapping[str, float]) -> Iterator[Requirement
     elif not (mask := int(values.get("EKF2_AID_MASK", 8))) & 8:
         yield Requirement("EKF2_AID_MASK", mask | 8, "fail", "PX4 does not fuse our poses")
     yield Requirement("EKF2_EV_DELAY", 0, "warn", "our stamps already give the time of the state")
-    yield Requirement("EKF2_EV_QMIN", 0, "fail", "we send no quality, so every pose would be shut out")
-    yield Requirement("EKF2_EV_NOISE_MD", 0, "warn", "PX4 would not see how sure a pose is")
+    yield Requirement("EKF2_EV_QMIN", 0, "fail", "we send no quality, so every pose would be rejected")
+    yield Requirement("EKF2_EV_NOISE_MD", 0, "warn", "PX4 would ignore our covariance")
     yield from _at_the_imu("EKF2_EV_POS", "EKF2_IMU_POS", values)
     if only_source:
-        yield Requirement("EKF2_GPS_CTRL", 0, "warn", "with output.only_source, our poses hold the GPS already")
+        yield Requirement("EKF2_GPS_CTRL", 0, "warn", "with output.only_source, our poses already contain the GPS")
     elif values.get("EKF2_GPS_CTRL") == 0:
         yield Requirement(
-            "EKF2_GPS_CTRL", None, "warn", "PX4 fuses no GPS: set output.only_source, so that poses go on by ours"
+            "EKF2_GPS_CTRL",
+            None,
+            "warn",
+            "PX4 fuses no GPS: set output.only_source, so that poses continue without vision",
         )
     if (only_source or values.get("EKF2_GPS_CTRL") == 0) and values.get("EKF2_HGT_REF") == 1:
         yield Requirement("EKF2_HGT_REF", 3, "warn", "its height is to follow a GPS that it does not fuse")
@@ -81,14 +84,14 @@ def _of_ardupilot(config: Config, values: Mapping[str, float]) -> Iterator[Requi
         )
         for name in (each for each in ("EK3_SRC1_VELXY", "EK3_SRC1_VELZ") if values.get(each) == _GPS):
             velocity = _EXTERNAL_NAVIGATION * (config.output.message == "odometry")
-            yield Requirement(name, velocity, "warn", "it would not arm without a GPS, which our poses hold already")
-    elif not using:  # a set that is in use stays the pilot's
+            yield Requirement(name, velocity, "warn", "it would not arm without a GPS, which our poses already contain")
+    elif not using:  # a source set that the pilot already uses is not overwritten
         free = values.get("EK3_SRC2_POSXY") == 0
         yield Requirement(
             "EK3_SRC2_POSXY",
             _EXTERNAL_NAVIGATION if free else None,
             "fail",
-            "no set of sources has our poses, which are 6",
+            "no source set uses ExternalNav (6), which is our poses",
         )
     for name in (f"EK3_SRC{number}_VELXY" for number in _SETS):
         if values.get(name) == _EXTERNAL_NAVIGATION and config.output.message != "odometry":

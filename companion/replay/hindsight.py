@@ -12,7 +12,7 @@ from companion.replay.album import Album
 from companion.report.trace import Trace
 from drivers.errors import InputError
 from drivers.flightlog import topics
-from drivers.flightlog.reading import Pass
+from drivers.flightlog.reading import LogReader
 from drivers.recordings.images import decode_image
 from drivers.recordings.logs.own import OwnLog
 from drivers.samples import NS_PER_S, Event
@@ -36,7 +36,7 @@ def add_hindsight(trace: Trace, album: Album, log: OwnLog) -> None:
     for event in trace.events:
         replayed[event.text].append(event.time_ns)
     trace.events = list(trace.events)
-    for record in Pass(log.path).messages({topics.HEALTH, topics.topic_of(Event), topics.IMAGES[0]}):
+    for record in LogReader(log.path).messages({topics.HEALTH, topics.topic_of(Event), topics.IMAGES[0]}):
         with suppress(ValueError, KeyError, TypeError, AttributeError, InputError):  # the report does without it
             if record.topic == topics.HEALTH and record.time_ns:
                 _add_health(trace, series, json.loads(record.data), trace.seconds(record.time_ns))

@@ -84,12 +84,12 @@ def relative_error(estimate: Trajectory, truth: Trajectory) -> tuple[float, floa
         return None
     before, share = before[ends], share[ends, None]
     earlier, later = (matrix_from_quaternion(truth.quaternions[each]) for each in (before, before + 1))
-    true_turns, true_steps = _motions(
+    true_rotations, true_steps = _motions(
         earlier @ exp_so3(share * log_so3(transposed(earlier) @ later)),
         truth.positions[before] * (1 - share) + truth.positions[before + 1] * share,
     )
-    turns, steps = _motions(matrix_from_quaternion(estimate.quaternions[known][ends]), positions[ends])
-    errors = steps - true_steps, np.degrees(log_so3(transposed(true_turns) @ turns))
+    rotations, steps = _motions(matrix_from_quaternion(estimate.quaternions[known][ends]), positions[ends])
+    errors = steps - true_steps, np.degrees(log_so3(transposed(true_rotations) @ rotations))
     metres, degrees = (float(np.sqrt((each**2).sum(1).mean())) for each in errors)
     return metres, degrees
 
@@ -110,7 +110,7 @@ def coverage(times_ns: Sequence[int] | NDArray[np.int64], start_ns: int, end_ns:
 
 
 def compare(estimate: Trajectory, truth: Trajectory, use_attitude: bool = False) -> Comparison | None:
-    """`use_attitude` is for drawing: positions along a line or at rest leave the turn open, and attitudes settle it."""
+    """`use_attitude` is for plots: it fixes the rotation, which positions along a line or at rest leave open."""
     known, before, share = _bracket(truth.times_ns, estimate.times_ns)
     if known.sum() < _MIN_PAIRS:
         return None
@@ -146,7 +146,7 @@ def truth_gap_ns(times_ns: NDArray[np.int64]) -> float:
 def _bracket(
     truth_ns: NDArray[np.int64], times_ns: NDArray[np.int64]
 ) -> tuple[NDArray[np.bool_], NDArray[np.intp], Array]:
-    """Which times have a truth; and for those, the true sample before each and the share of the way to the next."""
+    """Which times have a truth; and for those, the true sample before each and the fraction of the step to the next."""
     if len(truth_ns) < 2:
         return np.zeros(len(times_ns), dtype=bool), np.empty(0, dtype=np.intp), np.empty(0)
     before = np.clip(np.searchsorted(truth_ns, times_ns, side="right") - 1, 0, len(truth_ns) - 2)
@@ -169,7 +169,7 @@ _KNOWN: dict[str, tuple[str, Callable[[Any], str]]] = {
     "ate_m": ("ATE", "{:.3f} m".format),
     "smoothed_ate_m": ("Smoothed", "{:.3f} m ATE".format),
     "rpe_m": ("Per metre", "{:.3f} m".format),
-    "rpe_deg": ("Turn error", "{:.2f}° per metre".format),
+    "rpe_deg": ("Rotation error", "{:.2f}° per metre".format),
     "coverage": ("Coverage", lambda share: f"{100 * share:.1f} %"),
     "duration_s": ("Duration", "{:.1f} s".format),
     "frames": ("Frames", str),

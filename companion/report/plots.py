@@ -142,7 +142,7 @@ _STYLES = {"GPS": (GREEN, 1.0), "autopilot": (PURPLE, 1.5), "truth": (ORANGE, 3.
 def track_figures(
     estimate: Trajectory, truth: Trajectory | None, trace: Trace, origin: dict[str, float] | None
 ) -> dict[str, Figure]:
-    """By title. The truth is drawn in the estimate's frame, since its own may point any way."""
+    """The figures by title. The truth is drawn in the estimate's frame, since its own may point any way."""
     tracks: dict[str, list[Column]] = {}
 
     def add(name: str, times_s: Array, positions: Array, gap_s: float) -> None:
@@ -182,7 +182,7 @@ def track_figures(
 
 
 def error_figures(trace: Trace, comparison: Comparison | None) -> dict[str, Figure]:
-    """Without a truth, the band alone."""
+    """Without a truth, only the 3σ band is drawn."""
     if comparison is None:
         bands = [
             line(name, x, y, colour)
@@ -221,7 +221,7 @@ def _fixes(trace: Trace, origin: dict[str, float] | None) -> tuple[Array, Array]
 
 
 def _proportions(tracks: dict[str, list[Column]]) -> Figure:
-    """True ones, unless the box would be too flat to read."""
+    """The true proportions, unless the box would be too flat to read."""
     points = np.vstack([np.array(columns[1:], float).T for columns in tracks.values()])
     north, east, up = np.nanmax(points, axis=0) - np.nanmin(points, axis=0) + 1e-3
     sides = np.maximum(np.array([east, north, up]) / max(north, east, up), 0.3)

@@ -17,7 +17,7 @@ _LIGHT = "Fly over more texture, in more light, or slower; see the frames below.
 _CALIBRATE = "Run `companion calibrate`, and check that the camera is fixed rigidly."
 _CAMERA = "Check the camera's cable and its power."
 _LINK = "Check the wiring and the baud rate, and run `companion check`."
-# By words in the message. The first that fits counts.
+# The remedy for an event is that of the first key which occurs in its text.
 _REMEDIES = {
     "camera rotation is wrong": _CALIBRATE,
     "camera and IMU disagree": _CALIBRATE,
@@ -63,9 +63,9 @@ _LARGE_OFFSET_MS, _LARGE_SCALE_ERROR = 10.0, 0.03
 _LARGE_BIASES = {"gyro bias": (7.0, "deg/s"), "accelerometer bias": (0.7, "m/s²")}
 _SLOW_IMU_HZ, _LONG_IMU_GAP_MS = 45.0, 100.0
 _LATE_VISION_MS, _LATE_TIMESYNC_MS = 400.0, 10.0
-_FIT_SLACK_M = 0.5  # the rigid fit spreads an error over poses that did not have it
-# The rules here say these better.
-_SAID_OTHERWISE = re.compile(
+_FIT_TOLERANCE_M = 0.5  # the rigid fit spreads an error over poses that did not have it
+# Events that match are left out, because a rule below reports the same fault in more detail.
+_COVERED_BY_RULES = re.compile(
     "Vision tracking lost|No vision|Poses stop|GPS (lost|rejected)|High vibration|Camera time offset|Origin not conf"
 )
 
@@ -123,9 +123,9 @@ def _of_sources(trace: Trace) -> Iterator[Finding]:
         BARO: "Shield the barometer from the rotors' wash and from light.",
     }
     for lane, least_s in (GPS, 2.0), (BARO, 5.0):
-        refused = [each for each in trace.lanes.get(lane, []) if each.state == "rejected"]
-        if sum(each.duration_s for each in refused) >= least_s:
-            yield Finding("warning", f"{lane} was rejected {_when(refused)}.", advice[lane], _span(refused))
+        rejected = [each for each in trace.lanes.get(lane, []) if each.state == "rejected"]
+        if sum(each.duration_s for each in rejected) >= least_s:
+            yield Finding("warning", f"{lane} was rejected {_when(rejected)}.", advice[lane], _span(rejected))
     lost = [each for each in trace.lanes.get(GPS, []) if each.state == "stopped" and each.duration_s >= 2]
     if lost:
         yield Finding("warning", f"GPS was lost {_when(lost)}: {_main_reason(lost)}.", remedy_for("GPS"), _span(lost))
@@ -182,17 +182,17 @@ def _of_truth(trace: Trace, comparison: Comparison | None) -> Iterator[Finding]:
         return
     times_s = (comparison.times_ns - trace.start_ns) / NS_PER_S
     variances = sum(np.interp(times_s, *trace.series("deviation", axis)) ** 2 for axis in trace.names("deviation"))
-    is_wrong = comparison.errors_m > 3 * np.sqrt(variances) + _FIT_SLACK_M
+    is_wrong = comparison.errors_m > 3 * np.sqrt(variances) + _FIT_TOLERANCE_M
     if wrong := _lasting(times_s, is_wrong, 1.0):
         worst_m = comparison.errors_m[is_wrong].max()
-        text = f"The pose was up to {worst_m:.1f} m from the truth, beyond three deviations, {_when(wrong)}."
+        text = f"The pose was up to {worst_m:.1f} m from the truth, beyond 3σ, {_when(wrong)}."
         yield Finding("error", text, "Check the calibration, and that the truth is on the same clock.", _span(wrong))
 
 
 def _of_events(trace: Trace) -> Iterator[Finding]:
     kinds: dict[str, list[Event]] = defaultdict(list)
     for event in trace.events:
-        if event.severity != "info" and not _SAID_OTHERWISE.match(event.text) and "clipping" not in event.text:
+        if event.severity != "info" and not _COVERED_BY_RULES.match(event.text) and "clipping" not in event.text:
             kinds[re.sub(r"[-+]?\d[\d.e+-]*", "", event.text)].append(event)
     for events in kinds.values():
         times_s, text = [max(trace.seconds(each.time_ns), 0.0) for each in events], events[0].text
@@ -201,7 +201,7 @@ def _of_events(trace: Trace) -> Iterator[Finding]:
 
 
 def _outages(trace: Trace, lane: str, good: str, least_s: float) -> dict[str, list[Stretch]]:
-    """After the lane was first good, by the reason that each had for longest."""
+    """The outages after the lane was first good, grouped by the reason that lasted longest in each."""
     runs: list[list[Stretch]] = []
     for stretch in trace.lanes.get(lane, []):
         if stretch.state == good:

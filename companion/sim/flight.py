@@ -45,7 +45,7 @@ class BaseFlight(ABC):
 
     def autopilot_samples(self) -> Iterator[AutopilotSample]:
         streams: list[Iterator[AutopilotSample]] = [
-            Injector(self.scenario.faults, self._period, self.seed).spoil(self._sound_samples()),
+            Injector(self.scenario.faults, self._period, self.seed).inject(self._fault_free_samples()),
             (pose for pose, _ in self.external_odometry()),
         ]
         return heapq.merge(*streams, key=lambda sample: sample.time_ns)
@@ -55,7 +55,7 @@ class BaseFlight(ABC):
         return external_poses(self.poses, self.scenario, self._period, self.seed)
 
     def frames(self) -> Iterator[Frame]:
-        """A bad photograph or lens is refused by the call, and not by the first frame."""
+        """A bad photograph or lens raises here, and not when the first frame is drawn."""
         cameras = Cameras(self.scene, self.true_cameras, self.poses, self.scenario, self.seed)
         return cameras.frames(self._period, self._is_known)
 
@@ -70,7 +70,7 @@ class BaseFlight(ABC):
         return Trajectory(*map(np.concatenate, zip(*blocks, strict=True)))
 
     @abstractmethod
-    def _sound_samples(self) -> Iterator[AutopilotSample]: ...
+    def _fault_free_samples(self) -> Iterator[AutopilotSample]: ...
 
     @abstractmethod
     def _build_scene(self) -> Scene | Terrain: ...
@@ -97,11 +97,11 @@ class Flight(BaseFlight):
     def poses(self, times_s: Array) -> Poses:
         return self.aircraft.poses(times_s)
 
-    def _sound_samples(self) -> Iterator[AutopilotSample]:
+    def _fault_free_samples(self) -> Iterator[AutopilotSample]:
         return Sensors(self.aircraft, self.scenario, self._period, self.seed).samples()
 
     def _build_scene(self) -> Scene | Terrain:
-        """Around the whole route, so that a flight that is cut short sees the same world."""
+        """The scene is built around the whole route, so that a shortened flight sees the same world."""
         if self.scenario.scene.kind == "terrain":
             return Terrain(self.scenario, self.aircraft.ground_down_m, self.seed)
         scene = build_scene(self.scenario.scene, self.aircraft.whole_path(), self.aircraft.ground_down_m, self.seed)

@@ -60,7 +60,7 @@ class RecordedFlight(BaseFlight):
         rotations = self._down_from_world @ matrix_from_quaternion(self._quaternions(times_s))
         return Poses(rotations, (self._positions(times_s) - self._positions(0.0)) @ self._down_from_world.T)
 
-    def _sound_samples(self) -> Iterator[AutopilotSample]:
+    def _fault_free_samples(self) -> Iterator[AutopilotSample]:
         samples = (sample for sample in self._recording.samples({}, odometry=False) if not isinstance(sample, Frame))
         begun = dropwhile(lambda sample: sample.time_ns < self.start_ns, samples)
         return takewhile(lambda sample: sample.time_ns <= self.end_ns, begun)
@@ -76,7 +76,7 @@ class RecordedFlight(BaseFlight):
         return later_s - earlier_s <= _LONGEST_GAP_S or time_s in (earlier_s, later_s)
 
     def _find_down(self) -> Array:
-        """Over a flight the accelerometer points up, on the whole. The nearest axis is taken, as it has no bias."""
+        """Finds the vertical from the mean specific force. It snaps to the nearest axis, which removes any bias."""
         rows = np.fromiter(
             ((self._period.seconds(sample.time_ns), *sample.accel) for sample in self._recording.imu()), (float, 4)
         )
@@ -88,7 +88,7 @@ class RecordedFlight(BaseFlight):
         axis = np.abs(up).argmax()
         if abs(up[axis]) < _MIN_UPRIGHTNESS * max(float(np.linalg.norm(up)), 0.9 * STANDARD_GRAVITY):
             raise InputError(
-                f"{self._recording.sensors / TRUTH}: turned by its attitudes, the accelerometer does not point along "
+                f"{self._recording.sensors / TRUTH}: rotated by its attitudes, the accelerometer does not point along "
                 "an axis of its world. Check that the quaternions are w, x, y, z, world from body, and check its T_BS."
             )
         down = -np.sign(up[axis]) * np.eye(3)[axis]

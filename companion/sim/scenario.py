@@ -118,7 +118,7 @@ class PadSettings(Part):
     print_scale: float = Field(default=1.0, ge=0.01, le=100)  # the true size over the stated one
 
     @model_validator(mode="after")
-    def _has_sound_markers(self) -> Self:
+    def _has_valid_markers(self) -> Self:
         for _, fault in faults_in_markers(self.markers):
             raise ValueError(fault.removesuffix("."))
         return self
@@ -185,7 +185,7 @@ _AxisScale = Annotated[float, Field(ge=0.1, le=10)]
 
 
 class OdometrySettings(Part):
-    """An outside odometry, in a frame of its own."""
+    """An external odometry, in a frame of its own."""
 
     rate_hz: float = Field(default=0.0, ge=0, le=200)
     scale: float = Field(default=1.0, ge=1e-4, le=1e4)  # metres per unit

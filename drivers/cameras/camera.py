@@ -1,4 +1,4 @@
-"""What the daemon asks of a camera."""
+"""The interface that every camera gives the daemon."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from drivers.samples import Array, CameraCalibration, CameraImuSample, Event, Fr
 
 
 class ImuClock(NamedTuple):
-    """The present on the IMU's clock, and how to bring other clocks' stamps onto it."""
+    """The current time on the IMU's clock, and the offsets that convert other clocks' stamps to it."""
 
     now_ns: int  # of the newest IMU sample
     boot_offset_ns: int
@@ -34,7 +34,7 @@ class CameraSettings:
 
 
 class CameraFault(Exception):
-    """Only a new process can get the camera back."""
+    """The camera can be recovered only by restarting the process."""
 
 
 class Camera(ABC):
@@ -43,7 +43,7 @@ class Camera(ABC):
         self.exposure_s: float | None = None  # of the last frame, if the device says
         self.skipped = 0  # frames that the caller was too slow for
         self.unavailable_reason: str | None = None  # why no frames come
-        self.is_opening = False  # for the first time
+        self.is_opening = False  # during the first attempt only
 
     @abstractmethod
     def read(self, clock: ImuClock, newest: bool = False) -> Frame | None:
@@ -53,10 +53,10 @@ class Camera(ABC):
         return []
 
     def watch(self) -> None:  # noqa: B027
-        """Due a few times a second, with a clock or without. Raises CameraFault, or InputError for a wrong set-up."""
+        """Call this a few times a second. It raises CameraFault, or InputError if the set-up is wrong."""
 
     @abstractmethod
     def take_events(self) -> list[Event]: ...
 
     def close(self) -> None:  # noqa: B027
-        """For a camera that holds something open."""
+        """Releases the device, if there is one."""

@@ -41,7 +41,7 @@ class FolderCamera(Camera):
         self.skipped += index - self._next if self._next else 0
         self._next = index + 1
         if self._next == len(self._frames):
-            self._say(clock, "info", "Camera folder has ended")
+            self._add_event(clock, "info", "Camera folder has ended")
         return self._load(clock, index) if boot_ns - self._stamps_ns[index] <= _LONG_PAST_NS else None
 
     def take_events(self) -> list[Event]:
@@ -52,7 +52,7 @@ class FolderCamera(Camera):
         self._boot_offset_ns, self._next = clock.boot_offset_ns, 0
         first_ns, last_ns = self._stamps_ns[0], self._stamps_ns[-1]
         if not first_ns - _FAR_AHEAD_NS <= boot_ns <= last_ns:
-            self._say(
+            self._add_event(
                 clock,
                 "warning",
                 f"The frames of {self._path} run from {first_ns / NS_PER_S:.1f} to {last_ns / NS_PER_S:.1f} s, but "
@@ -67,9 +67,9 @@ class FolderCamera(Camera):
                 images.append(read_image(file))
         except InputError as error:
             if not self._unreadable:
-                self._say(clock, "warning", f"Skipping images: {error}")
+                self._add_event(clock, "warning", f"Skipping images: {error}")
         self._unreadable = len(images) < len(files)
         return Frame(clock.from_boot(stamp_ns), tuple(images)) if images else None
 
-    def _say(self, clock: ImuClock, severity: Literal["info", "warning"], text: str) -> None:
+    def _add_event(self, clock: ImuClock, severity: Literal["info", "warning"], text: str) -> None:
         self._events.append(Event(clock.now_ns, severity, text))

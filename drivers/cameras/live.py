@@ -21,7 +21,7 @@ GRAB_WAIT_S = 0.1
 @dataclass(frozen=True, slots=True)
 class Stamp:
     ns: int  # on the host's monotonic clock, unless `is_on_boot_clock`
-    device_ns: int | None = None  # the same moment on the device's own clock, whose intervals are truer
+    device_ns: int | None = None  # the same moment on the device's own clock, which has less jitter
     is_on_boot_clock: bool = False  # the autopilot's
 
 
@@ -34,7 +34,7 @@ class Capture:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Motion:
-    """On the first camera's axes."""
+    """A sample of the camera's own IMU, on the first camera's axes."""
 
     stamp: Stamp
     gyro: Array
@@ -42,23 +42,23 @@ class Motion:
 
 
 class Device(ABC):
-    """Making one opens it. OSError says that it is missing or has failed, and InputError that it is set up wrongly."""
+    """The constructor opens it. OSError means that it is missing or has failed, and InputError a wrong set-up."""
 
     own_cameras: tuple[CameraCalibration, ...] = ()
     gives_motion = False
-    advice: str | None = None  # for the pilot, once
+    advice: str | None = None  # a warning that the pilot gets once
 
     @abstractmethod
     def grab(self) -> list[Capture | Motion]:
-        """What has come. It should wait for no more than GRAB_WAIT_S, but a library may not return at all."""
+        """Returns what has arrived. It should wait for at most GRAB_WAIT_S, but a library may hang."""
 
     @abstractmethod
     def close(self) -> None: ...
 
 
 _RETRY_S = 0.5
-_FIRST_FRAME_S, _SILENT_S = 8.0, 1.5  # after these it is opened anew
-_HUNG_OPENING_S, _HUNG_S = 40.0, 4.0  # after these the library is taken to hang
+_FIRST_FRAME_S, _SILENT_S = 8.0, 1.5  # timeouts for reopening the device
+_HUNG_OPENING_S, _HUNG_S = 40.0, 4.0  # timeouts for declaring the library hung
 _WAITING_FRAMES, _WAITING_MOTIONS = 3, 2000
 _STALE_NS = NS_PER_S // 2
 _SLEW, _STEP_NS = 1e-3, NS_PER_S // 50
@@ -76,7 +76,7 @@ class LiveCamera(Camera):
         self._events: deque[Event] = deque(maxlen=16)
         self._lock, self._closing = threading.Lock(), threading.Event()
         self._error: Exception | None = None
-        self._hung_at_s = monotonic_s() + _HUNG_OPENING_S
+        self._hang_deadline_s = monotonic_s() + _HUNG_OPENING_S
         self._now_ns = 0
         self._device_clock = _DeviceClock()
         self._thread = threading.Thread(target=self._keep_open, daemon=True)
@@ -101,7 +101,7 @@ class LiveCamera(Camera):
     def watch(self) -> None:
         if self._error:
             raise self._error
-        if self._monotonic_s() > self._hung_at_s:
+        if self._monotonic_s() > self._hang_deadline_s:
             raise CameraFault(f"Camera {self._name} hangs")
 
     def take_events(self) -> list[Event]:
@@ -117,7 +117,7 @@ class LiveCamera(Camera):
 
     def _keep_open(self) -> None:
         while not self._closing.is_set():
-            self._hung_at_s = self._monotonic_s() + _HUNG_OPENING_S
+            self._hang_deadline_s = self._monotonic_s() + _HUNG_OPENING_S
             try:
                 with closing(self._open_device()) as device:
                     self._take_calibration(device.own_cameras)
@@ -125,7 +125,7 @@ class LiveCamera(Camera):
             except OSError as error:
                 if (reason := error.strerror or str(error)) != self.unavailable_reason:
                     self.unavailable_reason, self.is_opening = reason, False
-                    self._say("error", f"Camera {self._name}: {reason}. Retrying.")
+                    self._add_event("error", f"Camera {self._name}: {reason}. Retrying.")
                 self._closing.wait(_RETRY_S)
             except Exception as error:  # `watch` raises it in the caller's thread
                 self._error = error
@@ -137,39 +137,39 @@ class LiveCamera(Camera):
         self.own_cameras = cameras
 
     def _stream(self, device: Device) -> None:
-        silent_at_s = still_at_s = self._monotonic_s() + _FIRST_FRAME_S
+        frame_deadline_s = imu_deadline_s = self._monotonic_s() + _FIRST_FRAME_S
         while not self._closing.is_set():
-            self._hung_at_s = max(self._monotonic_s() + _HUNG_S, silent_at_s)
+            self._hang_deadline_s = max(self._monotonic_s() + _HUNG_S, frame_deadline_s)
             for item in device.grab():
                 if isinstance(item, Motion):
                     self._motions.append(item)
-                    still_at_s = self._monotonic_s() + _SILENT_S
+                    imu_deadline_s = self._monotonic_s() + _SILENT_S
                     continue
-                silent_at_s = self._monotonic_s() + _SILENT_S
-                self._keep(item)
+                frame_deadline_s = self._monotonic_s() + _SILENT_S
+                self._enqueue(item)
                 if self.unavailable_reason:
                     self.unavailable_reason, self.is_opening = None, False
-                    self._say("info", f"Camera {self._name} is streaming")
+                    self._add_event("info", f"Camera {self._name} is streaming")
                     if device.advice:
-                        self._say("warning", device.advice)
-            if self._monotonic_s() > silent_at_s:
+                        self._add_event("warning", device.advice)
+            if self._monotonic_s() > frame_deadline_s:
                 raise OSError("it gives no frames")
-            if device.gives_motion and self._monotonic_s() > still_at_s:
+            if device.gives_motion and self._monotonic_s() > imu_deadline_s:
                 raise OSError("its IMU gives nothing")
 
-    def _keep(self, capture: Capture) -> None:
+    def _enqueue(self, capture: Capture) -> None:
         with self._lock:
             if len(self._captures) == _WAITING_FRAMES:
                 self._captures.popleft()
                 self.skipped += 1
             self._captures.append(capture)
 
-    def _say(self, severity: Literal["info", "warning", "error"], text: str) -> None:
+    def _add_event(self, severity: Literal["info", "warning", "error"], text: str) -> None:
         self._events.append(Event(self._now_ns, severity, text))
 
 
 class _DeviceClock:
-    """Both the device's and the autopilot's offsets to the host move in steps, which must not look like motion."""
+    """Slews the offset from the device's clock to the IMU's, because a step in the stamps would look like motion."""
 
     def __init__(self) -> None:
         self._offset_ns: int | None = None

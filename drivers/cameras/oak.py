@@ -91,7 +91,7 @@ class OakDevice(Device):
                 self._device.close()
 
     def _find(self, device_id: str | None) -> Depthai:
-        """By a search and never by name, since a name may be a network address."""
+        """Searches USB, and never opens a device by name, because a name may be a network address."""
         found = {
             (each.getMxId() if is_version_2(self._depthai) else each.getDeviceId()): each
             for each in self._depthai.Device.getAllAvailableDevices()
@@ -265,7 +265,7 @@ def read_cameras(depthai: Depthai, device: Depthai, size: tuple[int, int]) -> tu
         right_from_left[:3, 3] *= _M_PER_CM
         rotation = _rotation(right_from_left)
         if rotation is None or not _BASELINES_M[0] < np.linalg.norm(right_from_left[:3, 3]) < _BASELINES_M[1]:
-            raise InputError(f"camera.source: the OAK-D's stereo calibration is not sound. {_NO_CALIBRATION}")
+            raise InputError(f"camera.source: the OAK-D's stereo calibration is not valid. {_NO_CALIBRATION}")
         right_from_left[:3, :3] = rotation
         poses = (left, np.eye(4)), (right, np.linalg.inv(right_from_left))
         return tuple(_camera(depthai, handler, socket, size, pose) for socket, pose in poses)
@@ -275,7 +275,7 @@ def read_cameras(depthai: Depthai, device: Depthai, size: tuple[int, int]) -> tu
 
 
 def read_camera_from_imu(depthai: Depthai, device: Depthai) -> Array:
-    """3x3, for the left camera. Many devices hold none, or zeros."""
+    """The 3x3 rotation to the left camera. Many devices hold none, or zeros."""
     try:
         stated = device.readCalibration2().getCameraToImuExtrinsics(depthai.CameraBoardSocket.CAM_B)
     except (RuntimeError, IndexError) as error:
@@ -283,14 +283,14 @@ def read_camera_from_imu(depthai: Depthai, device: Depthai) -> Array:
         stated = np.zeros((4, 4))
     if (imu_from_camera := _rotation(np.array(stated, float))) is None:
         raise InputError(
-            "imu.source: this OAK-D does not say how its IMU is turned. Set camera.imu_rotation_deg, "
+            "imu.source: this OAK-D does not say how its IMU is rotated. Set camera.imu_rotation_deg, "
             "or imu.source to autopilot."
         )
     return imu_from_camera.T
 
 
 def _raise_if_gone(depthai: Depthai, device: Depthai, error: Exception) -> None:
-    """A link that fails raises the same kind of error as a blank EEPROM, but does so for any question."""
+    """Tells a failed link from a blank EEPROM. Both raise the same error, but a failed link does so for any query."""
     if isinstance(error, depthai.XLinkError):
         raise error
     device.getConnectedCameraFeatures()
@@ -312,5 +312,5 @@ def _camera(
 def _rotation(transform: Array) -> Array | None:
     if not np.isfinite(transform).all():
         return None
-    left, stretches, right = np.linalg.svd(transform[:3, :3])
-    return left @ right if np.abs(stretches - 1).max() < 0.01 and np.linalg.det(left @ right) > 0 else None
+    left, singular_values, right = np.linalg.svd(transform[:3, :3])
+    return left @ right if np.abs(singular_values - 1).max() < 0.01 and np.linalg.det(left @ right) > 0 else None

@@ -90,24 +90,24 @@ class _LaunchedPipeline(Device):
         self._width, self._height, self._count = settings.size[0] * settings.count, settings.size[1], settings.count
         self._stride = -(-self._width // 4) * 4  # GStreamer pads each row
         self._unread, self._to_flush, self._arrival_ns = bytearray(), _FLUSHED_FRAMES, 0
-        self._complaints = tempfile.TemporaryFile()  # noqa: SIM115 - closed with the device
+        self._stderr = tempfile.TemporaryFile()  # noqa: SIM115 - closed with the device
         grey = f"video/x-raw,format=GRAY8,width={self._width},height={self._height}"
         words = [*shlex.split(_without_sink(pipeline)), "!", "videoconvert", "!", grey]
         self._pipe, theirs = os.pipe()
         prctl = ctypes.CDLL(None).prctl
         try:
-            # A pipe of its own, as some camera elements print to standard output.
+            # Frames get a pipe of their own, because some camera elements print to standard output.
             self._process = subprocess.Popen(
                 [_LAUNCHER, "--quiet", *words, "!", "fdsink", f"fd={theirs}", "sync=false"],
                 pass_fds=[theirs],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
-                stderr=self._complaints,
+                stderr=self._stderr,
                 preexec_fn=lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),  # or a hung one would keep the camera
             )
         except OSError:
             os.close(self._pipe)
-            self._complaints.close()
+            self._stderr.close()
             raise
         finally:
             os.close(theirs)
@@ -120,7 +120,7 @@ class _LaunchedPipeline(Device):
             if not self._unread:
                 self._arrival_ns = time.monotonic_ns()
             if not (data := os.read(self._pipe, size - len(self._unread))):
-                raise OSError(self._last_words())
+                raise OSError(self._exit_reason())
             self._unread += data
         rows, self._unread = np.frombuffer(self._unread, np.uint8).reshape(self._height, -1), bytearray()
         if self._to_flush:
@@ -132,11 +132,11 @@ class _LaunchedPipeline(Device):
         self._process.kill()
         self._process.wait()
         os.close(self._pipe)
-        self._complaints.close()
+        self._stderr.close()
 
-    def _last_words(self) -> str:
-        self._complaints.seek(0)
-        lines = self._complaints.read(4096).decode(errors="replace").splitlines()
+    def _exit_reason(self) -> str:
+        self._stderr.seek(0)
+        lines = self._stderr.read(4096).decode(errors="replace").splitlines()
         cause = next((line for line in lines if line.startswith(("ERROR", "WARNING: erroneous"))), "")
         wanted = f"; it must give {self._width}x{self._height} images" if "negotiat" in " ".join(lines) else ""
         return f"the pipeline has ended ({cause.rstrip('.')[:160]}{wanted})" if cause else "the pipeline has ended"

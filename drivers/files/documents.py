@@ -55,7 +55,7 @@ class Entry:
         return self.value
 
     def number_text(self) -> str:
-        """With any decimal comma as a point."""
+        """The text, with a decimal comma replaced by a point."""
         text = self.text()
         if _THOUSANDS.fullmatch(text):
             raise self.error(
@@ -76,7 +76,8 @@ class Entry:
     def numbers(self, count: int | None = None) -> list[float]:
         """A list, or a matrix row by row: nested lists, or OpenCV's rows, cols and data.
 
-        In `[0,5, 1,5]` two of the commas may be decimal. The count tells; without one, they are unless all is zero.
+        In `[0,5, 1,5]` two of the commas may be decimal. The expected count decides. Without one, they are taken as
+        decimal unless all the numbers are zero.
         """
         listed = self.get("data") or self
         if not isinstance(listed.value, list):

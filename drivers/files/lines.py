@@ -1,4 +1,4 @@
-"""Turns a file into lines, however an editor or a spreadsheet encoded it. Every text reader starts here."""
+"""Reads a file's lines, however an editor or a spreadsheet encoded it. Every text reader starts here."""
 
 import codecs
 import io
@@ -19,7 +19,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# A power cut leaves NULs, DOS an end-of-file byte, joined files a second mark, and web pages odd spaces and signs.
+# Removes the NULs of a power cut, DOS's end-of-file byte, stray byte-order marks, and web pages' spaces and signs.
 _TIDY = str.maketrans({0: None, 0x1A: None, 0xFEFF: None, 0x200B: None, 0xA0: " ", 0x202F: " ", 0x2212: "-"})
 
 
@@ -62,7 +62,7 @@ def _encoding(start: bytes) -> str:
 
 
 def _from_code_page(line: str) -> str | None:
-    """The line read as Windows-1252, or None if it was sound UTF-8."""
+    """The line read as Windows-1252, or None if it was valid UTF-8."""
     try:
         line.encode()
     except UnicodeEncodeError:

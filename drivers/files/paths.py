@@ -22,7 +22,7 @@ _ENCRYPTED = 1
 
 
 def check_expansion(path: Path, size: int) -> None:
-    """For what a compressed file unpacks to."""
+    """Refuses a compressed file that unpacks to an implausible size."""
     if size > max(_FREE_BYTES, _MAX_EXPANSION * path.stat().st_size):
         raise InputError(
             f"{path}: it unpacks to {size / 1e6:.0f} MB, over {_MAX_EXPANSION} times its size, as no recording does. "
@@ -76,7 +76,7 @@ class Archive:
                 "Unpack it, and give the folder."
             )
         name = "/".join(parts)
-        name = member.filename if name == member.filename else name  # one string serves both
+        name = member.filename if name == member.filename else name  # shares the string, to save memory
         self.files[name] = member
         while name != "." and name not in self._folders[folder := name.rpartition("/")[0] or "."]:
             self._folders[folder].add(name)
@@ -129,7 +129,7 @@ class Folder:
         self._path = path
 
     def find(self, name: str) -> Path:
-        """The name as given, if there is no such file."""
+        """Returns the path with the name as given, if there is no such file."""
         exact = self._path / name
         return exact if exists(exact) else self._path / self._names.get(name.lower(), name)
 

@@ -31,7 +31,7 @@ class Layout:
 
 
 def as_json(plain: object) -> bytes:
-    """JSON has no word for them, so NaN is written as null, and an infinity as the text "inf" or "-inf"."""
+    """JSON has no such numbers, so NaN is written as null, and an infinity as the text "inf" or "-inf"."""
     try:
         return _STRICT.encode(plain).encode()
     except ValueError:

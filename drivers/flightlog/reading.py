@@ -1,4 +1,4 @@
-"""A log's messages in the order of the file, for as far as it is sound. It needs no index, so a cut log opens."""
+"""Reads a log's messages in file order, skipping damaged chunks. It needs no index, so a truncated log opens."""
 
 import struct
 from collections.abc import Container, Iterator
@@ -17,8 +17,8 @@ _DAMAGE = McapError, struct.error, ValueError, OverflowError, RuntimeError, zsta
 
 
 @dataclass
-class Pass:
-    """One reading. All but `path` is filled in as it goes."""
+class LogReader:
+    """One pass over a log. The fields other than `path` are filled in during the pass."""
 
     path: Path
     metadata: dict[str, dict[str, str]] = field(default_factory=dict)

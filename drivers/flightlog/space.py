@@ -1,4 +1,4 @@
-"""The logs in a directory: their names, and the room that they may take."""
+"""The logs in a directory: their names, and the disk space that they may take."""
 
 import os
 import re
@@ -34,17 +34,19 @@ class Space:
         return max(min(self.quota_bytes, shutil.disk_usage(self.directory).free + kept - self.floor_bytes), 0)
 
     def reclaim(self, wanted_bytes: int, current: Path | None) -> bool:
-        """Deletes the oldest logs, and none if even that would not give the room."""
+        """Deletes the oldest logs until there is that much space. It deletes none if that cannot succeed."""
         sizes = self._sizes()
-        room = min(self.quota_bytes - sum(sizes.values()), shutil.disk_usage(self.directory).free - self.floor_bytes)
+        available = min(
+            self.quota_bytes - sum(sizes.values()), shutil.disk_usage(self.directory).free - self.floor_bytes
+        )
         older = {path: size for path, size in sizes.items() if path != current}
-        if room + sum(older.values()) < wanted_bytes:
+        if available + sum(older.values()) < wanted_bytes:
             return False
         for path, size in older.items():
-            if room >= wanted_bytes:
+            if available >= wanted_bytes:
                 break
             path.unlink(missing_ok=True)
-            room += size
+            available += size
         return True
 
     def _sizes(self) -> dict[Path, int]:

@@ -1,4 +1,4 @@
-"""The MAVLink driver: samples from one autopilot, and a way to send to it. The caller brings the clock and the loop."""
+"""The MAVLink driver. It reads samples from one autopilot, and sends to it. The caller owns the clock and the loop."""
 
 from collections.abc import Callable
 
@@ -15,7 +15,7 @@ from drivers.samples import NS_PER_S, AutopilotSample, Event, OriginSample
 
 _SILENT_AFTER_NS = 5 * NS_PER_S // 2
 _LISTEN_FIRST_NS = 3 * NS_PER_S // 2  # long enough for a heartbeat to give us our system id
-_NOBODY_THERE_NS = 5 * NS_PER_S
+_NO_HEARTBEAT_NS = 5 * NS_PER_S
 
 
 class Autopilot:
@@ -35,7 +35,7 @@ class Autopilot:
         self.baud = baud if is_serial(url) else None
         self._budget = LinkBudget(imu_rate_hz, self.baud, has_landing_target)
         self._notices = Notices(lambda: self.clock.timeline.latest_ns)
-        self.on_packet: Callable[[Packet, int], None] | None = None  # hears all that our vehicle sends, and when
+        self.on_packet: Callable[[Packet, int], None] | None = None  # called with each packet and its arrival time
         signing = Signing(signing_key) if signing_key else None
         self._connection = Connection(url, open_port or port_opener(url, baud), self._notices, signing)
         self.outbox = self._connection.outbox
@@ -47,9 +47,9 @@ class Autopilot:
         self._origin_requests: OriginRequests | None = None
         self._fallback_origin = fallback_origin
         self._origin: Place | None = None
-        self._heard_ns = 0
+        self._received_ns = 0
         self._heartbeat_ns = 0
-        self._said_nobody_there = False
+        self._warned_no_heartbeat = False
 
     @property
     def in_contact(self) -> bool:
@@ -65,7 +65,7 @@ class Autopilot:
 
     @property
     def rates_hz(self) -> dict[str, float]:
-        """What really arrives, by message name."""
+        """The measured rates, by message name."""
         rates = self._streams.rates_hz if self._streams else {}
         return {mavlink.mavlink_map[message_id].msgname: rate for message_id, rate in rates.items()}
 
@@ -75,7 +75,7 @@ class Autopilot:
         return self._streams.rates_hz.get(chosen[0], 0.0) if self._streams and chosen else 0.0
 
     def descriptors(self) -> list[int]:
-        """To wait on for reading. `poll` is also due every few tens of milliseconds."""
+        """The descriptors to wait on. `poll` must also be called every few tens of milliseconds."""
         return [self._connection.port.fileno()] if self._connection.port else []
 
     def poll(self, now_ns: int) -> list[AutopilotSample]:
@@ -83,7 +83,7 @@ class Autopilot:
         samples = []
         for packet in self._connection.receive(now_ns):
             samples += self._on_packet(packet, now_ns)
-        self._keep_contact(now_ns)
+        self._maintain_contact(now_ns)
         self._send_heartbeat(now_ns)
         self.flush(now_ns)
         return samples
@@ -99,13 +99,13 @@ class Autopilot:
 
     def _on_packet(self, packet: Packet, now_ns: int) -> list[AutopilotSample]:
         if self._finder and (vehicle := self._finder.better_than(self.vehicle, not self.in_contact, packet)):
-            self._lock_onto(vehicle)
+            self._select_vehicle(vehicle)
         if self.vehicle is None or packet.sender != self.vehicle.sender:
             return self._external.read(packet, now_ns) if self._external else []
         if self._streams is None:
             self._notices.info(f"Connected to {self.vehicle.firmware.value}, system {packet.sender[0]}")
-            self._streams = self._ask_afresh(self.vehicle, now_ns)
-        self._heard_ns = now_ns
+            self._streams = self._restart_requests(self.vehicle, now_ns)
+        self._received_ns = now_ns
         self._streams.count(packet.message_id)
         if self.on_packet:
             self.on_packet(packet, now_ns)
@@ -119,10 +119,10 @@ class Autopilot:
         samples = self._sensors.read(packet, now_ns)
         if 0 < boots < self.clock.timeline.boots:
             self._notices.warning("Autopilot clock has restarted")
-            self._streams = self._ask_afresh(self.vehicle, now_ns)
-        return [sample for sample in samples if self._is_news(sample)]
+            self._streams = self._restart_requests(self.vehicle, now_ns)
+        return [sample for sample in samples if self._is_new(sample)]
 
-    def _is_news(self, sample: AutopilotSample) -> bool:
+    def _is_new(self, sample: AutopilotSample) -> bool:
         """An origin is passed on only when it changes."""
         if self._origin_requests:
             self._origin_requests.watch(sample)
@@ -132,9 +132,9 @@ class Autopilot:
             self._origin = place
         return True
 
-    def _lock_onto(self, vehicle: Vehicle) -> None:
+    def _select_vehicle(self, vehicle: Vehicle) -> None:
         self.vehicle, self._streams, self._heartbeat_ns = vehicle, None, 0
-        self.outbox.speak_for(vehicle.sender[0])
+        self.outbox.set_system_id(vehicle.sender[0])
         self.clock.timeline.expect_new_boot()
         self._sensors = Sensors(self.clock)
         epoch = self._external.epoch + 1 if self._external else 0
@@ -142,33 +142,33 @@ class Autopilot:
             self.clock.timeline, vehicle.sender, self._notices, self.outbox.has_sent, epoch
         )
 
-    def _ask_afresh(self, vehicle: Vehicle, now_ns: int) -> Streams:
+    def _restart_requests(self, vehicle: Vehicle, now_ns: int) -> Streams:
         self._origin_requests = OriginRequests(self.outbox, vehicle.sender, self._fallback_origin, self._notices)
         requests = IntervalRequests(self.outbox, vehicle.sender)
         return Streams(requests, vehicle.firmware, self._budget, self._notices, now_ns)
 
-    def _keep_contact(self, now_ns: int) -> None:
+    def _maintain_contact(self, now_ns: int) -> None:
         if self._connection.port is None:
             self._streams = None
         elif self._streams is None:
-            self._report_nobody_there(now_ns)
-        elif now_ns - self._heard_ns > _SILENT_AFTER_NS:
+            self._warn_of_no_heartbeat(now_ns)
+        elif now_ns - self._received_ns > _SILENT_AFTER_NS:
             self._notices.warning("Autopilot is silent")
             self._streams = None
         else:
             imu = self._sensors.imu.chosen
             self._streams.tick(imu[0] if imu else None, now_ns)
             self.clock.tick(now_ns)
-            # One command is out at a time. And without the IMU's clock, no fix or origin could have been heard.
+            # Only one command may be pending. Fixes and origins are decoded only once the IMU has set the clock.
             if self._origin_requests and self._streams.requests.idle and imu:
                 self._origin_requests.tick(now_ns)
             if self._streams.imu_is_usable:
-                self._finder = None  # this is our vehicle for good: no other may take its place in an outage
+                self._finder = None  # the choice is final, so no other vehicle can replace ours in an outage
 
-    def _report_nobody_there(self, now_ns: int) -> None:
-        if self.vehicle or self._said_nobody_there or now_ns - self._connection.opened_ns < _NOBODY_THERE_NS:
+    def _warn_of_no_heartbeat(self, now_ns: int) -> None:
+        if self.vehicle or self._warned_no_heartbeat or now_ns - self._connection.opened_ns < _NO_HEARTBEAT_NS:
             return
-        self._said_nobody_there = True
+        self._warned_no_heartbeat = True
         remedy = f"the wiring, and that its port is at {self._budget.baud} baud" if self._budget.baud else "link.url"
         self._notices.warning(f"No autopilot heartbeat on {self._url}: check {remedy}")
 
@@ -177,7 +177,7 @@ class Autopilot:
         if port is None or now_ns < self._heartbeat_ns:
             return
         # We cannot listen for ever: PX4's USB port stays quiet until it hears MAVLink.
-        if self.vehicle or port.speaks_first or now_ns - self._connection.opened_ns > _LISTEN_FIRST_NS:
+        if self.vehicle or port.must_send_first or now_ns - self._connection.opened_ns > _LISTEN_FIRST_NS:
             self._heartbeat_ns = now_ns + NS_PER_S
             self.outbox.send(
                 mavlink.MAVLink_heartbeat_message(

@@ -29,7 +29,7 @@ _ALLOWED_MESSAGES = {
 _ALLOWED_COMMANDS = {mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, mavlink.MAV_CMD_REQUEST_MESSAGE}
 _POSES_REMEMBERED = 128
 _QUEUE_LENGTH = 64
-# A pose handed to the kernel can no longer be replaced by a newer one, so it waits here while the wire is busy.
+# A pose handed to the kernel can no longer be replaced by a newer one, so it waits here while the port is busy.
 _BUSY_BYTES = 64
 
 
@@ -38,16 +38,16 @@ class Outbox:
         self._signing, self._allowed_kinds = signing, set(_ALLOWED_MESSAGES)
         self._encoder = mavlink.MAVLink(None, srcSystem=1, srcComponent=COMPONENT_ID)
         self._queue: deque[Message] = deque(maxlen=_QUEUE_LENGTH)
-        self._perishable: deque[Message] = deque()  # a pose, and the landing target that goes with it
+        self._pending_pose: deque[Message] = deque()  # a pose, and the landing target that goes with it
         self._expires_ns = 0
         self._rest_of_frame = b""
         self._sent_positions: deque[bytes] = deque(maxlen=_POSES_REMEMBERED)
 
-    def speak_for(self, system_id: int) -> None:
+    def set_system_id(self, system_id: int) -> None:
         self._encoder.srcSystem = system_id
 
     def also_allow(self, kind: str) -> None:
-        """For the tools on the bench. The daemon never calls this."""
+        """Allows another kind of message, for the pre-flight tools. The daemon never calls this."""
         self._allowed_kinds.add(kind)
 
     def send(self, message: Message) -> None:
@@ -58,34 +58,34 @@ class Outbox:
 
     def send_pose(self, message: Message, expires_ns: int, target: Message | None = None) -> None:
         """Replaces a pose that is still waiting. It is dropped if the port has not taken it in time."""
-        self._perishable, self._expires_ns = (
+        self._pending_pose, self._expires_ns = (
             deque(self._allowed(each) for each in (message, target) if each),
             expires_ns,
         )
         self._sent_positions.append(_position(message))
 
     def has_sent(self, pose: Message) -> bool:
-        """By its position, since a relay may give our pose another sender, stamp or message."""
+        """Whether this is an echo of our pose. Only positions are compared, as a relay may change all else."""
         return _position(pose) in self._sent_positions
 
     def clear(self) -> None:
         self._queue.clear()
-        self._perishable.clear()
+        self._pending_pose.clear()
         self._rest_of_frame = b""
 
     def flush(self, port: Port, now_ns: int) -> None:
         if now_ns > self._expires_ns:
-            self._perishable.clear()
+            self._pending_pose.clear()
         try:
             if self._rest_of_frame:
                 self._rest_of_frame = self._rest_of_frame[port.write(self._rest_of_frame) :]
             while self._queue and not self._rest_of_frame:
                 self._write(port, self._queue[0], now_ns)
                 self._queue.popleft()
-            if self._perishable and port.unsent_bytes() <= _BUSY_BYTES:
-                while self._perishable and not self._rest_of_frame:
-                    self._write(port, self._perishable[0], now_ns)
-                    self._perishable.popleft()
+            if self._pending_pose and port.unsent_bytes() <= _BUSY_BYTES:
+                while self._pending_pose and not self._rest_of_frame:
+                    self._write(port, self._pending_pose[0], now_ns)
+                    self._pending_pose.popleft()
         except BlockingIOError:
             pass
 
@@ -124,14 +124,14 @@ class Connection:
         self.outbox = Outbox(signing)
         self.received_bytes = 0
         self._signing = signing
-        self._refusals: set[str] = set()
+        self._reported_faults: set[str] = set()
         self.port: Port | None = None
         self.opened_ns = 0
         self._name, self._open_port, self._notices = name, open_port, notices
         self._framer = Framer()
         self._retry_ns = 0
-        self._heard_ns = 0
-        self._complaint: str | None = None
+        self._received_ns = 0
+        self._last_failure: str | None = None
 
     def receive(self, now_ns: int) -> list[Packet]:
         try:
@@ -157,7 +157,7 @@ class Connection:
 
     def _open(self, now_ns: int) -> None:
         self.port = self._open_port()
-        self.opened_ns = self._heard_ns = now_ns
+        self.opened_ns = self._received_ns = now_ns
         self._framer = Framer()
         self.outbox.clear()
 
@@ -165,20 +165,20 @@ class Connection:
         try:
             data = port.read()
         except BlockingIOError:
-            if port.fails_silently and now_ns - self._heard_ns > _DEAD_AFTER_NS:
+            if port.fails_silently and now_ns - self._received_ns > _DEAD_AFTER_NS:
                 raise OSError("nothing arrives") from None
             return []
-        self._heard_ns = now_ns
-        if data and self._complaint:
+        self._received_ns = now_ns
+        if data and self._last_failure:
             self._notices.info(f"Link {self._name} is up")
-            self._complaint = None
+            self._last_failure = None
         self.received_bytes += len(data)
-        return [packet for packet in self._framer.feed(data) if self._is_genuine(packet, now_ns)]
+        return [packet for packet in self._framer.feed(data) if self._is_authentic(packet, now_ns)]
 
-    def _is_genuine(self, packet: Packet, now_ns: int) -> bool:
+    def _is_authentic(self, packet: Packet, now_ns: int) -> bool:
         fault = self._signing.fault_in(packet, now_ns) if self._signing else None
-        if fault and fault not in self._refusals:
-            self._refusals.add(fault)
+        if fault and fault not in self._reported_faults:
+            self._reported_faults.add(fault)
             self._notices.warning(f"Ignoring messages that are {fault}, first from system {packet.sender[0]}")
         return fault is None
 
@@ -189,6 +189,6 @@ class Connection:
         reason = os.strerror(number) if number > 0 else str(error)
         if number in _REMEDIES:
             reason += f" ({_REMEDIES[number]})"
-        if reason != self._complaint:
+        if reason != self._last_failure:
             self._notices.warning(f"Link {self._name} is down: {reason}. Retrying.")
-            self._complaint = reason
+            self._last_failure = reason

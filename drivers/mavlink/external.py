@@ -17,14 +17,17 @@ _STAMPS_TO_CONFIRM = 3
 
 
 class SenderClock:
-    """A pose cannot arrive before it is made, so the quickest recent arrival gives the offset, late by its delay."""
+    """Converts another component's stamps, which may be on any clock, to the timeline.
+
+    The fastest recent arrival gives the offset, so the converted stamps are late by the sender's smallest latency.
+    """
 
     def __init__(self, timeline: Timeline) -> None:
         self.restarts = 0
         self._timeline = timeline
-        self._quickest: deque[tuple[int, int]] = deque()  # arrival and lag, both rising
+        self._fastest: deque[tuple[int, int]] = deque()  # arrival and lag, both rising
         self._stamp_ns = 0
-        self._doubted_lags_ns: list[int] = []
+        self._unconfirmed_lags_ns: list[int] = []
 
     def place(self, stamp_ns: int, arrival_ns: int) -> int | None:
         """None for a repeat, or for a jump that later stamps have yet to confirm."""
@@ -32,38 +35,38 @@ class SenderClock:
         if present_ns is None or not stamp_ns:
             return present_ns
         lag_ns = present_ns - stamp_ns
-        if self._quickest and (stamp_ns <= self._stamp_ns or abs(lag_ns - self._quickest[0][1]) > _STEP_NS):
+        if self._fastest and (stamp_ns <= self._stamp_ns or abs(lag_ns - self._fastest[0][1]) > _STEP_NS):
             if stamp_ns == self._stamp_ns or not self._confirms_step(lag_ns):
                 return None
             self.restarts += 1
-            self._quickest.clear()
-        self._stamp_ns, self._doubted_lags_ns = stamp_ns, []
+            self._fastest.clear()
+        self._stamp_ns, self._unconfirmed_lags_ns = stamp_ns, []
         least_lag_ns = self._least_lag_ns(present_ns, lag_ns)
         on_boot_clock = -_NEWEST_NS <= least_lag_ns - self._timeline.boot_offset_ns <= _OLDEST_NS
         return stamp_ns + (self._timeline.boot_offset_ns if on_boot_clock else least_lag_ns)
 
     def _confirms_step(self, lag_ns: int) -> bool:
         # A backlog that drains has falling lags. A clock that has stepped has steady ones.
-        alike = [each for each in self._doubted_lags_ns if abs(each - lag_ns) < 40 * NS_PER_MS]
-        self._doubted_lags_ns = [*alike, lag_ns]
-        return len(self._doubted_lags_ns) >= _STAMPS_TO_CONFIRM
+        alike = [each for each in self._unconfirmed_lags_ns if abs(each - lag_ns) < 40 * NS_PER_MS]
+        self._unconfirmed_lags_ns = [*alike, lag_ns]
+        return len(self._unconfirmed_lags_ns) >= _STAMPS_TO_CONFIRM
 
     def _least_lag_ns(self, present_ns: int, lag_ns: int) -> int:
-        while self._quickest and self._quickest[-1][1] >= lag_ns:
-            self._quickest.pop()
-        self._quickest.append((present_ns, lag_ns))
-        while present_ns - self._quickest[0][0] > _WINDOW_NS:
-            self._quickest.popleft()
-        return self._quickest[0][1]
+        while self._fastest and self._fastest[-1][1] >= lag_ns:
+            self._fastest.pop()
+        self._fastest.append((present_ns, lag_ns))
+        while present_ns - self._fastest[0][0] > _WINDOW_NS:
+            self._fastest.popleft()
+        return self._fastest[0][1]
 
 
 _POSE_MESSAGES = (mavlink.MAVLINK_MSG_ID_ODOMETRY, mavlink.MAVLINK_MSG_ID_VISION_POSITION_ESTIMATE)
-_GIVES_WAY_AFTER_NS = 5 * NS_PER_S
+_SOURCE_TIMEOUT_NS = 5 * NS_PER_S
 _RATE_WINDOW = 20  # poses
 
 
 class ExternalOdometry:
-    """Stays with the first sender, and its first kind of message, for as long as that keeps coming."""
+    """Follows the first sender, and its first kind of message, for as long as they keep arriving."""
 
     def __init__(
         self,
@@ -78,11 +81,11 @@ class ExternalOdometry:
         self._notices = notices or Notices(lambda: 0)
         self._source: tuple[int, int] | None = None  # component and message
         self._clock = SenderClock(timeline)
-        self._frame: tuple[int, ...] | None = None  # whatever, by changing, says that the sender's frame has changed
-        self._heard_ns = 0
+        self._frame: tuple[int, ...] | None = None  # a change in any of these values starts a new epoch
+        self._received_ns = 0
         self._latest_ns = 0
         self._window: list[int] = []
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
 
     def read(self, packet: Packet, arrival_ns: int) -> list[AutopilotSample]:
         system, component = packet.sender
@@ -95,7 +98,7 @@ class ExternalOdometry:
             self._warn_once("id", f"Odometry from component {COMPONENT_ID}, our own id, is ignored: give it another")
             return []
         pose = external_pose(message)
-        if pose is None or not self._follows((component, packet.message_id), arrival_ns):
+        if pose is None or not self._accepts_source((component, packet.message_id), arrival_ns):
             return []
         time_ns = self._clock.place(stamp_ns(message), arrival_ns)
         if time_ns is None or time_ns <= self._latest_ns:
@@ -106,13 +109,13 @@ class ExternalOdometry:
         self._check_rate(time_ns)
         return [ExternalPose(time_ns, self.epoch, *pose)]
 
-    def _follows(self, source: tuple[int, int], now_ns: int) -> bool:
+    def _accepts_source(self, source: tuple[int, int], now_ns: int) -> bool:
         if source != self._source:
-            if self._source and now_ns - self._heard_ns < _GIVES_WAY_AFTER_NS:
+            if self._source and now_ns - self._received_ns < _SOURCE_TIMEOUT_NS:
                 return False
             self._source, self._clock = source, SenderClock(self._timeline)
             self._notices.info(f"Odometry arrives from component {source[0]}")
-        self._heard_ns = now_ns
+        self._received_ns = now_ns
         return True
 
     def _check_rate(self, time_ns: int) -> None:
@@ -124,11 +127,11 @@ class ExternalOdometry:
                 self._warn_once("rate", advice)
 
     def _warn_once(self, topic: str, text: str) -> None:
-        if topic not in self._said:
-            self._said.add(topic)
+        if topic not in self._warned:
+            self._warned.add(topic)
             self._notices.warning(text)
 
 
 def slow_odometry_advice(rate_hz: float) -> str | None:
-    # With slack for the jitter of a 4 Hz source.
+    # The limit is a little under 4 Hz, to allow for jitter.
     return f"Odometry at only {rate_hz:.2g} Hz: it needs 4 Hz or more" if rate_hz < 3.8 else None

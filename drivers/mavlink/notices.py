@@ -1,4 +1,4 @@
-"""Collects what a driver has to tell the pilot, until its owner takes it."""
+"""Collects a driver's messages for the pilot, until its owner takes them."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""Reads and writes an autopilot's parameters, for the tools on the bench."""
+"""Reads and writes an autopilot's parameters, for the pre-flight tools."""
 
 import math
 import struct
@@ -20,32 +20,35 @@ class Parameters:
         """`wait_until` polls the link until a condition holds, or for so many seconds."""
         assert autopilot.vehicle
         self._outbox, self._vehicle, self._wait_until = autopilot.outbox, autopilot.vehicle, wait_until
-        self._heard: dict[str, tuple[float, int]] = {}  # value and type
+        self._received: dict[str, tuple[float, int]] = {}  # value and type
         self._is_armed: bool | None = None
         self._outbox.also_allow("PARAM_REQUEST_READ")
         autopilot.on_packet = self._on_packet
 
     def read(self, names: Iterable[str]) -> dict[str, float]:
-        """Without those that this firmware lacks."""
+        """Parameters that this firmware lacks are left out of the result."""
         wanted = set(names)
         for _ in range(_TRIES):
-            for name in sorted(wanted - self._heard.keys()):
+            for name in sorted(wanted - self._received.keys()):
                 self._outbox.send(mavlink.MAVLink_param_request_read_message(*self._vehicle.sender, name.encode(), -1))
                 self._wait_until(lambda: False, 0.02)  # ArduPilot queues only a few requests
-            self._wait_until(lambda: wanted <= self._heard.keys(), _ANSWER_WAIT_S)
-        return {name: self._heard[name][0] for name in wanted & self._heard.keys()}
+            self._wait_until(lambda: wanted <= self._received.keys(), _ANSWER_WAIT_S)
+        return {name: self._received[name][0] for name in wanted & self._received.keys()}
 
     def write(self, name: str, value: float) -> bool:
-        """Of one that was read. Each try waits for a fresh heartbeat that says disarmed. True once it is read back."""
+        """Writes a parameter that `read` has returned, and returns whether the new value was read back.
+
+        Each attempt first waits for a new heartbeat that reports the vehicle as disarmed.
+        """
         self._outbox.also_allow("PARAM_SET")
-        kind = self._heard[name][1]
+        kind = self._received[name][1]
         field = struct.unpack("<f", struct.pack("<i", round(value)))[0] if self._is_bytewise(kind) else value
         for _ in range(_TRIES):
             self._is_armed = None
             if not self._wait_until(lambda: self._is_armed is not None, _HEARTBEAT_WAIT_S) or self._is_armed:
                 raise NotDisarmedError
             self._outbox.send(mavlink.MAVLink_param_set_message(*self._vehicle.sender, name.encode(), field, kind))
-            if self._wait_until(lambda: math.isclose(self._heard[name][0], value, abs_tol=1e-6), _ANSWER_WAIT_S):
+            if self._wait_until(lambda: math.isclose(self._received[name][0], value, abs_tol=1e-6), _ANSWER_WAIT_S):
                 return True
         return False
 
@@ -61,4 +64,4 @@ class Parameters:
             value = message.param_value
             if self._is_bytewise(message.param_type):
                 value = struct.unpack("<i", struct.pack("<f", value))[0]
-            self._heard[message.param_id] = value, message.param_type
+            self._received[message.param_id] = value, message.param_type

@@ -15,7 +15,7 @@ import serial
 
 from drivers.errors import InputError
 
-_READ_BYTES = 4096  # bounds the work of one turn of the caller's loop
+_READ_BYTES = 4096  # bounds the work in one iteration of the caller's loop
 _DATAGRAM_BYTES = 65536
 _SIOCOUTQNSD = 0x894B  # Linux: bytes that a TCP socket has yet to send
 _ADDRESS = re.compile(r"(udp|udpin|udpout|tcp|tcpin):([\w.-]*):(\d{1,5})", re.ASCII)
@@ -24,7 +24,7 @@ Address = tuple[str, int]
 
 
 class Port(ABC):
-    speaks_first = False  # the other side cannot know of us until we send
+    must_send_first = False  # the other side cannot know of us until we send
     fails_silently = False  # a dead peer may never show as an error
 
     @abstractmethod
@@ -36,7 +36,7 @@ class Port(ABC):
 
     @abstractmethod
     def write(self, data: bytes) -> int:
-        """The number of bytes taken. Raises BlockingIOError if there is no room."""
+        """Returns the number of bytes written. Raises BlockingIOError if the buffer is full."""
 
     @abstractmethod
     def close(self) -> None: ...
@@ -46,7 +46,7 @@ class Port(ABC):
         return 0
 
     def keep_peer(self) -> None:  # noqa: B027
-        """Told when the last read came from the autopilot. Only a port that hears several peers cares."""
+        """Called when the last read came from the autopilot, so that a port with several peers answers that one."""
 
 
 class SerialPort(Port):
@@ -119,7 +119,7 @@ class UdpServer(_SocketPort):
 
 
 class UdpClient(_SocketPort):
-    speaks_first = True
+    must_send_first = True
 
     def __init__(self, address: Address) -> None:
         self._peer = socket.gethostbyname(address[0]), address[1]

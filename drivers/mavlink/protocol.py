@@ -32,7 +32,7 @@ Sender = tuple[int, int]  # system and component
 
 @dataclass(frozen=True, slots=True)
 class Packet:
-    """A frame with a right checksum. Most are never decoded."""
+    """A frame with a correct checksum. Most are never decoded."""
 
     message_id: int
     sender: Sender
@@ -80,7 +80,7 @@ def find_packets(data: bytes, position: int = 0) -> Iterator[tuple[int, Packet]]
 
 
 def frame_size(data: bytes, start: int) -> int | None:
-    """As its header states it, for a message of any dialect. None if no frame starts there."""
+    """The size that a frame's header states, for a message of any dialect. None if no frame starts there."""
     if len(data) < start + 3 or not _START.match(data, start):
         return None
     if data[start] != mavlink.PROTOCOL_MARKER_V2:
@@ -119,7 +119,7 @@ _FORGOTTEN_AFTER_NS = 5_000_000_000
 
 
 def read_key(path: Path) -> bytes:
-    """64 hexadecimal digits, or a passphrase, which is hashed as ground stations do it."""
+    """Reads 64 hexadecimal digits, or a passphrase, which is hashed as ground stations do it."""
     try:
         data = path.read_bytes()
         text = data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig").strip()
@@ -133,7 +133,10 @@ def read_key(path: Path) -> bytes:
 
 
 class Signing:
-    """Its time is the autopilot's, carried on by the monotonic clock: the board may have no battery clock."""
+    """Signs our messages and checks the autopilot's.
+
+    Signatures carry the autopilot's time, advanced by the monotonic clock, because the board may not know the date.
+    """
 
     def __init__(self, key: bytes) -> None:
         self._key = key
@@ -156,7 +159,7 @@ class Signing:
         return None
 
     def prepare(self, encoder: Message, now_ns: int) -> None:
-        """Before each message that the encoder packs."""
+        """Must be called before each message that the encoder packs."""
         elapsed = (now_ns - self._ticked_ns) // _NS_PER_TICK if self._ticked_ns else 0
         signing = encoder.signing
         signing.secret_key, signing.link_id, signing.sign_outgoing = self._key, _LINK_ID, True

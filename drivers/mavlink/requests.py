@@ -24,17 +24,19 @@ def interval_us(rate_hz: float) -> int:
 
 
 class IntervalRequests:
+    """Sends SET_MESSAGE_INTERVAL one at a time, because an acknowledgement does not say which request it answers."""
+
     def __init__(self, outbox: Outbox, autopilot: Sender) -> None:
         self._outbox, self._autopilot = outbox, autopilot
         self._waiting: dict[int, tuple[int, int]] = {}  # by message, in order: the interval and the tries so far
         self._in_flight: int | None = None
-        self._gives_up_ns = 0
+        self._ack_deadline_ns = 0
 
     @property
     def idle(self) -> bool:
         return not self._waiting and self._in_flight is None
 
-    def ask(self, message_id: int, interval: int, *, urgent: bool = False) -> None:
+    def request(self, message_id: int, interval: int, *, urgent: bool = False) -> None:
         self._waiting[message_id] = interval, 0
         if urgent:
             self._waiting = {message_id: (interval, 0)} | self._waiting
@@ -42,13 +44,13 @@ class IntervalRequests:
     def on_ack(self, ack: Message) -> None:
         if ack.command != mavlink.MAV_CMD_SET_MESSAGE_INTERVAL or ack.target_component not in (0, COMPONENT_ID):
             return
-        # The result is of no use: acceptance promises no rate, and what arrives is measured.
+        # The result is ignored: acceptance promises no rate, and the real rate is measured.
         if self._in_flight in self._waiting and self._waiting[self._in_flight][1] > 0:
             del self._waiting[self._in_flight]
         self._in_flight = None
 
     def tick(self, now_ns: int) -> None:
-        if now_ns >= self._gives_up_ns:
+        if now_ns >= self._ack_deadline_ns:
             self._in_flight = None
         if self._in_flight is not None or not self._waiting:
             return
@@ -57,7 +59,7 @@ class IntervalRequests:
         if tries + 1 < _TRIES:
             # The retry goes last, so that an autopilot that never acknowledges delays nothing else by much.
             self._waiting[message_id] = interval, tries + 1
-        self._in_flight, self._gives_up_ns = message_id, now_ns + _ACK_WAIT_NS
+        self._in_flight, self._ack_deadline_ns = message_id, now_ns + _ACK_WAIT_NS
         self._outbox.send(
             mavlink.MAVLink_command_long_message(
                 *self._autopilot, mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, tries, message_id, interval, 0, 0, 0, 0, 0
@@ -101,8 +103,8 @@ _FALL_BACK_NS = NS_PER_S // 2
 _WINDOW_NS = NS_PER_S
 _SLOWEST_IMU_HZ = 100.0
 _FULL_RATE_SHARE = 0.7  # PX4 gives at most its integration rate: 200 Hz when asked for 250
-# In windows in a row with too little IMU. The first only repeats the requests, in case of a reboot unseen.
-_SHED_AT, _COMPLAIN_AT, _REPEAT_EVERY = 2, 3, 10
+# Counts of consecutive windows with a slow IMU. The first repeats the requests, in case a reboot went unnoticed.
+_STOP_STREAMS_AT, _REPORT_AT, _REPEAT_EVERY = 2, 3, 10
 
 _FAST_BAUD = 921600
 _FAST_TIMESYNC_HZ, _FAST_TIMESYNC_BAUD = 100, 460800
@@ -111,13 +113,13 @@ _FAST_TIMESYNC_NS = 15 * NS_PER_S  # PX4 needs 500 quick answers
 
 @dataclass(frozen=True, slots=True)
 class LinkBudget:
-    imu_rate_hz: float  # to ask for
+    imu_rate_hz: float  # the rate to request
     baud: int | None  # None on a network
-    has_landing_target: bool = False  # for which PX4's own position is needed
+    has_landing_target: bool = False  # PX4's landing target needs its own position
 
 
 class Streams:
-    """Lives from one contact with the autopilot to its next reboot or silence."""
+    """Requests the sensor streams and measures their rates. It is replaced after each reboot or silence."""
 
     def __init__(
         self, requests: IntervalRequests, firmware: Firmware, budget: LinkBudget, notices: Notices, now_ns: int
@@ -128,14 +130,14 @@ class Streams:
         self._firmware, self._budget, self._notices = firmware, budget, notices
         self._counts: Counter[int] = Counter()
         self._seen: set[int] = set()
-        self._asked: set[int] = set()
+        self._requested: set[int] = set()
         self._window_starts_ns = now_ns
         self._fall_back_ns = now_ns + _FALL_BACK_NS
         self._slow_windows = 0
-        self._complained = False
+        self._reported_slow_imu = False
         self._timesync_raised = False
         self._timesync_restore_ns: int | None = None
-        self._ask_for_all(IMU_MESSAGES[0])
+        self._request_all(IMU_MESSAGES[0])
 
     def count(self, message_id: int) -> None:
         self._counts[message_id] += 1
@@ -152,60 +154,60 @@ class Streams:
             seconds = (now_ns - self._window_starts_ns) / NS_PER_S
             self.rates_hz = {message_id: count / seconds for message_id, count in self._counts.items()}
             self._start_window(now_ns)
-            self._review(imu_message or IMU_MESSAGES[0], now_ns)
+            self._check_rates(imu_message or IMU_MESSAGES[0], now_ns)
         self.requests.tick(now_ns)
 
     def _start_window(self, now_ns: int) -> None:
         self._counts.clear()
         self._window_starts_ns = now_ns
 
-    def _ask(self, message_id: int, rate_hz: float, *, urgent: bool = False) -> None:
-        self._asked.add(message_id)
-        self.requests.ask(message_id, interval_us(rate_hz), urgent=urgent)
+    def _request(self, message_id: int, rate_hz: float, *, urgent: bool = False) -> None:
+        self._requested.add(message_id)
+        self.requests.request(message_id, interval_us(rate_hz), urgent=urgent)
 
-    def _ask_for_all(self, imu_message: int) -> None:
-        self._asked.clear()
-        self._ask(imu_message, self._budget.imu_rate_hz)
+    def _request_all(self, imu_message: int) -> None:
+        self._requested.clear()
+        self._request(imu_message, self._budget.imu_rate_hz)
         for message_id, rate_hz in {ATTITUDE_MESSAGES[0]: _ATTITUDE_HZ, **_OTHER_RATES_HZ}.items():
-            self._ask(message_id, rate_hz)
+            self._request(message_id, rate_hz)
         if self._budget.has_landing_target and self._firmware is not Firmware.ARDUPILOT:
-            self._ask(mavlink.MAVLINK_MSG_ID_LOCAL_POSITION_NED, _LOCAL_POSITION_HZ)
+            self._request(mavlink.MAVLINK_MSG_ID_LOCAL_POSITION_NED, _LOCAL_POSITION_HZ)
 
     def _fall_back(self, choices: tuple[int, ...], rate_hz: float) -> None:
         """Asks for the next choice while none of those asked for has come."""
-        untried = [message_id for message_id in choices if message_id not in self._asked]
-        if untried and not self._asked & self._seen & set(choices):
-            self._ask(untried[0], rate_hz, urgent=True)
+        untried = [message_id for message_id in choices if message_id not in self._requested]
+        if untried and not self._requested & self._seen & set(choices):
+            self._request(untried[0], rate_hz, urgent=True)
 
-    def _review(self, imu_message: int, now_ns: int) -> None:
+    def _check_rates(self, imu_message: int, now_ns: int) -> None:
         rate_hz = self.rates_hz.get(imu_message, 0.0)
         at_full_rate = rate_hz >= _FULL_RATE_SHARE * self._budget.imu_rate_hz
         self.imu_is_usable = at_full_rate or rate_hz >= _SLOWEST_IMU_HZ
         self._slow_windows = 0 if at_full_rate else self._slow_windows + 1
-        self._withdraw_spare_imus(imu_message)
+        self._stop_spare_imus(imu_message)
         self._pace_timesync(at_full_rate, now_ns)
         if self._slow_windows % _REPEAT_EVERY == 1:
             if not rate_hz:
                 self._seen -= set(IMU_MESSAGES)
-            self._ask_for_all(imu_message)
-        elif self._slow_windows == _SHED_AT:
-            self._shed(imu_message, rate_hz)
-        if self._slow_windows >= _COMPLAIN_AT and not self.imu_is_usable and not self._complained:
+            self._request_all(imu_message)
+        elif self._slow_windows == _STOP_STREAMS_AT:
+            self._stop_unneeded_streams(imu_message, rate_hz)
+        if self._slow_windows >= _REPORT_AT and not self.imu_is_usable and not self._reported_slow_imu:
             self._notices.error(slow_imu_advice(rate_hz, self._firmware, self._budget.baud))
-            self._complained = True
-        elif self._complained and self.imu_is_usable:
+            self._reported_slow_imu = True
+        elif self._reported_slow_imu and self.imu_is_usable:
             self._notices.info(f"IMU now arrives at {rate_hz:.0f} Hz")
-            self._complained = False
+            self._reported_slow_imu = False
 
-    def _withdraw_spare_imus(self, imu_message: int) -> None:
+    def _stop_spare_imus(self, imu_message: int) -> None:
         """An autopilot that was still starting up may come to honour every fall-back request."""
         if imu_message in self.rates_hz:
-            for spare in self._asked & self.rates_hz.keys() & set(IMU_MESSAGES) - {imu_message}:
-                self._asked.remove(spare)
-                self.requests.ask(spare, DEFAULT)
+            for spare in self._requested & self.rates_hz.keys() & set(IMU_MESSAGES) - {imu_message}:
+                self._requested.remove(spare)
+                self.requests.request(spare, DEFAULT)
 
-    def _shed(self, imu_message: int, rate_hz: float) -> None:
-        unneeded = _UNNEEDED - self._asked | set(IMU_MESSAGES) - {imu_message}
+    def _stop_unneeded_streams(self, imu_message: int, rate_hz: float) -> None:
+        unneeded = _UNNEEDED - self._requested | set(IMU_MESSAGES) - {imu_message}
         if ATTITUDE_MESSAGES[0] in self._seen:
             unneeded.add(ATTITUDE_MESSAGES[1])
         unneeded &= self._seen
@@ -215,20 +217,20 @@ class Streams:
         if self._firmware is Firmware.PX4:
             unneeded |= _PX4_ESC_MESSAGES
         for message_id in sorted(unneeded, key=lambda each: -self.rates_hz.get(each, 0.0)):
-            self.requests.ask(message_id, OFF)
+            self.requests.request(message_id, OFF)
 
-    def _pace_timesync(self, link_has_room: bool, now_ns: int) -> None:
+    def _pace_timesync(self, has_bandwidth: bool, now_ns: int) -> None:
         """At its usual 10 Hz, PX4 ignores our stamps for the first 50 s."""
         if self._timesync_restore_ns is not None:
-            if now_ns >= self._timesync_restore_ns or self._slow_windows >= _SHED_AT:
+            if now_ns >= self._timesync_restore_ns or self._slow_windows >= _STOP_STREAMS_AT:
                 self._timesync_restore_ns = None
-                self._ask(mavlink.MAVLINK_MSG_ID_TIMESYNC, 10)
-        elif self._firmware is Firmware.PX4 and link_has_room and not self._timesync_raised:
+                self._request(mavlink.MAVLINK_MSG_ID_TIMESYNC, 10)
+        elif self._firmware is Firmware.PX4 and has_bandwidth and not self._timesync_raised:
             fast = self._budget.baud is None or self._budget.baud >= _FAST_TIMESYNC_BAUD
             self._timesync_raised = True
             self._timesync_restore_ns = now_ns + _FAST_TIMESYNC_NS if fast else None
             # Even the usual rate must be asked for: most of PX4's link modes have no TIMESYNC stream.
-            self._ask(mavlink.MAVLINK_MSG_ID_TIMESYNC, _FAST_TIMESYNC_HZ if fast else 10)
+            self._request(mavlink.MAVLINK_MSG_ID_TIMESYNC, _FAST_TIMESYNC_HZ if fast else 10)
 
 
 def slow_imu_advice(rate_hz: float, firmware: Firmware, baud: int | None) -> str:
@@ -236,29 +238,29 @@ def slow_imu_advice(rate_hz: float, firmware: Firmware, baud: int | None) -> str
     serial = baud is not None
     remedies = []
     if firmware is not Firmware.ARDUPILOT:
-        wire = f"SER_TEL2_BAUD={_FAST_BAUD}, MAV_1_RATE=0" if serial else "MAV_1_RATE=100000"
-        remedies.append(f"On PX4 set {wire} and MAV_1_MODE=Onboard")
+        settings = f"SER_TEL2_BAUD={_FAST_BAUD}, MAV_1_RATE=0" if serial else "MAV_1_RATE=100000"
+        remedies.append(f"On PX4 set {settings} and MAV_1_MODE=Onboard")
     if firmware is not Firmware.PX4:
-        wire = f"SERIAL2_BAUD={_FAST_BAUD // 1000} and " if serial else ""
-        remedies.append(f"On ArduPilot set {wire}SCHED_LOOP_RATE=400")
+        settings = f"SERIAL2_BAUD={_FAST_BAUD // 1000} and " if serial else ""
+        remedies.append(f"On ArduPilot set {settings}SCHED_LOOP_RATE=400")
     ours = f", and link.baud to {_FAST_BAUD}" if serial else ""
     return f"{fault}. {'. '.join(remedies)} (use the number of your port){ours}."
 
 
 Place = tuple[float, float, float]  # latitude and longitude in degrees, and metres above mean sea level
 
-_ASK_EVERY_NS = NS_PER_S
-_ASKS_BEFORE_SETTING = 5  # time for a fix or an origin to show itself: ArduPilot's cannot be changed once set
+_ORIGIN_PERIOD_NS = NS_PER_S
+_REQUESTS_BEFORE_SETTING = 5  # waits for a fix or an origin, as ArduPilot's cannot be changed once set
 _TRIES_AT_SETTING = 3
 
 
 class OriginRequests:
-    """Lives from one contact with the autopilot to its next reboot or silence."""
+    """Requests the origin, and sets one if the autopilot has no GPS. It is replaced after each reboot or silence."""
 
     def __init__(self, outbox: Outbox, autopilot: Sender, fallback: Place | None, notices: Notices) -> None:
         self._outbox, self._autopilot, self._fallback, self._notices = outbox, autopilot, fallback, notices
         self._known = self._has_had_fix = False
-        self._asks = self._ask_ns = 0
+        self._request_count = self._next_request_ns = 0
 
     def watch(self, sample: AutopilotSample) -> None:
         if isinstance(sample, OriginSample):
@@ -267,11 +269,11 @@ class OriginRequests:
             self._has_had_fix = True
 
     def tick(self, now_ns: int) -> None:
-        if self._known or now_ns < self._ask_ns:
+        if self._known or now_ns < self._next_request_ns:
             return
         if self._fallback and not self._has_had_fix:
-            self._offer(self._fallback, tries=self._asks - _ASKS_BEFORE_SETTING)
-        self._asks, self._ask_ns = self._asks + 1, now_ns + _ASK_EVERY_NS
+            self._offer(self._fallback, tries=self._request_count - _REQUESTS_BEFORE_SETTING)
+        self._request_count, self._next_request_ns = self._request_count + 1, now_ns + _ORIGIN_PERIOD_NS
         wanted = mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN
         self._outbox.send(
             mavlink.MAVLink_command_long_message(*self._autopilot, mavlink.MAV_CMD_REQUEST_MESSAGE, 0, wanted, *[0] * 6)

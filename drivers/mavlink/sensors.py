@@ -135,6 +135,8 @@ _FRESH_NS = 3 * NS_PER_S // 10
 
 
 class OwnEstimate:
+    """The autopilot's own pose. It never reaches our estimator, and only puts a landing target in its frame."""
+
     def __init__(self) -> None:
         self.attitude: AttitudeSample | None = None
         self._motion: tuple[int, Array, Array] | None = None
@@ -144,7 +146,7 @@ class OwnEstimate:
         self._motion = (time_ns, values[:3], values[3:]) if np.isfinite(values).all() else None
 
     def at(self, time_ns: int) -> tuple[Array, AttitudeSample] | None:
-        """Its position then, and its last attitude. None unless both are fresh."""
+        """Its position predicted to that time, and its last attitude. None unless both are recent."""
         if self._motion is None or self.attitude is None:
             return None
         since_ns, position, velocity = self._motion
@@ -166,7 +168,7 @@ _Found = Sequence[AutopilotSample | None]
 
 
 class ImuChoice:
-    """Which message, and which sensor in it, is the IMU. They differ in bias, so one that works is never left."""
+    """Chooses the message and instance that serve as the IMU. They differ in bias, so a working one is kept."""
 
     def __init__(self) -> None:
         self.chosen: tuple[int, int] | None = None
@@ -198,9 +200,9 @@ class Sensors:
         self.imu = ImuChoice()
         self.own_estimate = OwnEstimate()
         self._clock, self._timeline = clock, clock.timeline
-        self._heard_ns: dict[int, int] = {}
+        self._received_ns: dict[int, int] = {}
         self._last_fix: tuple[int, ...] = ()
-        self._origin: OriginSample | None = None  # heard before the IMU had set the clock
+        self._origin: OriginSample | None = None  # received before the IMU had set the clock
         self._readers: dict[int, Callable[[Message, int], _Found]] = {
             **dict.fromkeys(IMU_MESSAGES, self._read_imu),
             mavlink.MAVLINK_MSG_ID_ATTITUDE_QUATERNION: self._read_attitude,
@@ -218,7 +220,7 @@ class Sensors:
             return []
         if packet.message_id == ATTITUDE_MESSAGES[1] and self._is_arriving(ATTITUDE_MESSAGES[0], arrival_ns):
             return []
-        self._heard_ns[packet.message_id] = arrival_ns
+        self._received_ns[packet.message_id] = arrival_ns
         samples = [sample for sample in reader(packet.decode(), arrival_ns) if sample is not None]
         if self._origin and (time_ns := self._timeline.at_arrival(arrival_ns)) is not None:
             samples.append(replace(self._origin, time_ns=time_ns))
@@ -226,7 +228,7 @@ class Sensors:
         return samples
 
     def _is_arriving(self, message_id: int, now_ns: int) -> bool:
-        return message_id in self._heard_ns and now_ns - self._heard_ns[message_id] < _FALL_BACK_AFTER_NS
+        return message_id in self._received_ns and now_ns - self._received_ns[message_id] < _FALL_BACK_AFTER_NS
 
     def _read_imu(self, message: Message, arrival_ns: int) -> _Found:
         # Not `message.id`: on a message without that field, pymavlink gives the message's number.

@@ -53,13 +53,13 @@ class VehicleFinder:
         if not _is_autopilot(heartbeat):
             return None
         if current is None or current_is_silent:
-            rivals = [sender for sender in self._imu_packets if not current or sender != current.sender]
-            wins = not any(self._outdoes(rival, packet.sender) for rival in rivals)
+            others = [sender for sender in self._imu_packets if not current or sender != current.sender]
+            wins = not any(self._sends_far_more_imu(other, packet.sender) for other in others)
         else:
-            wins = self._outdoes(packet.sender, current.sender)
+            wins = self._sends_far_more_imu(packet.sender, current.sender)
         return Vehicle(packet.sender, _FIRMWARES.get(heartbeat.autopilot, Firmware.OTHER)) if wins else None
 
-    def _outdoes(self, one: Sender, other: Sender) -> bool:
+    def _sends_far_more_imu(self, one: Sender, other: Sender) -> bool:
         return self._imu_packets[one] > 2 * self._imu_packets[other] + 10
 
 
@@ -72,7 +72,10 @@ _WGS84 = pymap3d.Ellipsoid.from_name("wgs84")
 
 
 def local_scale(firmware: Firmware, origin_latitude_deg: float) -> Array:
-    """The autopilot's local units in a true metre north, east and down: up to 0.7 % from one, to first order."""
+    """The autopilot's local units in a true metre north, east and down.
+
+    Both autopilots project latitude and longitude on a sphere, which differs from WGS84 by up to 0.7 %.
+    """
     if firmware not in _SPHERE_RADIUS_M:
         return np.ones(3)
     oblateness = 1 - (_WGS84.eccentricity * math.sin(math.radians(origin_latitude_deg))) ** 2

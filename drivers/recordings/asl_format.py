@@ -25,7 +25,7 @@ COLUMNS = {
 
 
 def camera_folders(sensors: Path) -> list[Path]:
-    """An emptied folder is no camera."""
+    """A folder with neither a table nor a sensor.yaml does not count as a camera."""
     folders = (child(sensors, name) for name in CAMERAS)
     return [folder for folder in folders if exists(child(folder, DATA_FILE)) or exists(child(folder, SENSOR_FILE))]
 

@@ -1,4 +1,4 @@
-"""From each camera's stamped images to frames."""
+"""Pairs the cameras' stamped images, and decodes them into frames."""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -48,7 +48,7 @@ def decoded_frames(
     place: str,
     if_none: str,
 ) -> Iterator[Frame]:
-    """A bad first image costs the frame; a bad second image leaves it with one."""
+    """A frame is skipped if its first image is bad. If only the second is bad, the frame has one image."""
     unusable = frames = 0
     for time_ns, sources in stamped:
         images: list[Image] = []
@@ -76,7 +76,7 @@ def decoded_frames(
 def load_frames(
     stamped_files: Iterable[tuple[int, tuple[Path, ...]]], cameras: Sequence[CameraCalibration], listing: Path
 ) -> Iterator[Frame]:
-    """`listing` is the file of stamps."""
+    """Decodes frames from image files. `listing` is the file that lists their stamps."""
     if_none = f"{listing}: none of its images can be read. They belong in '{IMAGE_FOLDER}' beside it."
     return decoded_frames(stamped_files, read_image, cameras, str(listing.parents[1]), if_none)
 

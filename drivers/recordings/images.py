@@ -18,7 +18,7 @@ _PIECE_BYTES = 1 << 22
 
 
 class OversizeError(InputError):
-    """Unlike damage, it is not skipped."""
+    """An image is too large. Unlike a damaged image, it stops the reading."""
 
 
 def read_image(path: Path) -> Image:

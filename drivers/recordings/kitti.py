@@ -70,7 +70,7 @@ def find_drive(path: Path) -> Path | None:
 
 
 def numbered_files(sensor: Path) -> dict[int, Path]:
-    """By the number in the name, whatever the suffix: copies of the data set often hold JPEG in place of PNG."""
+    """The files by their number, with any suffix: copies of the data set often hold JPEG in place of PNG."""
     files = sorted((sensor / DATA_FOLDER).glob("*.*"))
     return {int(file.stem): file for file in files if file.stem.isdecimal() and _is_data(sensor, file)}
 
@@ -88,7 +88,7 @@ def _is_drive(folder: Path) -> bool:
 
 
 def parse_numbers(text: str) -> list[float] | None:
-    """None unless all are finite. KITTI parts them by spaces, and a spreadsheet by whatever it likes."""
+    """The numbers on a line, with any separator that a spreadsheet may use. None unless all are finite."""
     text = text.replace('"', " ").strip().strip(",")
     cells = text.replace(";", " ").split()
     has_decimal_commas = "." not in text and len(cells) > 1 and not re.search(r",\s", text)
@@ -119,7 +119,7 @@ def parse_stamp(text: str) -> int | None:
 
 
 def read_stamps(sensor: Path, files: Collection[int]) -> dict[int, int]:
-    """Rising stamps by file number. A bad line costs its own file, and does not shift the others."""
+    """Increasing stamps by file number. A bad line loses its own file, and does not shift the others."""
     path = sensor / STAMP_FILE
     if not path.exists():
         raise InputError(
@@ -149,7 +149,7 @@ def read_stamps(sensor: Path, files: Collection[int]) -> dict[int, int]:
 
 
 def _lines(path: Path, files: int) -> list[tuple[int, str]]:
-    """Blank lines and titles stand for no file, unless the count says so: KITTI leaves a lost stamp blank."""
+    """Skips blank lines and titles, unless there is exactly one line per file: KITTI leaves a lost stamp blank."""
     lines = list(enumerate((line.strip().strip(",;") for line in read_lines(path)), 1))
     while lines and not lines[-1][1]:
         lines.pop()
@@ -159,7 +159,7 @@ def _lines(path: Path, files: int) -> list[tuple[int, str]]:
 
 
 def _rising(stamps: dict[int, int]) -> dict[int, int]:
-    """The most that rise, so that one stamp far ahead does not cost all those after it."""
+    """The longest increasing subsequence, so that one stamp far ahead does not hide all those after it."""
     middle = median_low(stamps.values())
     ends: list[int] = []  # for each length, the rising run that ends earliest
     before: dict[int, int | None] = {}
@@ -227,14 +227,14 @@ def read_oxts(folder: Path) -> Oxts | None:
         first = folder / DATA_FOLDER / f"{missing[0]:010d}.txt"
         log.warning("%s: no such file. In all, %d of %d are missing, skipped", first, len(missing), len(stamps))
     rows = {index: _read_row(files[index]) for index in stamps if index in files}
-    sound = {stamps[index]: row for index, row in rows.items() if row}
+    valid = {stamps[index]: row for index, row in rows.items() if row}
     if damaged := [files[index] for index, row in rows.items() if not row]:
         problem = f"{damaged[0]}: expected a row of {_COLUMNS} numbers, in the order and units of dataformat.txt"
         count = f"In all, {len(damaged)} of {len(rows)} files are damaged"
         if 4 * len(damaged) > len(rows):
             raise InputError(f"{problem}. {count}: unpack the drive again.")
         log.warning("%s. %s, skipped", problem, count)
-    return Oxts(np.array(list(sound), np.int64), np.array(list(sound.values())))
+    return Oxts(np.array(list(valid), np.int64), np.array(list(valid.values())))
 
 
 def _read_row(path: Path) -> list[float] | None:
@@ -272,7 +272,7 @@ class KittiFrames:
 
     @property
     def times_ns(self) -> list[int]:
-        """Of the frames that have a file, so that a drive trimmed by deleting files spans what is left."""
+        """The stamps of the frames that have a file, so that a drive can be trimmed by deleting files."""
         return [stamp for index, stamp in self._stamps.items() if any(index in each for each in self._files.values())]
 
     def image_size(self) -> tuple[int, int]:
@@ -336,9 +336,9 @@ class _CalibrationFile:
         return int(width), int(height)
 
     def rotation(self, key: str) -> Array:
-        left, stretches, right = np.linalg.svd(self.numbers(key, 9).reshape(3, 3))
+        left, singular_values, right = np.linalg.svd(self.numbers(key, 9).reshape(3, 3))
         nearest: Array = left @ right
-        if np.abs(stretches - 1).max() > ROTATION_TOLERANCE or np.linalg.det(nearest) < 0:
+        if np.abs(singular_values - 1).max() > ROTATION_TOLERANCE or np.linalg.det(nearest) < 0:
             raise self.error(key, "this is not a rotation")
         return nearest
 
@@ -353,7 +353,7 @@ class _CalibrationFile:
 
 
 def read_cameras(drive: Path, folders: Sequence[str], image_size: tuple[int, int]) -> list[CameraCalibration]:
-    """For folders such as image_00. The images' size tells if they are rectified, even in a drive that was renamed."""
+    """Reads the cameras of folders such as image_00. The image size tells whether they are rectified."""
     rig = _CalibrationFile(drive, "calib_cam_to_cam.txt")
     scanner_from_flu = _CalibrationFile(drive, "calib_imu_to_velo.txt").transform()
     first_from_imu = (

@@ -25,7 +25,7 @@ class Recording(Protocol):
 
     @property
     def settings(self) -> Entry | None:
-        """A layer of config below all others."""
+        """Settings that override the defaults, and that every config file overrides."""
 
     @property
     def camera_names(self) -> tuple[str, ...]: ...
@@ -43,11 +43,11 @@ class Recording(Protocol):
 
     @property
     def odometry_times_ns(self) -> NDArray[np.int64]:
-        """Of the outside odometry's poses, if it has any."""
+        """The stamps of the external odometry's poses, if it has any."""
 
     @property
     def imu_from_sensor(self) -> Array | None:
-        """4x4: the outside odometry's sensor on the IMU, if the recording states it."""
+        """The 4x4 mount of the external odometry's sensor, if the recording states it."""
 
     @property
     def start_ns(self) -> int: ...
@@ -60,7 +60,7 @@ class Recording(Protocol):
     def samples(
         self, cameras: Mapping[str, CameraCalibration] | None = None, odometry: bool = True
     ) -> Iterator[AutopilotSample | Frame]:
-        """In time order. `cameras` picks the cameras by name, and `odometry` says whether to give outside poses."""
+        """In time order. `cameras` picks the cameras by name, and `odometry` says whether to give external poses."""
 
     def truth(self) -> Trajectory | None: ...
 

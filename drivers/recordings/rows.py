@@ -1,4 +1,4 @@
-"""One sensor's stamped rows, streamed in time order. What is skipped or repaired is said once."""
+"""One sensor's stamped rows, streamed in time order. Each kind of skipped or repaired row is reported once."""
 
 import heapq
 import logging
@@ -69,11 +69,11 @@ class Rows(ABC):
 
     @abstractmethod
     def _parsed(self, faults: Faults) -> Iterator[Row]:
-        """The sound rows, as they are stored."""
+        """The valid rows, in the order of the file."""
 
     @abstractmethod
     def _remedies(self) -> dict[str, str]:
-        """For each kind of fault that is an error when there is much of it."""
+        """The advice for each kind of fault that becomes an error when it is frequent."""
 
     def _survey(self) -> Span:
         faults = Faults()
@@ -85,10 +85,10 @@ class Rows(ABC):
                 faults.add(_AFTER_GAP, row.line, f"{(row.time_ns - end_ns) / 1e9:.0f} s later")
             end_ns = row.time_ns
         span = Span(count, start_ns, end_ns)
-        self._judge(faults, span)
+        self._report_faults(faults, span)
         return span
 
-    def _judge(self, faults: Faults, span: Span) -> None:
+    def _report_faults(self, faults: Faults, span: Span) -> None:
         remedies = self._remedies()
         for kind, count in faults.counts.items():
             line, detail = faults.first[kind]

@@ -153,17 +153,17 @@ class TabledRecording(ABC, Generic[Sensor]):
         for row in self._plausible(ATTITUDE, is_unit, "the quaternion must be of length 1"):
             yield AttitudeSample(row.time_ns, Rotation.from_quat(row.numbers, scalar_first=True).as_matrix())
 
-    def _plausible(self, sensor: str, is_sound: Callable[[Row], bool], rule: str) -> Iterator[Row]:
-        """A stray row is skipped. A table that is mostly so is in other units, and is refused."""
+    def _plausible(self, sensor: str, is_valid: Callable[[Row], bool], rule: str) -> Iterator[Row]:
+        """Skips implausible rows. If most are implausible, the table is in other units, and is refused."""
         for table in self._open(sensor):
-            strays = (row for row in table if not is_sound(row))
-            if first := next(strays, None):
-                count = 1 + sum(1 for _ in strays)
+            outliers = (row for row in table if not is_valid(row))
+            if first := next(outliers, None):
+                count = 1 + sum(1 for _ in outliers)
                 problem = f"{table.at(first.line)}: {rule}, and is not in {count} of {table.span.rows} {table.noun}s"
                 if 2 * count > table.span.rows:
                     raise InputError(f"{problem}. Convert them, or leave {sensor} out.")
                 log.warning("%s, skipped", problem)
-            yield from filter(is_sound, table)
+            yield from filter(is_valid, table)
 
     def _check_clocks(self, *sensors: str) -> None:
         if (imu := self._table(IMU)) is None:
@@ -199,7 +199,7 @@ def _seconds(span: Span) -> str:
 
 _ROWS_CHECKED, _ROWS_TIMED = 60_000, 2_000
 _MAX_RATE_HZ = 20_000
-_FASTEST_TURN_RAD_S = 35.0  # 2000 deg/s, where most gyros clip
+_MAX_GYRO_RAD_S = 35.0  # 2000 deg/s, where most gyros clip
 _WINDOW_S = 4.0
 _STEP_S = 0.04
 
@@ -225,28 +225,31 @@ def check_imu(table: Rows) -> None:
             f"but must be in m/s^2 with gravity left in. {cause}"
         )
     titled_degrees = any(re.search(r"deg|dps|°", title.lower()) for title in table.titles[1:4])
-    if titled_degrees or np.percentile(np.abs(gyro), 98) > _FASTEST_TURN_RAD_S or _only_fits_degrees(values, period_s):
+    if titled_degrees or np.percentile(np.abs(gyro), 98) > _MAX_GYRO_RAD_S or _only_fits_degrees(values, period_s):
         raise InputError(f"{table.place}: the gyro{columns[0]} seems to be in deg/s. Convert it to rad/s.")
 
 
 def _only_fits_degrees(values: Array, period_s: float) -> bool:
-    """Turned by the right rates, the specific force averages to gravity. At 57 times those, it tumbles and cancels."""
+    """Whether the gyro makes sense only when it is read as degrees a second.
+
+    Rotated by the true rates, the specific force averages to gravity. At 57 times those rates, it averages out.
+    """
     per_step, steps = max(1, round(_STEP_S / period_s)), round(_WINDOW_S / max(_STEP_S, period_s))
     windows = len(values) // (per_step * steps)
     if not windows:
         return False
     means = values[: windows * steps * per_step].reshape(windows, steps, per_step, 6).mean(axis=2)
-    turns, forces = means[..., :3] * period_s * per_step, means[..., 3:]
-    tumbles = _mean_force_g(turns, forces) < 0.7
-    return bool(np.mean(tumbles & (_mean_force_g(turns * math.radians(1), forces) > 0.9)) > 0.3)
+    rotation_vectors, forces = means[..., :3] * period_s * per_step, means[..., 3:]
+    tumbles = _mean_force_g(rotation_vectors, forces) < 0.7
+    return bool(np.mean(tumbles & (_mean_force_g(rotation_vectors * math.radians(1), forces) > 0.9)) > 0.3)
 
 
-def _mean_force_g(turns: Array, forces: Array) -> Array:
+def _mean_force_g(rotation_vectors: Array, forces: Array) -> Array:
     """For (window, step, 3) arrays: the size of each window's mean force, in the frame that it starts in."""
-    attitude = Rotation.identity(len(turns))
-    total = np.zeros((len(turns), 3))
-    for step in range(turns.shape[1]):
-        attitude = attitude * Rotation.from_rotvec(turns[:, step])
+    attitude = Rotation.identity(len(rotation_vectors))
+    total = np.zeros((len(rotation_vectors), 3))
+    for step in range(rotation_vectors.shape[1]):
+        attitude = attitude * Rotation.from_rotvec(rotation_vectors[:, step])
         total += attitude.apply(forces[:, step])
-    size: Array = np.linalg.norm(total, axis=1) / (turns.shape[1] * STANDARD_GRAVITY)
+    size: Array = np.linalg.norm(total, axis=1) / (rotation_vectors.shape[1] * STANDARD_GRAVITY)
     return size

@@ -77,7 +77,7 @@ def test_it_writes_a_kalibr_file_with_the_true_mounting(waving, tmp_path, is_liv
 
 
 def test_an_aircraft_that_lies_still_gives_no_calibration(tmp_path):
-    with pytest.raises(InputError, match="too little turning"):
+    with pytest.raises(InputError, match="too little rotation"):
         from_recording(AslRecording(written(tmp_path / "still", *waved(4, sway=0))), Config(), None, lambda _: None)
 
 

@@ -36,7 +36,7 @@ def test_intervals_are_set_stopped_restored_and_refused():
     assert len(pixhawk.messages("COMMAND_LONG")) == 4
 
 
-def test_px4_keeps_to_half_of_the_wire():
+def test_px4_keeps_to_half_of_the_bandwidth():
     pixhawk = Pixhawk(steady_samples(), PixhawkSettings(baud=115200))
     one_second(pixhawk, 0, interval(105, 4000))
     assert len(one_second(pixhawk, 1)) == pytest.approx(5760, rel=0.2)

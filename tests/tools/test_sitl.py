@@ -36,7 +36,7 @@ def test_hardware_is_armed_only_in_hitl_mode(says_hil, sends_controls):
         *[mavlink.MAVLink_hil_actuator_controls_message(0, [0] * 16, 0, 0)] * sends_controls,
     ]
     for message in parse(b"".join(map(frame, messages))):
-        pilot.hear(message)
+        pilot.receive(message)
     with pytest.raises(MissionError, match="not in HITL mode"):
         next(pilot.arm())
     assert not sent
@@ -50,4 +50,8 @@ def test_the_quadrotor_stands_and_answers_its_motors_as_px4_expects():
     quadrotor.position = np.array([0, 0, -5.0])
     for _ in range(25):
         quadrotor.step(np.array([0.1, 0, 0, 0]), 0.004)
-    assert np.sign(quadrotor.turn_rate).tolist() == [-1, 1, 1]  # front right: left wing down, nose up, nose right
+    assert np.sign(quadrotor.angular_velocity).tolist() == [
+        -1,
+        1,
+        1,
+    ]  # front right: left wing down, nose up, nose right

@@ -43,7 +43,7 @@ def _serve(flight: Flight, path: Path, is_on_boot_clock: bool, pipe: Connection)
     os.nice(2)
     pose, random = Poses(np.eye(3), np.zeros(3)), np.random.default_rng(flight.seed)
     cameras = Cameras(flight.scene, flight.true_cameras, lambda _: pose[None][[0, 0, 0]], flight.scenario, flight.seed)
-    cameras.shoot(0.0, random)
+    cameras.capture(0.0, random)
     client: socket.socket | None = None
     with socket.socket(socket.AF_UNIX) as server, suppress(EOFError):
         server.bind(str(path))
@@ -56,7 +56,7 @@ def _serve(flight: Flight, path: Path, is_on_boot_clock: bool, pipe: Connection)
                 client = server.accept()[0]
                 client.settimeout(1)
             if client and not pipe.poll():  # if it is behind, the newest alone is drawn
-                images = tuple(np.full_like(each, _BLACK) if is_dark else each for each in cameras.shoot(0.0, random))
+                images = tuple(np.full_like(each, _BLACK) if is_dark else each for each in cameras.capture(0.0, random))
                 try:
                     client.sendall(packed(Frame(stamp_ns, images), is_on_boot_clock))
                 except OSError:

@@ -29,7 +29,7 @@ class HilSensors:
 
     def read(self, quadrotor: Quadrotor, time_us: int, has_gps: bool) -> list[Message]:
         noise = self._random.standard_normal(10)
-        imu = np.concatenate([quadrotor.specific_force, quadrotor.turn_rate]) + self._bias
+        imu = np.concatenate([quadrotor.specific_force, quadrotor.angular_velocity]) + self._bias
         imu += (_NOISE + _SHAKING * float(quadrotor.motors[0])) * noise[:6]
         field = _FIELD_GAUSS @ quadrotor.attitude + 0.002 * noise[6:9]
         altitude_m = _HOME.altitude_m - float(quadrotor.position[2]) + 0.1 * float(noise[9])

@@ -7,7 +7,7 @@ import numpy as np
 
 from drivers.mavlink.protocol import Message, mavlink
 from drivers.samples import Array
-from tools.sitl.wires import Link
+from tools.sitl.links import Link
 
 Steps = Iterator[None]
 HEARD = {
@@ -57,7 +57,7 @@ class Pilot:
         assert self._setpoint
         return self._setpoint[0]
 
-    def hear(self, message: Message) -> None:
+    def receive(self, message: Message) -> None:
         match message.get_type():
             case "HEARTBEAT" if message.autopilot == mavlink.MAV_AUTOPILOT_PX4:
                 self._heartbeat = message
@@ -112,7 +112,7 @@ class Pilot:
 
         yield from self.until("PX4 to arm", lambda: self.is_armed, 40, try_to_arm)
 
-    def fly_to(self, place: Array, speed_m_s: float, turn: float = 0.0) -> Steps:
+    def fly_to(self, place: Array, speed_m_s: float, yaw_change: float = 0.0) -> Steps:
         assert self._setpoint
         (start, _, yaw), start_s = self._setpoint, self.time_s
         duration_s = max(1.5 * math.dist(place, start) / speed_m_s, 0.5)
@@ -121,10 +121,10 @@ class Pilot:
             self._setpoint = (
                 start + eased * (place - start),
                 rate * (place - start),
-                math.remainder(yaw + eased * turn, math.tau),
+                math.remainder(yaw + eased * yaw_change, math.tau),
             )
             yield
-        self._setpoint = place, np.zeros(3), math.remainder(yaw + turn, math.tau)
+        self._setpoint = place, np.zeros(3), math.remainder(yaw + yaw_change, math.tau)
 
     def land(self) -> Steps:
         self._command(mavlink.MAV_CMD_DO_SET_MODE, mavlink.MAV_MODE_FLAG_CUSTOM_MODE_ENABLED, _AUTO, _LAND)

@@ -27,7 +27,7 @@ class Quadrotor:
         self.attitude: Array = about_z(heading)
         self.position: Array = np.zeros(3)
         self.velocity: Array = np.zeros(3)
-        self.turn_rate: Array = np.zeros(3)
+        self.angular_velocity: Array = np.zeros(3)
         self.specific_force: Array = -GRAVITY
         self.motors: Array = np.zeros(4)
         self._wind: Array = np.zeros(3)
@@ -39,17 +39,20 @@ class Quadrotor:
         self._wind = self._wind * (1 - step_s / _GUST_LASTS_S) + kick
         thrusts = _FULL_THRUST_N * self.motors
         force = self.attitude[:, 2] * (-thrusts.sum() / _MASS_KG)
-        spin = (_TORQUES @ thrusts - skew(self.turn_rate) @ (_INERTIA * self.turn_rate)) / _INERTIA
+        spin = (_TORQUES @ thrusts - skew(self.angular_velocity) @ (_INERTIA * self.angular_velocity)) / _INERTIA
         if (pressed := self.position[2] / _LEGS_SAG_M + 1) > 0:
             grip = min(4 * pressed, 1.0)
             force = force - grip * _LEGS_DAMPING_PER_S * self.velocity - pressed * GRAVITY
             tilt = np.array([self.attitude[2, 1], -self.attitude[2, 0], 0])
-            spin = spin - grip * (_RIGHTING_PER_S2 * tilt + _LEGS_DAMPING_PER_S * self.turn_rate)
+            spin = spin - grip * (_RIGHTING_PER_S2 * tilt + _LEGS_DAMPING_PER_S * self.angular_velocity)
         else:
             force = force + _DRAG_PER_S * (self._wind - self.velocity)
         self.specific_force = force @ self.attitude
-        self.velocity, self.turn_rate = self.velocity + (force + GRAVITY) * step_s, self.turn_rate + spin * step_s
+        self.velocity, self.angular_velocity = (
+            self.velocity + (force + GRAVITY) * step_s,
+            self.angular_velocity + spin * step_s,
+        )
         self.position, self.attitude = (
             self.position + self.velocity * step_s,
-            self.attitude @ exp_so3(self.turn_rate * step_s),
+            self.attitude @ exp_so3(self.angular_velocity * step_s),
         )

@@ -22,10 +22,10 @@ from drivers.mavlink.ports import SerialPort
 from drivers.recordings.calibration.kalibr import write_camchain
 from tools.sitl.cameras import CameraServer
 from tools.sitl.hil import STEP_US, HilSensors
+from tools.sitl.links import Cable, Link, PortEnd
 from tools.sitl.pilot import HEARD, MissionError, Pilot, Steps
 from tools.sitl.px4 import Px4
 from tools.sitl.quadrotor import Quadrotor
-from tools.sitl.wires import Cable, Link, PortWire
 
 _BAUD = 921600
 _ANSWER_WAIT_S, _CONNECT_WAIT_S = 0.5, 30.0
@@ -56,9 +56,7 @@ class Rig:
                 closing(CameraServer(flight, self._socket, isinstance(autopilot, Path)))
             )
             if isinstance(autopilot, Hardware):
-                self._hil = self._ground = Link(
-                    stack.enter_context(closing(PortWire(SerialPort(autopilot.usb, _BAUD))))
-                )
+                self._hil = self._ground = Link(stack.enter_context(closing(PortEnd(SerialPort(autopilot.usb, _BAUD)))))
                 self._url = autopilot.link
             else:
                 self._cable, ground = (
@@ -70,7 +68,7 @@ class Rig:
                 )
                 if not select.select([self.px4.port], [], [], _CONNECT_WAIT_S)[0]:
                     raise MissionError(f"PX4 did not connect. See {out / 'px4/console.log'}.")
-                self._hil, self._ground, self._url = Link(PortWire(self.px4.port)), Link(ground), self._cable.daemon.url
+                self._hil, self._ground, self._url = Link(PortEnd(self.px4.port)), Link(ground), self._cable.daemon.url
             self.pilot = Pilot(self._ground, is_our_process=self.px4 is not None)
             self._stack = stack.pop_all()
 
@@ -131,9 +129,9 @@ class Rig:
     def _listen(self, wait_s: float) -> None:
         cable, links = self._cable, {self._hil, self._ground}
         ends = [cable.px4, cable.daemon] if cable else []
-        ready = select.select([*(each.wire for each in links), *ends], [], [], wait_s)[0]
-        messages = [message for each in links if each.wire in ready for message in each.receive(HEARD)]
+        ready = select.select([*(each.end for each in links), *ends], [], [], wait_s)[0]
+        messages = [message for each in links if each.end in ready for message in each.receive(HEARD)]
         for message in messages + (cable.carry() if cable and any(each in ready for each in ends) else []):
-            self.pilot.hear(message)
+            self.pilot.receive(message)
             if message.get_type() == "HIL_ACTUATOR_CONTROLS":
                 self._controls, self._has_answered = np.clip(np.nan_to_num(message.controls[:4]), 0, 1), True

@@ -1,4 +1,4 @@
-"""Samples as an autopilot would send them. Written apart from the driver's decoding, so that no mistake cancels."""
+"""Encodes samples as an autopilot would. It shares no code with the driver's decoding, so errors cannot cancel."""
 
 import math
 import struct
@@ -141,7 +141,7 @@ def _int16(values: Array) -> list[int]:
 
 
 def parameter_answer(parameters: dict[str, float], request: Message, firmware: Firmware) -> list[Message]:
-    """Sets it, if asked to. PX4 carries an integer's bytes in the float field, and ignores a value of another type."""
+    """Answers a read or a write. PX4 puts an integer's bytes in the float field, and ignores other types."""
     name, is_whole = request.param_id, isinstance(parameters[request.param_id], int)
     kind = mavlink.MAV_PARAM_TYPE_INT32 if is_whole else mavlink.MAV_PARAM_TYPE_REAL32
     is_bytewise = is_whole and firmware == "px4"

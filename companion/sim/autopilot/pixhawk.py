@@ -40,7 +40,7 @@ class StreamSchedule:
         self._share = self._affordable_share()
 
     def set_interval(self, message_id: int, interval_us: float) -> bool:
-        """Whether there is such a stream."""
+        """Returns whether there is such a stream."""
         name = next((name for name in self.rates_hz if message_class(name).id == message_id), None)
         if name is None:
             return False
@@ -50,7 +50,7 @@ class StreamSchedule:
         return True
 
     def take(self, name: str, time_ns: int) -> bool:
-        """Whether the stream sends at this chance."""
+        """Whether the stream is due. If so, its next time is scheduled."""
         rate_hz = self.rates_hz.get(name, 0.0) * self._share
         if not rate_hz:
             return False
@@ -141,7 +141,7 @@ class Pixhawk:
         return self._next.time_ns - self.flight_ns if self._next else 0
 
     def flight_time(self, host_ns: int) -> int:
-        """The truth, which the companion can only estimate."""
+        """Converts a host time exactly. The daemon can only estimate this."""
         assert self._host_minus_flight_ns is not None, "the flight starts at the first exchange"
         return host_ns - self._host_minus_flight_ns
 
@@ -170,7 +170,7 @@ class Pixhawk:
 
     def _default_streams(self) -> StreamSchedule:
         settings = self._settings
-        budget = settings.baud / (20 if settings.firmware == "px4" else 10)  # PX4 allows itself half of the wire
+        budget = settings.baud / (20 if settings.firmware == "px4" else 10)  # PX4 allows itself half the bandwidth
         return StreamSchedule(settings.default_rates_hz or DEFAULT_RATES[settings.firmware], budget)
 
     def _pack(self, message: Message) -> bytes:
@@ -276,10 +276,10 @@ def decode_pose(message: Message, time_ns: int) -> NavigationPose:
 
 def received_poses(pixhawk: Pixhawk) -> list[NavigationPose]:
     """In true metres about the Pixhawk's origin, if it has one."""
-    return [_off_the_sphere(pose, pixhawk) for pose in _dated_poses(pixhawk)]
+    return [_in_true_metres(pose, pixhawk) for pose in _timed_poses(pixhawk)]
 
 
-def _off_the_sphere(pose: NavigationPose, pixhawk: Pixhawk) -> NavigationPose:
+def _in_true_metres(pose: NavigationPose, pixhawk: Pixhawk) -> NavigationPose:
     if pixhawk.origin is None:
         return pose
     latitude, longitude, altitude = pixhawk.origin
@@ -289,8 +289,8 @@ def _off_the_sphere(pose: NavigationPose, pixhawk: Pixhawk) -> NavigationPose:
     return replace(pose, position=np.array([north, east, pose.position[2]]))
 
 
-def _dated_poses(pixhawk: Pixhawk) -> list[NavigationPose]:
-    """As PX4 does it: by the stamps once TIMESYNC has been answered, else by arrival."""
+def _timed_poses(pixhawk: Pixhawk) -> list[NavigationPose]:
+    """Times the poses as PX4 does: by their stamps once TIMESYNC has been answered, and otherwise by arrival."""
     poses = pixhawk.messages(*POSE_MESSAGES)
     if not pixhawk.round_trips:
         return [decode_pose(each.message, pixhawk.flight_time(each.host_ns)) for each in poses]
@@ -299,7 +299,7 @@ def _dated_poses(pixhawk: Pixhawk) -> list[NavigationPose]:
 
 
 def received_events(pixhawk: Pixhawk) -> list[Event]:
-    """With the chunks of a long text joined again."""
+    """The STATUSTEXT messages, with the chunks of a long text joined."""
     events: list[Event] = []
     for each in pixhawk.messages("STATUSTEXT"):
         status = each.message

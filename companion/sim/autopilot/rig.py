@@ -20,7 +20,7 @@ _READ_BYTES = 65536
 _LONGEST_WAIT_S = 0.005
 
 
-class Wire(Protocol):
+class LinkEnd(Protocol):
     url: str  # the companion's link.url
 
     def fileno(self) -> int: ...
@@ -28,7 +28,7 @@ class Wire(Protocol):
     def read(self) -> bytes: ...
 
     def write(self, data: bytes) -> None:
-        """As on a real wire, what the other side has no room for is lost."""
+        """As on a real link, bytes that do not fit in the receiver's buffer are lost."""
 
     def close(self) -> None: ...
 
@@ -59,7 +59,7 @@ class PseudoTerminal:
 
 
 class LoopbackUdp:
-    """Listens on a free port, and sends to whoever spoke last."""
+    """Listens on a free port, and sends to the last sender."""
 
     def __init__(self) -> None:
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
@@ -91,14 +91,14 @@ class LoopbackUdp:
         return self._socket.recvfrom(_READ_BYTES)
 
 
-def play(pixhawk: Pixhawk, wire: Wire, on_step: Callable[[], None] = lambda: None) -> None:
-    """Until the samples run out. An exception from `on_step` ends it early."""
+def play(pixhawk: Pixhawk, link: LinkEnd, on_step: Callable[[], None] = lambda: None) -> None:
+    """Plays in real time until the samples run out. An exception from `on_step` ends it early."""
     while not pixhawk.finished:
-        incoming = wire.read()
+        incoming = link.read()
         if outgoing := pixhawk.exchange(time.monotonic_ns(), incoming):
-            wire.write(outgoing)
+            link.write(outgoing)
         on_step()
-        select.select([wire], [], [], min(max(pixhawk.next_sample_in_ns / NS_PER_S, 0), _LONGEST_WAIT_S))
+        select.select([link], [], [], min(max(pixhawk.next_sample_in_ns / NS_PER_S, 0), _LONGEST_WAIT_S))
 
 
 _START_LIMIT_S = 90.0
@@ -106,7 +106,7 @@ _STOP_LIMIT_S = 10.0
 
 
 class DaemonError(Exception):
-    """The daemon did not do its job. The message ends with its last words."""
+    """The daemon failed. The message ends with the last lines of its log."""
 
 
 class DaemonRig:
@@ -115,12 +115,12 @@ class DaemonRig:
     With no recording, it runs on the external odometry that the Pixhawk forwards.
     """
 
-    def __init__(self, wire: Wire, recording: Path | None, directory: Path, overrides: Sequence[str] = ()) -> None:
-        self._wire = wire
+    def __init__(self, link: LinkEnd, recording: Path | None, directory: Path, overrides: Sequence[str] = ()) -> None:
+        self._link = link
         self.log_path = directory / "daemon.log"
         self._ready_text = "Vision is ready" if recording else "Started"
         source = {"camera.source": f"folder:{recording.resolve()}"} if recording else {"odometry.source": "external"}
-        settings = {"link.url": wire.url, "log.directory": str(directory.resolve()), **source}
+        settings = {"link.url": link.url, "log.directory": str(directory.resolve()), **source}
         # As JSON, so that no character of a path is read as YAML.
         quoted = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in settings.items()]
         options = [word for setting in (*quoted, *overrides) for word in ("--set", setting)]
@@ -146,8 +146,8 @@ class DaemonRig:
         return self.log_path.read_text(errors="replace")
 
     def failure(self, what: str) -> DaemonError:
-        last_words = "\n".join(self.log().splitlines()[-15:])
-        return DaemonError(f"{what} The end of {self.log_path}:\n{last_words}")
+        log_tail = "\n".join(self.log().splitlines()[-15:])
+        return DaemonError(f"{what} The end of {self.log_path}:\n{log_tail}")
 
     def wait_for(self, text: str) -> None:
         deadline = time.monotonic() + _START_LIMIT_S
@@ -165,7 +165,7 @@ class DaemonRig:
             on_step()
 
         self.wait_for(self._ready_text)
-        play(pixhawk, self._wire, step)
+        play(pixhawk, self._link, step)
 
     def stop(self) -> int:
         self.process.terminate()

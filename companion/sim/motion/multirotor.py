@@ -21,7 +21,7 @@ from drivers.samples import Array, LandedState
 FORWARD, RIGHT, UP, YAW, AIRBORNE = range(5)
 
 _CLEAR_OF_GROUND_M = 1.0
-_TURN_RAD_S = math.radians(45)
+_YAW_RATE_RAD_S = math.radians(45)
 _MAX_ACCELERATION_M_S2 = 3.5
 _SHORTEST_LEG_S, _LIFT_OFF_S = 0.5, 2.0
 _MAX_LEGS = 200_000
@@ -140,7 +140,7 @@ def _travel_times(values: Array, stops: Array, speeds: Array, route: Route) -> A
     steps = np.diff(values, axis=0)
     # From or to a standstill, the mean speed is well below the top speed.
     slowness = 1 + 0.5 * stops[:-1] + 0.5 * stops[1:]
-    times = np.maximum(_cruise_times(steps, speeds, route) * slowness, np.abs(steps[:, YAW]) / _TURN_RAD_S)
+    times = np.maximum(_cruise_times(steps, speeds, route) * slowness, np.abs(steps[:, YAW]) / _YAW_RATE_RAD_S)
     return np.asarray(np.maximum(times, np.where(steps[:, AIRBORNE] != 0, _LIFT_OFF_S, _SHORTEST_LEG_S)))
 
 
@@ -159,7 +159,7 @@ def _fit(values: Array, stops: Array, durations: Array) -> Array:
 def _knot_rates(values: Array, stops: Array, durations: Array) -> tuple[Array, Array]:
     means = np.diff(values, axis=0) / durations[:, None]
     before, after = np.vstack([means[:1], means]), np.vstack([means, means[-1:]])
-    # Height and yaw never overshoot a knot: the ground is hard.
+    # Height and yaw never overshoot a knot, or the path could go below the ground.
     velocity = np.where(before * after > 0, np.where(np.abs(before) < np.abs(after), before, after), 0.0)
     acceleration = np.zeros_like(velocity)
     speeds = np.linalg.norm([before[:, :2], after[:, :2]], axis=-1, keepdims=True)

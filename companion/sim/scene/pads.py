@@ -22,7 +22,7 @@ _SHEET_FROM_PAD = np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, -1]])  # right, down
 
 
 def configured_markers(scenario: Scenario) -> tuple[MarkerConfig, ...]:
-    """As a user would list them. A pad that repeats another's markers is a copy that the user knows nothing of."""
+    """The markers as a user would configure them. A pad that repeats another's markers is not listed again."""
     markers: dict[tuple[str, int], MarkerConfig] = {}
     for marker in (marker for pad in scenario.pads for marker in pad.markers):
         markers.setdefault((marker.dictionary, marker.id), marker)
@@ -35,7 +35,7 @@ class Pads:
         self._prints: dict[int, tuple[Artwork, Texture]] = {}
 
     def poses(self, time_s: float) -> Iterator[tuple[int, Poses]]:
-        """Of each pad that is there, with its number."""
+        """Yields the number and pose of each pad that is present."""
         scenario = self._scenario
         if active(scenario.faults, MarkerHidden, time_s):
             return

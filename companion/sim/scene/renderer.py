@@ -42,10 +42,10 @@ class Rays:
             normalised = normalised[(rows * camera.width + columns).ravel()]
         self.lit = np.logical_not(blind).astype(np.float32)
         self.x, self.y = np.ascontiguousarray(normalised.T, np.float32).reshape(2, *shape)
-        slope = lens.linearise(normalised)[1]
-        self.pixels_per_unit = np.ascontiguousarray(slope.transpose(1, 2, 0), np.float32).reshape(2, 2, *shape)
+        jacobian = lens.linearise(normalised)[1]
+        self.pixels_per_unit = np.ascontiguousarray(jacobian.transpose(1, 2, 0), np.float32).reshape(2, 2, *shape)
         # The side of a square pixel on the plane z = 1, scaled so that a surface's range and slant can be divided out.
-        area = 1 / np.abs(np.linalg.det(slope)).reshape(shape)
+        area = 1 / np.abs(np.linalg.det(jacobian)).reshape(shape)
         self.spread = np.sqrt(area * np.sqrt(1 + self.x**2 + self.y**2)).astype(np.float32)
         self.bands = [slice(top, top + _BAND_ROWS) for top in range(0, camera.height, _BAND_ROWS)]
         starts = np.arange(0, camera.width, _BLOCK_COLUMNS)
@@ -85,7 +85,7 @@ class View:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Sight:
+class _Projection:
     """The faces as seen from one pose."""
 
     lines: Array  # (F, 3, 3): dotted with a ray, the rows give u / depth, v / depth and 1 / depth
@@ -106,13 +106,13 @@ class Renderer:
     def render(self, world_from_camera: Poses, time_s: float = 0.0) -> View:
         if (loose := self._scene.loose_faces(time_s)) or self._sky != len(self._scene.faces):
             self._set_faces(self._scene.faces + loose)
-        sight = self._sight(world_from_camera)
-        inverse_depth = self._cast(sight)
-        grey = self._shade(sight, inverse_depth)
+        projection = self._project(world_from_camera)
+        inverse_depth = self._cast(projection)
+        grey = self._shade(projection, inverse_depth)
         for index, texture in self._own_textures.items():
-            self._shade_apart(grey, inverse_depth, index, texture, sight.distance[index])
+            self._shade_apart(grey, inverse_depth, index, texture, projection.distance[index])
         for step in (1, grey.shape[1]):
-            self._smooth_edges(grey, sight, step)
+            self._smooth_edges(grey, projection, step)
         return View(grey, inverse_depth)
 
     def _set_faces(self, faces: Sequence[Face]) -> None:
@@ -125,7 +125,7 @@ class Renderer:
         self._sky = len(faces)  # its index, after the faces'
         self._brightness = np.array([*(face.brightness for face in faces), 0], np.float32)
 
-    def _sight(self, camera: Poses) -> _Sight:
+    def _project(self, camera: Poses) -> _Projection:
         local = apply(self._axes, camera.position - self._centres)
         directions = self._axes @ camera.rotation
         # Whole periods are taken off in double precision, or a place far from the origin would not fit in single.
@@ -135,27 +135,27 @@ class Renderer:
         lines = np.concatenate([directions[:, :2] + foot[..., None] * depth_line, depth_line], axis=1)
         low, high = foot - local[:, :2] - self._half_sizes, foot - local[:, :2] + self._half_sizes
         sides = np.hstack([lines[:, :2] - low[..., None] * depth_line, high[..., None] * depth_line - lines[:, :2]])
-        return _Sight(lines, low, high, sides, local[:, 2])
+        return _Projection(lines, low, high, sides, local[:, 2])
 
-    def _cast(self, sight: _Sight) -> Plane:
+    def _cast(self, projection: _Projection) -> Plane:
         """Finds the nearest face at each pixel, and the place on it."""
         nearest = np.full(self._face.shape, 1 / _FARTHEST_M, np.float32)
         self._face.fill(self._sky)
-        facing = np.flatnonzero(sight.distance > _NEAR_M)
-        for shape, window in self.rays.windows(sight.sides[facing]):
-            self._cast_face(sight, int(facing[shape]), window, nearest)
+        facing = np.flatnonzero(projection.distance > _NEAR_M)
+        for shape, window in self.rays.windows(projection.sides[facing]):
+            self._cast_face(projection, int(facing[shape]), window, nearest)
         return nearest
 
-    def _cast_face(self, sight: _Sight, index: int, window: Window, nearest: Plane) -> None:
+    def _cast_face(self, projection: _Projection, index: int, window: Window, nearest: Plane) -> None:
         x, y = self.rays.x[window], self.rays.y[window]
-        *place_lines, (a, b, c) = sight.lines[index].tolist()
+        *place_lines, (a, b, c) = projection.lines[index].tolist()
         inverse_depth = cv2.addWeighted(x, a, y, b, c)
         hit = inverse_depth > nearest[window]
         if not hit.any():
             return
         place = []
         for (a, b, c), low, high in zip(
-            place_lines, sight.low[index].tolist(), sight.high[index].tolist(), strict=True
+            place_lines, projection.low[index].tolist(), projection.high[index].tolist(), strict=True
         ):
             coordinate = cv2.divide(cv2.addWeighted(x, a, y, b, c), inverse_depth)
             hit &= (coordinate >= low) & (coordinate <= high)
@@ -166,9 +166,9 @@ class Renderer:
             np.copyto(buffer[window], values, where=hit)
         np.copyto(self._face[window], index, where=hit)
 
-    def _shade(self, sight: _Sight, inverse_depth: Plane) -> Plane:
+    def _shade(self, projection: _Projection, inverse_depth: Plane) -> Plane:
         grey = np.full(inverse_depth.shape, SKY_GREY, np.float32)
-        closeness = np.append(FOOTPRINT_SCALE / np.maximum(sight.distance, _NEAR_M), 1).astype(np.float32)
+        closeness = np.append(FOOTPRINT_SCALE / np.maximum(projection.distance, _NEAR_M), 1).astype(np.float32)
         for band in self.rays.bands:
             solid = self._face[band] != self._sky
             if solid.any():
@@ -187,23 +187,23 @@ class Renderer:
             footprint = self.rays.spread[box] * np.float32(FOOTPRINT_SCALE / distance) / np.square(inverse_depth[box])
             np.copyto(grey[box], texture.sample(self._u[box], self._v[box], footprint), where=is_seen[box])
 
-    def _smooth_edges(self, image: Plane, sight: _Sight, step: int) -> None:
+    def _smooth_edges(self, image: Plane, projection: _Projection, step: int) -> None:
         """Where an outline passes between two pixels `step` apart, the one that it cuts takes a share of the other."""
         faces, grey = self._face.ravel(), image.ravel()
         first = np.flatnonzero(faces[:-step] != faces[step:])
         if step == 1:
             first = first[(first + 1) % image.shape[1] != 0]
         second = first + step
-        ends, begins = self._reach(sight, first, second), 1 - self._reach(sight, second, first)
+        ends, begins = self._reach(projection, first, second), 1 - self._reach(projection, second, first)
         crossing = np.where(ends < 1, ends, np.where(begins > 0, begins, 0.5))
         difference = grey[second] - grey[first]
         grey[first] += np.maximum(0.5 - crossing, 0) * difference
         grey[second] -= np.maximum(crossing - 0.5, 0) * difference
 
-    def _reach(self, sight: _Sight, start: NDArray[np.intp], end: NDArray[np.intp]) -> Array:
+    def _reach(self, projection: _Projection, start: NDArray[np.intp], end: NDArray[np.intp]) -> Array:
         """How far toward the pixel `end` the face seen at `start` goes: 1 if it passes on, or is the sky."""
         face = self._face.take(start)
-        a, b, c = np.ascontiguousarray(sight.sides.T).take(face, axis=2, mode="clip")
+        a, b, c = np.ascontiguousarray(projection.sides.T).take(face, axis=2, mode="clip")
         inside, beyond = (a * self.rays.x.take(pixel) + b * self.rays.y.take(pixel) + c for pixel in (start, end))
         inside, beyond = np.maximum(inside, 1e-12), np.minimum(beyond, 0)
         return np.where(face == self._sky, 1, (inside / (inside - beyond)).min(0))

@@ -1,7 +1,7 @@
 """Endless hills and their cover, as seen from above.
 
 Relief and cover are smooth, so rays are cast on a coarse grid and the places that they reach are interpolated. The
-cover is a sum of tiles, each turned and warped in its own way, so no view comes twice.
+cover is a sum of tiles, each with its own rotation and warp, so no view repeats.
 """
 
 import math
@@ -40,7 +40,7 @@ class _Ripples:
 
     def __call__(self, places: Array) -> Array:
         angles = places @ self._rates + self._phases
-        # Single precision is several times faster, once whole turns are taken off.
+        # Single precision is several times faster, once whole periods are taken off.
         angles -= math.tau * np.rint(angles[:1] / math.tau)
         values: Array = np.sin(angles.astype(np.float32)) @ self._amplitudes
         return values
@@ -49,7 +49,7 @@ class _Ripples:
 @dataclass(frozen=True, slots=True, eq=False)
 class _Cover:
     layer: Layer
-    turn: Array  # 2x2
+    rotation: Array  # 2x2
     warps: tuple[_Ripples, _Ripples]
     gain: float
 
@@ -63,13 +63,13 @@ class Terrain:
         self._lakes = [(heading @ [each.forward_m, each.right_m], each.radius_m) for each in self._scenery.lakes]
 
     def down_m(self, places: Array) -> Array:
-        """Of the ground at (N, 2) places."""
+        """The z of the ground at (N, 2) places."""
         rise = 1 - np.exp(-(places**2).sum(1) / (_LEVEL_WITHIN_M + 8 * self._scenery.relief_m) ** 2)
         down: Array = self._ground_down_m - self._scenery.relief_m * rise * self._hills(places)
         return down
 
     def depths(self, origin: Array, rays: Array) -> Array:
-        """In lengths of these (N, 3) rays. It takes the hills to hide nothing, which holds for steep views."""
+        """Depths in units of these (N, 3) rays. Hills are assumed to hide nothing, which holds for steep views."""
         dips = np.maximum(rays[:, 2], _LEAST_DIP)
 
         def above(depths: Array) -> Array:
@@ -102,8 +102,8 @@ class Terrain:
         covers = []
         for layer, gain in layers:
             first, second = (_Ripples(random, 3.3 * layer.period_m[0], 1.7 * layer.period_m[0], 3) for _ in range(2))
-            turn = about_z(random.uniform(0, math.tau))[:2, :2]
-            covers.append(_Cover(layer, turn, (first, second), gain * scenery.contrast))
+            rotation = about_z(random.uniform(0, math.tau))[:2, :2]
+            covers.append(_Cover(layer, rotation, (first, second), gain * scenery.contrast))
         return covers
 
 
@@ -129,7 +129,7 @@ class TerrainRenderer:
             period = np.array(cover.layer.period_m)
             if footprints.min() * cover.layer.size / period[0] < _FAINT_BELOW_TEXELS:
                 warp = np.column_stack([each(places) for each in cover.warps])
-                on_tile = places @ cover.turn + _WARP_SHARE * period[0] * warp
+                on_tile = places @ cover.rotation + _WARP_SHARE * period[0] * warp
                 u, v = map(self._full, (on_tile - period * np.floor(on_tile[len(on_tile) // 2] / period)).T)
                 for band in self.rays.bands:
                     grey[band] += np.float32(cover.gain) * (cover.layer.sample(u[band], v[band], footprint[band]) - 128)

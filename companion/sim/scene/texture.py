@@ -118,7 +118,7 @@ def photograph_texture(path: Path, width_m: float) -> Texture:
 
 
 def _patches(random: np.random.Generator) -> Array:
-    """Turned rectangles, with the same contrast in every octave of size, scaled to unit variance."""
+    """Rotated rectangles, with the same contrast in every octave of size, scaled to unit variance."""
     total = np.zeros((_TILE, _TILE), np.float32)
     for size in (2, 4, 8, 16, 32, 64, 128):
         # The smallest patches are too many to draw, and few enough are seen at once for a part to be repeated.
@@ -132,9 +132,9 @@ def _patches(random: np.random.Generator) -> Array:
 def _octave(random: np.random.Generator, side: int, size: int) -> Plane:
     count = round(0.06 * (side / size) ** 2)
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * random.uniform(0.4, 1.0, (count, 1, 2)) * size
-    turned = (corners @ [1, 1j]) * np.exp(1j * random.uniform(0, math.tau, (count, 1)))
+    rotated = (corners @ [1, 1j]) * np.exp(1j * random.uniform(0, math.tau, (count, 1)))
     margin = 2 * size
-    outlines = np.stack([turned.real, turned.imag], -1) + margin + random.uniform(0, side, (count, 1, 2))
+    outlines = np.stack([rotated.real, rotated.imag], -1) + margin + random.uniform(0, side, (count, 1, 2))
     greys = 128 + random.choice([-1, 1], count) * random.integers(50, 127, count)
     canvas = np.full((side + 2 * margin,) * 2, 128, np.uint8)
     for outline, grey in zip(np.round(16 * outlines).astype(np.int32), greys.tolist(), strict=True):

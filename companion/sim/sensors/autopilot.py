@@ -158,7 +158,7 @@ class Sensors:
             yield from map(LandedSample, stamps.tolist(), map(self.aircraft.landed_state, times_s))
 
 
-# Of the amplitude of heavy vibration. Harmonics that the IMU samples too slowly come out as broadband noise.
+# The broadband share of heavy vibration. Harmonics that the IMU samples too slowly alias into noise.
 _BROADBAND_SHARE = 0.3
 
 
@@ -169,7 +169,7 @@ class Injector:
         self._tones = [Waves(self._shaking, *ROTOR_BAND_HZ) for _ in range(2)]
         self._reflections = Waves(stream(seed, "multipath"), 0.02, 0.5, fall_off=1.0)
 
-    def spoil(self, samples: Iterable[AutopilotSample]) -> Iterator[AutopilotSample]:
+    def inject(self, samples: Iterable[AutopilotSample]) -> Iterator[AutopilotSample]:
         for sample in samples:
             time_s = self._period.seconds(sample.time_ns)
             match sample:

@@ -39,15 +39,15 @@ def nominal_cameras(settings: CameraSettings) -> tuple[CameraCalibration, ...]:
 
 
 def true_cameras(nominal: Sequence[CameraCalibration], errors: RigErrors) -> tuple[CameraCalibration, ...]:
-    """The pair turns as one body about the first camera, and stretches away from it."""
-    turn = exp_so3(np.radians(errors.rotation_deg))
+    """The pair is rotated as one body about the first camera, and its baseline is scaled."""
+    rotation = exp_so3(np.radians(errors.rotation_deg))
     pivot = nominal[0].imu_from_camera[:3, 3]
     time_offset_s = nominal[0].time_offset_s + errors.time_offset_s
     cameras = []
     for camera in nominal:
         mount = camera.imu_from_camera.copy()
-        mount[:3, :3] = turn @ mount[:3, :3]
-        mount[:3, 3] = pivot + errors.baseline_scale * turn @ (mount[:3, 3] - pivot)
+        mount[:3, :3] = rotation @ mount[:3, :3]
+        mount[:3, 3] = pivot + errors.baseline_scale * rotation @ (mount[:3, 3] - pivot)
         cameras.append(replace(camera, imu_from_camera=mount, time_offset_s=time_offset_s))
     return tuple(cameras)
 
@@ -71,7 +71,7 @@ class Cameras:
         self._mounts = [Poses.from_matrices(camera.imu_from_camera) for camera in cameras]
         self._time_offset_s = cameras[0].time_offset_s
         self._imu_poses, self._settings, self._faults, self._seed = imu_poses, scenario.camera, scenario.faults, seed
-        # Fresh normal numbers would take half as long as the drawing. Two random stretches of a store are summed.
+        # Drawing new noise would take half as long as rendering, so two random slices of stored noise are summed.
         pixels = max(camera.width * camera.height for camera in cameras)
         self._grain = stream(seed, "grain").standard_normal(pixels + 2**20, np.float32)
         self._grain *= self._settings.noise / math.sqrt(2)
@@ -82,15 +82,15 @@ class Cameras:
         stamps = (stamp for block, _ in period.ticks(self._settings.rate_hz) for stamp in block.tolist())
         for index, stamp in enumerate(stamps):
             time_s, random = period.seconds(stamp), stream(self._seed, "frame", index)
-            luck = random.uniform()
-            dropped = any(luck < fault.share for fault in active(self._faults, DroppedFrames, time_s))
+            draw = random.uniform()
+            dropped = any(draw < fault.share for fault in active(self._faults, DroppedFrames, time_s))
             if dropped or not is_known(time_s):
                 continue
             if not (images and active(self._faults, FrozenFrames, time_s)):
-                images = self.shoot(time_s, random)
+                images = self.capture(time_s, random)
             yield Frame(stamp, images)
 
-    def shoot(self, time_s: float, random: np.random.Generator) -> tuple[Image, ...]:
+    def capture(self, time_s: float, random: np.random.Generator) -> tuple[Image, ...]:
         return tuple(self._digitise(light, random) for light in self._expose(time_s))
 
     def _expose(self, time_s: float) -> Iterator[Plane]:
@@ -123,11 +123,11 @@ def _renderers(scene: Scene | Terrain, cameras: Sequence[CameraCalibration]) -> 
 
 def _smear(view: View, rays: Rays, opening: Poses, closing: Poses) -> Plane:
     """Motion blur: the mean along the line that each point draws while the shutter is open."""
-    turn_x, turn_y, turn_z = log_so3(opening.rotation.T @ closing.rotation).tolist()
+    angle_x, angle_y, angle_z = log_so3(opening.rotation.T @ closing.rotation).tolist()
     move_x, move_y, move_z = ((closing.position - opening.position) @ opening.rotation).tolist()
-    approach = move_z * view.inverse_depth + turn_x * rays.y - turn_y * rays.x
-    flow_x = rays.x * approach - move_x * view.inverse_depth - turn_y + turn_z * rays.y
-    flow_y = rays.y * approach - move_y * view.inverse_depth + turn_x - turn_z * rays.x
+    approach = move_z * view.inverse_depth + angle_x * rays.y - angle_y * rays.x
+    flow_x = rays.x * approach - move_x * view.inverse_depth - angle_y + angle_z * rays.y
+    flow_y = rays.y * approach - move_y * view.inverse_depth + angle_x - angle_z * rays.x
     across, down = (row[0] * flow_x + row[1] * flow_y for row in rays.pixels_per_unit)
     longest_px = float(cv2.magnitude(across, down).max())
     steps = min(_MAX_SMEAR_STEPS, 1 + math.ceil(longest_px / _SMEAR_STEP_PX))

@@ -1,4 +1,4 @@
-"""An outside odometry: the true motion of a sensor, in a frame and scale of its own, with drift and faults."""
+"""An external odometry: the true motion of a sensor, in a frame and scale of its own, with drift and faults."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ from companion.sim.scenario import OdometrySettings, Scenario
 from companion.sim.sensors.autopilot import Period
 from drivers.samples import Array, ExternalPose
 
-# With `drift` 1, for each root metre flown: radians, metres, and a share of the scale.
+# Random walks per square root of a metre flown, at `drift` 1: radians, metres, and a share of the scale.
 _WALKS = np.repeat([7e-4, 0.012, 0.001], [3, 3, 1])
 
 
@@ -34,11 +34,11 @@ def imu_from_sensor(settings: OdometrySettings) -> Array:
 def external_poses(
     true_poses: Callable[[Array], Poses], scenario: Scenario, period: Period, seed: int
 ) -> Iterator[tuple[ExternalPose, Array]]:
-    """Each with the true metres per unit on its axes."""
+    """Yields each pose with the true metres per unit on its axes."""
     settings, faults = scenario.odometry, scenario.faults
     random, mount = stream(seed, "odometry"), Poses.from_matrices(imu_from_sensor(settings))
     bearing = stream(seed, "odometry fault").uniform(0, math.tau)
-    astray = np.array([math.cos(bearing), math.sin(bearing), 0.0])
+    fault_direction = np.array([math.cos(bearing), math.sin(bearing), 0.0])
     last: Poses | None = None
     odom_from_ned: Array = np.eye(3)
     position, units_per_m = np.zeros(3), 1 / settings.scale
@@ -57,7 +57,7 @@ def external_poses(
             odom_from_ned, units_per_m = odom_from_ned @ exp_so3(walk[:3]), units_per_m * math.exp(walk[6])
             grown = 1 + settings.scale_change * time_s / period.seconds(period.end_ns)
             units = units_per_m / grown / np.array(settings.axis_scales)
-            earlier, error = error, fault_error_m(scenario, time_s) * astray
+            earlier, error = error, fault_error_m(scenario, time_s) * fault_direction
             position = position + units * (odom_from_ned @ (step + walk[3:6] + error - earlier))
             attitude = (
                 odom_from_ned @ sensor.rotation @ exp_so3(math.radians(settings.attitude_noise_deg) * noise[7:10])

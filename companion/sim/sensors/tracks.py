@@ -1,4 +1,4 @@
-"""Feature tracks without images, for runs that are too many or too long to render. They know no lens or mismatch."""
+"""Feature tracks without images, for runs that are too long to render. They have no distortion or mismatches."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,7 @@ from drivers.samples import NS_PER_S, Array, Frame
 
 _FEATURES = 120
 _LOST_PER_FRAME, _LOST_OVER_TERRAIN = 0.02, 0.005  # where nothing is hidden, and the view changes slowly
-# White noise, and slide for each root pixel moved. Over terrain: a little more than the tracker shows on its images.
+# White noise, and drift per square root of a pixel moved. Over terrain they slightly exceed the real tracker's.
 _ERRORS_PX, _ERRORS_OVER_TERRAIN_PX = (0.2, 0.05), (0.06, 0.008)
 # A ray meets the ground, or something that stands on it this far away.
 _NEAREST_M, _FARTHEST_M = 4.0, 40.0

@@ -66,13 +66,13 @@ class AslWriter:
     """A context manager. The IMU is the body frame, and a sensor's folder appears with its first sample."""
 
     def __init__(self, path: Path, calibration: Calibration, imu_from_sensor: Array | None = None) -> None:
-        """`imu_from_sensor` is the outside odometry's mount. Without it, odom0 states none."""
+        """`imu_from_sensor` is the external odometry's mount. Without it, odom0 states none."""
         self._sensors = path / "mav0"
         self._calibration = calibration
         self._imu_from_sensor = imu_from_sensor
         self._tables: dict[str, TextIO] = {}
         self._open_files = ExitStack()
-        _claim(path)
+        _prepare_folder(path)
 
     def __enter__(self) -> Self:
         return self
@@ -157,8 +157,8 @@ def _matrix(transform: Array) -> dict[str, Any]:
     return {"cols": 4, "rows": 4, "data": transform.ravel().tolist()}
 
 
-def _claim(path: Path) -> None:
-    """Makes the folder ready. Of an earlier run it removes what a writer makes, and leaves what a user added."""
+def _prepare_folder(path: Path) -> None:
+    """Removes the files that an earlier run wrote, and keeps those that a user added."""
     signature = path / "mav0" / _SIGNATURE_FILE
     if signature.is_file() and signature.read_bytes() == _SIGNATURE:
         for sensor in COLUMNS:

@@ -16,7 +16,7 @@ from drivers.files.documents import Entry
 from drivers.files.paths import child
 from drivers.recordings import asl_format
 from drivers.recordings.asl_format import ATTITUDE, BARO, CAMERAS, CONFIG_FILE, GPS, IMU
-from drivers.recordings.bags.messages import GreyMaker, pose_of
+from drivers.recordings.bags.messages import GreyConverter, pose_of
 from drivers.recordings.bags.survey import Survey, Topic, TopicRows, joined_imu
 from drivers.recordings.bags.topics import ACCEL, GYRO, TRUTH, TopicChoice
 from drivers.recordings.calibration.camera_info import CameraInfo, on_first, read_camera_info
@@ -37,7 +37,7 @@ _ALL_COLUMNS = 7
 class _ImageSource:
     table: TopicRows
     row: Row
-    maker: GreyMaker
+    converter: GreyConverter
 
     def __str__(self) -> str:
         return self.table.at(self.row.line)
@@ -65,7 +65,7 @@ class BagRecording(TabledRecording[TopicRows]):
         return dict(zip(self.camera_names, self.calibration.cameras, strict=True))
 
     def truth(self) -> Trajectory | None:
-        """Taken to be of the IMU."""
+        """The truth is assumed to be the IMU's pose."""
         table = self._table(asl_format.TRUTH)
         return read_poses(table, scalar_first=True) if table else None
 
@@ -86,29 +86,29 @@ class BagRecording(TabledRecording[TopicRows]):
 
     def _frames(self, cameras: Mapping[str, CameraCalibration]) -> Iterator[Frame]:
         tables = self._open(*cameras)
-        makers = [GreyMaker() for _ in tables]
-        stamped = ((rows[0].time_ns, list(map(_ImageSource, tables, rows, makers))) for rows in paired(tables))
+        converters = [GreyConverter() for _ in tables]
+        stamped = ((rows[0].time_ns, list(map(_ImageSource, tables, rows, converters))) for rows in paired(tables))
         if_none = f"{tables[0].place}: none of its images can be read. Name another topic with --topic."
         return decoded_frames(stamped, self._image, list(cameras.values()), str(self.path), if_none)
 
     def _image(self, source: _ImageSource) -> Image:
         if (message := self._survey.image_message(source.row)) is None:
             raise InputError(f"{source}: the image is damaged.")
-        return source.maker.grey(message, str(source))
+        return source.converter.grey(message, str(source))
 
 
 def read_bag_calibration(survey: Survey, topics: Sequence[Topic], imu: Topic | None) -> Calibration:
     if not topics:
         return Calibration(())
     infos, frames = zip(*(_info(survey, topic) for topic in topics), strict=True)
-    # The transforms are to the raw image's axes, from which a rectified image's are turned.
-    turns = [np.eye(4) for _ in infos]
-    for turn, info in zip(turns, infos, strict=True):
-        turn[:3, :3] = info.rectified_from_raw.T @ info.camera.imu_from_camera[:3, :3]
+    # The transforms lead to the raw image's axes. A rectified image's axes are rotated from those.
+    raw_from_delivered = [np.eye(4) for _ in infos]
+    for rotation, info in zip(raw_from_delivered, infos, strict=True):
+        rotation[:3, :3] = info.rectified_from_raw.T @ info.camera.imu_from_camera[:3, :3]
     # A stereo driver may give both images the left camera's frame. P then holds the baseline.
     link = _between(survey, frames[0], frames[-1])
     if link is not None and np.linalg.norm(link[:3, 3]) >= MIN_BASELINE_M:
-        poses = np.eye(4), np.linalg.inv(turns[0]) @ link @ turns[1]
+        poses = np.eye(4), np.linalg.inv(raw_from_delivered[0]) @ link @ raw_from_delivered[1]
         cameras = [replace(info.camera, imu_from_camera=pose) for info, pose in zip(infos, poses, strict=True)]
     else:
         cameras = on_first(list(infos))
@@ -118,12 +118,12 @@ def read_bag_calibration(survey: Survey, topics: Sequence[Topic], imu: Topic | N
         return Calibration(tuple(cameras), unposed=lack)
     if frames[0].endswith("_link"):
         log.warning("%s: '%s' is taken as an optical frame, whose z axis looks out", survey.path, frames[0])
-    mount = imu_from_first @ turns[0]
+    mount = imu_from_first @ raw_from_delivered[0]
     return Calibration(tuple(replace(each, imu_from_camera=mount @ each.imu_from_camera) for each in cameras))
 
 
 def _info(survey: Survey, topic: Topic) -> tuple[CameraInfo, str]:
-    """With its frame. By convention it lies beside the image's topic."""
+    """The calibration and its frame name. By convention, camera_info is published beside the image's topic."""
     image = topic.name.removesuffix("/compressed")
     names = f"{image}/camera_info", f"{image.rpartition('/')[0]}/camera_info"
     if (name := next((each for each in names if each in survey.camera_infos), None)) is None:
@@ -142,7 +142,7 @@ def _info(survey: Survey, topic: Topic) -> tuple[CameraInfo, str]:
 
 
 def _entry(value: Any, place: str, name: str) -> Entry:
-    """So that a message is checked as a file is."""
+    """Wraps a message as a document, so that it passes through the same checks as a file."""
     if isinstance(value, np.ndarray):
         return Entry([Entry(str(each), place, name) for each in value.tolist()], place, name)
     if isinstance(fields := getattr(value, "__dict__", value), Mapping):
@@ -151,7 +151,7 @@ def _entry(value: Any, place: str, name: str) -> Entry:
 
 
 def _between(survey: Survey, target: str, source: str) -> Array | None:
-    """Target from source. Sensors that merely share a frame's name say nothing of their poses."""
+    """Returns target_from_source. Two sensors with the same frame name give None, as that says nothing of poses."""
     if target == source:
         return None
     ours, theirs = _ancestors(survey, target), _ancestors(survey, source)
@@ -167,7 +167,7 @@ def _between(survey: Survey, target: str, source: str) -> Array | None:
 
 
 def _ancestors(survey: Survey, frame: str) -> dict[str, Array]:
-    """Each of them from this frame."""
+    """Returns ancestor_from_frame for each ancestor of the frame."""
     poses: dict[str, Array] = {frame: np.eye(4)}
     while (link := survey.transforms.get(frame)) and (parent := link.header.frame_id.strip("/")) not in poses:
         numbers, step = pose_of(link), np.eye(4)

@@ -29,7 +29,7 @@ _FIX_TYPES = {0: 3, 1: 4, 2: 4}  # by NavSatStatus: plain, and augmented from sa
 
 
 class Decoder:
-    """By the standard definitions, which every distribution shares. Older ROS 2 bags hold none of their own."""
+    """Decodes by the standard message definitions, because older ROS 2 bags hold none of their own."""
 
     def __init__(self, path: Path) -> None:
         try:
@@ -64,7 +64,7 @@ def _definitions(is_ros1: bool) -> Any:
 
 
 def stamp_ns(message: Any) -> int:
-    """When it was measured. The bag's own time is when it reached the recorder."""
+    """The time of measurement. The bag's own time is when the message reached the recorder."""
     return int(message.header.stamp.sec * NS_PER_S + message.header.stamp.nanosec)
 
 
@@ -137,13 +137,13 @@ def encoding_of(message: Any) -> str:
     return str(message.format if hasattr(message, "format") else message.encoding).strip().lower()
 
 
-def holds_ranges(encoding: str) -> bool:
-    """Depth and disparity, by convention."""
+def is_depth_encoding(encoding: str) -> bool:
+    """Whether the encoding is one that conventionally holds depth or disparity."""
     return bool(_RANGES.search(encoding))
 
 
-class GreyMaker:
-    """For one camera. Its 16-bit values may hold 10 or 12 bits, which the brightest so far tells."""
+class GreyConverter:
+    """Converts one camera's images. 16-bit values may hold only 10 or 12 bits, judged by the brightest so far."""
 
     def __init__(self) -> None:
         self._bits = _SENSOR_BITS[0]

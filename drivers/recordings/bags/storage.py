@@ -59,15 +59,15 @@ class Storage(ABC):
 
     @abstractmethod
     def blocks(self) -> Iterator[tuple[int, list[Message]]]:
-        """In the order of the file, each after its key."""
+        """Yields each block's key and messages, in file order."""
 
     @abstractmethod
     def block(self, key: int) -> list[Message]:
-        """Again, after `blocks`."""
+        """Reads one block again, by a key that `blocks` gave."""
 
 
 class RecordFile(Storage):
-    """A run of records, each keyed by its place, of which some hold more records."""
+    """A file that is a sequence of records, keyed by their offsets. A chunk is a record that holds more records."""
 
     MARK: bytes
 
@@ -93,7 +93,7 @@ class RecordFile(Storage):
         """Reads the next one. Raises one of _DAMAGE if there is none."""
 
     def _chunk(self, packed: bytes, method: str, size: int) -> list[Message]:
-        """As many of its messages as are whole."""
+        """Returns the messages that are complete."""
         if size > MAX_BLOCK_BYTES:
             raise _too_large(self.path)
         data = unpacked(packed, method, self.path)
@@ -128,7 +128,7 @@ def _take_counted(file: IO[bytes]) -> bytes:
 
 
 def unpacked(packed: bytes, method: str, path: Path) -> bytes:
-    """For as far as it is sound."""
+    """Decompresses up to the first damage."""
     if method in ("", "none"):
         return packed
     source = io.BytesIO(packed)
@@ -219,7 +219,7 @@ class McapFile(RecordFile):
             size, checksum, method = _take_number(body, 8), _take_number(body, 4), _take_counted(body).decode()
             stated = _take_number(body, 8)
             data = unpacked(packed := body.read(stated), method, self.path)
-            # A chunk that is only cut short is sound up to there.
+            # A truncated chunk fails its checksum, but is valid up to the cut.
             if checksum and len(packed) == stated and zlib.crc32(data) != checksum:
                 self.is_damaged = True
             else:
@@ -240,7 +240,7 @@ class McapFile(RecordFile):
 
 
 def is_foreign(path: Path) -> bool:
-    """Whether it is plainly not the daemon's log, which has no profile, and its own metadata after the header."""
+    """Whether an MCAP file is a bag. The daemon's log has no profile, and its own metadata follows the header."""
     with path.open("rb") as file, suppress(*_DAMAGE):
         file.seek(len(McapFile.MARK))
         if _take_counted(_next_mcap_record(file)[1]):
@@ -276,7 +276,7 @@ class SqliteFile(Storage):
             self._channels = {number: Channel.of(str(name), str(kind), False) for number, name, kind in topics}
         except _SQLITE_DAMAGE as error:
             raise InputError(
-                f"{path}: not a readable ROS 2 bag ({error}). Copy it again, or mend it with sqlite3's .recover."
+                f"{path}: not a readable ROS 2 bag ({error}). Copy it again, or repair it with sqlite3's .recover."
             ) from None
 
     def blocks(self) -> Iterator[tuple[int, list[Message]]]:
@@ -308,7 +308,7 @@ _KINDS = Ros1File, McapFile, SqliteFile
 
 
 def is_bag(path: Path) -> bool:
-    """By a file's first bytes or, if those are damaged, its name."""
+    """Judged by a file's first bytes or, if those are damaged, by its name."""
     if path.is_dir():
         return bool(_parts_in(path))
     head, named = _head(path), _PART_NAME.fullmatch(path.name)

@@ -73,7 +73,7 @@ class TopicRows(Rows):
 
 
 def joined_imu(gyro: Rows, accel: Rows) -> Iterator[Row]:
-    """At the gyro's stamps, with the acceleration interpolated to them, though not across a gap."""
+    """Joins two topics at the gyro's stamps. The acceleration is interpolated, but not across a gap."""
     forces = iter(accel)
     before = after = next(forces, None)
     for row in gyro:
@@ -90,7 +90,7 @@ def joined_imu(gyro: Rows, accel: Rows) -> Iterator[Row]:
 MAX_SENSOR_TOPICS = 500  # each has a file open
 IMAGES = messages.IMAGE, messages.COMPRESSED
 _SPOOLED = (*IMAGES, messages.IMU, messages.FIX, messages.PRESSURE, messages.POINT, *messages.POSES)
-_BLOCKS_KEPT = 4  # a pair's images, and a late one's neighbours, lie in a few
+_BLOCKS_KEPT = 4  # enough for a stereo pair, even if one image was recorded late
 
 
 @dataclass

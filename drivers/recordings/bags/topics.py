@@ -9,7 +9,7 @@ from pathlib import Path
 from drivers.errors import InputError
 from drivers.recordings.asl_format import BARO, CAMERAS, GPS, IMU, ODOMETRY
 from drivers.recordings.bags import messages
-from drivers.recordings.bags.messages import holds_ranges
+from drivers.recordings.bags.messages import is_depth_encoding
 from drivers.recordings.bags.storage import topic_name
 from drivers.recordings.bags.survey import IMAGES, Topic
 from drivers.recordings.calibration.entries import are_in_order, words_of
@@ -52,7 +52,7 @@ class TopicChoice:
         self._named = {sensor: self._checked(sensor, name) if name else None for sensor, name in named.items()}
 
     def suggest(self, suggested: Mapping[str, str]) -> None:
-        """From a calibration, which may have been made on a bag with other names. What the user named stays."""
+        """Takes topic names from a calibration, which may be for another bag. The user's own choices are kept."""
         has_cameras = any(self._named.get(each) for each in CAMERAS)
         for sensor, name in suggested.items():
             if sensor in self._named or (has_cameras and sensor in CAMERAS):
@@ -100,11 +100,11 @@ class TopicChoice:
         return pairs[0] if len(pairs) == 1 else (self._only(CAMERAS[0], found), None)
 
     def _is_camera(self, topic: Topic) -> bool:
-        """Not a product of one, nor a compressed copy of another topic."""
+        """False for derived images such as depth, and for a compressed copy of another topic."""
         name = topic.name.removesuffix("/compressed")
         is_copy = name != topic.name and name in self._topics
         is_product = _NO_CAMERA_WORDS & set(words_of("/".join(name.split("/")[-2:])))
-        return not (is_copy or is_product or holds_ranges(topic.encoding))
+        return not (is_copy or is_product or is_depth_encoding(topic.encoding))
 
     def _only(self, sensor: str, found: Sequence[Topic]) -> Topic | None:
         if len(found) > 1:

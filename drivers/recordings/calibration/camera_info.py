@@ -29,7 +29,7 @@ class CameraInfo:
 
 
 def read_camera_info(document: Entry, is_rectified: bool = False) -> CameraInfo:
-    """Raw images have the lens of K and D, on axes that R turns into the pair's. Rectified ones have P's."""
+    """Raw images use K and D, and R rotates their axes to the pair's. Rectified images use P."""
     size = _size(document)
     matrix = document.require(*MATRIX_KEYS)
     intrinsics = read_camera_matrix(matrix, size)

@@ -38,8 +38,8 @@ def read_rotation(entry: Entry) -> Array:
 
 
 def _rotation(entry: Entry, matrix: Array, subject: str) -> Array:
-    left, stretches, right = np.linalg.svd(np.clip(matrix, -2, 2))
-    worst = np.abs(stretches - 1).max()
+    left, singular_values, right = np.linalg.svd(np.clip(matrix, -2, 2))
+    worst = np.abs(singular_values - 1).max()
     if worst > ROTATION_TOLERANCE:
         raise entry.error(f"{subject} is not a rotation. Look for a mistyped number or a lost sign.")
     if np.linalg.det(left @ right) < 0:
@@ -71,7 +71,7 @@ def read_camera(camera: Entry, imu_from_camera: Array) -> CameraCalibration:
 
 
 def stated_lens(camera: CameraCalibration) -> tuple[str, list[float], str, list[float]]:
-    """What `read_camera` reads: the camera's model, its intrinsics, the distortion's model and its terms."""
+    """The inverse of `read_camera`: the camera model, the intrinsics, the distortion model and its terms."""
     (fx, fy, cx, cy), terms = map(float, camera.intrinsics), list(map(float, camera.distortion))
     if camera.distortion_model != "omni":
         return "pinhole", [fx, fy, cx, cy], camera.distortion_model, terms
@@ -141,6 +141,6 @@ def are_in_order(first: str, second: str) -> bool:
 
 
 def second_is_on_the_left(imu_from_first: Array, imu_from_second: Array) -> bool:
-    """As the first camera's image has it, so that how the rig is mounted does not matter."""
+    """Judged on the first camera's own axes, so that the rig's mounting does not matter."""
     offset = imu_from_first[:3, :3].T @ (imu_from_second[:3, 3] - imu_from_first[:3, 3])
     return bool(offset[0] < -0.8 * np.linalg.norm(offset))

@@ -55,7 +55,7 @@ def _socket(parent: Entry | None, key: str, default: int) -> int:
 
 
 def _chain(cameras: dict[int, Entry], socket: int) -> dict[int, Array]:
-    """Each camera is stated against the next. This gives each of those that follow from this one."""
+    """Each camera's pose is stated relative to the next. This follows that chain, starting at one socket."""
     poses: dict[int, Array] = {socket: np.eye(4)}
     while socket in cameras and (link := cameras[socket].get("extrinsics")):
         if (following := _socket(link, "toCameraSocket", socket)) in poses:

@@ -91,7 +91,7 @@ def read_topics(paths: Sequence[Path]) -> dict[str, str]:
 
 
 def read_mount(sensor_folder: Path) -> Array:
-    """Body from sensor. A sensor with no stated pose is the body."""
+    """Returns body_from_sensor, which is the identity if the folder states no pose."""
     mount = read_stated_mount(sensor_folder)
     return np.eye(4) if mount is None else mount
 
@@ -182,7 +182,7 @@ def _check_pair(rig: _Rig, place: str) -> None:
     first, second = (camera.imu_from_camera for camera in rig.cameras[:2])
     if np.linalg.norm(first[:3, 3] - second[:3, 3]) < MIN_BASELINE_M:
         raise InputError(f"{place}: both cameras are at one place. Give the second its own pose.")
-    # Either sign alone fits a sound rig that hangs upside down, with its images turned upright.
+    # Both signs are needed, as either alone also fits a correct rig that hangs upside down with its images upright.
     if second_is_on_the_left(first, second) and rig.names and are_in_order(rig.names[1], rig.names[0]):
         raise InputError(
             f"{place}: the cameras are swapped: the first is '{rig.names[0]}', and the second, '{rig.names[1]}', "

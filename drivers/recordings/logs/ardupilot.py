@@ -61,7 +61,7 @@ def read_ardupilot_log(path: Path) -> LogContent:
 
 
 def _instance(record: Fields, number: int | None = None) -> Fields:
-    """By default the lowest. Older logs give each instance a record of its own, such as IMU2."""
+    """Selects one instance, by default the lowest. Older logs give each a record of its own, such as IMU2."""
     column = next((record[name] for name in _INSTANCE_COLUMNS if name in record), None)
     if column is None:
         return record
@@ -225,7 +225,7 @@ def read_records(path: Path, names: Collection[str]) -> dict[str, Fields]:
 
 
 def _is_whole(data: bytes, end: int) -> bool:
-    """Records have no checksum. One that lost bytes is told by what follows it."""
+    """Records have no checksum, so one that lost bytes is detected by the absence of a header after it."""
     following = data[end : end + len(_MARK)]
     return end <= len(data) and (_MARK.startswith(following) or not following.strip(_PADDING))
 

@@ -71,13 +71,13 @@ class Series:
         return Series(self.times_ns[keep], self.values[keep])
 
     def rising(self) -> "Series":
-        """Without repeated stamps, nor damaged ones, each of which could otherwise hide all the rows after it."""
+        """Drops repeated stamps, and damaged ones, each of which could otherwise hide all the rows after it."""
         if len(self) < 2:
             return self
-        slack_ns = max(NS_PER_S, 3 * np.median(np.abs(np.diff(self.times_ns))))
+        tolerance_ns = max(NS_PER_S, 3 * np.median(np.abs(np.diff(self.times_ns))))
         nearby_ns = np.median(sliding_window_view(np.pad(self.times_ns, 2, mode="reflect"), 5), axis=1)
-        sound = self.where(np.abs(self.times_ns - nearby_ns) <= slack_ns)
-        return sound.where(np.diff(np.maximum.accumulate(sound.times_ns), prepend=0) > 0)
+        valid = self.where(np.abs(self.times_ns - nearby_ns) <= tolerance_ns)
+        return valid.where(np.diff(np.maximum.accumulate(valid.times_ns), prepend=0) > 0)
 
 
 NOTHING = Series(np.empty(0, dtype=np.int64), np.empty((0, 10)))
@@ -116,8 +116,8 @@ class AutopilotLog:
         self.imu_remedy = content.imu_remedy
         self._content = content
         gyro, accel = np.abs(content.imu.values[:, :3]), np.abs(content.imu.values[:, 3:6])
-        sound = (gyro < LARGEST_GYRO_RAD_S).all(axis=1) & (accel < LARGEST_ACCEL_M_S2).all(axis=1)
-        self._imu = content.imu.where(sound).rising()
+        valid = (gyro < LARGEST_GYRO_RAD_S).all(axis=1) & (accel < LARGEST_ACCEL_M_S2).all(axis=1)
+        self._imu = content.imu.where(valid).rising()
         if len(self._imu) < 2:
             raise InputError(f"{path}: the log has no IMU samples. {content.imu_remedy}")
         if skipped := len(content.imu) - len(self._imu):
@@ -162,7 +162,7 @@ class AutopilotLog:
         return series.where((series.times_ns >= self.start_ns) & (series.times_ns <= self.end_ns)).rising()
 
     def _states(self, series: Series) -> Iterator[tuple[int, Array]]:
-        """For what holds until it changes: a row from before the start is given at the start."""
+        """For values that hold until they change. A row from before the start is given at the start."""
         latest_ns = self.start_ns
         for time_ns, row in series.where(series.times_ns <= self.end_ns):
             latest_ns = max(latest_ns, time_ns)

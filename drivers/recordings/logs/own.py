@@ -19,7 +19,7 @@ from drivers.errors import InputError
 from drivers.files.documents import Entry, parse_yaml
 from drivers.flightlog import topics
 from drivers.flightlog.file import Record
-from drivers.flightlog.reading import Pass
+from drivers.flightlog.reading import LogReader
 from drivers.flightlog.topics import FrameNote, LoggedPose
 from drivers.recordings.asl_format import CAMERAS
 from drivers.recordings.images import decode_image
@@ -51,7 +51,7 @@ _MALFORMED = ValueError, KeyError, TypeError, AttributeError, RecursionError
 
 
 class OwnLog:
-    """It is read anew for each stream, so memory does not grow with its length."""
+    """The file is read again for each stream, so memory does not grow with its length."""
 
     imu_remedy = "The daemon was not in contact with the autopilot: see its events, with `companion export`."
     config_file = imu_from_sensor = None
@@ -65,7 +65,7 @@ class OwnLog:
         self._external_ns = array("q")
         self._started: Calibration | None = None
         self._images_due = 0
-        reading = Pass(path)
+        reading = LogReader(path)
         messages = reading.messages()
         first = next(messages, None)  # the metadata comes before it
         self._metadata = self._checked(reading.metadata.get(topics.METADATA))
@@ -85,7 +85,7 @@ class OwnLog:
 
     @property
     def settings(self) -> Entry:
-        """The config that it flew with, less the files of that computer."""
+        """The config of the flight, without the calibration paths, which belong to the onboard computer."""
         config = self._parsed(dict, self._metadata["config"])
         config.pop("calibration", None)
         return parse_yaml(json.dumps(config), f"{self.path} (its config)", "")
@@ -108,14 +108,16 @@ class OwnLog:
 
     def as_flown(self, with_images: bool) -> Iterator[Logged]:
         """Everything that the tiers were given, each where it came. Without images, frames are empty."""
-        inputs = ((each.sequence, self._built(each)) for each in Pass(self.path).messages(topics.INPUTS))
+        inputs = ((each.sequence, self._built(each)) for each in LogReader(self.path).messages(topics.INPUTS))
         return (item for _, item in heapq.merge(inputs, self._of_vision(with_images), key=itemgetter(0)))
 
     def samples(
         self, cameras: Mapping[str, CameraCalibration] | None = None, odometry: bool = True
     ) -> Iterator[AutopilotSample | Frame]:
-        """Each sensor's are in time order, and among them they are as they arrived."""
-        inputs = map(self._built, Pass(self.path).messages(topics.INPUTS.keys() - ([] if odometry else [_EXTERNAL])))
+        """Each sensor's samples are in time order, and the sensors are interleaved as they arrived."""
+        inputs = map(
+            self._built, LogReader(self.path).messages(topics.INPUTS.keys() - ([] if odometry else [_EXTERNAL]))
+        )
         picked = [CAMERAS.index(name) for name in (self.own_cameras() if cameras is None else cameras)]
         frames = (
             Frame(each.time_ns, tuple(each.images[index] for index in picked if index < len(each.images)))
@@ -130,7 +132,7 @@ class OwnLog:
 
     def outputs(self) -> Iterator[LoggedPose | Event | dict[str, Any]]:
         """The dictionaries are the health records."""
-        for record in Pass(self.path).messages({*topics.OUTPUTS, topics.HEALTH}):
+        for record in LogReader(self.path).messages({*topics.OUTPUTS, topics.HEALTH}):
             yield self._parsed(dict, record.data) if record.topic == topics.HEALTH else self._built(record)
 
     def truth(self) -> None:
@@ -171,7 +173,7 @@ class OwnLog:
     def _of_vision(self, with_images: bool) -> Iterator[tuple[int, VisionStart | Frame | CameraImuSample]]:
         note: FrameNote | None = None
         images: list[Image] = []
-        for record in Pass(self.path).messages({*topics.OF_VISION, *(topics.IMAGES if with_images else ())}):
+        for record in LogReader(self.path).messages({*topics.OF_VISION, *(topics.IMAGES if with_images else ())}):
             if record.topic not in topics.IMAGES:
                 item = self._built(record)
                 note, images = item if isinstance(item, FrameNote) else None, []

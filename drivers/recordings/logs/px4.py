@@ -66,7 +66,7 @@ def _read_topics(path: Path) -> dict[str, Fields]:
 
 
 def _is_cut_short(path: Path) -> bool:
-    """pyulog stops at half a message without a word."""
+    """pyulog stops silently at an incomplete message, so the file is walked to find one."""
     size, position = path.stat().st_size, _FILE_HEADER_BYTES
     with path.open("rb") as file:
         while position < size:

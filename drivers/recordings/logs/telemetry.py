@@ -93,7 +93,7 @@ def read_telemetry_log(path: Path) -> LogContent:
 
 
 def _arrivals(data: bytes) -> Iterator[tuple[int, Packet]]:
-    """No checksum covers the times of arrival, so each is held between those before and after it."""
+    """No checksum covers the arrival times, so each is clamped between its two neighbours."""
     waiting: tuple[int, Packet] | None = None
     before_ns = 0
     for start, packet in find_packets(data, _STAMP_BYTES):
@@ -129,7 +129,7 @@ def _is_cut_short(data: bytes) -> bool:
 
 
 def _with_accuracy(sample: AutopilotSample, packet: Packet) -> AutopilotSample:
-    """MAVLink 1 has no field for it."""
+    """Derives a missing accuracy from the HDOP, because MAVLink 1 has no field for it."""
     if isinstance(sample, GpsSample) and math.isnan(sample.horizontal_accuracy_m):
         dilution = packet.decode().eph
         if 0 < dilution < _UNKNOWN_DILUTION:

@@ -142,7 +142,7 @@ class Columns:
     """What follows the stamp in each row."""
 
     names: tuple[str, ...]
-    may_be_unknown: tuple[str, ...] = ()  # NaN is passed on for these; in any other column it costs the row
+    may_be_unknown: tuple[str, ...] = ()  # NaN is allowed in these; elsewhere the row is skipped
     is_text: bool = False
     ns_per_unit: int = 1
 
@@ -183,11 +183,11 @@ class Table(Rows):
             return None
         return find_layout(self.path, head, self._columns.names)
 
-    def _judge(self, faults: Faults, span: Span) -> None:
-        self._judge_rounding(faults.counts[REPEATED])
-        super()._judge(faults, span)
+    def _report_faults(self, faults: Faults, span: Span) -> None:
+        self._check_rounding(faults.counts[REPEATED])
+        super()._report_faults(faults, span)
 
-    def _judge_rounding(self, repeated: int) -> None:
+    def _check_rounding(self, repeated: int) -> None:
         finest = self._rounding
         if not 1 < finest.rounding_ns < math.inf or self._layout is None:
             return
@@ -216,7 +216,7 @@ class Table(Rows):
         previous: list[str] = []
         for number, line in enumerate(read_lines(self.path), 1):
             if number < layout.first_line:
-                if line.lstrip()[:1].isdigit() or self._is_spoilt_row(line, layout):
+                if line.lstrip()[:1].isdigit() or self._is_damaged_row(line, layout):
                     faults.add(UNREADABLE, number, line)
                 continue
             fields = split(line, layout.separator)
@@ -240,13 +240,13 @@ class Table(Rows):
             else:
                 faults.add(NOT_FINITE, number, line)
 
-    def _is_spoilt_row(self, line: str, layout: Layout) -> bool:
-        """For a line above the first sound row, which would otherwise pass for a title."""
+    def _is_damaged_row(self, line: str, layout: Layout) -> bool:
+        """Tells a damaged row above the first valid one from a title line."""
         fields = split(line, layout.separator)
         return len(fields) == layout.width and not fields[0].startswith("#") and bool(_LONG_NUMBER.search(line))
 
     def _looks_cut(self, fields: Sequence[str], previous: Sequence[str], layout: Layout) -> bool:
-        """For a last line with no newline. A number that lost its last digits still parses."""
+        """Whether a last line with no newline was truncated. A number that lost its last digits still parses."""
         if not previous or not fields[0][:1].isdigit() or len(fields) > max(layout.positions) + 1:
             return False
         if len(fields) != len(previous):
@@ -266,7 +266,7 @@ class Table(Rows):
         return Row(self._stamp_ns(stamp), line, numbers, wanted)
 
     def _stamp_ns(self, text: str) -> int:
-        """Decimal, since a float64 holds today's date only to a quarter of a microsecond."""
+        """Parses with Decimal, because a float64 holds today's date only to a quarter of a microsecond."""
         unit = self._columns.ns_per_unit
         if not text.isdigit() and (grouped := GROUPED_DIGITS.fullmatch(text)):
             text = text.replace(grouped["mark"], "")

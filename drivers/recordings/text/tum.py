@@ -25,7 +25,7 @@ def read_tum(path: Path) -> Trajectory:
 
 
 def read_poses(table: Rows, scalar_first: bool) -> Trajectory:
-    """From any table of a position and then a quaternion."""
+    """Reads any table whose rows are a position and then a quaternion."""
     stamps, lines, numbers = array("q"), array("q"), array("d")
     for row in table:
         stamps.append(row.time_ns)
@@ -34,14 +34,14 @@ def read_poses(table: Rows, scalar_first: bool) -> Trajectory:
     poses = np.array(numbers).reshape(-1, 7)
     quaternions = poses[:, 3:] if scalar_first else np.roll(poses[:, 3:], 1, axis=1)
     lengths = np.linalg.norm(quaternions, axis=1)
-    sound = np.abs(lengths - 1) < QUATERNION_TOLERANCE
-    if not sound.all():
-        problem = f"{table.at(lines[sound.argmin()])}: {(~sound).sum()} of the quaternions are not of length 1"
-        if sound.mean() < 0.5:
+    is_valid = np.abs(lengths - 1) < QUATERNION_TOLERANCE
+    if not is_valid.all():
+        problem = f"{table.at(lines[is_valid.argmin()])}: {(~is_valid).sum()} of the quaternions are not of length 1"
+        if is_valid.mean() < 0.5:
             raise InputError(f"{problem}. Check the order of the columns.")
         log.warning("%s, skipped", problem)
     return Trajectory(
-        np.array(stamps, dtype=np.int64)[sound], poses[sound, :3], quaternions[sound] / lengths[sound, None]
+        np.array(stamps, dtype=np.int64)[is_valid], poses[is_valid, :3], quaternions[is_valid] / lengths[is_valid, None]
     )
 
 

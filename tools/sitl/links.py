@@ -3,12 +3,12 @@
 from collections.abc import Container
 from contextlib import suppress
 
-from companion.sim.autopilot.rig import PseudoTerminal, Wire
+from companion.sim.autopilot.rig import LinkEnd, PseudoTerminal
 from drivers.mavlink.ports import Port
 from drivers.mavlink.protocol import Framer, Message, mavlink
 
 
-class PortWire:
+class PortEnd:
     url = ""
 
     def __init__(self, port: Port) -> None:
@@ -31,19 +31,19 @@ class PortWire:
 
 
 class Link:
-    def __init__(self, wire: Wire) -> None:
-        self.wire, self._framer = wire, Framer()
+    def __init__(self, end: LinkEnd) -> None:
+        self.end, self._framer = end, Framer()
         self._encoder = mavlink.MAVLink(None, 245, mavlink.MAV_COMP_ID_MISSIONPLANNER)
 
     def receive(self, wanted: Container[int]) -> list[Message]:
-        return [each.decode() for each in self._framer.feed(self.wire.read()) if each.message_id in wanted]
+        return [each.decode() for each in self._framer.feed(self.end.read()) if each.message_id in wanted]
 
     def send(self, *messages: Message) -> None:
         data = b""
         for message in messages:
             data += message.pack(self._encoder)
             self._encoder.seq = (self._encoder.seq + 1) % 256
-        self.wire.write(data)
+        self.end.write(data)
 
 
 class Cable:
