@@ -11,9 +11,11 @@ from drivers.samples import Array, CameraCalibration
 
 # Normalised coordinates run off to infinity at 90 degrees.
 MAX_OFF_AXIS_RAD = math.radians(80)
-_NEWTON_STEPS = 20
-_LAST_STEP_PX = 0.1  # it leaves some 1e-5
-_DIFFERENCE_STEP = 1e-6
+_MAX_NEWTON_STEPS = 20  # a pixel that has not converged by then has no ray
+_CONVERGED_PX = 0.1  # a last Newton step of this size leaves an error of some 1e-5 px
+_DIFFERENCE_STEP = 1e-6  # in normalised coordinates, for the numerical Jacobian
+# The table's error grows with the square of its spacing. This keeps it to some hundredths of a pixel at the corners.
+_TABLE_SPACING_RAD, _MIN_TABLE_SPACING_PX = 0.007, 2
 
 
 class Lens:
@@ -39,7 +41,7 @@ class Lens:
         return pixels
 
     def linearise(self, normalised: Array) -> tuple[Array, Array]:
-        """For (N, 2) points: their pixels, and the (N, 2, 2) derivatives of those."""
+        """For (N, 2) points: their pixels, and the (N, 2, 2) Jacobians of those."""
         steps = np.array([[[0.0, 0.0]], [[_DIFFERENCE_STEP, 0.0]], [[0.0, _DIFFERENCE_STEP]]])
         pixels = self.to_pixels(normalised + steps)
         return pixels[0], (pixels[1:] - pixels[0]).transpose(1, 2, 0) / _DIFFERENCE_STEP
@@ -49,25 +51,25 @@ class Lens:
         return self.unproject(pixels)[0]
 
     def unproject(self, pixels: Array) -> tuple[Array, Array]:
-        """`to_normalised`, and the derivatives of pixels by normalised coordinates there."""
+        """`to_normalised`, and the Jacobians of the pixels with respect to the normalised coordinates there."""
         if not len(pixels):
             return np.empty((0, 2)), np.empty((0, 2, 2))
         normalised = self._first_guess(pixels.astype(float))
         with np.errstate(all="ignore"):
-            for _ in range(_NEWTON_STEPS):
-                reached, slope = self.linearise(normalised)
-                miss = pixels - reached
-                determinant = slope[:, 0, 0] * slope[:, 1, 1] - slope[:, 0, 1] * slope[:, 1, 0]
-                unsettled = np.hypot(miss[:, 0], miss[:, 1]) > _LAST_STEP_PX
-                normalised[:, 0] += (slope[:, 1, 1] * miss[:, 0] - slope[:, 0, 1] * miss[:, 1]) / determinant
-                normalised[:, 1] += (slope[:, 0, 0] * miss[:, 1] - slope[:, 1, 0] * miss[:, 0]) / determinant
-                if not unsettled.any():
+            for _ in range(_MAX_NEWTON_STEPS):
+                reached, jacobian = self.linearise(normalised)
+                error = pixels - reached
+                determinant = jacobian[:, 0, 0] * jacobian[:, 1, 1] - jacobian[:, 0, 1] * jacobian[:, 1, 0]
+                unconverged = np.hypot(error[:, 0], error[:, 1]) > _CONVERGED_PX
+                normalised[:, 0] += (jacobian[:, 1, 1] * error[:, 0] - jacobian[:, 0, 1] * error[:, 1]) / determinant
+                normalised[:, 1] += (jacobian[:, 0, 0] * error[:, 1] - jacobian[:, 1, 0] * error[:, 0]) / determinant
+                if not unconverged.any():
                     break
             # A polynomial folds back outside the calibrated field: a root there is not a ray.
-            folded = ~(determinant > 0) | ~(slope[:, 0, 0] > 0)
+            folded = ~(determinant > 0) | ~(jacobian[:, 0, 0] > 0)
             too_wide = np.hypot(normalised[:, 0], normalised[:, 1]) > math.tan(MAX_OFF_AXIS_RAD)
-        normalised[unsettled | folded | too_wide] = np.nan
-        return normalised, slope
+        normalised[unconverged | folded | too_wide] = np.nan
+        return normalised, jacobian
 
     def contains(self, pixels: Array, margin_px: float = 0.0) -> NDArray[np.bool_]:
         x, y = pixels[..., 0], pixels[..., 1]
@@ -117,7 +119,36 @@ class Lens:
 
 def _sensor_tilt(about_x: float, about_y: float) -> Array:
     """The homography of a sensor that is not square to the optical axis (OpenCV's last two terms)."""
-    turn = exp_so3(np.array([0.0, -about_y, 0.0])) @ exp_so3(np.array([-about_x, 0.0, 0.0]))
-    along_axis = np.array([[turn[2, 2], 0, -turn[0, 2]], [0, turn[2, 2], -turn[1, 2]], [0, 0, 1]])
-    homography: Array = along_axis @ turn
+    rotation = exp_so3(np.array([0.0, -about_y, 0.0])) @ exp_so3(np.array([-about_x, 0.0, 0.0]))
+    along_axis = np.array([[rotation[2, 2], 0, -rotation[0, 2]], [0, rotation[2, 2], -rotation[1, 2]], [0, 0, 1]])
+    homography: Array = along_axis @ rotation
     return homography
+
+
+class LensTable:
+    """A lens's inverse as a table, for the tracker, which needs it several times a frame."""
+
+    def __init__(self, lens: Lens) -> None:
+        self._spacing_px = max(round(_TABLE_SPACING_RAD * lens.focal_px), _MIN_TABLE_SPACING_PX)
+        self._last = np.array([lens.width, lens.height]) // self._spacing_px
+        nodes = self._spacing_px * np.indices(self._last[::-1] + 1)[::-1].reshape(2, -1).T
+        points, jacobians = lens.unproject(nodes.astype(float))
+        self._rows = np.hstack([points, jacobians.reshape(-1, 4)])
+
+    def unproject(self, pixels: Array) -> tuple[Array, Array]:
+        """As `Lens.unproject`, for finite pixels within the image: one linear step from the nearest node."""
+        nodes = np.minimum(np.maximum((pixels / self._spacing_px + 0.5).astype(int), 0), self._last)
+        rows = self._rows.take(nodes[:, 1] * (self._last[0] + 1) + nodes[:, 0], 0)
+        (right, down), (xx, xy, yx, yy) = (pixels - self._spacing_px * nodes).T, rows.T[2:]
+        determinant = xx * yy - xy * yx
+        rows[:, 0] += (yy * right - xy * down) / determinant
+        rows[:, 1] += (xx * down - yx * right) / determinant
+        return rows[:, :2], rows[:, 2:].reshape(-1, 2, 2)
+
+
+def rays(points: Array) -> Array:
+    """Unit vectors through (N, 2) normalised image points."""
+    directions = np.ones((len(points), 3))
+    directions[:, :2] = points
+    unit: Array = directions / np.sqrt(np.vecdot(directions, directions))[:, None]
+    return unit

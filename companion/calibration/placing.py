@@ -30,9 +30,9 @@ def centre_of(cameras: Cameras) -> Array:
 
 
 def placed(cameras: Cameras, imu_from_first: Array, centre: Array) -> Cameras:
-    """Turned until the first has this rotation, and with the point between them at `centre`."""
-    turn = imu_from_first @ cameras[0].imu_from_camera[:3, :3].T
-    motion = Poses(turn, centre - turn @ centre_of(cameras)).matrix()
+    """Rotated until the first has this rotation, and with the point between them at `centre`."""
+    rotation = imu_from_first @ cameras[0].imu_from_camera[:3, :3].T
+    motion = Poses(rotation, centre - rotation @ centre_of(cameras)).matrix()
     return tuple(replace(each, imu_from_camera=motion @ each.imu_from_camera) for each in cameras)
 
 

@@ -25,8 +25,7 @@ def marker(
     paper: Annotated[str | None, typer.Option(metavar="SIZE", help=_PAPER_HELP, show_default=False)] = None,
 ) -> None:
     """Write a landing pad to print at true size, and print the config lines that match it."""
-    from companion.markers.printing import as_pdf, as_svg, config_lines
-    from companion.markers.sheets import PAPERS_MM, pages_of
+    from companion.markers.printing import PAPERS_MM, as_pdf, as_svg, config_lines, pages_of
 
     kind, papers = out.suffix.lower(), {each.lower(): each for each in PAPERS_MM}
     if kind not in (".pdf", ".svg"):

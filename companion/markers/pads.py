@@ -21,7 +21,7 @@ _UNIT_CORNERS = np.array([[0.5, -0.5], [0.5, 0.5], [-0.5, 0.5], [-0.5, -0.5]])
 @dataclass(frozen=True, slots=True, eq=False)
 class Pad:
     name: str  # as the pilot is told it
-    markers: tuple[int, ...]  # places in the config's list
+    markers: tuple[int, ...]  # indices in the config's list
     largest: MarkerConfig
     ned_from_pad: Array | None = None  # 3x3, if the config gives it
     surveyed: tuple[Array, Array] | None = None  # a point of the pad, and where the config has that in NED

@@ -1,6 +1,6 @@
 """A vision tier that runs on the camera's own IMU, while the navigation tier keeps the autopilot's.
 
-That IMU is turned onto the autopilot's axes, so attitudes mean the same in both tiers. Biases do not, so poses go out
+That IMU is rotated onto the autopilot's axes, so attitudes mean the same in both tiers. Biases do not, so poses go out
 as a camera's, which the navigation tier takes as measurements.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 from companion.calibration.placing import placed
 from companion.config.schema import Config
 from companion.geometry.poses import Poses
-from companion.vision.extrinsics.twins import TwinWatch
+from companion.vision.extrinsics.checks import DualImuCheck
 from companion.vision.tier import VisionInput, VisionTier, Watcher
 from drivers.samples import (
     NS_PER_S,
@@ -28,15 +28,15 @@ from drivers.samples import (
     VisualPose,
 )
 
-_BIAS_VARIANCES = np.repeat([0.02, 0.2], 3) ** 2
-_JITTER = np.array([0.001, 0.003])
+_BIAS_VARIANCES = np.repeat([0.02, 0.2], 3) ** 2  # rad/s and m/s^2: a seed says nothing about this IMU's biases
+_POSE_NOISE_RAD_M = np.array([0.001, 0.003])  # the jitter of `vio` from pose to pose
 _SCALE_DEVIATIONS = {True: 0.03, False: 0.1}  # by whether it rests on stereo
-_DEPTHS_M, _USUAL_DEPTH_M = (0.3, 200.0), 5.0
+_DEPTHS_M, _USUAL_DEPTH_M = (0.3, 200.0), 5.0  # the navigation tier needs a finite depth, even with no landmarks
 
 
 class CameraImuTier:
     def __init__(self, start: VisionStart, config: Config, watched: Watcher | None, is_contradicted: bool) -> None:
-        self._twins = TwinWatch(is_contradicted)
+        self._dual_imu_check = DualImuCheck(is_contradicted)
         first = start.calibration.cameras[0]
         self._mount, self._offset_ns = first.imu_from_camera, round(first.time_offset_s * NS_PER_S)
         # The IMU is within a few centimetres of the lenses, and `vio` finds the rest. It shares the frames' clock.
@@ -49,15 +49,15 @@ class CameraImuTier:
         return self._tier.unforeseen_offset_s
 
     def feed(self, item: VisionInput) -> list[VisionResult]:
-        if self._twins.is_contradicted:
+        if self._dual_imu_check.is_contradicted:
             self._tier.contradict_rotation()
         if isinstance(item, ImuSample):
-            self._twins.add(item, is_cameras=False)
+            self._dual_imu_check.add(item, is_cameras=False)
             return []
         if isinstance(item, CameraImuSample):
             rotation = self._mount[:3, :3]
             item = ImuSample(item.time_ns + self._offset_ns, rotation @ item.gyro, rotation @ item.accel)
-            self._twins.add(item, is_cameras=True)
+            self._dual_imu_check.add(item, is_cameras=True)
         elif isinstance(item, Frame):
             item = replace(item, time_ns=item.time_ns + self._offset_ns)
         elif isinstance(item, OdometrySeed):
@@ -77,7 +77,15 @@ class CameraImuTier:
         camera = Poses(result.odom_from_imu, result.position) @ Poses.from_matrices(self._tier.imu_from_camera)
         depth_m = self._tier.depth_m
         return VisualPose(
-            *(result.time_ns, result.epoch, camera.position, camera.rotation, result.velocity, self._mount, _JITTER),
+            *(
+                result.time_ns,
+                result.epoch,
+                camera.position,
+                camera.rotation,
+                result.velocity,
+                self._mount,
+                _POSE_NOISE_RAD_M,
+            ),
             scale_deviation=_SCALE_DEVIATIONS[bool(result.rests_on_stereo)],
             depth_m=min(max(depth_m, _DEPTHS_M[0]), _DEPTHS_M[1]) if math.isfinite(depth_m) else _USUAL_DEPTH_M,
             features=result.features,

@@ -1,22 +1,26 @@
-"""One tracker feeding `vio`, `vo`, or whichever of them suits the scene and the IMU."""
+"""Runs the tracker on each frame, and feeds `vio`, `vo`, or whichever of them suits the scene and the IMU.
+
+One odometry is active, and its results go out. With `odometry.source: auto`, the other runs as a standby whenever it
+would suit better, and takes over once it has proven itself.
+"""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-import cv2
 import numpy as np
 
 from companion.config.schema import OdometryConfig
+from companion.failures import reason_for
 from companion.geometry.poses import Poses
 from companion.inertial.buffer import ImuBuffer, ImuSpan
 from companion.inertial.propagation import rotation_over
 from companion.inertial.state import VELOCITY
 from companion.vision.tracks import Tracks, TrackSource
 from companion.vision.vio.odometry import VisualInertialOdometry
+from companion.vision.vo.aiding import Aiding
+from companion.vision.vo.initialiser import MIN_FEATURES, ScaleReference
 from companion.vision.vo.odometry import STEREO_TAKES_OVER, VisualOdometry
-from companion.vision.vo.outside import Outside
 from companion.vision.vo.priors import SETTINGS
-from companion.vision.vo.start import FEWEST_FEATURES, Guide
 from drivers.samples import (
     NS_PER_S,
     Array,
@@ -31,41 +35,63 @@ from drivers.samples import (
     VisualPose,
 )
 
-# The scene's depth, with a gap between the two so that a flight at either height does not flutter.
+# The scene's depth beyond which a small stereo baseline measures nothing, with hysteresis.
 _VO_ABOVE_M, _VIO_BELOW_M = 20.0, 12.0
-_LOOKS_DOWN = math.cos(math.radians(55))
-_SLOWEST_IMU_HZ = 45.0
-# `vio` has the first chance at a start, as it needs no outside scale and bears a poor view.
-_VIO_ALONE_NS = 3 * NS_PER_S
-_PROVEN_NS, _LONGEST_PROOF_NS = NS_PER_S, 32 * NS_PER_S
+# A camera that looks ahead loses its map in every turn on the spot, which `vio` rides out and `vo` does not.
+_LOOKS_DOWN_COSINE = math.cos(math.radians(55))
+_MIN_VIO_IMU_HZ = 45.0  # just under a 50 Hz stream: slower samples cannot be integrated on a multirotor
+_VIO_HEAD_START_NS = 3 * NS_PER_S  # `vio` tries first, as it needs no other source of scale and bears a poor view
+# The standby must give poses for this long before it takes over. For `vio` the time doubles at each failure, up to the
+# second value, because a badly shaken IMU would make it fail again and again.
+_PROBATION_NS, _MAX_PROBATION_NS = NS_PER_S, 32 * NS_PER_S
 _VIO_SCALE_DEVIATIONS, _YOUNG_NS = (0.03, 0.1), 5 * NS_PER_S
-_STEPS_WITHIN_NS = 11 * NS_PER_S // 100  # `vio` takes every second frame at 20 Hz, and every third at 30
-_SOUND_VARIANCES = np.repeat([0.01, 0.2], 3) ** 2  # of the turn and the change of speed from frame to frame
-_NUMERICAL_ERRORS = np.linalg.LinAlgError, ArithmeticError, ValueError, cv2.error
+# `vio` steps on every second frame at 20 Hz, and every third at 30. A track's errors are too correlated from frame to
+# frame for more steps to add accuracy.
+_MAX_STEP_INTERVAL_NS = 11 * NS_PER_S // 100
+# But it skips no frame over which clipping or a gap adds more noise than this, in rad and m/s. The IMU alone would
+# then carry the filter further off than an update can correct.
+_MAX_SKIPPED_VARIANCES = np.repeat([0.01, 0.2], 3) ** 2
+
+_Odometry = VisualInertialOdometry | VisualOdometry
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class _Step:
+    """One tracked frame, as either odometry takes it."""
+
+    stamp_ns: int  # the frame's own
+    time_ns: int  # on the IMU's clock
+    tracks: Tracks
+    previous_from_current: Array  # the IMU's rotation since the last frame
+
+    def run(self, odometry: _Odometry, scale_reference: ScaleReference | None = None) -> OdometryResult:
+        if isinstance(odometry, VisualOdometry):
+            return odometry.on_tracks(self.time_ns, self.tracks, self.previous_from_current, scale_reference)
+        return odometry.on_tracks(self.stamp_ns, self.tracks)
 
 
 class Selection:
     def __init__(
         self, calibration: Calibration, config: OdometryConfig, imu: ImuBuffer, tracker: TrackSource, first_epoch: int
     ) -> None:
-        self._imu, self._tracker, self._source = imu, tracker, config.source
-        self._holds_vio = config.source == "vio" and config.priors != "off"
-        self._outside = Outside(imu)
+        self._imu, self._tracker, self._is_auto = imu, tracker, config.source == "auto"
+        self._vio_fuses_baro = config.source == "vio" and config.priors != "off"
+        self._aiding = Aiding(imu)
         self._vio = VisualInertialOdometry(calibration, config, imu, first_epoch)
         mounts = Poses.from_matrices(np.array([camera.imu_from_camera for camera in calibration.cameras[:2]]))
-        self._vo = VisualOdometry(
-            mounts, calibration.cameras[0].intrinsics[0], self._outside, SETTINGS.get(config.priors)
-        )
+        focal_px = calibration.cameras[0].intrinsics[0]
+        self._vo = VisualOdometry(mounts, focal_px, self._aiding, SETTINGS.get(config.priors))
         self._vo.epoch = first_epoch
-        self._active: VisualInertialOdometry | VisualOdometry = self._vo if config.source == "vo" else self._vio
-        self._stepped_ns = 0
-        self._previous_ns: int | None = None  # the last frame's stamp
-        self._posed_ns: int | None = None  # when the active one last gave a pose, or had nothing to see
-        self._standby_since_ns: int | None = None  # since when the other has given poses
-        self._standby_was_fed = False
-        self._vio_proof_ns = _PROVEN_NS
         self._vo_offset_s = self._vio.time_offset_s  # held, as the navigation tier takes a delay to be constant
-        self._running_since_ns = 0  # of the active one
+        self._previous_ns: int | None = None  # the last frame's stamp
+        self._stepped_ns = 0  # the stamp of the last frame on which a step was due
+
+        self._active: _Odometry = self._vo if config.source == "vo" else self._vio
+        self._running_since_ns = 0
+        self._last_pose_ns: int | None = None  # or when there was last nothing to see, which is no odometry's fault
+        self._standby_runs = False
+        self._standby_poses_since_ns: int | None = None
+        self._vio_probation_ns = _PROBATION_NS
 
     @property
     def epoch(self) -> int:
@@ -77,139 +103,144 @@ class Selection:
 
     @property
     def gyro_bias(self) -> Array:
-        return self._vio.gyro_bias if self._active is self._vio else self._outside.gyro_bias
+        return self._vio.gyro_bias if self._active is self._vio else self._aiding.gyro_bias
 
     @property
     def imu_from_camera(self) -> Array:
+        """4x4, the present estimate for the first camera."""
         return self._vio.imu_from_camera
 
     @property
     def depth_m(self) -> float:
+        """The scene's median depth, or NaN if it is unknown."""
         return self._active.depth_m
 
-    def on_outside(self, sample: AttitudeSample | BaroSample | OdometrySeed) -> None:
-        self._outside.add(sample)
+    def on_frame(self, frame: Frame) -> OdometryResult | None:
+        """None for a frame between two steps of `vio`, which is only tracked. Any exception restarts the odometry."""
+        time_ns = frame.time_ns + round(self.time_offset_s * NS_PER_S)
+        try:
+            with np.errstate(all="ignore"):
+                return self._process(frame, time_ns)
+        except Exception as error:
+            return self._active.restart(time_ns, reason_for(error))
+
+    def on_aiding(self, sample: AttitudeSample | BaroSample | OdometrySeed) -> None:
+        """A seed is the navigation tier's state. It also carries the monitor's order to restart."""
+        self._aiding.add(sample)
         if isinstance(sample, OdometrySeed):
             self._vio.take_seed(sample)
             if self._active.is_running and self.epoch <= sample.faulty_epoch:
                 self._active.restart(sample.time_ns, "failed the monitor")
-                self._rest_standby(sample.time_ns)  # it may have taken its scale from the one that failed
+                # The standby's scale and the ground's altitude may have come from the odometry that failed.
+                self._stop_standby(sample.time_ns)
                 self._vo.forget_ground()
 
-    def on_frame(self, frame: Frame) -> OdometryResult | None:
-        """None for a frame between two steps of `vio`, in which the features are only followed."""
-        offset_ns = round(self.time_offset_s * NS_PER_S)
+    def _process(self, frame: Frame, time_ns: int) -> OdometryResult | None:
         previous_ns, self._previous_ns = self._previous_ns or frame.time_ns, frame.time_ns
-        time_ns = frame.time_ns + offset_ns
-        try:
-            with np.errstate(all="ignore"):
-                span = self._imu.span(previous_ns + offset_ns, time_ns)
-                turn = rotation_over(span, self.gyro_bias)
-                feeds_vo = self._active is self._vo or self._standby_was_fed
-                may_wait = self._vio.is_running and not feeds_vo and _is_sound(span)
-                if self._is_between_steps(previous_ns, frame.time_ns) and may_wait:
-                    self._tracker.track(replace(frame, images=frame.images[:1]), turn, False)
-                    self._vio.use_spare_time()
-                    return None
-                return self._select(frame.time_ns, time_ns, self._tracker.track(frame, turn, feeds_vo), turn)
-        except _NUMERICAL_ERRORS:
-            return self._active.restart(time_ns, "numerical fault")
+        span = self._imu.span(time_ns - (frame.time_ns - previous_ns), time_ns)
+        rotation = rotation_over(span, self.gyro_bias)
+        runs_vo = self._active is self._vo or self._standby_runs
+        may_skip = self._vio.is_running and not runs_vo and _is_clean(span)
+        if not self._step_is_due(previous_ns, frame.time_ns) and may_skip:
+            self._tracker.track(replace(frame, images=frame.images[:1]), rotation, False)
+            self._vio.between_steps()
+            return None
 
-    def on_bad_frame(self, time_ns: int, reason: str) -> list[OdometryLost]:
-        return [OdometryLost(time_ns, self.epoch, reason)]
-
-    @property
-    def _standby(self) -> VisualInertialOdometry | VisualOdometry:
-        return self._vo if self._active is self._vio else self._vio
-
-    def _is_between_steps(self, previous_ns: int, stamp_ns: int) -> bool:
-        """Whether the next frame will come soon enough. A track's errors are too alike for more steps to tell much."""
-        if 0 < 2 * stamp_ns - previous_ns - self._stepped_ns < _STEPS_WITHIN_NS:
-            return True
-        self._stepped_ns = stamp_ns
-        return False
-
-    def _select(self, stamp_ns: int, time_ns: int, tracks: Tracks, turn: Array) -> OdometryResult:
-        def run(odometry: VisualInertialOdometry | VisualOdometry, guide: Guide | None = None) -> OdometryResult:
-            if isinstance(odometry, VisualOdometry):
-                return odometry.on_tracks(time_ns, tracks, turn, guide)
-            return odometry.on_tracks(stamp_ns, tracks)
-
-        if self._source == "auto" and self._active is self._vio and self._imu_is_slow():
-            self._swap(time_ns)
-        result = run(self._active)
-        has_pose = not isinstance(result, OdometryLost)
-        if not self._active.is_running:
-            self._running_since_ns = time_ns
-        elif self._active is self._vio and time_ns - self._running_since_ns > _LONGEST_PROOF_NS:
-            self._vio_proof_ns = _PROVEN_NS
-        if has_pose or self._posed_ns is None or len(tracks) < FEWEST_FEATURES:
-            self._posed_ns = time_ns
+        step = _Step(frame.time_ns, time_ns, self._tracker.track(frame, rotation, runs_vo), rotation)
+        if self._is_auto and self._active is self._vio and self._imu_is_slow():
+            self._hand_over(time_ns)
+        result = step.run(self._active)
         if isinstance(result, OdometryPose) and self._looks_down(result):
             self._use_baro(time_ns, self._vio.depth_m)
-        if self._source != "auto" or not self._wants_standby(result, time_ns - self._posed_ns):
-            self._rest_standby(time_ns)
-            return result
+        return self._run_standby(step, result) if self._is_auto else result
 
-        self._standby_was_fed = True
-        try:
-            other = run(self._standby, self._guide(result) if isinstance(result, OdometryPose) else None)
-        except _NUMERICAL_ERRORS:
-            other = self._standby.restart(time_ns, "numerical fault")
-        self._standby_since_ns = None if isinstance(other, OdometryLost) else self._standby_since_ns or time_ns
-        proof_ns = self._vio_proof_ns if self._active is self._vo else _PROVEN_NS
-        if self._standby_since_ns is not None and (not has_pose or time_ns - self._standby_since_ns >= proof_ns):
-            if self._active is self._vio and not has_pose:  # a shaken IMU would fail it again and again
-                self._vio_proof_ns = min(2 * self._vio_proof_ns, _LONGEST_PROOF_NS)
-            self._swap(time_ns)
-            if isinstance(result, OdometryLost) and result.reason == STEREO_TAKES_OVER:  # no fault, so no frame is lost
-                return replace(other, epoch=self.epoch)
-        return result
-
-    def _rest_standby(self, time_ns: int) -> None:
-        if self._standby_was_fed:
-            self._standby.restart(time_ns, "")
-        self._standby_was_fed, self._standby_since_ns = False, None
-
-    def _guide(self, pose: OdometryPose) -> Guide:
-        """A young `vio` is still correcting its scale."""
-        of_speed = math.sqrt(pose.covariance.diagonal()[VELOCITY].max()) / max(math.hypot(*pose.velocity), 1.0)
-        is_young = pose.time_ns - self._running_since_ns < _YOUNG_NS
-        return Guide(Poses(pose.odom_from_imu, pose.position), math.hypot(_VIO_SCALE_DEVIATIONS[is_young], of_speed))
+    def _step_is_due(self, previous_ns: int, stamp_ns: int) -> bool:
+        """Whether the next frame would come too long after the last step."""
+        if 0 < 2 * stamp_ns - previous_ns - self._stepped_ns < _MAX_STEP_INTERVAL_NS:
+            return False
+        self._stepped_ns = stamp_ns
+        return True
 
     def _use_baro(self, time_ns: int, height_m: float) -> None:
-        if math.isfinite(height_m) and (altitude_m := self._outside.altitude_m(time_ns)) is not None:
+        if math.isfinite(height_m) and (altitude_m := self._aiding.altitude_m(time_ns)) is not None:
             self._vo.note_ground(time_ns, height_m)
-            if self._holds_vio and height_m > _VO_ABOVE_M:
-                self._vio.hold_altitude(altitude_m)
+            if self._vio_fuses_baro and height_m > _VO_ABOVE_M:
+                self._vio.fuse_altitude(altitude_m)
 
-    def _wants_standby(self, result: OdometryResult, unposed_ns: int) -> bool:
+    @property
+    def _standby(self) -> _Odometry:
+        return self._vo if self._active is self._vio else self._vio
+
+    def _run_standby(self, step: _Step, result: OdometryResult) -> OdometryResult:
+        """Runs the standby if it would suit better, and hands over when it is ready. Returns the result to give out."""
+        time_ns, has_pose = step.time_ns, not isinstance(result, OdometryLost)
+        if not self._active.is_running:
+            self._running_since_ns = time_ns
+        elif self._active is self._vio and time_ns - self._running_since_ns > _MAX_PROBATION_NS:
+            self._vio_probation_ns = _PROBATION_NS
+        if has_pose or self._last_pose_ns is None or len(step.tracks) < MIN_FEATURES:
+            self._last_pose_ns = time_ns
+        if not self._wants_standby(result, time_ns - self._last_pose_ns):
+            self._stop_standby(time_ns)
+            return result
+
+        self._standby_runs = True
+        try:
+            other = step.run(self._standby, self._scale_reference(result) if isinstance(result, OdometryPose) else None)
+        except Exception as error:  # the active odometry is not at fault, and goes on
+            other = self._standby.restart(time_ns, reason_for(error))
+        if isinstance(other, OdometryLost):
+            self._standby_poses_since_ns = None
+            return result
+        self._standby_poses_since_ns = self._standby_poses_since_ns or time_ns
+        probation_ns = self._vio_probation_ns if self._active is self._vo else _PROBATION_NS
+        if has_pose and time_ns - self._standby_poses_since_ns < probation_ns:
+            return result
+
+        if self._active is self._vio and not has_pose:
+            self._vio_probation_ns = min(2 * self._vio_probation_ns, _MAX_PROBATION_NS)
+        self._hand_over(time_ns)
+        # That restart of `vo` is no fault, so the navigation tier is not told of a loss.
+        is_seamless = isinstance(result, OdometryLost) and result.reason == STEREO_TAKES_OVER
+        return replace(other, epoch=self.epoch) if is_seamless else result
+
+    def _wants_standby(self, result: OdometryResult, without_pose_ns: int) -> bool:
         if self._active is self._vo:
             is_high = isinstance(result, VisualPose) and result.depth_m > _VIO_BELOW_M and self._looks_down(result)
             return not is_high and not self._imu_is_slow()
         if isinstance(result, OdometryPose):
-            far_m = _VIO_BELOW_M if self._standby_was_fed else _VO_ABOVE_M
+            far_m = _VIO_BELOW_M if self._standby_runs else _VO_ABOVE_M
             return self._looks_down(result) and self._vio.depth_m > far_m
-        return self._standby_was_fed or unposed_ns > _VIO_ALONE_NS
+        return self._standby_runs or without_pose_ns > _VIO_HEAD_START_NS
 
-    def _looks_down(self, pose: OdometryPose | VisualPose) -> bool:
-        """A camera that looks ahead loses its map in every turn on the spot, which `vio` rides out."""
-        if isinstance(pose, VisualPose):
-            return bool(pose.odom_from_camera[2, 2] > _LOOKS_DOWN)
-        return bool(pose.odom_from_imu[2] @ self.imu_from_camera[:3, 2] > _LOOKS_DOWN)
+    def _stop_standby(self, time_ns: int) -> None:
+        if self._standby_runs:
+            self._standby.restart(time_ns, "")
+        self._standby_runs, self._standby_poses_since_ns = False, None
 
-    def _imu_is_slow(self) -> bool:
-        return self._imu.usual_interval_s() > 1 / _SLOWEST_IMU_HZ
-
-    def _swap(self, time_ns: int) -> None:
-        """The new epoch tells the navigation tier that the frame is another."""
+    def _hand_over(self, time_ns: int) -> None:
+        """The new epoch tells the navigation tier that the odometry frame has changed."""
         self._vo_offset_s, self._running_since_ns = self.time_offset_s, time_ns
         retiring, self._active = self._active, self._standby
         self._active.epoch = retiring.epoch + retiring.is_running
         retiring.restart(time_ns, "")
-        self._standby_was_fed, self._standby_since_ns, self._posed_ns = False, None, time_ns
+        self._standby_runs, self._standby_poses_since_ns, self._last_pose_ns = False, None, time_ns
+
+    def _scale_reference(self, pose: OdometryPose) -> ScaleReference:
+        """A young `vio` is still correcting its scale."""
+        of_speed = math.sqrt(pose.covariance.diagonal()[VELOCITY].max()) / max(math.hypot(*pose.velocity), 1.0)
+        is_young = pose.time_ns - self._running_since_ns < _YOUNG_NS
+        deviation = math.hypot(_VIO_SCALE_DEVIATIONS[is_young], of_speed)
+        return ScaleReference(Poses(pose.odom_from_imu, pose.position), deviation)
+
+    def _looks_down(self, pose: OdometryPose | VisualPose) -> bool:
+        if isinstance(pose, VisualPose):
+            return bool(pose.odom_from_camera[2, 2] > _LOOKS_DOWN_COSINE)
+        return bool(pose.odom_from_imu[2] @ self.imu_from_camera[:3, 2] > _LOOKS_DOWN_COSINE)
+
+    def _imu_is_slow(self) -> bool:
+        return self._imu.usual_interval_s() > 1 / _MIN_VIO_IMU_HZ
 
 
-def _is_sound(span: ImuSpan) -> bool:
-    """Through clipping or a gap, the IMU alone would carry the filter further off than an update can bring it back."""
-    return bool((span.steps_s @ span.densities < _SOUND_VARIANCES).all())
+def _is_clean(span: ImuSpan) -> bool:
+    return bool((span.steps_s @ span.densities < _MAX_SKIPPED_VARIANCES).all())

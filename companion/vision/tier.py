@@ -1,23 +1,23 @@
-"""The vision tier as the rest of the product sees it: samples in, results out."""
+"""The vision tier's entry point: samples in, odometry poses and marker corners out.
+
+It holds each frame until the IMU has caught up, rejects frames that cannot be used, and warns of faulty sensors.
+"""
 
 import math
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
+import cv2
 
 from companion.calibration.placing import with_baseline_scaled
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.propagation import rotation_over
 from companion.vision.extrinsics import WRONG_ROTATION
-from companion.vision.extrinsics.watch import MountingWatch
-from companion.vision.freeze import FreezeWatch
+from companion.vision.extrinsics.checks import RotationCheck
 from companion.vision.markers.watch import MarkerWatch
 from companion.vision.selection import Selection
-from companion.vision.source import NoOdometry, Odometry
 from companion.vision.tracker.tracker import Tracker
 from companion.vision.tracks import TrackSource
 from drivers.samples import (
@@ -27,6 +27,7 @@ from drivers.samples import (
     CameraImuSample,
     Event,
     Frame,
+    Image,
     ImuSample,
     MarkerSearch,
     MarkerView,
@@ -35,14 +36,17 @@ from drivers.samples import (
     VisionResult,
 )
 
-_WAITING_FRAMES = 8
-_LONGEST_TURN_NS = NS_PER_S // 2
-_MOVING_SPEED = 0.1
-_MOVING_TURN_RATE = 0.2
-_LARGE_TIME_OFFSET_S = 0.03
-_OFFSET_SETTLES_S = 5.0
-_HIGH_VIBRATION = 15.0
-_WARN_AGAIN_AFTER_S = 30.0
+_MAX_WAITING_FRAMES = 8  # bounds the memory and the delay while the IMU's samples are late
+_MAX_MARKER_GAP_NS = NS_PER_S // 2  # the marker search forgets older views, so it needs no rotation over longer
+# A repeated image is a frozen camera if the aircraft moves this fast, or if the frames before differed by this much
+# on average, as those of any real sensor do.
+_MOVING_SPEED_M_S, _MOVING_RATE_RAD_S, _SENSOR_NOISE_GREY = 0.1, 0.2, 0.3
+
+# Warnings to the pilot.
+_LARGE_TIME_OFFSET_S = 0.03  # beyond what the filter expects, so every flight begins with a poor estimate
+_OFFSET_SETTLES_S = 5.0  # a young estimate may overshoot
+_HIGH_VIBRATION_M_S2 = 15.0  # RMS: the peaks then come near to a small accelerometer's range
+_WARN_AGAIN_AFTER_S = 30.0  # so that a lasting fault does not flood the link
 
 VisionInput = ImuSample | CameraImuSample | Frame | VisionHint
 Watcher = Callable[[TrackSource], TrackSource]
@@ -58,25 +62,25 @@ class VisionTier:
         watched: Watcher | None = None,
         is_contradicted: bool = False,
     ) -> None:
-        """`is_contradicted` passes on what an earlier tier found of the camera's rotation."""
+        """`is_contradicted` says that an earlier tier found the camera's rotation to contradict the gyro."""
         calibration = replace(
             calibration, cameras=with_baseline_scaled(calibration.cameras, config.camera.baseline_scale)
         )
         self._calibration = calibration
         self._imu = ImuBuffer(config.imu.noise(calibration.imu_noise), config.imu)
-        self._odometry: Odometry = NoOdometry(calibration.cameras[0])
-        if config.odometry.source != "external":
-            tracker = tracker or Tracker(calibration, config.odometry.features)
-            self._odometry = Selection(
-                calibration, config.odometry, self._imu, watched(tracker) if watched else tracker, first_epoch
-            )
+        # With an external odometry the camera only looks for markers. The selection then gets no frames, and so its
+        # estimates stay those of the calibration.
+        self._runs_odometry = config.odometry.source != "external"
+        tracker = tracker or Tracker(calibration, config.odometry.features)
+        tracker = watched(tracker) if watched else tracker
+        self._odometry = Selection(calibration, config.odometry, self._imu, tracker, first_epoch)
         self._markers = MarkerWatch(calibration.cameras[0], config.markers) if config.markers else None
-        self._mounting = MountingWatch(calibration.cameras[0], self._imu, is_contradicted)
+        self._rotation_check = RotationCheck(calibration.cameras[0], self._imu, is_contradicted)
         self._looked_ns = 0
         self._waiting: deque[Frame] = deque()
         self._processed_ns: int | None = None
-        self._watches = [FreezeWatch() for _ in calibration.cameras]
-        self._moving = False
+        self._freeze_detectors = [FreezeDetector() for _ in calibration.cameras]
+        self._is_moving = False
         self._events: list[Event] = []
         self._warned_ns: dict[str, int] = {}
         self._clipped_samples = 0
@@ -88,7 +92,7 @@ class VisionTier:
 
     @property
     def unforeseen_offset_s(self) -> float:
-        """What the calibration's time offset lacks."""
+        """The estimated time offset minus the calibrated one."""
         return self.time_offset_s - self._calibration.cameras[0].time_offset_s
 
     @property
@@ -122,20 +126,20 @@ class VisionTier:
         while self._waiting and self._waiting[-1].time_ns >= frame.time_ns:
             self._waiting.pop()
         if self._processed_ns is None or frame.time_ns > self._processed_ns:
-            # The oldest stays, or behind a late IMU no frame would ever be ready.
-            if len(self._waiting) == _WAITING_FRAMES:
+            # The newest is dropped. If the oldest were, no frame would ever be ready behind a late IMU.
+            if len(self._waiting) == _MAX_WAITING_FRAMES:
                 self._waiting.pop()
             self._waiting.append(frame)
         return self._process_ready()
 
     def on_hint(self, hint: VisionHint) -> None:
         if not isinstance(hint, MarkerSearch):
-            self._odometry.on_outside(hint)
+            self._odometry.on_aiding(hint)
         elif self._markers:
             self._markers.is_urgent = hint.is_urgent
 
     def contradict_rotation(self) -> None:
-        self._mounting.contradict()
+        self._rotation_check.contradict()
 
     def take_events(self) -> list[Event]:
         events, self._events = self._events, []
@@ -152,34 +156,42 @@ class VisionTier:
         return results
 
     def _process(self, frame: Frame, time_ns: int) -> list[VisionResult]:
+        """Checks the frame, runs the odometry on it, and looks for markers. `time_ns` is on the IMU's clock."""
         self._processed_ns = frame.time_ns
         if not self._fits_calibration(frame):
             self._warn(time_ns, "size", "Image size differs from the calibration")
-            return [*self._odometry.on_bad_frame(time_ns, "wrong image size")]
-        moving = self._moving or math.dist(self._imu.gyro_at(time_ns), self._odometry.gyro_bias) > _MOVING_TURN_RATE
-        frozen = [watch.is_frozen(image, moving) for watch, image in zip(self._watches, frame.images, strict=False)]
+            return self._rejected(time_ns, "wrong image size")
+        frozen = self._frozen_cameras(frame, time_ns)
         if any(frozen[:1]):
-            return [*self._odometry.on_bad_frame(time_ns, "camera frozen")]
-        if any(frozen):
+            return self._rejected(time_ns, "camera frozen")
+        if any(frozen):  # the left camera works alone
             frame = replace(frame, images=frame.images[:1])
-        for image in frame.images[:1]:
-            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                self._mounting.look(time_ns, image, self._odometry.gyro_bias)
-        if self._mounting.is_contradicted:
+        if frame.images:
+            self._rotation_check.add(time_ns, frame.images[0], self.gyro_bias)
+        if self._rotation_check.is_contradicted:
             self._warn(time_ns, "mounting", "The camera's rotation contradicts the gyro: run companion calibrate")
-            return [*self._odometry.on_bad_frame(time_ns, WRONG_ROTATION)]
-        result = self._odometry.on_frame(frame)
+            return self._rejected(time_ns, WRONG_ROTATION)
+
+        result = self._odometry.on_frame(frame) if self._runs_odometry else None
         if result and not isinstance(result, OdometryLost):
-            self._moving = math.hypot(*result.velocity) > _MOVING_SPEED
+            self._is_moving = math.hypot(*result.velocity) > _MOVING_SPEED_M_S
         return [each for each in (result, *self._look_for_markers(frame, time_ns)) if each]
+
+    def _rejected(self, time_ns: int, reason: str) -> list[VisionResult]:
+        return [OdometryLost(time_ns, self._odometry.epoch, reason)] if self._runs_odometry else []
+
+    def _frozen_cameras(self, frame: Frame, time_ns: int) -> list[bool]:
+        is_moving = self._is_moving or math.dist(self._imu.gyro_at(time_ns), self.gyro_bias) > _MOVING_RATE_RAD_S
+        pairs = zip(self._freeze_detectors, frame.images, strict=False)
+        return [detector.is_frozen(image, is_moving) for detector, image in pairs]
 
     def _look_for_markers(self, frame: Frame, time_ns: int) -> list[MarkerView]:
         if not (self._markers and frame.images and self._markers.is_due(time_ns)):
             return []
-        since_ns, self._looked_ns = max(self._looked_ns, time_ns - _LONGEST_TURN_NS), time_ns
+        since_ns, self._looked_ns = max(self._looked_ns, time_ns - _MAX_MARKER_GAP_NS), time_ns
         mount = self._odometry.imu_from_camera
-        turn = rotation_over(self._imu.span(min(since_ns, time_ns), time_ns), self._odometry.gyro_bias)
-        seen = self._markers.look(time_ns, frame.images[0], mount[:3, :3].T @ turn @ mount[:3, :3])
+        rotation = rotation_over(self._imu.span(min(since_ns, time_ns), time_ns), self._odometry.gyro_bias)
+        seen = self._markers.look(time_ns, frame.images[0], mount[:3, :3].T @ rotation @ mount[:3, :3])
         return [MarkerView(time_ns, mount, tuple(seen))] if seen else []
 
     def _fits_calibration(self, frame: Frame) -> bool:
@@ -191,7 +203,7 @@ class VisionTier:
         if quality.clipped_samples > self._clipped_samples:
             self._clipped_samples = quality.clipped_samples
             self._warn(time_ns, "clipping", "IMU is clipping: soften its mount")
-        if quality.vibration > _HIGH_VIBRATION:
+        if quality.vibration > _HIGH_VIBRATION_M_S2:
             self._warn(time_ns, "vibration", f"High vibration, {quality.vibration:.0f} m/s2: soften the mount")
         if abs(self.unforeseen_offset_s) <= _LARGE_TIME_OFFSET_S:
             self._offset_small_ns = time_ns
@@ -202,3 +214,23 @@ class VisionTier:
         if kind not in self._warned_ns or time_ns - self._warned_ns[kind] > _WARN_AGAIN_AFTER_S * NS_PER_S:
             self._warned_ns[kind] = time_ns
             self._events.append(Event(time_ns, "warning", text))
+
+
+class FreezeDetector:
+    """Detects a repeated image. A live sensor never gives one, but a noiseless rendering at rest does."""
+
+    def __init__(self) -> None:
+        self._previous: Image | None = None
+        self._difference = 0.0
+        self._frozen = False
+
+    def is_frozen(self, image: Image, is_moving: bool) -> bool:
+        previous, self._previous = self._previous, image
+        if previous is None or previous.shape != image.shape:
+            return False
+        difference = cv2.norm(image, previous, cv2.NORM_L1) / image.size
+        # A black or white image repeats too, but is no freeze.
+        repeated = not difference and image.min() < image.max()
+        self._frozen = bool(repeated and (self._frozen or is_moving or self._difference > _SENSOR_NOISE_GREY))
+        self._difference = difference
+        return self._frozen

@@ -1,4 +1,4 @@
-"""What a tracker hands to an odometry."""
+"""The feature tracks that a tracker hands to an odometry."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from companion.calibration.lens import rays
+from companion.geometry.poses import Poses
 from drivers.samples import Array, Frame
 
 Mask = NDArray[np.bool_]
@@ -14,11 +16,11 @@ Indices = NDArray[np.intp]
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Tracks:
-    """N features in one frame of C cameras. The first camera sees them all; what another misses is zero."""
+    """N features in one frame of C cameras. The first camera sees them all. Entries that another misses are zero."""
 
-    ids: Indices  # (N,), rising
+    ids: Indices  # (N,), ascending
     points: Array  # (N, C, 2), normalised image coordinates
-    slopes: Array  # (N, C, 2, 2), pixels per normalised unit at each point
+    jacobians: Array  # (N, C, 2, 2), of the pixel with respect to the normalised point
     seen: Mask  # (N, C)
 
     def __len__(self) -> int:
@@ -33,11 +35,23 @@ class Tracks:
     def shifts_px(self, earlier: "Tracks") -> Array:
         """How far each feature that both frames hold has moved in the first camera."""
         present, rows = self.find(earlier.ids)
-        moved = self.slopes[rows, 0] @ (self.points[rows, 0] - earlier.points[present, 0])[..., None]
+        moved = self.jacobians[rows, 0] @ (self.points[rows, 0] - earlier.points[present, 0])[..., None]
         shifts: Array = np.hypot(moved[:, 0, 0], moved[:, 1, 0])
         return shifts
+
+    def disparities_px(self, rig: Poses) -> Array:
+        """Of the features that both cameras see. `rig` holds the cameras' poses in any common frame."""
+        paired = self.seen[:, 1:].any(1)
+        if not paired.any():
+            return np.empty(0)
+        left, right = (rays(self.points[paired, camera]) @ rig.rotation[camera].T for camera in (0, 1))
+        disparities: Array = np.linalg.norm(left - right, axis=1) * self.jacobians[paired, 0, 0, 0]
+        return disparities
 
 
 class TrackSource(Protocol):
     def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
-        """`previous_from_current` is the IMU's rotation since the last frame. `warps` buys less slide with CPU."""
+        """`previous_from_current` is the IMU's rotation since the last frame.
+
+        `warps` asks for the template to be warped to the predicted view, which costs CPU and reduces track drift.
+        """

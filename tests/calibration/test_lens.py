@@ -2,8 +2,7 @@ import cv2
 import numpy as np
 import pytest
 
-from companion.calibration.lens import Lens
-from companion.calibration.lens_table import LensTable
+from companion.calibration.lens import Lens, LensTable
 from drivers.samples import CameraCalibration
 
 MATRIX = np.array([[400.0, 0, 322], [0, 405, 238], [0, 0, 1]])
@@ -18,12 +17,12 @@ def lens(model, terms):
 
 @pytest.mark.parametrize("count", [4, 5, 8, 12, 14])
 def test_radial_tangential_agrees_with_opencv(count):
-    pixels, slopes = cv2.projectPoints(RAYS, np.zeros(3), np.zeros(3), MATRIX, np.array(TERMS[:count]))
+    pixels, jacobians = cv2.projectPoints(RAYS, np.zeros(3), np.zeros(3), MATRIX, np.array(TERMS[:count]))
     ours = lens("radtan", TERMS[:count])
     np.testing.assert_allclose(ours.to_pixels(POINTS), pixels[:, 0], atol=1e-8)
-    normalised, slope = ours.unproject(pixels[:, 0])
+    normalised, jacobian = ours.unproject(pixels[:, 0])
     np.testing.assert_allclose(normalised, POINTS, atol=1e-6)
-    np.testing.assert_allclose(slope, slopes[:, 3:5].reshape(-1, 2, 2), atol=0.05)
+    np.testing.assert_allclose(jacobian, jacobians[:, 3:5].reshape(-1, 2, 2), atol=0.05)
 
 
 def test_equidistant_agrees_with_opencv():
@@ -64,9 +63,9 @@ def test_an_omni_lens_has_no_ray_beyond_its_rim():
 def test_the_table_inverts_the_lens_out_to_the_corners(model, terms):
     ours = lens(model, terms)
     pixels = np.vstack([np.random.default_rng(0).uniform(0, [639, 479], (2000, 2)), [[0, 0], [639, 479]]])
-    points, slopes = LensTable(ours).unproject(pixels.astype(np.float32))
+    points, jacobians = LensTable(ours).unproject(pixels.astype(np.float32))
     np.testing.assert_allclose(ours.to_pixels(points), pixels, atol=0.03)
-    np.testing.assert_allclose(slopes, ours.linearise(points)[1], atol=0.01 * ours.focal_px)
+    np.testing.assert_allclose(jacobians, ours.linearise(points)[1], atol=0.01 * ours.focal_px)
 
 
 def test_the_table_has_no_ray_where_the_lens_has_none():

@@ -12,7 +12,7 @@ from companion.cli.main import app
 from companion.config.dictionaries import dictionary_named
 from companion.config.loading import load_config
 from companion.markers.design import standard_pad
-from companion.markers.sheets import pages_of
+from companion.markers.printing import pages_of
 from drivers.errors import InputError
 
 PX_PER_MM = 3

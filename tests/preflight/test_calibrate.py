@@ -15,7 +15,7 @@ from companion.preflight.calibrate import from_recording
 from companion.sim.autopilot.pixhawk import Pixhawk
 from companion.vision.camera_imu import started_tier
 from companion.vision.extrinsics import says_rotation_is_wrong
-from companion.vision.extrinsics.watch import MountingWatch
+from companion.vision.extrinsics.checks import RotationCheck
 from drivers.errors import InputError
 from drivers.recordings.asl.reader import AslRecording
 from drivers.recordings.asl.writer import AslWriter
@@ -99,14 +99,14 @@ def test_no_pose_comes_of_a_rotation_that_contradicts_the_gyro(waving, degrees):
 def test_on_real_clips_only_a_wrong_rotation_is_contradicted(shared_data, name):
     clip = AslRecording(shared_data / name)
     imu = ImuBuffer(clip.imu_noise, Config().imu)
-    watches = [MountingWatch(turned(clip.calibration, [0, each, 0]).cameras[0], imu) for each in (0, 3, 90)]
+    watches = [RotationCheck(turned(clip.calibration, [0, each, 0]).cameras[0], imu) for each in (0, 3, 90)]
     said = np.zeros(3, bool)
     for sample in takewhile(lambda each: each.time_ns < clip.start_ns + 10**10, clip.samples()):
         if isinstance(sample, ImuSample):
             imu.add(sample)
         elif isinstance(sample, Frame) and len(imu) > 1:
             for watch in watches:
-                watch.look(min(sample.time_ns, imu.newest_ns), sample.images[0], np.zeros(3))
+                watch.add(min(sample.time_ns, imu.newest_ns), sample.images[0], np.zeros(3))
             said |= [each.is_contradicted for each in watches]
     assert said.tolist() == [False, False, True]
 

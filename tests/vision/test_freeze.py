@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from companion.vision.freeze import FreezeWatch
+from companion.vision.tier import FreezeDetector
 
 ONE, OTHER = np.random.default_rng(0).integers(100, 104, (2, 40, 60), dtype=np.uint8)
 BLACK = np.zeros_like(ONE)
@@ -18,5 +18,5 @@ BLACK = np.zeros_like(ONE)
     ids=["a live sensor repeats", "noiseless at rest", "noiseless in motion", "black"],
 )
 def test_repeats(images, moving, frozen):
-    watch = FreezeWatch()
-    assert [watch.is_frozen(image, moving) for image in images] == frozen
+    detector = FreezeDetector()
+    assert [detector.is_frozen(image, moving) for image in images] == frozen

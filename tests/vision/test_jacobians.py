@@ -9,10 +9,10 @@ import pytest
 from companion.config.schema import ImuConfig, OdometryConfig
 from companion.geometry.rotations import log_so3
 from companion.inertial.buffer import ImuBuffer
-from companion.vision.projection import Sightings, reanchor, reproject, triangulate
-from companion.vision.vio import adjustment, constraints, landmarks, stillness
-from companion.vision.vio.filter import CLONE_SLOTS, WindowFilter
-from companion.vision.vio.odometry import calibrated_rig
+from companion.vision.projection import Observations, reanchor, reproject, triangulate
+from companion.vision.vio import adjustment, updates
+from companion.vision.vio.filter import WindowFilter, calibrated_rig
+from companion.vision.vio.tuning import CLONE_SLOTS
 from drivers.samples import Frame, ImuNoise
 from tests.numerical import invariant_error, jacobian, random_state
 from tests.vision.world import START_NS, Motion, PointTracker, rig
@@ -27,8 +27,8 @@ def window(request):
     window = WindowFilter(random_state(3), np.eye(15), calibrated_rig(rig(request.param), OdometryConfig()))
     for slot in range(CLONE_SLOTS):
         window.clone(slot, np.zeros(3))
-    by_views = np.zeros((3, 3, window.views.stop - window.views.start))
-    window.add_landmarks(np.arange(3), POINTS.copy(), 4, by_views, np.eye(3))
+    pose_jacobian = np.zeros((3, 3, window.pose_states.stop - window.pose_states.start))
+    window.add_landmarks(np.arange(3), POINTS.copy(), 4, pose_jacobian, np.eye(3))
     window.landmarks.anchors[:] = SLOTS
     error = random.normal(0, 0.02, len(window.covariance))
     error[window.first_landmark :] = 0
@@ -44,36 +44,40 @@ def moved(window, error):
     return other
 
 
-def sightings(views):
+def observations(views):
     random = np.random.default_rng(0)
     weights = np.eye(2) + random.normal(0, 0.1, (3, views, 2, 2))
-    return Sightings(random.normal(0, 0.2, (3, views, 2)), weights, np.ones((3, views), bool))
+    return Observations(random.normal(0, 0.2, (3, views, 2)), weights, np.ones((3, views), bool))
 
 
 def test_landmark_residuals(window):
-    seen = sightings(window.camera_count)
-    numerical = jacobian(lambda error: -landmarks.linearise(moved(window, error), 7, seen)[0], len(window.covariance))
-    np.testing.assert_allclose(landmarks.linearise(window, 7, seen)[1], numerical, atol=1e-7)
+    seen = observations(window.camera_count)
+    numerical = jacobian(
+        lambda error: -updates.linearise_landmarks(moved(window, error), 7, seen)[0], len(window.covariance)
+    )
+    np.testing.assert_allclose(updates.linearise_landmarks(window, 7, seen)[1], numerical, atol=1e-7)
 
 
 def test_track_residuals(window):
-    seen = sightings(3 * window.camera_count)
-    tracks = constraints.linearise(window, SLOTS, 1, seen, POINTS)
-    by_states = jacobian(
-        lambda error: -constraints.linearise(moved(window, error), SLOTS, 1, seen, POINTS).residuals,
+    seen = observations(3 * window.camera_count)
+    tracks = updates.linearise_tracks(window, SLOTS, 1, seen, POINTS)
+    state_jacobian = jacobian(
+        lambda error: -updates.linearise_tracks(moved(window, error), SLOTS, 1, seen, POINTS).residuals,
         len(window.covariance),
     )
-    by_point = jacobian(lambda error: -constraints.linearise(window, SLOTS, 1, seen, POINTS + error).residuals, 3)
-    np.testing.assert_allclose(tracks.by_views, by_states[:, :, window.views], atol=1e-7)
-    np.testing.assert_allclose(tracks.by_point, by_point, atol=1e-7)
+    point_jacobian = jacobian(
+        lambda error: -updates.linearise_tracks(window, SLOTS, 1, seen, POINTS + error).residuals, 3
+    )
+    np.testing.assert_allclose(tracks.pose_jacobian, state_jacobian[:, :, window.pose_states], atol=1e-7)
+    np.testing.assert_allclose(tracks.point_jacobian, point_jacobian, atol=1e-7)
 
 
 def test_yaw_and_translation_stay_unseen_at_any_estimate(window):
-    by_states = landmarks.linearise(window, 7, sightings(window.camera_count))[1]
+    state_jacobian = updates.linearise_landmarks(window, 7, observations(window.camera_count))[1]
     for axis in range(2, 6):
         direction = np.zeros(len(window.covariance))
         direction[window.clone_columns(np.arange(CLONE_SLOTS))[:, axis]] = 1
-        np.testing.assert_allclose(by_states @ direction, 0, atol=1e-12)
+        np.testing.assert_allclose(state_jacobian @ direction, 0, atol=1e-12)
 
 
 def test_scale_direction_matches_differences(window):
@@ -90,22 +94,22 @@ def test_changing_anchor_keeps_the_point_and_carries_its_covariance(window):
 
     change = np.eye(len(window.covariance))
     change[window.landmark_columns(np.array([0]))[0]] = jacobian(points_after, len(change))
-    expected, seen = change @ window.covariance @ change.T, sightings(window.camera_count)
-    residuals = landmarks.linearise(window, 7, seen)[0]
-    landmarks.leave_anchor(window, 4, 9)
+    expected, seen = change @ window.covariance @ change.T, observations(window.camera_count)
+    residuals = updates.linearise_landmarks(window, 7, seen)[0]
+    window.change_anchor(4, 9)
     np.testing.assert_allclose(window.covariance, expected, atol=1e-8)
-    np.testing.assert_allclose(landmarks.linearise(window, 7, seen)[0], residuals, atol=1e-12)
+    np.testing.assert_allclose(updates.linearise_landmarks(window, 7, seen)[0], residuals, atol=1e-12)
 
 
 def test_recentring_changes_no_plain_uncertainty(window):
-    seen = sightings(window.camera_count)
+    seen = observations(window.camera_count)
 
     def facts():
-        residuals, by_states, _ = landmarks.linearise(window, 7, seen)
+        residuals, state_jacobian, _ = updates.linearise_landmarks(window, 7, seen)
         plain = window.state.plain_covariance(window.covariance)
         return (
             residuals,
-            by_states[0] @ window.covariance @ by_states[0].T,
+            state_jacobian[0] @ window.covariance @ state_jacobian[0].T,
             plain,
             window.origin + window.state.position,
         )
@@ -119,8 +123,10 @@ def test_recentring_changes_no_plain_uncertainty(window):
 
 def test_standstill_residuals(window):
     window.clones.rotation[7] = window.clones.rotation[4]
-    numerical = jacobian(lambda error: -stillness.linearise(moved(window, error), 7, 4)[0], len(window.covariance))
-    np.testing.assert_allclose(stillness.linearise(window, 7, 4)[1], numerical, atol=1e-7)
+    numerical = jacobian(
+        lambda error: -updates.linearise_zero_velocity(moved(window, error), 7, 4)[0], len(window.covariance)
+    )
+    np.testing.assert_allclose(updates.linearise_zero_velocity(window, 7, 4)[1], numerical, atol=1e-7)
 
 
 def test_pose_adjoint(window):
@@ -128,8 +134,8 @@ def test_pose_adjoint(window):
 
     def error_in_world(error):
         before, after = parent @ child, parent @ child.corrected(error)
-        turn = after.rotation @ before.rotation.T
-        return np.r_[log_so3(turn), after.position - turn @ before.position]
+        rotation = after.rotation @ before.rotation.T
+        return np.r_[log_so3(rotation), after.position - rotation @ before.position]
 
     np.testing.assert_allclose(parent.adjoint(), jacobian(error_in_world, 6), atol=1e-7)
 
@@ -137,27 +143,27 @@ def test_pose_adjoint(window):
 def test_triangulation_recovers_points_out_to_infinity(window):
     anchor, views = window.anchor_poses(1), window.view_poses(SLOTS)
     shape = (3, len(views.position))
-    blank = Sightings(np.zeros((*shape, 2)), np.tile(400 * np.eye(2), (*shape, 1, 1)), np.ones(shape, bool))
+    blank = Observations(np.zeros((*shape, 2)), np.tile(400 * np.eye(2), (*shape, 1, 1)), np.ones(shape, bool))
     seen = replace(blank, points=-reproject(POINTS, anchor, views, blank).residuals / 400)
     np.testing.assert_allclose(triangulate(anchor, views, seen), POINTS, atol=1e-7)
 
 
 def test_start_adjustment(monkeypatch):
-    monkeypatch.setattr(adjustment, "_ROBUST_SCALE", 1e9)
+    monkeypatch.setattr(adjustment, "_CAUCHY_SCALE_SIGMAS", 1e9)
     motion, imu = Motion(), ImuBuffer(ImuNoise(), ImuConfig())
     for sample in motion.imu(1):
         imu.add(sample)
     tracker = PointTracker(motion, rig())
     frames = [(stamp, tracker.track(Frame(stamp, ()), None)) for stamp in START_NS + np.arange(2, 6) * 100_000_000]
-    problem = adjustment.Adjustment(imu, calibrated_rig(rig(), OdometryConfig()), frames)
-    guess = problem.first_guess(np.zeros(3))
+    problem = adjustment.BundleAdjustment(imu, calibrated_rig(rig(), OdometryConfig()), frames)
+    guess = problem.first_estimate(np.zeros(3))
     guess = replace(guess, state=replace(guess.state, velocity=np.ones(3)))
 
     def residuals(error):
         state, offset, noises = guess.state.corrected(error[:15]), error[15], error[16:]
-        return -problem.fit(adjustment.Guess(state, offset, noises, guess.points)).residuals
+        return -problem.fit(adjustment.Estimate(state, offset, noises, guess.points)).residuals
 
-    analytic = problem.fit(guess).by_state
+    analytic = problem.fit(guess).state_jacobian
     np.testing.assert_allclose(analytic, jacobian(residuals, analytic.shape[2], 1e-4), atol=0.1, rtol=2e-3)
     assert np.abs(analytic).max() > 50
 
@@ -168,8 +174,8 @@ def test_clone_carries_the_time_offset(window):
 
     def clone_error(error):
         state = window.state.corrected(error[:15])
-        turn = np.r_[state.world_from_imu @ (gyro - state.gyro_bias) * error[15], np.zeros(12)]
-        later = replace(state, world_from_imu=state.corrected(turn).world_from_imu)
+        rotation = np.r_[state.world_from_imu @ (gyro - state.gyro_bias) * error[15], np.zeros(12)]
+        later = replace(state, world_from_imu=state.corrected(rotation).world_from_imu)
         later = replace(later, position=state.position + state.velocity * error[15])
         return invariant_error(later, window.state)[[0, 1, 2, 6, 7, 8]]
 

@@ -4,12 +4,12 @@ import cv2
 import numpy as np
 import pytest
 
+from companion.calibration.lens import rays
 from companion.config.schema import Config
 from companion.geometry.rotations import exp_so3
 from companion.vision.tier import VisionTier
 from companion.vision.tracker.corners import CornerFinder
-from companion.vision.tracker.epipolar import rays, two_point_inliers
-from companion.vision.tracker.tracker import Tracker
+from companion.vision.tracker.tracker import Tracker, two_point_inliers
 from drivers.samples import Frame, ImuSample
 from tests.vision.world import FOCAL, FORWARD, rig
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
@@ -9,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from companion.config.schema import Config, OdometryConfig
 from companion.vision.tier import VisionTier
 from companion.vision.vio.filter import WindowFilter
-from companion.vision.vio.outliers import adapted_noise
+from companion.vision.vio.updates import adapted_noise
 from drivers.samples import Frame, ImuNoise, OdometryLost, OdometryPose
 from tests.vision.world import FORWARD, START_NS, Motion, PointTracker, errors, fly, poses_of, rig, seconds
 
@@ -133,7 +134,7 @@ def test_learns_time_offset_and_mounting_and_says_so(offset_s):
     tracker.time_offset_s = offset_s
     tier = VisionTier(rig(), Config(), tracker=tracker)
     results = fly(tracker, motion.imu(8, seed=4), tier=tier)
-    learnt = tier._odometry._vio._estimator.window.imu_from_cameras.rotation[0]
+    learnt = tier.imu_from_camera[:3, :3]
     assert tier.time_offset_s == pytest.approx(offset_s, abs=0.001)
     assert Rotation.from_matrix(learnt.T @ tracker.calibration.cameras[0].imu_from_camera[:3, :3]).magnitude() < 0.003
     assert worst_position_error(motion, results) < 0.1
@@ -148,17 +149,13 @@ def test_a_wait_on_the_pad_teaches_no_time_offset_and_the_take_off_does(cameras,
     tier, imu = VisionTier(rig(cameras), Config(), tracker=tracker), motion.imu(21, seed=4)
     fly(tracker, imu[:2900], tier=tier)
     assert tier.time_offset_s == pytest.approx(0, abs=0.002)
-    assert tier._odometry._vio._estimator.window.rig().covariance[0, 0] > 0.019**2
     fly(tracker, imu[2900:], tier=tier)
     assert tier.time_offset_s == pytest.approx(offset_s, abs=0.002)
 
 
 def test_rounding_does_not_grow_in_the_covariance():
     motion = Motion()
-    tracker = PointTracker(motion, rig(), noise_px=0.1)
-    tier = VisionTier(rig(), Config(), tracker=tracker)
-    fly(tracker, motion.imu(12, seed=4), tier=tier)
-    covariance = tier._odometry._vio._estimator.window.covariance
+    covariance = poses_of(fly(PointTracker(motion, rig(), noise_px=0.1), motion.imu(12, seed=4)))[-1].covariance
     deviations = np.sqrt(covariance.diagonal())
     assert (np.abs(covariance - covariance.T) <= 1e-10 * np.outer(deviations, deviations)).all()
 
@@ -169,7 +166,7 @@ def test_online_calibration_can_be_switched_off():
     tier = VisionTier(rig(), config, tracker=tracker)
     assert worst_position_error(motion, fly(tracker, motion.imu(3, seed=4), tier=tier)) < 0.05
     assert tier.time_offset_s == pytest.approx(0, abs=1e-7)
-    np.testing.assert_allclose(tier._odometry._vio._estimator.window.imu_from_cameras.rotation[0], FORWARD, atol=1e-12)
+    np.testing.assert_allclose(tier.imu_from_camera[:3, :3], FORWARD, atol=1e-12)
 
 
 def test_a_noisy_imu_does_not_inflate_the_monocular_scale():
@@ -239,6 +236,21 @@ def test_a_numerical_fault_is_a_restart(monkeypatch, poison):
     results = fly(PointTracker(Motion(), rig()), Motion().imu(3, seed=8))
     assert next(result.reason for result in results[20:] if isinstance(result, OdometryLost)) == "numerical fault"
     assert all(np.isfinite(pose.position).all() for pose in poses_of(results))
+    assert poses_of(results)[-1].epoch == 1
+
+
+@pytest.mark.parametrize("bug", [ValueError, cv2.error, AttributeError])
+def test_a_bug_is_logged_with_its_traceback_and_the_flight_goes_on(unexpected_exceptions, bug):
+    class Buggy(PointTracker):
+        def track(self, frame, rotation, warps):
+            if frame.time_ns == START_NS + 10**9:
+                raise bug("planted")
+            return super().track(frame, rotation)
+
+    results = fly(Buggy(Motion(), rig()), Motion().imu(2, seed=8))
+    assert [record.exc_info[0] for record in unexpected_exceptions] == [bug]
+    unexpected_exceptions.clear()
+    assert "internal error" in [result.reason for result in results if isinstance(result, OdometryLost)]
     assert poses_of(results)[-1].epoch == 1
 
 

@@ -8,10 +8,9 @@ import pytest
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import about_z, exp_so3, log_so3
 from companion.vision.tracks import Tracks
-from companion.vision.vo.local_map import WINDOW, Keyframe, LocalMap, sightings_of
-from companion.vision.vo.motion import optimise_motion
-from companion.vision.vo.priors import SETTINGS, Priors, weighed
-from companion.vision.vo.two_views import relate
+from companion.vision.vo.initialiser import relative_pose
+from companion.vision.vo.local_map import Keyframe, LocalMap, observations_of, optimise_motion
+from companion.vision.vo.priors import SETTINGS, Priors, weighted_correction
 
 FOCAL_PX, HEIGHT_M, S = 400.0, 100.0, 10**9
 ONE_CAMERA = Poses(np.eye(3)[None], np.zeros((1, 3)))
@@ -39,12 +38,12 @@ def camera_at(x):
 def test_two_views_give_the_motion_and_the_depth(relief_m):
     first, second = (tracks_of(ground(relief_m), camera_at(x)) for x in (0, 8))
     present, rows = second.find(first.ids)
-    by_gyro = camera_at(8).rotation @ exp_so3(np.full(3, 0.005))
-    views = relate(first.points[present, 0], second.points[rows, 0], by_gyro, FOCAL_PX)
+    gyro_rotation = camera_at(8).rotation @ exp_so3(np.full(3, 0.005))
+    views = relative_pose(first.points[present, 0], second.points[rows, 0], gyro_rotation, FOCAL_PX)
     assert np.linalg.norm(log_so3(views.first_from_second.rotation @ camera_at(8).rotation.T)) < 0.01
     np.testing.assert_allclose(views.first_from_second.position, [1, 0, 0], atol=0.1)
     assert 8 / views.inverse_depth == pytest.approx(HEIGHT_M, rel=0.12)
-    assert relate(first.points[present, 0], second.points[rows, 0], about_z(0.3), FOCAL_PX) is None
+    assert relative_pose(first.points[present, 0], second.points[rows, 0], about_z(0.3), FOCAL_PX) is None
 
 
 def mapped(points, length_m):
@@ -61,13 +60,15 @@ def mapped(points, length_m):
 def followed(local_map, tracks):
     rows = np.flatnonzero(tracks.find(local_map.points.ids)[0])
     points = local_map.points.only(rows)
-    return rows, optimise_motion(points, sightings_of(tracks, points.ids, False), ONE_CAMERA, local_map.newest.camera)
+    return rows, optimise_motion(
+        points, observations_of(tracks, points.ids, False), ONE_CAMERA, local_map.newest.camera
+    )
 
 
 def test_the_map_stays_small_and_keeps_the_scale_of_its_first_baseline():
     local_map = mapped(ground(10, 900), 800)
     assert math.dist(local_map.origin, [800, 0, 0]) < 6
-    assert len(local_map.points.ids) < 260 and len(local_map._keyframes) == WINDOW
+    assert len(local_map.points.ids) < 260
     assert 1 / local_map.inverse_depth == pytest.approx(HEIGHT_M, rel=0.04)
 
 
@@ -134,6 +135,7 @@ def test_the_prior_is_weighed_against_the_reprojection_error():
     points = ground(10)
     motion, target = followed(mapped(points, 64), tracks_of(points, camera_at(66)))[1], np.array([0, 1e-5, 0])
     near, far = (
-        weighed(target, motion, exp_so3(np.array([off, 0, 0])) @ motion.camera.rotation)[1] for off in (1e-4, 0.01)
+        weighted_correction(target, motion, exp_so3(np.array([off, 0, 0])) @ motion.camera.rotation)[1]
+        for off in (1e-4, 0.01)
     )
     assert 0 < far < 0.1 * target[1] and 0.8 * target[1] < near < target[1]

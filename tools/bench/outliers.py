@@ -61,7 +61,7 @@ class _SpoiltTracks:
         self._ages[ids] += 1
         error_px = self._slides[ids] * self._ages[ids] + self._jumps[ids] * (self._ages[ids] > self._jump_ages[ids])
         error_px += self._jitters[ids] * self._random.normal(size=(len(ids), 2))
-        return replace(tracks, points=tracks.points + (error_px / tracks.slopes[:, 0, 0, :1])[:, None])
+        return replace(tracks, points=tracks.points + (error_px / tracks.jacobians[:, 0, 0, :1])[:, None])
 
 
 def _on_real(name: str) -> Values:

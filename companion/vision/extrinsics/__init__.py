@@ -1,4 +1,4 @@
-"""How the camera is turned on the IMU, and how late it is: found on the bench, and checked in flight."""
+"""The camera's rotation on the IMU and its time offset: estimated on the bench, and checked in flight."""
 
 from drivers.samples import OdometryLost, OdometryResult
 

@@ -10,22 +10,23 @@ import numpy as np
 from companion.calibration.lens import Lens
 from drivers.samples import Array, Image
 
-_ALONG = np.linspace(0.17, 0.83, 8)
-_ACROSS = np.linspace(-1, 1, 9)
+# Each edge is found in grey profiles across it. They keep clear of the corners, which blur rounds off.
+_ALONG = np.linspace(0.17, 0.83, 8)  # as shares of the edge
+_ACROSS = np.linspace(-1, 1, 9)  # as shares of the reach
 _BETWEEN = (_ACROSS[1:] + _ACROSS[:-1]) / 2
-_REACH_CELLS, _REACH_PX = 0.55, (1.5, 4.0)
-_ROUNDS, _SETTLED_PX = 3, 0.15
-_LEAST_CONTRAST = 8.0
-_FEWEST_SAMPLES = 4
+_REACH_CELLS, _REACH_PX = 0.55, (1.5, 4.0)  # covers the blur, and stops short of the next cell's edge
+_MAX_ITERATIONS, _CONVERGED_PX = 3, 0.15  # a profile that is centred on the edge is unbiased
+_MIN_CONTRAST_GREY = 8.0  # a smaller rise is sensor noise
+_MIN_PROFILES = 4  # of an edge: with fewer, the line's direction is uncertain
 _NEXT, _PREVIOUS = [1, 2, 3, 0], [3, 0, 1, 2]
 
 
 def refine_corners(image: Image, lens: Lens, corners: Array, cells: Array) -> Array:
     """(N, 4, 2) normalised corners, clockwise, of markers that are `cells` wide. NaN where an edge was not found."""
     with np.errstate(all="ignore"):
-        for _ in range(_ROUNDS):
+        for _ in range(_MAX_ITERATIONS):
             before, corners = corners, _refine_once(image, lens, corners, cells)
-            if np.abs(corners - before).max() * lens.focal_px < _SETTLED_PX:
+            if np.abs(corners - before).max() * lens.focal_px < _CONVERGED_PX:
                 break
     return corners
 
@@ -44,7 +45,7 @@ def _refine_once(image: Image, lens: Lens, corners: Array, cells: Array) -> Arra
     rises = np.maximum(np.diff(_sample(image, places), axis=-1), 0)
     contrast = rises.sum(-1)
     offsets = cell * reach * (rises @ _BETWEEN) / np.maximum(contrast, 1)
-    weights = contrast * (contrast > _LEAST_CONTRAST) * lens.contains(pixels, _REACH_PX[0])
+    weights = contrast * (contrast > _MIN_CONTRAST_GREY) * lens.contains(pixels, _REACH_PX[0])
 
     starts, ends = (
         corners + share * sides + offset[..., None] * outward
@@ -65,7 +66,7 @@ def _sample(image: Image, places: Array) -> Array:
 
 def _line_ends(offsets: Array, weights: Array) -> tuple[Array, Array]:
     """At each edge's start and end, the weighted straight line through its offsets."""
-    total = np.where((weights > 0).sum(-1) >= _FEWEST_SAMPLES, weights.sum(-1), np.nan)
+    total = np.where((weights > 0).sum(-1) >= _MIN_PROFILES, weights.sum(-1), np.nan)
     middle, mean = weights @ _ALONG / total, (weights * offsets).sum(-1) / total
     spread = _ALONG - middle[..., None]
     slope = (weights * spread * offsets).sum(-1) / (weights * spread**2).sum(-1)

@@ -11,14 +11,17 @@ from companion.config.schema import MarkerConfig
 from companion.vision.markers.edges import refine_corners
 from drivers.samples import Array, Image
 
-Found = dict[int, Array]  # (4, 2) normalised corners, by the marker's place in the config's list
+Found = dict[int, Array]  # (4, 2) normalised corners, by the marker's index in the config's list
 
-SMALLEST_CELL_PX = 2.0
-_THRESHOLD_WINDOW_PX, _DARKER_BY_SHARE, _LEAST_DARKER_BY = 15, 0.1, 4.0
-# A region is drawn anew as if the marker were seen square on, so it costs the same at any range and under any lens.
+SMALLEST_CELL_PX = 2.0  # smaller cells cannot be read
+# The adaptive threshold. Ink is darker than paper by a share of the light, and fainter outlines only cost time.
+_THRESHOLD_WINDOW_PX, _DARKER_BY_SHARE, _MIN_DARKER_BY_GREY = 15, 0.1, 4.0
+# A region is resampled as if the marker were seen square on, so it costs the same at any range and under any lens.
 _REGION_PX, _REGION_CELL_PX, _REGION_NODES = 96, 6, 12
 _NODES = np.stack(np.meshgrid(*[(np.arange(_REGION_NODES) + 0.5) * _REGION_PX / _REGION_NODES - 0.5] * 2), -1)
-_STRAIGHT_PX, _STRAIGHT_REACH, _BENT_BEYOND = 256, 2.75, 0.012  # the reach is the tangent of 70 degrees
+# A lens that bends a straight line by more than this share of its length is also searched in an undistorted image.
+# That reaches 70° off the axis, and can be small, as only near markers are bent.
+_STRAIGHT_PX, _STRAIGHT_TANGENT, _BENT_BEYOND_SHARE = 256, 2.75, 0.012
 _CLOCKWISE = np.array([[-0.5, -0.5], [0.5, -0.5], [0.5, 0.5], [-0.5, 0.5]])
 
 
@@ -64,8 +67,9 @@ class Finder:
         hits = []
         for name, detector in self._for_images.items():
             parameters = detector.getDetectorParameters()
-            # Ink is darker than paper by a share of the light, and most of the time goes on fainter outlines.
-            parameters.adaptiveThreshConstant = max(_DARKER_BY_SHARE * float(image[::8, ::8].mean()), _LEAST_DARKER_BY)
+            parameters.adaptiveThreshConstant = max(
+                _DARKER_BY_SHARE * float(image[::8, ::8].mean()), _MIN_DARKER_BY_GREY
+            )
             detector.setDetectorParameters(parameters)
             hits += self._detect(name, detector, image)
         return hits
@@ -81,14 +85,14 @@ class Finder:
 
 
 def _from_straight(pixels: Array) -> Array:
-    return (2 * pixels / (_STRAIGHT_PX - 1) - 1) * _STRAIGHT_REACH
+    return (2 * pixels / (_STRAIGHT_PX - 1) - 1) * _STRAIGHT_TANGENT
 
 
 def _straightening(lens: Lens) -> tuple[Array, Array] | None:
     """The map to a small pinhole image, for a lens that bends a near marker's edges too much for it to be read."""
     ends = lens.to_normalised(np.array([[0.2, 0.2], [0.8, 0.2]]) * [lens.width, lens.height])
     start, middle, end = lens.to_pixels(np.linspace(ends[0], ends[1], 3))
-    if abs(middle[1] - start[1]) < _BENT_BEYOND * (end[0] - start[0]):
+    if abs(middle[1] - start[1]) < _BENT_BEYOND_SHARE * (end[0] - start[0]):
         return None
     points = _from_straight(np.indices((_STRAIGHT_PX,) * 2, float)[::-1].transpose(1, 2, 0))
     pixels = lens.to_pixels(points)

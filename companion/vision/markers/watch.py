@@ -13,28 +13,31 @@ from companion.markers.pads import Pad, corners_of, pads_of
 from companion.vision.markers.finder import SMALLEST_CELL_PX, Finder, Found
 from drivers.samples import NS_PER_S, Array, CameraCalibration, Image, MarkerCorners
 
-# A little under round periods, so that jitter in the frames' stamps skips none.
+# The periods of: looking when a pad may appear or moves fast, following a slow pad, searching with none in view, and
+# searching for more pads. Each is a little under a round number, so that jitter in the frames' stamps skips no frame.
 _URGENT_NS, _LOOK_NS, _SEARCH_NS, _SEARCH_FOR_MORE_NS = (ms * 1_000_000 for ms in (90, 240, 490, 990))
-_TRACK_LASTS_NS = NS_PER_S // 2
+_TRACK_LASTS_NS = NS_PER_S // 2  # after longer, the predicted region would miss the marker
 # A pad that has just been found is looked at in every frame: it may be gone soon, and one view proves nothing.
-_EAGER_LOOKS = 3
-_MOST_PER_PAD, _LEAST_SHARE_OF_LARGEST = 3, 0.4  # smaller ones add cost and next to nothing else
-_EDGE_PX = 3.0
-_SWIFT_RANGES_S = 0.5  # below this speed, views at the urgent rate would repeat each other
+_CONFIRMING_LOOKS = 3
+_MAX_MARKERS_PER_PAD, _MIN_SHARE_OF_LARGEST = 3, 0.4  # smaller ones add cost and next to nothing else
+_EDGE_PX = 3.0  # the edge fit samples this far outside a marker
+_FAST_RANGES_PER_S = 0.5  # below this speed, views at the urgent rate would repeat each other
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Track:
     time_ns: int
-    rays_from_pad: Array  # a homography, on axes that the gyro holds still
+    rays_from_pad: Array  # a homography, on axes that are stabilised by the gyro
     earlier: tuple[int, Array] | None
     looks: int
 
-    def is_swift(self) -> bool:
+    def is_fast(self) -> bool:
         if self.earlier is None:
             return True
         now, before = _offset(self.rays_from_pad), _offset(self.earlier[1])
-        return math.dist(now, before) > _SWIFT_RANGES_S * math.hypot(*now) * (self.time_ns - self.earlier[0]) / NS_PER_S
+        return (
+            math.dist(now, before) > _FAST_RANGES_PER_S * math.hypot(*now) * (self.time_ns - self.earlier[0]) / NS_PER_S
+        )
 
 
 class MarkerWatch:
@@ -44,19 +47,21 @@ class MarkerWatch:
         self._finder = Finder(self._lens, markers)
         self._pads, self._corners = pads_of(markers), corners_of(markers)
         self._tracks: dict[Pad, _Track] = {}
-        self._is_calm = False  # pads are in view, and move slowly
+        self._is_slow = False  # pads are in view, and move slowly
         self._looked_ns = self._searched_ns = -(2**62)
-        self._still_from_camera: Array = np.eye(3)
+        self._stabilised_from_camera: Array = np.eye(3)
 
     def is_due(self, time_ns: int) -> bool:
-        period_ns = _URGENT_NS if self.is_urgent and not self._is_calm else _LOOK_NS if self._tracks else _SEARCH_NS
-        is_new = any(track.looks < _EAGER_LOOKS for track in self._tracks.values())
+        period_ns = _URGENT_NS if self.is_urgent and not self._is_slow else _LOOK_NS if self._tracks else _SEARCH_NS
+        is_new = any(track.looks < _CONFIRMING_LOOKS for track in self._tracks.values())
         return is_new or time_ns - self._looked_ns >= period_ns
 
     def look(self, time_ns: int, image: Image, previous_from_current: Array) -> list[MarkerCorners]:
         """`previous_from_current` is the camera's rotation since the last look."""
         self._looked_ns = time_ns
-        self._still_from_camera = self._still_from_camera @ previous_from_current if self._tracks else np.eye(3)
+        self._stabilised_from_camera = (
+            self._stabilised_from_camera @ previous_from_current if self._tracks else np.eye(3)
+        )
         self._tracks = {pad: each for pad, each in self._tracks.items() if time_ns - each.time_ns < _TRACK_LASTS_NS}
         rough: Found = {}
         for pad, track in self._tracks.items():
@@ -69,17 +74,17 @@ class MarkerWatch:
         by_pad = [{index: rough[index] for index in pad.markers if index in rough} for pad in self._pads]
         found = self._finder.refine(image, {k: v for each in by_pad for k, v in self._largest(each).items()})
         self._tracks = {pad: followed for pad in self._pads if (followed := self._followed(pad, found, time_ns))}
-        self._is_calm = bool(self._tracks) and not any(track.is_swift() for track in self._tracks.values())
+        self._is_slow = bool(self._tracks) and not any(track.is_fast() for track in self._tracks.values())
         return [MarkerCorners(index, corners, self._lens.linearise(corners)[1]) for index, corners in found.items()]
 
     def _expected(self, pad: Pad, track: _Track, time_ns: int) -> Found:
         """Of the pad's markers that will be whole in the image."""
-        places = np.dstack([self._corners[list(pad.markers)], np.ones((len(pad.markers), 4))])
-        rays = _unit(places @ track.rays_from_pad.T)
+        pad_points = np.dstack([self._corners[list(pad.markers)], np.ones((len(pad.markers), 4))])
+        rays = _unit(pad_points @ track.rays_from_pad.T)
         if track.earlier:
             earlier_ns, earlier = track.earlier
-            rays += (rays - _unit(places @ earlier.T)) * (time_ns - track.time_ns) / (track.time_ns - earlier_ns)
-        rays = rays @ self._still_from_camera
+            rays += (rays - _unit(pad_points @ earlier.T)) * (time_ns - track.time_ns) / (track.time_ns - earlier_ns)
+        rays = rays @ self._stabilised_from_camera
         points = rays[..., :2] / np.maximum(rays[..., 2:], 0.1)
         is_whole = (self._lens.contains(self._lens.to_pixels(points), _EDGE_PX) & (rays[..., 2] > 0.1)).all(1)
         return {pad.markers[row]: points[row] for row in np.flatnonzero(is_whole).tolist()}
@@ -89,27 +94,29 @@ class MarkerWatch:
             index: np.linalg.norm(each[:2] - each[2:], axis=1).min() / 2**0.5 for index, each in candidates.items()
         }
         cells_px = {index: self._lens.focal_px * side / self._finder.cells[index] for index, side in sides.items()}
-        best = sorted(cells_px, key=cells_px.__getitem__, reverse=True)[:_MOST_PER_PAD]
-        least_px = max(0.8 * SMALLEST_CELL_PX, _LEAST_SHARE_OF_LARGEST * max(cells_px.values(), default=0))
+        best = sorted(cells_px, key=cells_px.__getitem__, reverse=True)[:_MAX_MARKERS_PER_PAD]
+        least_px = max(0.8 * SMALLEST_CELL_PX, _MIN_SHARE_OF_LARGEST * max(cells_px.values(), default=0))
         return {index: candidates[index] for index in best if cells_px[index] > least_px}
 
     def _followed(self, pad: Pad, found: Found, time_ns: int) -> _Track | None:
         seen, last = [index for index in pad.markers if index in found], self._tracks.get(pad)
         if not seen:
             return None
-        places = self._corners[seen].reshape(-1, 2)
-        homography = cv2.findHomography(places, np.vstack([found[index] for index in seen]))[0]
+        pad_points = self._corners[seen].reshape(-1, 2)
+        homography = cv2.findHomography(pad_points, np.vstack([found[index] for index in seen]))[0]
         if homography is None or not homography.size:
             return None
-        forward = np.sign(homography[2] @ np.append(places[0], 1))
+        forward = np.sign(homography[2] @ np.append(pad_points[0], 1))
         earlier = (last.time_ns, last.rays_from_pad) if last and last.time_ns < time_ns else None
-        return _Track(time_ns, forward * self._still_from_camera @ homography, earlier, last.looks + 1 if last else 1)
+        return _Track(
+            time_ns, forward * self._stabilised_from_camera @ homography, earlier, last.looks + 1 if last else 1
+        )
 
 
 def _offset(rays_from_pad: Array) -> Array:
     """Of the pad from the camera, in metres. Of the pad's directions, one is always seen at its full length."""
-    sight = _unit(rays_from_pad[:, 2])
-    across = rays_from_pad[:, :2] - np.outer(sight, sight @ rays_from_pad[:, :2])
+    line_of_sight = _unit(rays_from_pad[:, 2])
+    across = rays_from_pad[:, :2] - np.outer(line_of_sight, line_of_sight @ rays_from_pad[:, :2])
     (xx, xy), (_, yy) = (across.T @ across).tolist()
     return rays_from_pad[:, 2] / math.sqrt((xx + yy) / 2 + math.hypot((xx - yy) / 2, xy))
 

@@ -6,19 +6,23 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
-from companion.vision.tracker.flow import cornerness
 from companion.vision.tracks import Indices, Mask
 from drivers.samples import Array, Image
 
-_BORDER_PX = 10
-_COARSER = (2, 4)
-_TRIED_PER_CELL, _MOST_PER_CELL = 3, 2
-_MIN_ROUNDNESS = 0.15
-_THRESHOLD_RANGE = (14, 120)
-# In the camera's own grey levels: fainter corners are sensor noise, whose fixed pattern would look like standing still.
-_NOISE_FLOOR = 5.0
-# Candidates wanted for each feature: enough that weak parts of the image have some, few enough to be cheap.
+_BORDER_PX = 10  # keeps the KLT window of a new corner inside the image
+_COARSER_SCALES = (2, 4)  # a blurred or smooth scene has its corners at half or quarter size
+_CANDIDATES_PER_CELL = 3  # the strongest may turn out to lie on an edge
+_MAX_FEATURES_PER_CELL = 2  # in a climb, features would otherwise draw together until they were all on one spot
+_MIN_EIGENVALUE_RATIO = 0.15  # of the structure tensor: FAST also fires on edges, along which KLT drifts
+# The FAST threshold adapts within this range, to give the following number of candidates for each feature: enough
+# that weak parts of the image have some, and few enough to be cheap.
+_FAST_THRESHOLD_RANGE_GREY = (14, 120)
 _CANDIDATES_PER_FEATURE = (8, 20)
+# Before normalisation. Fainter corners are sensor noise, whose fixed pattern would look like a camera at rest.
+_NOISE_FLOOR_GREY = 5.0
+
+PATCH_SIDE = 8  # samples, two pixels apart, so that a patch covers the KLT window
+_PATCH_Y, _PATCH_X = 2 * np.indices((PATCH_SIDE, PATCH_SIDE), np.float32).reshape(2, -1) - (PATCH_SIDE - 1)
 
 
 class CornerFinder:
@@ -31,32 +35,34 @@ class CornerFinder:
         self._threshold = 40
 
     def find(self, image: Image, gain: float, taken: Array, budget: int | None = None) -> Array:
-        corners, strengths = self._candidates(image, max(_THRESHOLD_RANGE[0], round(_NOISE_FLOOR * gain)))
+        """`image` was normalised with this `gain`, and `taken` holds the pixels of its present features."""
+        corners, strengths = self._candidates(
+            image, max(_FAST_THRESHOLD_RANGE_GREY[0], round(_NOISE_FLOOR_GREY * gain))
+        )
         free = self._are_in_free_cells(corners, taken)
-        corners = self._best_per_cell(corners[free], strengths[free], _TRIED_PER_CELL)
+        corners = self._best_per_cell(corners[free], strengths[free], _CANDIDATES_PER_CELL)
         if not len(corners):
             return corners
-        # FAST also fires on edges, along which KLT slides.
-        least, greatest = cornerness(image, corners)
-        pointed = least > _MIN_ROUNDNESS * greatest
-        return self.spread(corners[pointed], least[pointed], taken, budget)
+        least, greatest = _eigenvalues(image, corners)
+        is_corner = least > _MIN_EIGENVALUE_RATIO * greatest
+        return self.spread(corners[is_corner], least[is_corner], taken, budget)
 
     def spread(self, corners: Array, scores: Array, taken: Array, budget: int | None = None) -> Array:
         """The best of each free cell, those in the emptiest regions first, up to the feature budget."""
         free = self._are_in_free_cells(corners, taken)
         corners = self._best_per_cell(corners[free], scores[free], 1)
-        corners = corners[self._stand_clear(corners, taken)]
+        corners = corners[self._are_apart(corners, taken)]
         regions = self._cells(np.vstack([taken, corners]), 3)
         crowding = np.tril(regions[:, None] == regions).sum(1)[len(taken) :]
         chosen: Array = corners[np.argsort(crowding, kind="stable")[: max((budget or self._features) - len(taken), 0)]]
         return chosen
 
     def are_uncrowded(self, pixels: Array) -> Mask:
-        """The first two in each cell. In a climb, features would draw together until they were all on one spot."""
+        """Marks the first features in each cell, which are the oldest."""
         cells = self._cells(pixels, 1)
         order = np.argsort(cells, kind="stable")
         is_kept = np.empty(len(cells), bool)
-        is_kept[order] = _ranks(cells[order]) < _MOST_PER_CELL
+        is_kept[order] = _ranks(cells[order]) < _MAX_FEATURES_PER_CELL
         return is_kept
 
     def _are_in_free_cells(self, corners: Array, taken: Array) -> Mask:
@@ -80,10 +86,9 @@ class CornerFinder:
             self._threshold = max(self._threshold * 2 // 3, lowest)
             keypoints = cv2.FastFeatureDetector.create(self._threshold).detect(inner)
         factor = 0.85 if len(keypoints) < few else 1.2 if len(keypoints) > many else 1.0
-        self._threshold = int(np.clip(self._threshold * factor, *_THRESHOLD_RANGE))
+        self._threshold = int(np.clip(self._threshold * factor, *_FAST_THRESHOLD_RANGE_GREY))
         found = [_as_rows(keypoints, 1)]
-        # A blurred or smooth scene has its corners at a coarser scale.
-        for shrink in _COARSER:
+        for shrink in _COARSER_SCALES:
             if sum(map(len, found)) < few / 2:
                 inner = np.asarray(cv2.resize(inner, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA), np.uint8)
                 found.append(_as_rows(cv2.FastFeatureDetector.create(lowest * 2 // 3).detect(inner), shrink))
@@ -95,21 +100,29 @@ class CornerFinder:
         cells: np.ndarray = row * self._columns + column
         return cells
 
-    def _stand_clear(self, corners: Array, taken: Array) -> np.ndarray:
+    def _are_apart(self, corners: Array, taken: Array) -> np.ndarray:
         """Two corners on either side of a cell's edge would track the same patch."""
-        everyone = np.vstack([taken, corners])
-        apart = np.abs(corners[:, None, 0] - everyone[:, 0]) + np.abs(corners[:, None, 1] - everyone[:, 1])
+        pixels = np.vstack([taken, corners])
+        apart = np.abs(corners[:, None, 0] - pixels[:, 0]) + np.abs(corners[:, None, 1] - pixels[:, 1])
         return np.asarray(~np.tril(apart < self._cell_px / 2, len(taken) - 1).any(1))
 
 
-def nearest(pixels: Array, others: Array) -> Indices:
-    """For each pixel, which of the others."""
-    rows: Indices = (np.vecdot(others, others) - 2 * pixels @ others.T).argmin(1)
-    return rows
+def _eigenvalues(image: Image, centres: Array) -> tuple[Array, Array]:
+    """The two eigenvalues of each patch's structure tensor, up to a common factor, as in Shi and Tomasi's score."""
+    patches = sample_patches(image, centres).reshape(-1, PATCH_SIDE, PATCH_SIDE)
+    rising, falling = patches[:, 1:, 1:] - patches[:, :-1, :-1], patches[:, 1:, :-1] - patches[:, :-1, 1:]
+    one, other, both = (rising**2).sum((1, 2)), (falling**2).sum((1, 2)), (rising * falling).sum((1, 2))
+    gap = np.hypot(one - other, 2 * both)
+    return one + other - gap, one + other + gap
+
+
+def sample_patches(image: Image, centres: Array) -> Array:
+    across, down = centres[:, :1] + _PATCH_X, centres[:, 1:] + _PATCH_Y
+    return cv2.remap(image, across, down, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE).astype(np.float32)
 
 
 def _ranks(sorted_cells: Indices) -> Indices:
-    """Each one's place within its cell."""
+    """Each corner's rank within its cell."""
     ranks: Indices = np.arange(len(sorted_cells)) - np.searchsorted(sorted_cells, sorted_cells)
     return ranks
 

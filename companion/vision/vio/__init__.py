@@ -1,1 +1,1 @@
-"""Tightly coupled visual-inertial odometry: a window of pose clones plus long-lived landmarks."""
+"""Tightly coupled visual-inertial odometry: an MSCKF that also keeps long-lived landmarks in its state."""

@@ -1,6 +1,8 @@
-"""The filter's state and covariance, and the operations that change their size.
+"""The EKF of `vio`: its state and covariance, with propagation, stochastic cloning, marginalisation and the update.
 
-Error layout: inertial (15), time offset (1), each camera's pose on the IMU (6), each clone slot (6), each landmark (3).
+The error state holds, in this order: the inertial state (15), the camera's time offset (1), each camera's pose on the
+IMU (6), each clone of the IMU's pose (6), and each landmark (3). Poses have the right-invariant error of
+`inertial/state.py`, and landmarks are anchored to clones, so yaw and position are unobservable at every estimate.
 """
 
 from dataclasses import dataclass, replace
@@ -8,42 +10,53 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from companion.config.schema import OdometryConfig
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import skew
 from companion.inertial.buffer import ImuSpan
 from companion.inertial.covariance import redefine_states
 from companion.inertial.propagation import propagate
 from companion.inertial.state import INERTIAL, INERTIAL_SIZE, POSE, POSITION, VELOCITY, InertialState
+from companion.vision.projection import reanchor
 from companion.vision.tracks import Indices, Mask
-from drivers.samples import Array
+from companion.vision.vio import tuning
+from companion.vision.vio.tuning import CLONE_SLOTS
+from drivers.samples import Array, Calibration
 
-CLONE_SLOTS = 12
 TIME_OFFSET = INERTIAL_SIZE
 _FIRST_CAMERA = TIME_OFFSET + 1
-# The invariant error's covariance grows with the square of the distance from the origin, and would lose precision.
-_RECENTRE_BEYOND_M = 100.0
-# Clocks that are mapped onto each other wander, in s per root second.
-_TIME_OFFSET_WALK = 2e-5
-_FEWEST_FOR_SCALE = 3
-# The scale's second-order step holds only while scale and correction are small: a share, and a chi-square value.
-_SECOND_ORDER_SCALE_DEVIATION = 0.07
-_SECOND_ORDER_LIMIT = 3.0
-_NEGLIGIBLE_SCALE = 1e-6
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Rig:
-    """What is known of the cameras' timing and mounting. It outlives a restart."""
+    """The cameras' time offset and extrinsics, which the filter calibrates online. They outlive a restart."""
 
     time_offset_s: float
     imu_from_cameras: Poses
     covariance: Array  # of the time offset, then each camera's pose
 
 
+def calibrated_rig(calibration: Calibration, config: OdometryConfig) -> Rig:
+    """What is not to be estimated gets zero covariance."""
+    cameras = calibration.cameras[:2]
+    mountings = Poses.from_matrices(np.array([camera.imu_from_camera for camera in cameras]))
+    covariance = np.zeros((1 + 6 * len(cameras),) * 2)
+    if config.estimate_time_offset:
+        covariance[0, 0] = tuning.TIME_OFFSET_DEVIATION_S**2
+    if config.estimate_extrinsics:
+        first, last = mountings[0].adjoint(), mountings[-1].adjoint()
+        together = first @ np.diag(np.repeat(tuning.MOUNTING_DEVIATION_RAD_M, 3) ** 2) @ first.T
+        covariance[1:, 1:] = np.tile(together, (len(cameras), len(cameras)))
+        covariance[-6:, -6:] += last @ np.diag(np.repeat(tuning.STEREO_DEVIATION_RAD_M, 3) ** 2) @ last.T
+    return Rig(cameras[0].time_offset_s, mountings, covariance)
+
+
 @dataclass(slots=True, eq=False)
 class Landmarks:
+    """The features that are kept in the state, which OpenVINS calls SLAM features."""
+
     ids: Indices
-    points: Array  # (L, 3), inverse depth
+    points: Array  # (L, 3), anchored inverse depth
     anchors: Indices  # clone slots
     failures: Indices  # gate failures in a row
 
@@ -51,27 +64,22 @@ class Landmarks:
 class WindowFilter:
     def __init__(self, state: InertialState, inertial_covariance: Array, rig: Rig) -> None:
         self.state = state
-        self.origin: Array = np.zeros(3)
+        self.origin: Array = np.zeros(3)  # of the filter's positions, in the odometry frame
         self.time_offset_s = rig.time_offset_s
         self.imu_from_cameras = rig.imu_from_cameras
         self.camera_count = len(rig.imu_from_cameras.position)
-        # Anchors use the mounting as it was at the start, so that landmarks do not move with its estimate.
+        # Anchors use the initial extrinsics, so that landmarks do not move with the estimate of those.
         self._imu_from_anchor = rig.imu_from_cameras[0]
         self.clones = Poses(np.tile(np.eye(3), (CLONE_SLOTS, 1, 1)), np.zeros((CLONE_SLOTS, 3)))
         self.landmarks = Landmarks(np.empty(0, int), np.empty((0, 3)), np.empty(0, int), np.empty(0, int))
 
         self.first_clone = _FIRST_CAMERA + 6 * self.camera_count
         self.first_landmark = self.first_clone + 6 * CLONE_SLOTS
-        self.views = slice(_FIRST_CAMERA, self.first_landmark)
+        self.pose_states = slice(_FIRST_CAMERA, self.first_landmark)  # the extrinsics and the clones
         self._rig_states = slice(TIME_OFFSET, self.first_clone)
         self.covariance: Array = np.zeros((self.first_landmark, self.first_landmark))
         self.covariance[INERTIAL, INERTIAL] = inertial_covariance
         self.covariance[self._rig_states, self._rig_states] = rig.covariance
-
-    def rig(self) -> Rig:
-        return Rig(
-            self.time_offset_s, self.imu_from_cameras, self.covariance[self._rig_states, self._rig_states].copy()
-        )
 
     def clone_columns(self, slots: Indices | int) -> Indices:
         columns: Indices = self.first_clone + 6 * np.asarray(slots)[..., None] + np.arange(6)
@@ -84,22 +92,23 @@ class WindowFilter:
         return self.clones[slots] @ self._imu_from_anchor
 
     def view_poses(self, slots: Indices) -> Poses:
-        """Every camera at each of these clones, clone by clone."""
+        """The pose of every camera at each of these clones, clone by clone."""
         return (self.clones[slots, None] @ self.imu_from_cameras).flat()
 
     def propagate(self, span: ImuSpan) -> None:
         step = propagate(self.state, span)
         step.carry(self.covariance)
         if self.covariance[TIME_OFFSET, TIME_OFFSET] > 0:
-            self.covariance[TIME_OFFSET, TIME_OFFSET] += _TIME_OFFSET_WALK**2 * span.steps_s.sum()
+            self.covariance[TIME_OFFSET, TIME_OFFSET] += tuning.TIME_OFFSET_WALK_S_PER_ROOT_S**2 * span.steps_s.sum()
         self.state = step.state
-        if np.abs(self.state.position).max() > _RECENTRE_BEYOND_M:
+        if np.abs(self.state.position).max() > tuning.RECENTRE_BEYOND_M:
             self.recentre()
 
     def clone(self, slot: int, gyro: Array | None) -> None:
-        """Copies the pose at the image's true time into a slot, forgetting what was there.
+        """Stochastic cloning: copies the pose at the image's true time into a slot, and marginalises the old clone.
 
-        `gyro` is None while the view stands still: its noise is in the pose's error too, and would pass for an offset.
+        The clone depends on the time offset through the pose's rate of change. Pass no `gyro` while the image is still:
+        that rate is then only noise, which is in the pose's error too and would be mistaken for an offset.
         """
         self.clones.rotation[slot], self.clones.position[slot] = self.state.world_from_imu, self.state.position
         jacobian = np.column_stack([np.eye(6), np.zeros(6) if gyro is None else self.state.pose_rate(gyro)])
@@ -116,15 +125,15 @@ class WindowFilter:
         for columns in self.clone_columns(np.arange(CLONE_SLOTS)):
             redefine_states(self.covariance, columns[3:], jacobian, columns)
 
-    def add_landmarks(self, ids: Indices, points: Array, anchor: int, by_views: Array, noise: Array) -> None:
-        """`by_views` (N, 3, views) and `noise` (N, 3, 3) say how each point's error depends on the poses."""
+    def add_landmarks(self, ids: Indices, points: Array, anchor: int, pose_jacobian: Array, noise: Array) -> None:
+        """Each point's error is `pose_jacobian` (N, 3, pose states) times the poses' error, plus `noise` (N, 3, 3)."""
         count, size = len(ids), len(self.covariance)
-        jacobian = by_views.reshape(3 * count, -1)
+        jacobian = pose_jacobian.reshape(3 * count, -1)
         grown = np.empty((size + 3 * count, size + 3 * count))
         grown[:size, :size] = self.covariance
-        grown[size:, :size] = jacobian @ self.covariance[self.views]
+        grown[size:, :size] = jacobian @ self.covariance[self.pose_states]
         grown[:size, size:] = grown[size:, :size].T
-        grown[size:, size:] = grown[size:, self.views] @ jacobian.T
+        grown[size:, size:] = grown[size:, self.pose_states] @ jacobian.T
         own = size + np.arange(3 * count).reshape(count, 3)
         grown[own[:, :, None], own[:, None, :]] += noise
         self.covariance = grown
@@ -136,76 +145,47 @@ class WindowFilter:
             np.append(known.failures, np.zeros(count, int)),
         )
 
-    def loosen_landmarks(self, variance: float) -> None:
-        """Lets each landmark's bearing wander."""
+    def add_bearing_noise(self, variance: float) -> None:
+        """Process noise on each landmark's bearing, which models the drift of its track."""
         bearings = self.landmark_columns(np.arange(len(self.landmarks.ids)))[:, :2]
         self.covariance[bearings, bearings] += variance
 
-    def keep_landmarks(self, keep: Mask) -> None:
-        if keep.all():
+    def marginalise_landmarks(self, dropped: Mask) -> None:
+        if not dropped.any():
             return
+        keep, known = ~dropped, self.landmarks
         columns = np.append(np.arange(self.first_landmark), self.landmark_columns(np.flatnonzero(keep)))
         self.covariance = self.covariance.take(columns, 0).take(columns, 1)
-        known = self.landmarks
         self.landmarks = Landmarks(known.ids[keep], known.points[keep], known.anchors[keep], known.failures[keep])
 
-    def move_landmarks(self, rows: Indices, points: Array, anchor: int, by_point: Array, by_old_anchor: Array) -> None:
-        """For landmarks that share their old anchor."""
-        count = len(rows)
+    def change_anchor(self, old_slot: int, new_slot: int) -> None:
+        """Moves the landmarks off a clone that is about to be marginalised."""
+        rows = np.flatnonzero(self.landmarks.anchors == old_slot)
+        if not (count := len(rows)):
+            return
+        old, new = self.anchor_poses(old_slot), self.anchor_poses(new_slot)
+        points, point_jacobians, anchor_jacobians = reanchor(self.landmarks.points[rows], old, new)
         own = np.zeros((count, 3, count, 3))
-        own[np.arange(count), :, np.arange(count)] = by_point
-        by_old = by_old_anchor.reshape(-1, 6)
+        own[np.arange(count), :, np.arange(count)] = point_jacobians
+        anchor_jacobian = anchor_jacobians.reshape(-1, 6)
+        jacobian = np.hstack([own.reshape(3 * count, -1), anchor_jacobian, -anchor_jacobian])
         targets = self.landmark_columns(rows).ravel()
-        sources = np.concatenate([targets, *self.clone_columns(np.array([self.landmarks.anchors[rows[0]], anchor]))])
-        redefine_states(self.covariance, targets, np.hstack([own.reshape(3 * count, -1), by_old, -by_old]), sources)
-        self.landmarks.points[rows], self.landmarks.anchors[rows] = points, anchor
+        sources = np.concatenate([targets, *self.clone_columns(np.array([old_slot, new_slot]))])
+        redefine_states(self.covariance, targets, jacobian, sources)
+        self.landmarks.points[rows], self.landmarks.anchors[rows] = points, new_slot
 
-    def update(self, jacobian: Array, spread: Array, innovation_covariance: Array, residuals: Array) -> None:
-        """The Kalman update, given H, H P, H P H' + R and the residuals."""
+    def update(self, jacobian: Array, cross_covariance: Array, innovation_covariance: Array, residuals: Array) -> None:
+        """The Kalman update, given H, H P, S = H P H' + R and r. The caller forms the products, as its H is sparse."""
         root, failed = lapack.dpotrf(innovation_covariance, lower=True)
         if failed:
-            raise np.linalg.LinAlgError("the innovation covariance is not positive")
+            raise np.linalg.LinAlgError("the innovation covariance is not positive definite")
         inverse_root = lapack.dtrtri(root, lower=True)[0]
-        gain_root = blas.dtrmm(1.0, inverse_root, spread.T, side=1, lower=True, trans_a=True)
+        gain_root = blas.dtrmm(1.0, inverse_root, cross_covariance.T, side=1, lower=True, trans_a=True)
         self.covariance -= gain_root @ gain_root.T
-        before = self.scale_direction()
+        direction_before = self.scale_direction()
         whitened = inverse_root @ residuals
         self.correct(gain_root @ whitened)
-        self._keep_scale_unseen(before, whitened @ inverse_root @ jacobian)
-
-    def scale_direction(self) -> Array:
-        """The error that a world larger by some small share would be, per unit of that share."""
-        direction = np.zeros(len(self.covariance))
-        direction[VELOCITY], direction[POSITION] = self.state.velocity, self.state.position
-        direction[self.first_clone : self.first_landmark].reshape(-1, 6)[:, 3:] = self.clones.position
-        direction[self.first_landmark + 2 :: 3] = -self.landmarks.points[:, 2]
-        return direction
-
-    def _keep_scale_unseen(self, before: Array, pull: Array) -> None:
-        """Moves the scale's uncertainty along with a correction, whose gradient was `pull`.
-
-        One camera cannot see scale. Left in its old direction, that uncertainty would seem visible to the next image,
-        and the scale would creep upward with every update, the faster the noisier the IMU.
-        """
-        depths = np.arange(self.first_landmark + 2, len(self.covariance), 3)
-        if len(depths) < _FEWEST_FOR_SCALE:
-            return
-        weights = before[depths] / self.covariance[depths, depths]
-        weights /= weights @ before[depths]
-        with_scale = weights @ self.covariance[depths]
-        variance = with_scale[depths] @ weights
-        change = self.scale_direction() - before
-        misread = min(max(float(change @ pull), -_SECOND_ORDER_LIMIT), _SECOND_ORDER_LIMIT)
-        if variance < _SECOND_ORDER_SCALE_DEVIATION**2 and abs(misread) * variance > _NEGLIGIBLE_SCALE:
-            # The update read the IMU's noise as motion. This is what linearising after it would have given instead.
-            self.correct(-with_scale * misread)
-            change = self.scale_direction() - before
-        with_scale += change * variance / 2
-        self._add_product(1.0, np.array([change, with_scale]).T, np.array([with_scale, change]).T)
-
-    def _add_product(self, sign: float, left: Array, right: Array) -> None:
-        """Adds a symmetric `left @ right.T` to the covariance, with no temporary of its size."""
-        self.covariance = blas.dgemm(sign, left, right, 1.0, self.covariance.T, trans_b=True, overwrite_c=True).T
+        self._keep_scale_unobservable(direction_before, whitened @ inverse_root @ jacobian)
 
     def correct(self, error: Array) -> None:
         self.state = self.state.corrected(error[INERTIAL])
@@ -214,6 +194,42 @@ class WindowFilter:
         both = Poses(
             np.concatenate([cameras.rotation, clones.rotation]), np.concatenate([cameras.position, clones.position])
         )
-        both = both.corrected(error[self.views].reshape(-1, 6))
+        both = both.corrected(error[self.pose_states].reshape(-1, 6))
         self.imu_from_cameras, self.clones = both[: self.camera_count], both[self.camera_count :]
         self.landmarks.points += error[self.first_landmark :].reshape(-1, 3)
+
+    def scale_direction(self) -> Array:
+        """The derivative of the error state with respect to a relative change of the world's scale."""
+        direction = np.zeros(len(self.covariance))
+        direction[VELOCITY], direction[POSITION] = self.state.velocity, self.state.position
+        direction[self.first_clone : self.first_landmark].reshape(-1, 6)[:, 3:] = self.clones.position
+        direction[self.first_landmark + 2 :: 3] = -self.landmarks.points[:, 2]
+        return direction
+
+    def _keep_scale_unobservable(self, direction_before: Array, gradient: Array) -> None:
+        """Carries the scale's uncertainty to the corrected estimate. `gradient` is the update's r' inv(S) H.
+
+        One camera cannot observe scale, but the scale's direction in the error state, unlike yaw's, depends on the
+        estimate. Uncertainty left along the old direction would look observable to the next image, and the scale would
+        creep with every update. This does for scale what an observability-constrained EKF does for yaw.
+        """
+        depths = np.arange(self.first_landmark + 2, len(self.covariance), 3)
+        if len(depths) < tuning.MIN_LANDMARKS_FOR_SCALE:
+            return
+        # The scale's error is read as a weighted mean of the inverse depths' relative errors.
+        weights = direction_before[depths] / self.covariance[depths, depths]
+        weights /= weights @ direction_before[depths]
+        scale_covariance = weights @ self.covariance[depths]  # with every state
+        variance = scale_covariance[depths] @ weights
+        change, limit = self.scale_direction() - direction_before, tuning.SECOND_ORDER_MAX_CHI_SQUARE
+        scale_gradient = min(max(float(change @ gradient), -limit), limit)
+        is_known = variance < tuning.SECOND_ORDER_MAX_SCALE_DEVIATION**2
+        if is_known and abs(scale_gradient) * variance > tuning.NEGLIGIBLE_SCALE_SHARE:
+            # The Jacobian took the IMU's noise for motion, which biases the scale upward. This second-order term is
+            # what linearising at the corrected estimate would have added.
+            self.correct(-scale_covariance * scale_gradient)
+            change = self.scale_direction() - direction_before
+        scale_covariance += change * variance / 2
+        # A symmetric update of rank two, in place.
+        left, right = np.array([change, scale_covariance]).T, np.array([scale_covariance, change]).T
+        self.covariance = blas.dgemm(1.0, left, right, 1.0, self.covariance.T, trans_b=True, overwrite_c=True).T

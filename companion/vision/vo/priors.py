@@ -1,7 +1,7 @@
 """Keeps the visual attitude and altitude near the inertial ones, after Gallo and Barrientos (2023).
 
 An error of altitude is the integral of one of tilt, so the adjustment is like a PI controller's. A multirotor flies in
-any direction: "pitch" is here the turn about the level axis across the velocity, and "bank" that along it.
+any direction: "pitch" is here the rotation about the level axis across the velocity, and "bank" that along it.
 """
 
 import math
@@ -11,25 +11,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from companion.geometry.rotations import log_so3, skew
-from companion.vision.vo.motion import Motion
+from companion.vision.vo.local_map import Motion
 from drivers.samples import NS_PER_S, Array
 
-_CLIMB_OVER_NS = 10 * NS_PER_S
-_SLOWEST_M_S = 1.0
-_LONGEST_STEP_S = 0.2
+_CLIMB_WINDOW_NS = 10 * NS_PER_S  # a baro needs this long to show a small error in the rate of climb
+_MIN_SPEED_M_S = 1.0  # in a hover, a tilt of the map does not change the altitude
+_MAX_STEP_S = 0.2  # so that a gap in the frames causes no jump
 _ABOUT_DOWN = skew(np.array([0.0, 0.0, 1.0]))
 
 
 @dataclass(frozen=True, slots=True)
 class Settings:
-    """Dead bands, then the most that each term turns the pose in a second."""
+    """Dead bands, then the most that each term rotates the pose in a second."""
 
     altitude_m: float
-    tilt: float
+    tilt_rad: float
     climb_m_s: float
-    pitch_rate: float
-    climb_rate: float
-    bank_rate: float
+    pitch_rate_rad_s: float
+    climb_rate_rad_s: float
+    bank_rate_rad_s: float
 
 
 SETTINGS = {
@@ -56,20 +56,20 @@ class Priors:
         inertial: Array | None,
         altitude_m: float | None,
     ) -> Array:
-        """The turn on the odometry's axes that is wanted of this frame. `inertial` is an attitude of any heading."""
-        elapsed_s, self._time_ns = min((time_ns - (self._time_ns or time_ns)) / NS_PER_S, _LONGEST_STEP_S), time_ns
+        """The rotation wanted of this frame, on the odometry's axes. `inertial` is an attitude of any heading."""
+        elapsed_s, self._time_ns = min((time_ns - (self._time_ns or time_ns)) / NS_PER_S, _MAX_STEP_S), time_ns
         settings, speed = self._settings, math.hypot(*velocity[:2])
-        along = np.array([*velocity[:2], 0]) / speed if speed > _SLOWEST_M_S else np.eye(3)[0]
+        along = np.array([*velocity[:2], 0]) / speed if speed > _MIN_SPEED_M_S else np.eye(3)[0]
         across = np.array([-along[1], along[0], 0])
         tilt = np.zeros(3) if inertial is None else _ABOUT_DOWN @ attitude @ inertial[2]
         high_m, climbing = self._altitude_error(time_ns, up_m, altitude_m)
 
-        by_altitude = _response(high_m, settings.altitude_m) * (speed > _SLOWEST_M_S)
-        by_pitch = _response(float(tilt @ across), settings.tilt)
-        by_pitch *= by_pitch * by_altitude >= 0
-        pitch = settings.pitch_rate * min(max(by_altitude + by_pitch, -1), 1)
-        pitch += settings.climb_rate * _response(climbing, settings.climb_m_s) * abs(by_altitude)
-        bank = settings.bank_rate * _response(float(tilt @ along), settings.tilt)
+        altitude_term = _response(high_m, settings.altitude_m) * (speed > _MIN_SPEED_M_S)
+        pitch_term = _response(float(tilt @ across), settings.tilt_rad)
+        pitch_term *= pitch_term * altitude_term >= 0
+        pitch = settings.pitch_rate_rad_s * min(max(altitude_term + pitch_term, -1), 1)
+        pitch += settings.climb_rate_rad_s * _response(climbing, settings.climb_m_s) * abs(altitude_term)
+        bank = settings.bank_rate_rad_s * _response(float(tilt @ along), settings.tilt_rad)
         target: Array = elapsed_s * (pitch * across + bank * along)
         return target
 
@@ -81,7 +81,7 @@ class Priors:
             self._offset_m = up_m - altitude_m
         errors, high_m = self._altitude_errors, up_m - altitude_m - self._offset_m
         errors.append((time_ns, high_m))
-        while time_ns - errors[0][0] > _CLIMB_OVER_NS:
+        while time_ns - errors[0][0] > _CLIMB_WINDOW_NS:
             errors.popleft()
         half, duration_s = len(errors) // 2, (time_ns - errors[0][0]) / NS_PER_S
         if not half:
@@ -90,8 +90,8 @@ class Priors:
         return high_m, (sum(values[-half:]) - sum(values[:half])) / half / (duration_s / 2)
 
 
-def weighed(target: Array, motion: Motion, guess: Array) -> Array:
-    """The turn that minimises reprojection error and attitude error together.
+def weighted_correction(target: Array, motion: Motion, guess: Array) -> Array:
+    """The rotation that minimises reprojection error and attitude error together.
 
     The weight makes the two equal at the guess that the optimisation started from. It is squared on both sides of the
     normal equations, where the paper squares it on one.
@@ -99,10 +99,10 @@ def weighed(target: Array, motion: Motion, guess: Array) -> Array:
     off_target = math.hypot(*(target + log_so3(motion.camera.rotation @ guess.T)))
     weight = motion.error / max(off_target, 1e-9) / math.sqrt(motion.inliers.sum())
     prior = np.diag([weight**2] * 3 + [0.0] * 3)
-    turn: Array = np.linalg.solve(motion.information + prior, prior @ np.append(target, np.zeros(3)))[:3]
-    return turn
+    rotation: Array = np.linalg.solve(motion.information + prior, prior @ np.append(target, np.zeros(3)))[:3]
+    return rotation
 
 
 def _response(error: float, dead_band: float) -> float:
-    """Against the error: nothing within the band, and rising to 1 at twice that."""
+    """Opposes the error: zero within the dead band, and rising to 1 at twice the dead band."""
     return -math.copysign(min(max(abs(error) / dead_band - 1, 0), 1), error)

@@ -1,4 +1,4 @@
-"""What the odometry knows from outside vision: attitude, barometric altitude and speed."""
+"""What `vo` knows from other sensors: attitude, barometric altitude, and the navigation tier's velocity."""
 
 from collections import deque
 
@@ -11,11 +11,11 @@ from companion.inertial.propagation import carried_attitude
 from companion.inertial.state import VELOCITY
 from drivers.samples import NS_PER_S, Array, AttitudeSample, BaroSample, OdometrySeed
 
-_FRESH_NS = 6 * NS_PER_S // 10
-_BARO_MEAN_NS = NS_PER_S // 4
+_MAX_AGE_NS = 6 * NS_PER_S // 10  # rides out a lost message, and is short enough for the gyro to bridge
+_BARO_MEAN_NS = NS_PER_S // 4  # on either side of a frame, to average out the baro's noise
 
 
-class Outside:
+class Aiding:
     def __init__(self, imu: ImuBuffer) -> None:
         self.seed: OdometrySeed | None = None
         self._imu = imu
@@ -36,16 +36,18 @@ class Outside:
             self.seed = sample
 
     def attitude(self, time_ns: int) -> Array | None:
-        """The autopilot's. Its tilt is the accelerometer's, whatever we have sent it."""
+        """The autopilot's attitude. Its tilt comes from the accelerometer, so it is independent of our output."""
         sample = self._attitude
-        return self._carried(sample.ned_from_imu, sample.time_ns, time_ns) if sample else None
+        return self._propagated(sample.ned_from_imu, sample.time_ns, time_ns) if sample else None
 
     def best_attitude(self, time_ns: int) -> Array:
         attitude = self.attitude(time_ns)
         if attitude is None and self.seed:
-            attitude = self._carried(self.seed.ned_from_imu, self.seed.time_ns, time_ns)
+            attitude = self._propagated(self.seed.ned_from_imu, self.seed.time_ns, time_ns)
         return (
-            level_from_down(-self._imu.span(time_ns - _FRESH_NS, time_ns).mean()[3:]) if attitude is None else attitude
+            level_from_down(-self._imu.span(time_ns - _MAX_AGE_NS, time_ns).mean()[3:])
+            if attitude is None
+            else attitude
         )
 
     def altitude_m(self, time_ns: int) -> float | None:
@@ -53,12 +55,12 @@ class Outside:
         return sum(near) / len(near) if near else None
 
     def velocity(self, time_ns: int) -> tuple[Array, float] | None:
-        """The navigation tier's, with its deviation."""
-        if self.seed is None or abs(time_ns - self.seed.time_ns) > _FRESH_NS:
+        """The navigation tier's velocity, with its deviation."""
+        if self.seed is None or abs(time_ns - self.seed.time_ns) > _MAX_AGE_NS:
             return None
         return self.seed.velocity, float(np.sqrt(self.seed.covariance.diagonal()[VELOCITY].max()))
 
-    def _carried(self, attitude: Array, since_ns: int, time_ns: int) -> Array | None:
-        if abs(time_ns - since_ns) > _FRESH_NS:
+    def _propagated(self, attitude: Array, since_ns: int, time_ns: int) -> Array | None:
+        if abs(time_ns - since_ns) > _MAX_AGE_NS:
             return None
         return carried_attitude(self._imu, attitude, since_ns, time_ns, self.gyro_bias)
