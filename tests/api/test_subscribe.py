@@ -122,6 +122,7 @@ def test_a_second_daemon_leaves_the_socket_to_the_first(server, config, caplog):
     assert subscribed(config)
 
 
+@pytest.mark.real_time
 def test_the_real_daemon_gives_what_it_sends_to_readers_and_to_status(config, tmp_path):
     flight, outputs = fly(duration_s=5), []
     pixhawk = Pixhawk(list(flight.autopilot_samples()), PixhawkSettings(origin=flight.origin))
