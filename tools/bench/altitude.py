@@ -53,13 +53,13 @@ BENCHMARKS = (
     Benchmark(
         "wing-hour",
         "A fixed wing for an hour without GPS",
-        [_group("Priors on", "wing-hour", _WING, "simulated", 1, 0.46)],
+        [_group("Priors on", "wing-hour", _WING, "simulated", 3, 0.46)],
         is_long=True,
     ),
     Benchmark(
         "wing-rendered",
         "A fixed wing through eight turns without GPS, on images",
-        [_group("Priors on", "wing-turns", _WING, "rendered", 1, 0.23)],
+        [_group("Priors on", "wing-turns", _WING, "rendered", 2, 0.23)],
         is_long=True,
     ),
     Benchmark(

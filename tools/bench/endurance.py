@@ -17,7 +17,7 @@ from tools.bench.benchmark import (
 )
 from tools.bench.runs import Source, flight_with, loop, pipeline_for
 
-_MINUTES: dict[Source, int] = {"external": 30, "vio": 20}
+_MINUTES: dict[Source, int] = {"external": 30, "vio": 30}
 
 
 def _resident_mb() -> float:

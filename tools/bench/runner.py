@@ -21,6 +21,8 @@ from tools.bench.benchmark import Job, Values
 
 ROOT = Path(__file__).resolve().parents[2]
 _SOURCES = "companion", "drivers", "tools"
+# These only present results, so a change to one of them should not cost a new run.
+_PRESENTATION = {Path(__file__).resolve().with_name(name) for name in ("comparison.py", "docs.py", "results.py")}
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,7 +41,7 @@ def source_digest(root: Path = ROOT) -> str:
     """Of all that a case's values depend on, but for the recordings."""
     digest = hashlib.sha256(f"{sys.version} {np.__version__} {scipy.__version__} {cv2.__version__}".encode())
     for path in sorted(path for folder in _SOURCES for path in (root / folder).rglob("*")):
-        if path.suffix in (".py", ".yaml"):
+        if path.suffix in (".py", ".yaml") and path not in _PRESENTATION:
             digest.update(str(path.relative_to(root)).encode() + path.read_bytes())
     return digest.hexdigest()[:16]
 
