@@ -24,7 +24,7 @@ def uses_camera(config: Config) -> bool:
 
 
 def checked_source(config: Config) -> str:
-    """Touches no device."""
+    """Returns `camera.source` if it is usable. It touches no device."""
     if not (source := config.camera.source):
         raise InputError(
             "camera.source is not set. Name the camera in the config, or with --set camera.source=oak. "
@@ -37,7 +37,7 @@ def checked_source(config: Config) -> str:
 
 
 def calibration_of_files(config: Config, source: str, needs_imu_pose: bool = True) -> Calibration:
-    """Only for an OAK-D may it have no cameras."""
+    """The result lacks cameras only for an OAK-D, which stores its own calibration."""
     if kind_of(source) == "oak":
         calibration = read_partial_calibration(config.calibration)
     else:
@@ -46,7 +46,7 @@ def calibration_of_files(config: Config, source: str, needs_imu_pose: bool = Tru
 
 
 def configured_calibration(config: Config) -> Calibration:
-    """Of the `calibration` key alone, so it may have no cameras."""
+    """The calibration that the `calibration` key names, which may have no cameras."""
     return mounted(read_partial_calibration(config.calibration), config)
 
 
@@ -72,7 +72,7 @@ def open_configured(config: Config, source: str, of_files: Calibration) -> Camer
 
 
 def calibration_in_force(config: Config, of_files: Calibration, camera: Camera) -> Calibration | None:
-    """None until the device has given its own."""
+    """The files' calibration, or else the device's. It is None until the device has given that."""
     if of_files.cameras or not camera.own_cameras:
         return of_files if of_files.cameras else None
     if config.camera.rotation_deg is None:

@@ -28,6 +28,7 @@ def fill(message: Any, pose: companion.Pose) -> None:
     position.x, position.y, position.z = (ENU_FROM_NED @ pose.position).tolist()
     orientation.x, orientation.y, orientation.z, orientation.w = Rotation.from_matrix(enu_from_flu).as_quat().tolist()
     linear.x, linear.y, linear.z = (enu_from_flu.T @ ENU_FROM_NED @ pose.velocity).tolist()
+    # A Pose has no angular velocity and no velocity covariance, so those stay zero: do not fuse the twist.
     # Both sides give the attitude's error about the world's fixed axes, so it is rotated just as the position's is.
     both = np.kron(np.eye(2), ENU_FROM_NED)
     message.pose.covariance = (both @ pose.covariance @ both.T).ravel().tolist()

@@ -26,19 +26,19 @@ def status(
     from companion.config.loading import load_config
 
     directory = log_directory(load_config(or_the_services(config), settings or []).log)
-    health = _asked(directory)
+    health = _ask(directory)
     if console.is_terminal and not (once or as_json):
         with Live(console=console, auto_refresh=False) as live:
             while True:
-                live.update(Text(_described(health)), refresh=True)
+                live.update(Text(_describe(health)), refresh=True)
                 time.sleep(_EVERY_S)
-                health = _asked(directory)
-    console.print(json.dumps(health) if as_json and isinstance(health, dict) else _described(health))
+                health = _ask(directory)
+    console.print(json.dumps(health) if as_json and isinstance(health, dict) else _describe(health))
     if isinstance(health, str):
         raise typer.Exit(1)
 
 
-def _asked(directory: Path) -> dict[str, Any] | str:
+def _ask(directory: Path) -> dict[str, Any] | str:
     from companion.service.local_sockets import read_status, why_unreachable
 
     try:
@@ -47,7 +47,7 @@ def _asked(directory: Path) -> dict[str, Any] | str:
         return why_unreachable(directory, error)
 
 
-def _described(health: dict[str, Any] | str) -> str:
+def _describe(health: dict[str, Any] | str) -> str:
     from companion.service.health import headline
 
     if isinstance(health, str):
@@ -56,7 +56,7 @@ def _described(health: dict[str, Any] | str) -> str:
     place = ", ".join(f"{each:z.2f}" for each in output["position_m"])
     rows = {
         "Poses": f"{output['rate_hz']:.0f} Hz"
-        + _if_known(output["deviation_m"], f" at [{place}] m, give or take {{:.2f}}"),
+        + _if_known(output["deviation_m"], f" at [{place}] m, standard deviation {{:.2f}}"),
         "Link": f"{link['autopilot'] or 'no autopilot'}, IMU {link['imu_rate_hz']:.0f} Hz, "
         f"{link['bytes_per_s'] / 1000:.1f} kB/s" + _if_known(link["round_trip_s"], ", round trip {:.1f} ms", 1000),
         "Camera": camera["obstacle"]
@@ -74,7 +74,7 @@ def _described(health: dict[str, Any] | str) -> str:
         "Warning": f"{warning['text']} ({warning['age_s']:.0f} s ago)" if warning["text"] else "none",
     }
     is_stuck = health["age_s"] > _STUCK_AFTER_S
-    first = f"The flight loop has not turned for {health['age_s']:.0f} s" if is_stuck else headline(health)
+    first = f"The flight loop has been stuck for {health['age_s']:.0f} s" if is_stuck else headline(health)
     return "\n".join([first, *(f"{name[0].upper() + name[1:]:<11}{text}" for name, text in rows.items())])
 
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from companion.calibration.pairing import are_swapped
 from companion.config.schema import Config
 from companion.estimator import Input, Wiring
 from companion.replay.drops import Drop, is_dropped_throughout, withhold
-from companion.replay.swapped import refusing_swapped
 from companion.rig import mounted
 from drivers.errors import InputError
 from drivers.mavlink.external import slow_odometry_advice
@@ -27,6 +27,9 @@ log = logging.getLogger(__name__)
 
 _SLOWEST_IMU_HZ = 8.0
 _SLOW_IMU_HZ = 45.0
+
+_MOST_LOOKS, _VOTES = 30, 3
+_LOOK_AGAIN_NS = NS_PER_S
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -94,7 +97,7 @@ def _uses_cameras(recording: Recording, config: Config, drops: Sequence[Drop]) -
 
 
 def posed_cameras(recording: Recording, config: Config, configured: Calibration) -> dict[str, CameraCalibration]:
-    """By folder name. The recording's own calibration serves if the config has none."""
+    """The cameras by folder name. The recording's own calibration serves if the config has none."""
     if not (names := recording.camera_names):
         return {}
     if not configured.cameras:
@@ -164,3 +167,26 @@ def _warn_if_slow(path: Path, times_ns: NDArray[np.int64]) -> None:
 
 def _seconds(start_ns: int, end_ns: int) -> str:
     return f"{start_ns / NS_PER_S:.3f} to {end_ns / NS_PER_S:.3f} s"
+
+
+def refusing_swapped(
+    samples: Iterator[AutopilotSample | Frame], cameras: Sequence[CameraCalibration], path: Path
+) -> Iterator[AutopilotSample | Frame]:
+    """Raises if the images show that the cameras are swapped. A dark or far scene is tried again a little later."""
+    looks = votes = 0
+    due_ns = None
+    for sample in samples:
+        if isinstance(sample, Frame) and len(sample.images) > 1 and (due_ns is None or sample.time_ns >= due_ns):
+            verdict = are_swapped(sample.images, cameras)
+            looks, votes = looks + 1, votes + bool(verdict)
+            if votes == _VOTES:
+                raise InputError(
+                    f"{path}: the cameras are swapped: the images fit the calibration only with cam0 and cam1 "
+                    "exchanged. Exchange them in the calibration, or in the recording (for a bag, with --topic)."
+                )
+            if verdict is False or looks == _MOST_LOOKS:
+                yield sample
+                break
+            due_ns = None if verdict else sample.time_ns + _LOOK_AGAIN_NS
+        yield sample
+    yield from samples

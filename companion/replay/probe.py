@@ -1,18 +1,32 @@
-"""Watches a replay, and notes what the report shows. Nothing flows back from here."""
+"""Watches a replay, and notes what the report shows. Nothing flows back from here to the estimator."""
 
+import base64
+import json
 import math
-from collections import Counter
+import time
+from bisect import bisect_left
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, ParamSpec, TypeVar
 
-from companion.estimator import InlineVision
+from companion.estimator import InlineVision, Input, Vision
 from companion.navigation.navigator import Navigator
 from companion.navigation.status import Phase
-from companion.replay.album import Album
-from companion.replay.stopwatch import Stopwatch
+from companion.replay.thumbnails import Thumbnails
 from companion.report.trace import ODOMETRY, POSES, SENDING, SILENT, Trace
+from companion.vision.tracks import Tracks, TrackSource
+from drivers.errors import InputError
+from drivers.flightlog import topics
+from drivers.flightlog.reading import LogReader
+from drivers.recordings.images import decode_image
+from drivers.recordings.logs.own import OwnLog
 from drivers.samples import (
     NS_PER_S,
+    Array,
     AttitudeSample,
     BaroSample,
+    Event,
     Frame,
     GpsSample,
     ImuSample,
@@ -23,17 +37,83 @@ from drivers.samples import (
     VisionResult,
 )
 
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
 _EVERY_NS, _RATES_EVERY_NS = NS_PER_S // 5, NS_PER_S
 _STALE_S = 0.6
-_BY_DESIGN = "not needed", "rotor wash"
+_BY_DESIGN = "not needed", "rotor wash"  # reasons for not fusing that are no fault
 _LANES = {"gps": ("GPS", GpsSample), "baro": ("Baro", BaroSample), "attitude": ("Attitude", AttitudeSample)}
 _RATES = {ImuSample: "IMU", Frame: "frames", NavigationPose: "poses", GpsSample: "GPS"}
+
+# Group and name in the trace; then the health record's section and key, and the factor.
+_SERIES = (
+    ("rate", "poses sent", "output", "rate_hz", 1.0),
+    ("rate", "frames skipped", "camera", "skipped_hz", 1.0),
+    ("link", "received", "link", "bytes_per_s", 1e-3),
+    ("delay", "TIMESYNC round trip", "link", "round_trip_s", 1e3),
+    ("delay", "oldest pose sent", "output", "oldest_s", 1e3),
+    ("flown stage", "flight loop", "output", "busy_share", 1e3),
+    ("flown stage", "vision", "camera", "busy_share", 1e3),
+)
+_OFFSET = "offset", "beyond the calibration's", "camera", "unforeseen_offset_s", 1e3
+
+
+class Stopwatch:
+    """CPU time by stage. The tiers have no clock, so it is measured from outside them."""
+
+    def __init__(self, is_running: bool) -> None:
+        self._is_running = is_running
+        self.spent_s: dict[str, float] = defaultdict(float)
+        self.tracks: Tracks | None = None  # the last that a watched tracker gave
+        self._inner_s = 0.0
+
+    def timed(
+        self, stage: str, job: Callable[_Arguments, _Result], *args: _Arguments.args, **kwargs: _Arguments.kwargs
+    ) -> _Result:
+        """Charges the job's time to `stage`, less that of any stages that are timed within it."""
+        if not self._is_running:
+            return job(*args, **kwargs)
+        outer_s, self._inner_s, start_s = self._inner_s, 0.0, time.thread_time()
+        result = job(*args, **kwargs)
+        elapsed_s = time.thread_time() - start_s
+        self.spent_s[stage] += elapsed_s - self._inner_s
+        self._inner_s = outer_s + elapsed_s
+        return result
+
+    def watch_tracker(self, tracker: TrackSource) -> TrackSource:
+        return _WatchedTracker(tracker, self)
+
+    def watch_vision(self, vision: InlineVision) -> Vision:
+        return _WatchedVision(vision, self) if self._is_running else vision
+
+
+class _WatchedVision:
+    def __init__(self, vision: InlineVision, stopwatch: Stopwatch) -> None:
+        self._vision, self._stopwatch = vision, stopwatch
+        self.has_camera, self.hint, self.take_events = vision.has_camera, vision.hint, vision.take_events
+
+    def feed(self, sample: Input) -> list[VisionResult]:
+        if self._vision.tier is None:  # logged results cost nothing, and are not a stage
+            return self._vision.feed(sample)
+        return self._stopwatch.timed("odometry", self._vision.feed, sample)
+
+
+class _WatchedTracker:
+    def __init__(self, tracker: TrackSource, stopwatch: Stopwatch) -> None:
+        self._tracker, self._stopwatch = tracker, stopwatch
+
+    def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
+        self._stopwatch.tracks = self._stopwatch.timed(
+            "tracker", self._tracker.track, frame, previous_from_current, warps
+        )
+        return self._stopwatch.tracks
 
 
 class Probe:
     def __init__(self, trace: Trace, navigator: Navigator, vision: InlineVision, stopwatch: Stopwatch) -> None:
         self.trace = trace
-        self.album = Album(self.trace)
+        self.thumbnails = Thumbnails(self.trace)
         self._navigator, self._vision, self._stopwatch = navigator, vision, stopwatch
         self._counts: Counter[type] = Counter()
         self._pose: NavigationPose | None = None
@@ -75,7 +155,7 @@ class Probe:
 
     def _offer_frame(self, fault: str | None) -> None:
         if self._frame:
-            self.album.offer(self._frame, self._stopwatch.tracks, self._vision.camera, fault)
+            self.thumbnails.offer(self._frame, self._stopwatch.tracks, self._vision.camera, fault)
 
     def _on_imu(self, now_ns: int) -> None:
         self._imu_gap_ns = max(self._imu_gap_ns, now_ns - self._imu_ns) if self._imu_ns > self.trace.start_ns else 0
@@ -154,3 +234,30 @@ class Probe:
     def _add(self, group: str, values: dict[str, float], time_ns: int) -> None:
         for name, value in values.items():
             self.trace.add(group, name, self.trace.seconds(time_ns), value)
+
+
+def add_logged_telemetry(trace: Trace, thumbnails: Thumbnails, log: OwnLog) -> None:
+    """Adds what only the flight itself knew: its link, its load, its events and its images."""
+    series = (*_SERIES, *([] if trace.names("offset") else [_OFFSET]))
+    wanted, replayed = {each.time_ns: each for each in thumbnails.missing}, defaultdict(list)
+    for event in trace.events:
+        replayed[event.text].append(event.time_ns)
+    trace.events = list(trace.events)
+    for record in LogReader(log.path).messages({topics.HEALTH, topics.topic_of(Event), topics.IMAGES[0]}):
+        with suppress(ValueError, KeyError, TypeError, AttributeError, InputError):  # the report does without it
+            if record.topic == topics.HEALTH and record.time_ns:
+                _add_health(trace, series, json.loads(record.data), trace.seconds(record.time_ns))
+            elif record.topic == topics.IMAGES[0] and record.time_ns in wanted:
+                image = decode_image(base64.b64decode(json.loads(record.data)["data"]), "")
+                thumbnails.add(wanted.pop(record.time_ns), image)
+            elif record.topic == topics.topic_of(Event):
+                event = topics.LAYOUTS[record.topic].built(json.loads(record.data))
+                times_ns = replayed[event.text]
+                if bisect_left(times_ns, event.time_ns - NS_PER_S) == bisect_left(times_ns, event.time_ns + NS_PER_S):
+                    trace.events.append(event)
+
+
+def _add_health(trace: Trace, series: tuple[tuple[str, str, str, str, float], ...], health: Any, time_s: float) -> None:
+    for group, name, section, key, factor in series:
+        if isinstance(value := health[section].get(key), int | float) and math.isfinite(value):
+            trace.add(group, name, time_s, factor * value)

@@ -1,4 +1,4 @@
-"""Events to the log at once, and to the pilot as STATUSTEXT at a rate that cannot crowd out poses."""
+"""Logs events at once, and sends them to the pilot as STATUSTEXT at a rate that cannot crowd out poses."""
 
 import logging
 from collections import deque
@@ -24,7 +24,7 @@ _OUT_OF_DATE_NS = 10 * NS_PER_S
 class Announcer:
     def __init__(self, outbox: Outbox) -> None:
         self._outbox = outbox
-        # In a flood the oldest go, so that the last word the pilot hears is the true one.
+        # In a flood the oldest go, so that the pilot's last message shows the present state.
         self._waiting: deque[tuple[int, Event]] = deque(maxlen=_WAITING_TEXTS)
         self._paid_until_ns = 0
         self._text_id = 0

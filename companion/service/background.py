@@ -25,7 +25,7 @@ class Background:
             self._changed.notify_all()
 
     def wait(self, timeout_s: float) -> bool:
-        """Whether every job was done in time."""
+        """Returns whether every job was done in time."""
         with self._changed:
             return self._changed.wait_for(lambda: not self._jobs and not self._busy, timeout_s)
 

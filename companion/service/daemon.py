@@ -1,4 +1,4 @@
-"""Checks the config, builds the daemon's parts, and turns the flight loop until told to stop."""
+"""Checks the config, builds the daemon's parts, and runs the flight loop until told to stop."""
 
 import gc
 import logging
@@ -22,8 +22,7 @@ from companion.service.memory import HeapTrimmer
 from companion.service.notify import Notifier
 from companion.service.recorder import Recorder, log_setup
 from companion.service.reset_counter import ResetCounterStore
-from companion.service.vision_process import VisionProcess
-from companion.service.vision_protocol import VisionSetup
+from companion.service.vision_process import VisionProcess, VisionSetup
 from drivers.recordings.calibration.reader import read_partial_calibration
 from drivers.samples import NS_PER_S, Calibration
 
@@ -44,11 +43,10 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
         setup = VisionSetup(config, calibration, source) if source else None
         vision = stack.enter_context(closing(VisionProcess(setup, connect_log=recorder.connect))) if setup else None
         counter = stack.enter_context(closing(ResetCounterStore(directory)))
-        status, notifier = (
-            stack.enter_context(closing(StatusServer(directory))),
-            stack.enter_context(closing(Notifier())),
-        )
+        status = stack.enter_context(closing(StatusServer(directory)))
+        notifier = stack.enter_context(closing(Notifier()))
         subscribers = stack.enter_context(closing(PoseServer(directory)))
+        # The cameras belong to the vision process, so this side of the estimator needs only the IMU's noise.
         wiring = Wiring(Calibration((), calibration.imu_noise), reset_counter=counter.first_value)
         estimator = Estimator(config, replace(wiring, vision=lambda *_: vision) if vision else wiring)
         loop = FlightLoop(
@@ -60,7 +58,7 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
         # A full collection would walk every imported module, for tens of milliseconds. Frozen objects are skipped.
         gc.collect()
         gc.freeze()
-        _introduce(config, source, calibration)
+        _log_start(config, source, calibration)
         health_due_ns, heap = 0, HeapTrimmer()
         while not should_stop():
             if (sent := loop.iterate()) and subscribers.has_readers():
@@ -77,7 +75,7 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
         _LOG.info("Stopped")
 
 
-def _introduce(config: Config, source: str | None, calibration: Calibration) -> None:
+def _log_start(config: Config, source: str | None, calibration: Calibration) -> None:
     sources = ["external odometry"] * (config.odometry.source == "external") + ([f"camera {source}"] if source else [])
     _LOG.info("Started: link %s, %s", config.link.url, ", ".join(sources))
     if config.markers and not source:

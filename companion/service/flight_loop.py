@@ -61,41 +61,40 @@ class FlightLoop:
         return oldest_ns
 
     def iterate(self) -> NavigationPose | None:
-        """Returns the pose that was sent, if any."""
+        """Handles whatever has arrived, and returns the pose that was sent, if any."""
         now_ns = self._monotonic_ns()
         samples = self._autopilot.poll(now_ns)
         self._publisher.watch_imu(now_ns)
-        inputs: list[AutopilotSample | VisionResult] = [each for each in samples if isinstance(each, ImuSample)]
-        poses = [pose for each in inputs if (pose := self._estimator.step(each))]
+
+        # The IMU goes first, and its pose leaves before any other work is done.
+        imu = [each for each in samples if isinstance(each, ImuSample)]
+        poses = [pose for each in imu if (pose := self._estimator.step(each))]
         sent = self._publish(poses[-1]) if poses else None
         self._autopilot.flush(self._monotonic_ns())
-        # The rest comes after the pose has left. And waking the vision process may cost us the core.
+
         aids = self._aids_due(samples, bool(poses), now_ns)
         for aid in aids:
             self._estimator.step(aid)
-        inputs += aids
-        self._sequence += len(inputs)
-        self._recorder.add_inputs(inputs, self._sequence, now_ns)
-        for pose in poses:
-            is_sent = sent is not None and pose is poses[-1]
-            self._recorder.add_pose(sent if sent and is_sent else pose, is_sent, now_ns)
+        self._record([*imu, *aids], poses, sent, now_ns)
         self._watch_for_odometry(samples, now_ns)
         self._announce()
         self._autopilot.flush(self._monotonic_ns())
+
+        # The other processes come last, because waking one may cost us the core.
         self._recorder.flush(now_ns)
         if self._vision:
             self._flush_vision(self._vision)
         return sent
 
     def _aids_due(
-        self, samples: list[AutopilotSample], has_posed: bool, now_ns: int
+        self, samples: list[AutopilotSample], has_pose: bool, now_ns: int
     ) -> list[AutopilotSample | VisionResult]:
-        """Fusing takes milliseconds. So it waits until just after a pose, when the next is furthest off."""
+        """Fusing takes milliseconds, so aiding data is held until just after a pose, when the next is furthest off."""
         if not self._held:
             self._held_since_ns = now_ns
         self._held += self._vision.poll(self._monotonic_ns()) if self._vision else []
         self._held += [each for each in samples if not isinstance(each, ImuSample)]
-        if not (has_posed or self._estimator.waiting_for or now_ns - self._held_since_ns > _LONGEST_HELD_NS):
+        if not (has_pose or self._estimator.waiting_for or now_ns - self._held_since_ns > _LONGEST_HELD_NS):
             return []
         aids, self._held = self._held, []
         return aids
@@ -109,6 +108,21 @@ class FlightLoop:
         self.poses_sent, self.last_sent = self.poses_sent + 1, admitted
         return admitted
 
+    def _record(
+        self,
+        inputs: list[AutopilotSample | VisionResult],
+        poses: list[NavigationPose],
+        sent: NavigationPose | None,
+        now_ns: int,
+    ) -> None:
+        """The inputs are logged in the order in which the estimator got them, so that a replay can repeat it."""
+        self._sequence += len(inputs)
+        self._recorder.add_inputs(inputs, self._sequence, now_ns)
+        for pose in poses[:-1] if sent else poses:
+            self._recorder.add_pose(pose, False, now_ns)
+        if sent:
+            self._recorder.add_pose(sent, True, now_ns)
+
     def _watch_for_odometry(self, samples: list[AutopilotSample], now_ns: int) -> None:
         if not self._awaits_odometry or not samples:
             return
@@ -118,17 +132,17 @@ class FlightLoop:
         elif now_ns - self._first_sample_ns > _ODOMETRY_OVERDUE_NS:
             self._awaits_odometry = False
             text = "No external odometry arrives: check its system id, and that it is forwarded to this link"
-            self._tell(Event(samples[-1].time_ns, "warning", text), now_ns)
+            self._report(Event(samples[-1].time_ns, "warning", text), now_ns)
 
     def _announce(self) -> None:
         now_ns = self._monotonic_ns()
         for source in self._autopilot, self._estimator, self._gate, self._publisher, self._recorder:
             for event in source.take_events():
-                self._tell(event, now_ns)
+                self._report(event, now_ns)
         if self._autopilot.in_contact:
             self._announcer.send_due(now_ns)
 
-    def _tell(self, event: Event, now_ns: int) -> None:
+    def _report(self, event: Event, now_ns: int) -> None:
         self._announcer.announce(event, now_ns)
         self._recorder.add_event(event, now_ns)
         if event.severity != "info":

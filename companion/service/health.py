@@ -8,13 +8,11 @@ from companion.geometry.rotations import euler_from_matrix
 from companion.navigation.navigator import Navigator
 from companion.public_samples import public_pose
 from companion.service.flight_loop import FlightLoop
+from companion.service.publisher import IMU_STOPPED_NS
 from companion.service.recorder import BYTES_PER_MB, Recorder
-from companion.service.vision_process import VisionProcess
-from companion.service.vision_protocol import VisionReport
+from companion.service.vision_process import VisionProcess, VisionReport
 from drivers.mavlink.autopilot import Autopilot
 from drivers.samples import NS_PER_S
-
-_IMU_STOPPED_NS = NS_PER_S // 2
 
 
 class Health:
@@ -34,7 +32,10 @@ class Health:
         self._cpu_s = time.thread_time()
 
     def take(self, now_ns: int) -> dict[str, Any]:
-        """Rates are since the last call. NaN stands for a number that is not known."""
+        """Rates are since the last call. NaN stands for a number that is not known.
+
+        The keys are a stored format. Each `obstacle` is the reason why that part is unavailable, or is empty.
+        """
         loop, autopilot, navigator, log = self._loop, self._autopilot, self._navigator, self._recorder.state
         elapsed_s, self._taken_ns = max(now_ns - self._taken_ns, 1) / NS_PER_S, now_ns
         poses, self._poses = loop.poses_sent - self._poses, loop.poses_sent
@@ -63,7 +64,7 @@ class Health:
                 "round_trip_s": (autopilot.clock.round_trip_ns or math.nan) / NS_PER_S,
             },
             "camera": {
-                "obstacle": camera.obstacle,
+                "obstacle": camera.unavailable_reason,
                 "rate_hz": camera.frame_rate_hz,
                 "skipped_hz": camera.skipped_hz,
                 "busy_share": camera.busy_share,
@@ -79,22 +80,22 @@ class Health:
             "vibration_m_s2": navigator.vibration,
             "biases": navigator.biases,
             "origin": list(navigator.origin or ()),
-            "log": {"path": log.path, "size_mb": log.size_bytes / BYTES_PER_MB, "obstacle": log.obstacle},
+            "log": {"path": log.path, "size_mb": log.size_bytes / BYTES_PER_MB, "obstacle": log.fault},
             "warning": {"text": warning, "age_s": (now_ns - warned_ns) / NS_PER_S},
         }
 
     def _why_silent(self, now_ns: int, camera: VisionReport) -> str:
-        no_camera = f"camera: {camera.obstacle}" if self._vision and camera.obstacle else ""
+        no_camera = f"camera: {camera.unavailable_reason}" if self._vision and camera.unavailable_reason else ""
         if not self._autopilot.in_contact:
             return "; ".join(filter(None, ["no autopilot", no_camera]))
-        if self._autopilot.clock.timeline.silence_ns(now_ns) > _IMU_STOPPED_NS:
+        if self._autopilot.clock.timeline.silence_ns(now_ns) > IMU_STOPPED_NS:
             return "no IMU"
         navigator = self._navigator
         return no_camera or navigator.waiting_for or navigator.sources["odometry"].reason or "poses are unfit to send"
 
 
 def headline(health: dict[str, Any]) -> str:
-    if obstacle := health["output"]["obstacle"]:
-        return f"No poses: {obstacle}"
+    if reason := health["output"]["obstacle"]:
+        return f"No poses: {reason}"
     fusing = [name for name, each in health["sources"].items() if each["phase"] == "fusing"]
     return f"Sending poses, from {', '.join(['IMU', *fusing])}"

@@ -13,15 +13,15 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
-from companion.service.channel import Channel
 from companion.service.memory import HeapTrimmer, keep_freed_memory
+from companion.service.processes import Channel
 from drivers.flightlog.file import LogFile, Record, Topic
 from drivers.flightlog.space import Space, next_path
 
 _NICENESS = 5
 _SYNC_EVERY_S = 0.4
-_AHEAD_BYTES = 300_000  # more than all but the images take between two looks at the disk
-_IMAGES_SHARE = 0.5  # of the room for all logs, so that hours on the bench do not push out every flight before
+_AHEAD_BYTES = 300_000  # more than everything but the images needs between two checks of the disk
+_IMAGES_SHARE = 0.5  # of the space for all logs, so that hours on the bench do not push out every earlier flight
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,12 +36,12 @@ class LogSetup:
 class LogState:
     path: str = ""
     size_bytes: int = 0
-    obstacle: str = ""  # why it lacks something
+    fault: str = ""  # why the log is incomplete or absent
 
 
 class LogKeeper:
-    def __init__(self, setup: LogSetup, tell: Callable[[LogState], None]) -> None:
-        self._setup, self._tell = setup, tell
+    def __init__(self, setup: LogSetup, report: Callable[[LogState], None]) -> None:
+        self._setup, self._report = setup, report
         self._file: LogFile | None = None
         self._takes_images = True
         self._path, self._size, self._largest_step = "", 0, 0
@@ -67,7 +67,7 @@ class LogKeeper:
         space.directory.mkdir(parents=True, exist_ok=True)
         path = next_path(space.directory)  # before older logs go, or their numbers would be used again
         if not space.reclaim(_AHEAD_BYTES, None):
-            self._tell(LogState(obstacle="no log is written, as the disk is below log.min_free_mb"))
+            self._report(LogState(fault="no log is written, as the disk is below log.min_free_mb"))
             return
         self._file, self._path = LogFile(path, self._setup.topics, self._setup.metadata), str(path)
         self._sync(self._file)
@@ -77,15 +77,15 @@ class LogKeeper:
         self._largest_step, self._size = max(self._largest_step, file.size - self._size), file.size
         space, capacity = self._setup.space, self._setup.space.capacity_bytes()
         is_young = file.size < _IMAGES_SHARE * capacity
-        # Images stop early, and leave room for many minutes of the rest.
+        # Images stop early, and leave disk space for many minutes of the rest.
         reserve = min(200 * _AHEAD_BYTES, capacity // 4)
         self._takes_images &= is_young and space.reclaim(reserve + 2 * self._largest_step, file.path)
         if self._takes_images or space.reclaim(_AHEAD_BYTES, file.path):
-            obstacle = "" if self._takes_images or not self._setup.image_topics else "no room for more images"
+            fault = "" if self._takes_images or not self._setup.image_topics else "no disk space for more images"
         else:
-            obstacle = "it has ended, at log.quota_mb or log.min_free_mb"
+            fault = "it has ended, at log.quota_mb or log.min_free_mb"
             self.finish()
-        self._tell(LogState(self._path, self._size, obstacle))
+        self._report(LogState(self._path, self._size, fault))
 
     def _with_file(self, job: Callable[[LogFile], None]) -> None:
         if file := self._file:
@@ -98,11 +98,11 @@ class LogKeeper:
             if self._file:
                 self._file.abandon()
             self._file, place = None, self._path or self._setup.space.directory
-            self._tell(LogState(self._path, self._size, f"cannot write {place}: {error.strerror or error}"))
+            self._report(LogState(self._path, self._size, f"cannot write {place}: {error.strerror or error}"))
 
 
 def serve(daemon: Channel, handover: socket.socket) -> None:
-    """Until the daemon and its vision process have both gone."""
+    """Runs until the daemon and its vision process have both gone."""
     keeper: LogKeeper | None = None
     channels, sync_due_s, heap = [daemon], 0.0, HeapTrimmer()
     while channels:
@@ -137,3 +137,10 @@ def main() -> None:
     keep_freed_memory()
     daemon, handover = (socket.socket(fileno=int(number)) for number in sys.argv[1:])
     serve(Channel(daemon), handover)
+
+
+if __name__ == "__main__":
+    # Run the module under its own name: the LogSetup that arrives is that module's class, and not __main__'s.
+    from companion.service import log_worker
+
+    log_worker.main()

@@ -9,7 +9,7 @@ _LONGEST_PAUSE_NS = 1_000_000_000
 
 class Notifier:
     def __init__(self) -> None:
-        # Taken out of the environment, so that no child can vouch for us.
+        # Taken out of the environment, so that no child process can feed the watchdog.
         address, timeout_us, pid = (
             os.environ.pop(name, "") for name in ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
         )
@@ -21,7 +21,7 @@ class Notifier:
         self._is_ready, self._due_ns, self._status = False, 0, ""
 
     def keep_alive(self, now_ns: int) -> None:
-        """For the flight loop alone to call: the watchdog must starve when that stops."""
+        """Only the flight loop may call this, so that the watchdog fires when the loop stops."""
         self._is_ready = self._is_ready or self._send("READY=1")
         if self._pause_ns is not None and now_ns >= self._due_ns and self._send("WATCHDOG=1"):
             self._due_ns = now_ns + self._pause_ns

@@ -1,32 +1,53 @@
-"""The flight loop's side of the log. It hands records to the log process, and only `close` ever waits."""
+"""Hands the flight log's records to the log process, from the flight loop and from the vision process."""
 
 import socket
 import subprocess
+import time
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+import cv2
 import numpy as np
 
 from companion.config.places import log_directory
 from companion.config.schema import Config, LogConfig
 from companion.geometry.rotations import quaternion_from_matrix
-from companion.service.channel import Channel
-from companion.service.children import module_command, spawn
+from companion.service.background import Background
 from companion.service.log_worker import LogSetup, LogState
+from companion.service.processes import Channel, module_command, spawn
 from drivers.flightlog import topics
 from drivers.flightlog.file import Record
 from drivers.flightlog.layouts import as_json
 from drivers.flightlog.space import Space
-from drivers.samples import NS_PER_S, AutopilotSample, Calibration, Event, ImuSample, NavigationPose, VisionResult
+from drivers.samples import (
+    NS_PER_S,
+    AutopilotSample,
+    Calibration,
+    CameraImuSample,
+    Event,
+    Frame,
+    ImuSample,
+    NavigationPose,
+    VisionResult,
+    VisionStart,
+)
 
-_COMMAND = module_command("companion.service.log_main")
+_COMMAND = module_command("companion.service.log_worker")
 _SEND_EVERY_NS = NS_PER_S // 10
 _WAITING_BATCHES = 300  # half a minute, and some 4 MB
 _CLOSING_S = 3.0
 BYTES_PER_MB = 1_000_000
+
+_WAITING_FRAMES = 20
+_MOST_HELD = 500
+_FORMATS = {
+    "jpeg": ("jpeg", [cv2.IMWRITE_JPEG_QUALITY, 80]),
+    "lossless": ("png", [cv2.IMWRITE_PNG_COMPRESSION, 1, cv2.IMWRITE_PNG_STRATEGY, cv2.IMWRITE_PNG_STRATEGY_RLE]),
+}
 
 
 def log_space(config: LogConfig) -> Space:
@@ -46,7 +67,7 @@ def log_setup(config: Config, calibration: Calibration, has_camera: bool, health
 
 
 class Recorder:
-    """Until `start`, or once the log process has gone, it lets everything pass."""
+    """The flight loop's side. Only `close` ever waits. Without a running log process, records are discarded."""
 
     def __init__(self) -> None:
         self.state = LogState()
@@ -70,7 +91,7 @@ class Recorder:
         self._channel.send(setup)
 
     def connect(self) -> socket.socket | None:
-        """A socket of its own for a vision process."""
+        """Returns a new socket to the log process, for a vision process."""
         if self._channel is None or self._handover is None:
             return None
         for_vision, for_log = socket.socketpair()
@@ -138,8 +159,8 @@ class Recorder:
     def _take(self, state: LogState) -> None:
         if state.path != self.state.path:
             self._events.append(Event(self._time_ns, "info", f"Logging to {Path(state.path).name}"))
-        if state.obstacle and state.obstacle != self.state.obstacle:
-            self._events.append(Event(self._time_ns, "warning", f"Log: {state.obstacle}"))
+        if state.fault and state.fault != self.state.fault:
+            self._events.append(Event(self._time_ns, "warning", f"Log: {state.fault}"))
         self.state = state
 
     def _give_up(self, why: str) -> None:
@@ -151,3 +172,48 @@ class Recorder:
             if end:
                 end.close()
         self._channel = self._handover = None
+
+
+class FrameRecorder:
+    """The vision process's side. Images are compressed and sent on a thread that nothing waits for."""
+
+    def __init__(self, to_log: Channel | None, images: Literal["jpeg", "lossless", "none"]) -> None:
+        self._to_log, self._format = to_log, _FORMATS.get(images)
+        self._background = Background(_WAITING_FRAMES)
+        self._held: list[Record] = []  # until the next frame
+        self._frames = self._written = 0
+        self._lost_ns: int | None = None
+        self._has_warned = False
+
+    def add(self, item: VisionStart | CameraImuSample | Frame, sequence: int) -> None:
+        if self._to_log is None:
+            return
+        now_ns = time.monotonic_ns()
+        if isinstance(item, Frame):
+            note = topics.FrameNote(item.time_ns, self._frames, len(item.images), item.most_features or 0)
+            records, self._held = [*self._held, topics.record_of(note, sequence, now_ns)], []
+            self._background.submit(partial(self._write, self._to_log, records, item, self._frames))
+            self._frames += 1
+        elif len(self._held) < _MOST_HELD:
+            self._held.append(topics.record_of(item, sequence, now_ns))
+
+    def take_events(self) -> list[Event]:
+        if self._lost_ns is None or self._has_warned:
+            return []
+        self._has_warned = True
+        return [Event(self._lost_ns, "warning", "Log: images are lost, as the disk or the CPU is too slow")]
+
+    def close(self) -> None:
+        self._background.finish(timeout_s=0.8)
+
+    def _write(self, to_log: Channel, records: list[Record], frame: Frame, number: int) -> None:
+        if number != self._written:
+            self._lost_ns = frame.time_ns
+        self._written, note = number + 1, records[-1]
+        if self._format:
+            kind, options = self._format
+            for camera, image in enumerate(frame.images):
+                encoded = cv2.imencode(f".{kind}", image, options)[1]
+                records.append(topics.image_record(camera, frame.time_ns, kind, encoded, note.sequence, note.host_ns))
+        to_log.send(records)
+        to_log.drain(None)

@@ -1,26 +1,84 @@
-"""Starts the vision process, feeds it, and replaces it when it dies or hangs. Only `close` ever waits."""
+"""The daemon's end of the vision process, and the records that pass between the two.
+
+The daemon starts that process, feeds it, and replaces it when it dies or hangs. Only `close` ever waits.
+"""
 
 import socket
 import subprocess
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
-from companion.service.channel import Channel
-from companion.service.children import module_command, spawn
-from companion.service.vision_protocol import Batch, VisionReport, VisionSetup
+import numpy as np
+
+from companion.config.schema import Config
+from companion.service.processes import Channel, module_command, spawn
 from companion.vision.extrinsics import says_rotation_is_wrong
 from drivers.cameras.camera import ImuClock
 from drivers.errors import InputError
 from drivers.mavlink.notices import Notices
-from drivers.samples import NS_PER_S, SHARED_WITH_VISION, Event, ImuSample, OdometryResult, VisionHint, VisionResult
+from drivers.samples import (
+    NS_PER_S,
+    SHARED_WITH_VISION,
+    Calibration,
+    Event,
+    ImuSample,
+    OdometryResult,
+    VisionHint,
+    VisionResult,
+)
 
 _COMMAND = module_command("companion.service.vision_worker")
 _START_LIMIT_NS = 60 * NS_PER_S
 _HUNG_AFTER_NS = 3 * NS_PER_S
-_LONGEST_TURN_NS = NS_PER_S // 2  # a longer one stalled us too, and is not held against the vision process
+_LONGEST_POLL_GAP_NS = NS_PER_S // 2  # a longer gap means that the daemon stalled too, so it is not taken for a hang
 _FIRST_PAUSE_NS, _LONGEST_PAUSE_NS = NS_PER_S // 10, 5 * NS_PER_S
 _STABLE_AFTER_NS = 30 * NS_PER_S
+
+
+@dataclass(frozen=True, slots=True)
+class VisionSetup:
+    """The first thing that the vision process is sent."""
+
+    config: Config
+    calibration: Calibration  # without cameras if the device is to give them
+    camera_source: str
+    first_epoch: int = 0
+    is_contradicted: bool = False  # the previous process found that the gyro contradicts the camera's rotation
+
+
+class Batch(NamedTuple):
+    """The vision tier's inputs from one iteration, in order. IMU samples are plain numbers, which pickle faster."""
+
+    rows: list[tuple[int, list[float], list[float]] | VisionHint]
+    clock: ImuClock
+    sequence: int  # how many inputs the navigation tier has had
+
+    @classmethod
+    def of(cls, items: Iterable[ImuSample | VisionHint], clock: ImuClock, sequence: int = 0) -> Self:
+        rows = [
+            (each.time_ns, each.gyro.tolist(), each.accel.tolist()) if isinstance(each, ImuSample) else each
+            for each in items
+        ]
+        return cls(rows, clock, sequence)
+
+    def items(self) -> Iterator[ImuSample | VisionHint]:
+        for row in self.rows:
+            yield ImuSample(row[0], np.array(row[1]), np.array(row[2])) if isinstance(row, tuple) else row
+
+
+@dataclass(frozen=True, slots=True)
+class VisionReport:
+    """The vision process's heartbeat, with its rates and its load."""
+
+    unavailable_reason: str = "the vision process is starting"  # why no frames come; empty while they do
+    frame_rate_hz: float = 0.0
+    skipped_hz: float = 0.0
+    busy_share: float = 0.0
+    most_features: int = 0
+    exposure_s: float | None = None
+    unforeseen_offset_s: float | None = None
 
 
 class VisionProcess:
@@ -39,7 +97,7 @@ class VisionProcess:
         self._process: subprocess.Popen[bytes] | None = None
         self._killed: list[subprocess.Popen[bytes]] = []
         self._channel: Channel | None = None
-        self._listening = False  # it has its setup, so IMU can no longer push that out of the channel
+        self._listening = False  # it has read its setup, which IMU samples could otherwise push out of the channel
         self._next_epoch = setup.first_epoch
         self._start_ns = 0
         self._pause_ns = _FIRST_PAUSE_NS
@@ -73,7 +131,7 @@ class VisionProcess:
             self._channel.send(Batch.of(items, clock, sequence))
 
     def poll(self, now_ns: int) -> list[VisionResult]:
-        self._deadline_ns += max(0, now_ns - self._polled_ns - _LONGEST_TURN_NS)
+        self._deadline_ns += max(0, now_ns - self._polled_ns - _LONGEST_POLL_GAP_NS)
         self._polled_ns = now_ns
         self._killed = [process for process in self._killed if process.poll() is None]
         if self._channel is None:
@@ -84,13 +142,13 @@ class VisionProcess:
         try:
             items = self._channel.receive()
         except EOFError:
-            self._give_up("Vision process died: restarting it", now_ns)
+            self._restart_later("Vision process died: restarting it", now_ns)
             return []
         if items:
             self._listening, self._deadline_ns = True, now_ns + _HUNG_AFTER_NS
         elif now_ns > self._deadline_ns:
-            self._give_up("Vision process hangs: restarting it", now_ns)
-        return self._sort(items)
+            self._restart_later("Vision process hangs: restarting it", now_ns)
+        return self._dispatch(items)
 
     def take_events(self) -> list[Event]:
         events, self._events = self._events + self._notices.take(), []
@@ -98,7 +156,7 @@ class VisionProcess:
 
     def close(self) -> None:
         if self._channel and self._process and self._listening:
-            self._channel.close()  # at which it closes its camera, and hands the log its last frames
+            self._channel.close()  # it then closes its camera, and hands the log its last frames
             with suppress(subprocess.TimeoutExpired):
                 self._process.wait(timeout=1.5)
         self._kill()
@@ -106,7 +164,7 @@ class VisionProcess:
             with suppress(subprocess.TimeoutExpired):
                 process.wait(timeout=1)
 
-    def _sort(self, items: list[object]) -> list[VisionResult]:
+    def _dispatch(self, items: list[object]) -> list[VisionResult]:
         results: list[VisionResult] = []
         for item in items:
             if isinstance(item, list):
@@ -135,12 +193,12 @@ class VisionProcess:
             to_log = self._connect_log()
             self._process = spawn(self._command, [theirs, *([to_log] if to_log else [])])
         except OSError as error:
-            self._give_up(f"Cannot start vision: {error.strerror}", now_ns)
+            self._restart_later(f"Cannot start vision: {error.strerror}", now_ns)
             return
         self._channel.send(replace(self._setup, first_epoch=self._next_epoch, is_contradicted=self._is_contradicted))
         self._next_epoch += 1
 
-    def _give_up(self, why: str, now_ns: int) -> None:
+    def _restart_later(self, why: str, now_ns: int) -> None:
         self._notices.error(why)
         self._kill()
         if now_ns - self._start_ns > _STABLE_AFTER_NS:

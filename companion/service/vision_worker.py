@@ -14,21 +14,56 @@ from dataclasses import replace
 import cv2
 
 from companion import rig
-from companion.service.channel import Channel
-from companion.service.frame_recorder import FrameRecorder
 from companion.service.memory import HeapTrimmer, keep_freed_memory
-from companion.service.overload import Overload
-from companion.service.vision_protocol import Batch, VisionReport, VisionSetup
+from companion.service.processes import Channel
+from companion.service.recorder import FrameRecorder
+from companion.service.vision_process import Batch, VisionReport, VisionSetup
 from companion.vision.camera_imu import CameraImuTier, started_tier
 from companion.vision.tier import VisionTier
 from drivers.cameras.camera import Camera, CameraFault, ImuClock
 from drivers.errors import InputError
 from drivers.samples import Event, VisionResult, VisionStart
 
+_FEWEST_FEATURES = 70
+_OVERLOADED, _UNDERLOADED = 0.92, 0.6  # shares of the time spent working
+_WINDOWS_TO_SHED, _WINDOWS_TO_RESTORE = 2, 6  # initialisation is a brief peak, and must not count as overload
+_SHED, _RESTORED = 0.7, 1.2
+
 _NICENESS = 3  # the flight loop goes first, yet other programs do not starve us
 _PR_SET_PDEATHSIG = 1
 _IDLE_WAIT_S = 0.02
 _REPORT_EVERY_S = 0.5
+
+
+class Overload:
+    """Keeps the process up with its camera: first with fewer features, and then with fewer frames."""
+
+    def __init__(self, features: int) -> None:
+        self.features = self._wanted = features
+        self.sheds_frames = False
+        self._busy_windows = self._idle_windows = 0
+
+    def review(self, time_ns: int, busy_share: float, frame_rate_hz: float, skipped_hz: float) -> list[Event]:
+        """Call it about twice a second, with the figures since the last call."""
+        self._busy_windows = (self._busy_windows + 1) * (busy_share > _OVERLOADED)
+        self._idle_windows = (self._idle_windows + 1) * (busy_share < _UNDERLOADED and frame_rate_hz > 0)
+        if self._busy_windows >= _WINDOWS_TO_SHED:
+            return [Event(time_ns, "warning", text) for text in self._shed(frame_rate_hz, skipped_hz)]
+        if self._idle_windows >= _WINDOWS_TO_RESTORE and (self.sheds_frames or self.features < self._wanted):
+            self.sheds_frames, self._idle_windows = False, _WINDOWS_TO_RESTORE // 2
+            self.features = min(round(self.features * _RESTORED), self._wanted)
+            return [Event(time_ns, "info", "Overload is over")] * (self.features == self._wanted)
+        return []
+
+    def _shed(self, frame_rate_hz: float, skipped_hz: float) -> list[str]:
+        before = self.features
+        if before > _FEWEST_FEATURES:
+            self.features = max(round(before * _SHED), _FEWEST_FEATURES)
+            return ["Overload: tracking fewer features"] * (before == self._wanted)
+        if self.sheds_frames or not skipped_hz:
+            return []
+        self.sheds_frames = True
+        return [f"Overload: skipping frames, {frame_rate_hz:.0f} Hz are left"]
 
 
 class VisionWorker:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from companion.config.loading import load_for
-from companion.replay.playback import Playback
+from companion.replay.session import Playback
 from companion.report.measures import summarise, trajectory_of
 from companion.report.page import write_report
 from companion.report.trace import Trace

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from companion.config.schema import Config
-from companion.service import channel, log_worker, recorder
+from companion.service import log_worker, processes, recorder
 from companion.service.log_worker import LogKeeper
 from drivers.flightlog import topics
 from drivers.flightlog.space import Space, logs_in
@@ -55,8 +55,8 @@ def test_images_stop_first_and_then_the_log_ends_within_its_quota(tmp_path):
     keeper = LogKeeper(setup_in(tmp_path, quota_mb=1), states.append)
     for step in range(40):
         write(keeper, 1 + 200 * step, 200, image_bytes=100_000)
-    obstacles = list(dict.fromkeys(each.obstacle for each in states))
-    assert obstacles == ["", "no room for more images", "it has ended, at log.quota_mb or log.min_free_mb"]
+    faults = list(dict.fromkeys(each.fault for each in states))
+    assert faults == ["", "no disk space for more images", "it has ended, at log.quota_mb or log.min_free_mb"]
     (path,) = logs_in(tmp_path)
     assert path.stat().st_size < MB and OwnLog(path).end_ns > 1500 * 10**6
 
@@ -66,7 +66,7 @@ def test_below_the_floor_nothing_is_written_and_no_log_is_deleted_in_vain(tmp_pa
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=5 * MB))
     states = []
     write(LogKeeper(setup_in(tmp_path, floor_mb=10), states.append), 1, 10)
-    assert "log.min_free_mb" in states[-1].obstacle and len(logs_in(tmp_path)) == 1
+    assert "log.min_free_mb" in states[-1].fault and len(logs_in(tmp_path)) == 1
 
 
 def test_a_write_error_ends_the_log_and_keeps_what_it_had(tmp_path, monkeypatch):
@@ -78,22 +78,22 @@ def test_a_write_error_ends_the_log_and_keeps_what_it_had(tmp_path, monkeypatch)
     monkeypatch.setattr(os, "fdatasync", full)
     write(keeper, 101, 100)
     write(keeper, 201, 100)
-    assert "No space left" in states[-1].obstacle and OwnLog(logs_in(tmp_path)[0]).end_ns >= 100 * 10**6
+    assert "No space left" in states[-1].fault and OwnLog(logs_in(tmp_path)[0]).end_ns >= 100 * 10**6
 
 
 def test_a_slow_sync_leaves_time_to_take_the_records_that_waited(tmp_path, monkeypatch):
     syncs = []  # each takes a second, and nothing else takes any time
     monkeypatch.setattr(LogKeeper, "sync", lambda keeper: syncs.append(keeper))
     monkeypatch.setattr(log_worker, "time", SimpleNamespace(monotonic=lambda: len(syncs)))
-    monkeypatch.setattr(channel, "_READ_BYTES", 1000)
+    monkeypatch.setattr(processes, "_READ_BYTES", 1000)
     (ours, theirs), (idle, handover) = socket.socketpair(), socket.socketpair()
     with ours, theirs, idle, handover:
-        daemon = channel.Channel(ours)
+        daemon = processes.Channel(ours)
         daemon.send(setup_in(tmp_path))
         for number in range(1, 51):
             daemon.send([topics.record_of(imu(number), number, number)])
         ours.shutdown(socket.SHUT_WR)
-        log_worker.serve(channel.Channel(theirs), handover)
+        log_worker.serve(processes.Channel(theirs), handover)
     assert len(syncs) == 1 and OwnLog(logs_in(tmp_path)[0]).end_ns == 50 * 10**6
 
 

@@ -117,13 +117,13 @@ class Desk:
                 self._pixhawk_ns += round(self.STEP_NS * (1 + self._drift))
                 self._down.append(self.pixhawk.exchange(self._pixhawk_ns, self._up.popleft() if self._up else b""))
                 self.port.incoming += self.mangle(self._down.popleft())
-            self.turn()
+            self.iterate()
             if not self.paused:
                 self._up.append(self.port.written)
             self.port.written = b""
         return self.samples[first:]
 
-    def turn(self):
+    def iterate(self):
         self.samples += self.autopilot.poll(self.now_ns)
         self.events += self.autopilot.take_events()
 

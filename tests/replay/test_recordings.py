@@ -114,8 +114,8 @@ def test_swapped_cameras_warn_in_a_check_and_stop_a_replay(still, tmp_path):
         poses(still, tmp_path / "out", f"calibration={file}")
 
 
-def turned(camera):
-    """The same camera, with its image turned by a quarter to the left."""
+def rotated(camera):
+    """The same camera, with its image rotated by a quarter to the left."""
     (fx, fy, cx, cy), (k1, k2, p1, p2) = camera.intrinsics, camera.distortion
     old_from_new = np.array([[0, -1, 0, 0], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1.0]])
     lens = {"intrinsics": (fy, fx, cy, camera.width - 1 - cx), "distortion": (k1, k2, -p2, p1)}
@@ -131,7 +131,7 @@ def test_real_images_tell_a_swap_whichever_way_up_the_rig_is(shared_data):
         exchanged = [replace(one, imu_from_camera=other.imu_from_camera) for one, other in (cameras, cameras[::-1])]
         assert are_swapped(images, cameras) is False and are_swapped(images[::-1], cameras[::-1]) is False
         assert are_swapped(images[::-1], cameras) and are_swapped(images, exchanged)
-        images, cameras = [np.rot90(each).copy() for each in images], list(map(turned, cameras))
+        images, cameras = [np.rot90(each).copy() for each in images], list(map(rotated, cameras))
 
 
 def test_a_blank_or_far_scene_tells_nothing(still):

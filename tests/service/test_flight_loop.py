@@ -79,7 +79,7 @@ class Flying(Desk):
         )
         self.navigator = estimator.navigator = EagerNavigator()
         store = SimpleNamespace(remember=self.counters.append)
-        self.turn = FlightLoop(
+        self.iterate = FlightLoop(
             self.autopilot, self.vision, estimator, store, config.output, lambda: self.now_ns
         ).iterate
 
@@ -104,13 +104,13 @@ def test_the_autopilot_dates_each_pose_at_the_time_of_its_state(message):
 
 def test_stamps_rise_and_never_lead_through_pauses_and_reboots():
     desk, sent = Flying(drift=1e-3), []
-    turn = desk.turn
+    iterate = desk.iterate
 
-    def watched_turn():
-        turn()
+    def watched():
+        iterate()
         sent.extend((pose_stamp_ns(each), desk.now_ns) for each in desk.written() if each.get_type() in POSE_MESSAGES)
 
-    desk.turn = watched_turn
+    desk.iterate = watched
     desk.run(1)
     desk.paused = True
     desk.run(1)

@@ -1,4 +1,4 @@
-from companion.service.overload import Overload
+from companion.service.vision_worker import Overload
 
 
 def review(overload, windows, busy_share, skipped_hz=0.0):

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from companion.geometry.rotations import matrix_from_euler
-from companion.service import pose_messages
+from companion.service import publisher
 from drivers.mavlink.vehicle import Firmware
 from tests.mavlink.desk import frame, parse
 from tests.service.poses import a_pose
@@ -31,13 +31,13 @@ def numerical_jacobian(pose):
 @pytest.mark.parametrize("angles", ATTITUDES)
 def test_jacobians_match_differences(angles):
     pose = a_pose(ned_from_imu=matrix_from_euler(*angles))
-    analytic = np.vstack([pose_messages.pose_jacobian(pose), pose_messages.body_velocity_jacobian(pose)])
+    analytic = np.vstack([publisher.pose_jacobian(pose), publisher.body_velocity_jacobian(pose)])
     np.testing.assert_allclose(analytic, numerical_jacobian(pose), atol=1e-6)
 
 
 def test_vision_position_estimate_holds_the_pose_and_its_covariance():
     pose = a_pose()
-    sent = over_the_wire(pose_messages.vision_position_estimate(pose, 123))
+    sent = over_the_wire(publisher.vision_position_estimate(pose, 123))
     assert (sent.usec, sent.reset_counter) == (123, 7)
     assert [sent.x, sent.y, sent.z, sent.roll, sent.pitch, sent.yaw] == pytest.approx([1, 2, -3, 0.3, -0.5, 2.0])
     jacobian = numerical_jacobian(pose)[:6]
@@ -51,7 +51,7 @@ def test_vision_position_estimate_holds_the_pose_and_its_covariance():
 )
 def test_odometry_is_in_the_frames_each_autopilot_takes(firmware, north_aligned, frame_id):
     pose = a_pose(north_aligned=north_aligned)
-    sent = over_the_wire(pose_messages.odometry(pose, 123, firmware))
+    sent = over_the_wire(publisher.odometry(pose, 123, firmware))
     assert (sent.frame_id, sent.child_frame_id, sent.estimator_type, sent.reset_counter) == (frame_id, 12, 3, 7)
     attitude = Rotation.from_quat([*sent.q[1:], sent.q[0]])
     np.testing.assert_allclose(attitude.as_matrix(), pose.ned_from_imu, atol=1e-6)
@@ -63,12 +63,12 @@ def test_odometry_is_in_the_frames_each_autopilot_takes(firmware, north_aligned,
 
 def test_the_quaternion_is_within_px4s_tolerance_even_from_a_worn_matrix():
     for rotation in Rotation.random(50, 1).as_matrix():
-        sent = over_the_wire(pose_messages.odometry(a_pose(ned_from_imu=1.0002 * rotation), 1, Firmware.PX4))
+        sent = over_the_wire(publisher.odometry(a_pose(ned_from_imu=1.0002 * rotation), 1, Firmware.PX4))
         assert abs(math.hypot(*sent.q) - 1) < 1e-6
 
 
 def test_a_pose_with_the_nose_straight_up_can_be_sent():
-    assert pose_messages.fault_in(a_pose(ned_from_imu=matrix_from_euler(0, math.pi / 2, 1))) is None
+    assert publisher.fault_in(a_pose(ned_from_imu=matrix_from_euler(0, math.pi / 2, 1))) is None
 
 
 @pytest.mark.parametrize("field", ["position", "ned_from_imu", "velocity", "angular_velocity", "covariance"])
@@ -76,7 +76,7 @@ def test_a_pose_with_the_nose_straight_up_can_be_sent():
 def test_what_float32_cannot_hold_is_a_fault(field, value):
     values = getattr(a_pose(), field).copy()
     values.flat[1] = value
-    assert pose_messages.fault_in(a_pose(**{field: values})) == "not finite"
+    assert publisher.fault_in(a_pose(**{field: values})) == "not finite"
 
 
 @pytest.mark.parametrize("variance", [0.0, -1e-6, 1e-50])
@@ -84,9 +84,9 @@ def test_what_float32_cannot_hold_is_a_fault(field, value):
 def test_a_variance_that_is_not_positive_as_float32_is_a_fault(variance, index):
     covariance = np.eye(9)
     covariance[index, index] = variance
-    assert pose_messages.fault_in(a_pose(covariance=covariance)) == "bad variance"
+    assert publisher.fault_in(a_pose(covariance=covariance)) == "bad variance"
 
 
 @pytest.mark.parametrize("matrix", [np.zeros((3, 3)), -np.eye(3)])
 def test_an_attitude_that_is_no_rotation_is_a_fault(matrix):
-    assert pose_messages.fault_in(a_pose(ned_from_imu=matrix))
+    assert publisher.fault_in(a_pose(ned_from_imu=matrix))

@@ -12,9 +12,8 @@ import numpy as np
 import pytest
 
 from companion.config.schema import Config
-from companion.service.channel import Channel
-from companion.service.vision_process import VisionProcess
-from companion.service.vision_protocol import VisionSetup
+from companion.service.processes import Channel
+from companion.service.vision_process import VisionProcess, VisionSetup
 from drivers.cameras.camera import ImuClock
 from drivers.errors import InputError
 from drivers.samples import Calibration, ImuSample
@@ -31,7 +30,7 @@ class Watcher:
     def __init__(self, vision):
         self.vision, self.now_ns, self.imu_ns, self.results, self.said = vision, 100 * S, S, [], []
 
-    def turn(self, step_ns=0):
+    def poll(self, step_ns=0):
         self.now_ns += step_ns
         self.results += self.vision.poll(self.now_ns)
         self.said += [event.text for event in self.vision.take_events()]
@@ -41,7 +40,7 @@ class Watcher:
         while not condition():
             assert time.monotonic() < deadline, self.said
             select.select(self.vision.descriptors(), [], [], 0.01)
-            self.turn(0 if self.vision.pid else 100 * MS)
+            self.poll(0 if self.vision.pid else 100 * MS)
 
     def next_result(self, starts):
         self.until(lambda: self.said.count("Vision is ready") == starts)
@@ -70,7 +69,7 @@ def test_a_dead_or_hung_vision_process_is_replaced_with_a_higher_epoch(tmp_path)
         for _ in range(5000):  # more than the channel holds
             send_imu(vision, watcher.imu_ns)
         while vision.pid == hung:
-            watcher.turn(100 * MS)
+            watcher.poll(100 * MS)
         assert watcher.next_result(3).epoch == 2
         last = vision.pid
     assert [text for text in watcher.said if "restarting" in text] == [

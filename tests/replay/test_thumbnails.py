@@ -1,17 +1,17 @@
 import numpy as np
 
-from companion.replay.album import Album
+from companion.replay.thumbnails import Thumbnails
 from companion.report.trace import Trace
 from companion.vision.tracks import Tracks
 from drivers.samples import NS_PER_S, Frame
 
 
 def captions(has_right):
-    album = Album(trace := Trace(0, 8 * NS_PER_S))
+    thumbnails = Thumbnails(trace := Trace(0, 8 * NS_PER_S))
     for index in range(1, 160):
         seen = np.tile([True, has_right(index)], (5, 1))
         tracks = Tracks(np.arange(5), np.zeros((5, 2, 2)), np.zeros((5, 2, 2, 2)), seen)
-        album.offer(Frame(index * NS_PER_S // 20, (np.zeros((8, 8), np.uint8),)), tracks, None, None)
+        thumbnails.offer(Frame(index * NS_PER_S // 20, (np.zeros((8, 8), np.uint8),)), tracks, None, None)
     return [picture.caption for picture in trace.pictures]
 
 

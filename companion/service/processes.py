@@ -1,17 +1,44 @@
-"""Objects between our own two processes, over a socket pair. Bounded, and it never waits."""
+"""Starts the daemon's child processes, and passes objects between them."""
 
+import os
 import pickle
 import select
 import socket
 import struct
+import subprocess
+import sys
 from collections import deque
+from collections.abc import Sequence
+
+_ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
 
 _LENGTH = struct.Struct("<I")
 _READ_BYTES = 1 << 18
 _MOST_WAITING = 512  # about two seconds of IMU
 
 
+def module_command(name: str) -> tuple[str, ...]:
+    return sys.executable, "-P", "-m", name
+
+
+def spawn(command: Sequence[str], ends: Sequence[socket.socket]) -> "subprocess.Popen[bytes]":
+    """The child gets these sockets, with their numbers as its arguments. They are closed here."""
+    try:
+        return subprocess.Popen(
+            [*command, *(str(each.fileno()) for each in ends)],
+            pass_fds=[each.fileno() for each in ends],
+            stdin=subprocess.DEVNULL,
+            env=os.environ | _ENVIRONMENT | {"PYTHONPATH": os.pathsep.join(sys.path)},
+            process_group=0,  # Ctrl-C is for us alone
+        )
+    finally:
+        for each in ends:
+            each.close()
+
+
 class Channel:
+    """Pickled objects between two of our own processes, over a socket pair. Its queue is bounded."""
+
     def __init__(self, end: socket.socket, most_waiting: int = _MOST_WAITING) -> None:
         self.dropped = 0
         end.setblocking(False)
@@ -31,7 +58,7 @@ class Channel:
         self.flush()
 
     def flush(self) -> bool:
-        """Whether something is left that may go later."""
+        """Sends what the socket takes without waiting. Returns whether anything is left to send."""
         try:
             while self._unsent or self._waiting:
                 if not self._unsent:

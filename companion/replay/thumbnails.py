@@ -1,4 +1,4 @@
-"""A few frames for the report: some spread over the flight, and the one at each fault."""
+"""Thumbnails for the report: some spread over the flight, and the one at each fault."""
 
 from dataclasses import dataclass
 
@@ -18,15 +18,15 @@ _IN_BOTH, _IN_ONE = (80, 220, 0), (0, 170, 255)  # blue, green, red
 
 
 @dataclass(frozen=True, slots=True)
-class Wanted:
+class Shot:
     time_ns: int
     caption: str
     is_fault: bool
 
 
-class Album:
+class Thumbnails:
     def __init__(self, trace: Trace) -> None:
-        self.missing: list[Wanted] = []  # frames that came without their images
+        self.missing: list[Shot] = []  # frames that came without their images
         self._trace = trace
         step_ns = (trace.end_ns - trace.start_ns) // _SPREAD
         self._due_ns = [trace.start_ns + step_ns // 2 + index * step_ns for index in range(_SPREAD)]
@@ -39,19 +39,19 @@ class Album:
         is_fresh = not self._faults_ns or frame.time_ns - self._faults_ns[-1] > _FAULTS_APART_NS
         if fault and is_fresh and len(self._faults_ns) < _MOST_FAULTS:
             self._faults_ns.append(frame.time_ns)
-            wanted = Wanted(frame.time_ns, fault, True)
+            shot = Shot(frame.time_ns, fault, True)
         elif self._due_ns and frame.time_ns >= self._due_ns[0]:
             self._due_ns = [each for each in self._due_ns if each > frame.time_ns]
-            wanted = Wanted(frame.time_ns, "" if tracks is None else self._counted(tracks), False)
+            shot = Shot(frame.time_ns, "" if tracks is None else self._counted(tracks), False)
         else:
             return
         if frame.images:
-            self.add(wanted, frame.images[0], tracks, camera)
+            self.add(shot, frame.images[0], tracks, camera)
         else:
-            self.missing.append(wanted)
+            self.missing.append(shot)
 
     def add(
-        self, wanted: Wanted, image: Image, tracks: Tracks | None = None, camera: CameraCalibration | None = None
+        self, shot: Shot, image: Image, tracks: Tracks | None = None, camera: CameraCalibration | None = None
     ) -> None:
         scale = min(_WIDTH_PX / image.shape[1], _WIDTH_PX / image.shape[0])
         size = max(round(image.shape[1] * scale), 1), max(round(image.shape[0] * scale), 1)
@@ -61,7 +61,7 @@ class Album:
             for (x, y), in_both in zip(pixels.tolist(), np.isin(tracks.ids, self._paired_ids), strict=True):
                 cv2.circle(small, (x, y), 3, _IN_BOTH if in_both else _IN_ONE, -1, cv2.LINE_AA)
         jpeg = cv2.imencode(".jpg", small, [cv2.IMWRITE_JPEG_QUALITY, 70])[1].tobytes()
-        self._trace.pictures.append(Picture(self._trace.seconds(wanted.time_ns), jpeg, wanted.caption, wanted.is_fault))
+        self._trace.pictures.append(Picture(self._trace.seconds(shot.time_ns), jpeg, shot.caption, shot.is_fault))
 
     def _counted(self, tracks: Tracks) -> str:
         both = int(np.isin(tracks.ids, self._paired_ids).sum())
