@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, Self
 
+from companion.blas import one_blas_thread
 from companion.config.schema import Config
 from companion.navigation.navigator import Navigator
 from companion.public_samples import Sample, VisionRecord, checked_copy, public_pose
@@ -157,7 +158,8 @@ class Estimator:
 
     def push(self, sample: Sample) -> list[Pose]:
         """Takes the next sample, and returns any pose that is due. Poses come on IMU samples, at `output.rate_hz`."""
-        pose = self.step(self._checked(sample))
+        with one_blas_thread():
+            pose = self.step(self._checked(sample))
         return [public_pose(pose)] if pose else []
 
     def step(self, sample: Input) -> NavigationPose | None:

@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 
 import companion
 from companion import AttitudeSample, BaroSample, Frame, GpsSample, ImuSample, LandedSample
+from companion.blas import thread_pools
 from tests.replay.still import write_still
 
 GREY = np.zeros((240, 320), np.uint8)
@@ -103,3 +104,24 @@ def test_one_image_may_come_in_many_forms(config, images):
 def test_a_malformed_sample_is_refused_with_its_cause(config, sample, words):
     with pytest.raises(companion.InputError, match=words):
         companion.Estimator(config).push(sample)
+
+
+@pytest.mark.skipif(not thread_pools(), reason="needs OpenBLAS")
+def test_blas_has_one_thread_during_a_push_and_the_programs_own_number_after_it(config):
+    def sizes():
+        return [pool.size() for pool in thread_pools()]
+
+    class Sample(ImuSample):
+        def __getattribute__(self, name):
+            during.update(sizes())
+            return super().__getattribute__(name)
+
+    during, before = set(), sizes()
+    try:
+        for pool in thread_pools():
+            pool.resize(2)
+        companion.Estimator(config).push(Sample(1, [0, 0, 0], [0, 0, -9.8]))
+        assert during == {1} and set(sizes()) == {2}
+    finally:
+        for pool, size in zip(thread_pools(), before, strict=True):
+            pool.resize(size)
