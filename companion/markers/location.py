@@ -14,6 +14,7 @@ import cv2
 import numpy as np
 from scipy.linalg import null_space
 
+from companion.failures import NUMERICAL_ERRORS
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import exp_so3, log_so3, skew
 from drivers.samples import Array, MarkerCorners
@@ -65,7 +66,7 @@ def locate(
     # Of only two that disagree, there is no telling which is false.
     subsets = [seen, *([each for each in seen if each is not odd] for odd in seen if len(seen) > 2)]
     for subset in subsets:
-        with suppress(cv2.error, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        with suppress(*NUMERICAL_ERRORS), np.errstate(all="ignore"):  # degenerate corners fit no pose
             if location := _Problem(subset, corners, down).solve(tilt_priors):
                 return location
     return None

@@ -12,6 +12,7 @@ from companion.estimator import Estimator, Wiring
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario
 from companion.sim.sensors.tracks import SimulatedTracker
+from companion.vision.vio.odometry import VisualInertialOdometry
 from drivers.samples import OdometryLost, OdometryResult, OriginSample
 from tools.bench.kitti import drive_errors
 from tools.bench.runs import run_pipeline
@@ -28,9 +29,9 @@ WING = {"height_m": 150, "airspeed_m_s": 20, "straight_s": 14, "turns": 1, "bank
 STEREO = {"facing": "down", "rate_hz": 10}
 
 
-def fly(source="auto", **changes):
+def fly(source="auto", seed=1, **changes):
     """Also returns the kinds of result, as they changed, and their times."""
-    flight = Flight(Scenario.model_validate(USUAL | changes), 1)
+    flight = Flight(Scenario.model_validate(USUAL | changes), seed)
     config, tracker = (
         Config.model_validate({"odometry": {"source": source}, "output": {"rate_hz": 10}}),
         SimulatedTracker(flight),
@@ -101,6 +102,13 @@ def test_auto_hands_over_on_the_way_up_and_down_with_no_jump():
     assert run.largest_step_m(flight) < 0.15 and math.hypot(*run.errors(flight)[-1]) < 1
 
 
+def test_a_descent_into_stereo_range_is_a_handover_and_no_restart():
+    waypoints = [{"up_m": 35}, {"forward_m": 30, "up_m": 35}, {"forward_m": 33, "up_m": 2}]
+    route = {"start_in_air": True, "land": False, "climb_m_s": 4, "speed_m_s": 6, "waypoints": waypoints}
+    _, run, kinds = fly(seed=2, duration_s=22, route=route, camera=STEREO | {"rate_hz": 20})
+    assert kinds[-2:] == ["VisualPose", "OdometryPose"] and not run.pipeline.restarts_ns
+
+
 @pytest.mark.parametrize(("source", "radius_m"), [("auto", 150), ("vo", 260)], ids=["short", "long"])
 def test_over_a_lake_it_is_lost_and_beyond_it_recovers(source, radius_m):
     scene = USUAL["scene"] | {"lakes": [{"forward_m": 330 + radius_m, "radius_m": radius_m}]}
@@ -119,24 +127,23 @@ def test_over_a_lake_it_is_lost_and_beyond_it_recovers(source, radius_m):
 
 
 @pytest.mark.parametrize("start_s", [11.5, 12.5])
-def test_a_runaway_of_vio_at_the_handover_does_not_pass_into_vo(start_s):
+def test_a_runaway_of_vio_at_the_handover_does_not_pass_into_vo(monkeypatch, start_s):
     route = {"rest_s": 1, "climb_m_s": 3, "speed_m_s": 5, "land": False, "waypoints": [{"forward_m": 80, "up_m": 50}]}
     changes = {"duration_s": 21, "route": route, "camera": STEREO | {"rate_hz": 20}, "gps": {"rate_hz": 0}}
     faults = [{"kind": "odometry_runaway", "start_s": start_s, "acceleration_m_s2": 2}]
     flight = Flight(Scenario.model_validate(USUAL | changes | {"faults": faults}), 1)
     tracker = SimulatedTracker(flight)
     pipeline = Estimator(Config(), Wiring(flight.calibration, tracker=tracker))
-    vio = pipeline.vision.tier._odometry._vio
-    sound = vio.on_tracks
+    sound = VisualInertialOdometry.on_tracks
 
-    def running_away(stamp_ns, tracks):
-        result, late_s = sound(stamp_ns, tracks), max((stamp_ns - flight.start_ns) / 1e9 - start_s, 0)
+    def running_away(vio, stamp_ns, tracks):
+        result, late_s = sound(vio, stamp_ns, tracks), max((stamp_ns - flight.start_ns) / 1e9 - start_s, 0)
         if isinstance(result, OdometryLost) or result.epoch:
             return result
         way = result.velocity * [1, 1, 0] / max(math.hypot(*result.velocity[:2]), 1e-6)
         return replace(result, position=result.position + late_s**2 * way, velocity=result.velocity + 2 * late_s * way)
 
-    vio.on_tracks = running_away
+    monkeypatch.setattr(VisualInertialOdometry, "on_tracks", running_away)
     samples = heapq.merge(flight.autopilot_samples(), tracker.frames(), key=lambda each: each.time_ns)
     run = run_pipeline(pipeline, samples, flight.start_ns)
     assert len(run.faults) == 1

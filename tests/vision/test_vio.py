@@ -1,6 +1,7 @@
 """The vision tier on simulated feature tracks."""
 
 from dataclasses import replace
+from itertools import groupby
 
 import cv2
 import numpy as np
@@ -11,7 +12,7 @@ from companion.config.schema import Config, OdometryConfig
 from companion.vision.tier import VisionTier
 from companion.vision.vio.filter import WindowFilter
 from companion.vision.vio.updates import adapted_noise
-from drivers.samples import Frame, ImuNoise, OdometryLost, OdometryPose
+from drivers.samples import Frame, ImuNoise, OdometryLost, OdometryPose, VisualPose
 from tests.vision.world import FORWARD, START_NS, Motion, PointTracker, errors, fly, poses_of, rig, seconds
 
 DOWN = np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]])
@@ -144,12 +145,12 @@ def test_learns_time_offset_and_mounting_and_says_so(offset_s):
 @cameras
 @pytest.mark.parametrize("offset_s", [0.0, 0.04])
 def test_a_wait_on_the_pad_teaches_no_time_offset_and_the_take_off_does(cameras, offset_s):
-    motion = Motion(rest_s=15)
+    motion = Motion(rest_s=8)
     tracker = PointTracker(motion, rig(cameras), noise_px=0.1, time_offset_s=offset_s)
-    tier, imu = VisionTier(rig(cameras), Config(), tracker=tracker), motion.imu(21, seed=4)
-    fly(tracker, imu[:2900], tier=tier)
+    tier, imu = VisionTier(rig(cameras), Config(), tracker=tracker), motion.imu(14, seed=4)
+    fly(tracker, imu[:1500], tier=tier)
     assert tier.time_offset_s == pytest.approx(0, abs=0.002)
-    fly(tracker, imu[2900:], tier=tier)
+    fly(tracker, imu[1500:], tier=tier)
     assert tier.time_offset_s == pytest.approx(offset_s, abs=0.002)
 
 
@@ -205,6 +206,38 @@ def test_gives_no_pose_while_blind_and_comes_back(blind_s, last_epoch):
     assert all(isinstance(r, OdometryLost) for r in results if 2.05 < seconds(r.time_ns) < 2.03 + blind_s)
     assert isinstance(results[-1], OdometryPose)
     assert results[-1].epoch == last_epoch
+
+
+def test_after_a_blind_stretch_one_camera_gives_no_pose_until_features_have_a_depth_again():
+    results = fly(PointTracker(Motion(), rig(1), blind=(2, 3)), Motion().imu(4, seed=0))
+    reasons = [getattr(result, "reason", "pose") for result in results if seconds(result.time_ns) > 2.5]
+    assert [reason for reason, _ in groupby(reasons)] == ["too few features", "no usable depth", "pose"]
+
+
+def test_tracks_that_become_noisy_still_give_poses():
+    tracker, imu = PointTracker(Motion(), rig()), Motion().imu(5, seed=0)
+    tier = VisionTier(rig(), Config(), tracker=tracker)
+    fly(tracker, imu[:300], tier=tier)
+    tracker.noise_px = 1.4
+    assert len(poses_of(fly(tracker, imu[300:], tier=tier))) > 30
+
+
+def test_a_restart_keeps_the_time_offset_of_a_healthy_stretch():
+    tracker = PointTracker(Motion(), rig(), time_offset_s=0.02, blind=(11, 99))
+    tier = VisionTier(rig(), Config(), tracker=tracker)
+    assert fly(tracker, Motion().imu(15, seed=4), tier=tier)[-1].epoch == 1
+    assert tier.time_offset_s == pytest.approx(0.02, abs=0.002)
+
+
+def test_vio_that_has_failed_must_run_for_longer_before_it_takes_over_from_vo():
+    random = np.random.default_rng(2)
+
+    def shaken(sample):
+        return replace(sample, accel=sample.accel + np.array([0, 0, random.normal(0, 150)]))
+
+    imu = altered(altered(Motion().imu(11, seed=2), 2.5, 7, shaken), 9.5, 11, shaken)
+    results = fly(PointTracker(Motion(), rig(), 2), imu)
+    assert all(isinstance(result, VisualPose) for result in results if seconds(result.time_ns) > 6)
 
 
 def test_a_long_imu_gap_restarts():

@@ -65,6 +65,8 @@ class Estimate:
     points: Array
 
     def corrected(self, step: Array, points: Array) -> "Estimate":
+        if not np.isfinite(step).all():
+            raise FloatingPointError("the step is not finite")
         time_offset_s = self.time_offset_s + float(step[TIME_OFFSET])
         return Estimate(self.state.corrected(step[INERTIAL]), time_offset_s, self.noises + step[_FIRST_NOISE:], points)
 

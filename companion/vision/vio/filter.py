@@ -188,6 +188,8 @@ class WindowFilter:
         self._keep_scale_unobservable(direction_before, whitened @ inverse_root @ jacobian)
 
     def correct(self, error: Array) -> None:
+        if not np.isfinite(error).all():  # it must not reach the time offset, by which frames are scheduled
+            raise FloatingPointError("the correction is not finite")
         self.state = self.state.corrected(error[INERTIAL])
         self.time_offset_s += float(error[TIME_OFFSET])
         cameras, clones = self.imu_from_cameras, self.clones

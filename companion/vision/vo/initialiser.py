@@ -208,7 +208,7 @@ def parallax_px(first: Array, second: Array, first_from_second: Array, focal_px:
 
 def _from_homography(first: Array, second: Array, focal_px: float) -> tuple[list[Array], list[Array]] | None:
     homography, on_plane = cv2.findHomography(first, second, cv2.RANSAC, _HOMOGRAPHY_TOLERANCE_PX / focal_px)
-    if homography is None or np.mean(on_plane) < _MIN_HOMOGRAPHY_SHARE:
+    if homography is None or not homography.size or np.mean(on_plane) < _MIN_HOMOGRAPHY_SHARE:
         return None
     _, rotations, translations, _ = cv2.decomposeHomographyMat(homography, np.eye(3))
     return list(np.asarray(rotations, float)), list(np.asarray(translations, float))
@@ -218,7 +218,7 @@ def _from_essential_matrix(first: Array, second: Array, focal_px: float) -> tupl
     essential, fits = cv2.findEssentialMat(
         first, second, np.eye(3), cv2.USAC_ACCURATE, 0.999, _EPIPOLAR_TOLERANCE_PX / focal_px
     )
-    if essential is None or np.mean(fits) < _MIN_ESSENTIAL_SHARE:
+    if essential is None or not essential.size or np.mean(fits) < _MIN_ESSENTIAL_SHARE:
         return [], []
     one, other, translation = (np.asarray(each, float) for each in cv2.decomposeEssentialMat(essential[:3]))
     return [one, one, other, other], [translation, -translation, translation, -translation]
