@@ -68,7 +68,7 @@ class StillnessDetector:
 
     def still_for_s(self, time_ns: int, tracks: Tracks) -> float:
         shifts_px = tracks.shifts_px(self._reference) if self._reference else np.empty(0)
-        if len(shifts_px) < len(tracks) // 3 or not is_still(shifts_px):
+        if not is_still(shifts_px):
             self._reference, self._since_ns = tracks, time_ns
         return (time_ns - self._since_ns) / NS_PER_S
 
