@@ -235,7 +235,7 @@ def test_vio_that_has_failed_must_run_for_longer_before_it_takes_over_from_vo():
     def shaken(sample):
         return replace(sample, accel=sample.accel + np.array([0, 0, random.normal(0, 150)]))
 
-    imu = altered(altered(Motion().imu(11, seed=2), 2.5, 7, shaken), 9.5, 11, shaken)
+    imu = altered(altered(Motion().imu(26, seed=2)[:2200], 2.503, 7, shaken), 9.503, 11, shaken)
     results = fly(PointTracker(Motion(), rig(), 2), imu)
     assert all(isinstance(result, VisualPose) for result in results if seconds(result.time_ns) > 6)
 

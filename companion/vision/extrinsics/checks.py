@@ -83,11 +83,8 @@ class RotationCheck:
             self.is_contradicted &= not self._is_done
         elif not (agrees or self.is_contradicted) and self._disagreements >= self._refit_due:
             # A fit takes as long as several frames, so after the first few they come ever more rarely.
-            self._refit_due = (
-                self._disagreements + 1
-                if self._disagreements < _KEPT_PAIRS + _MIN_DISAGREEING_PAIRS
-                else 2 * self._disagreements
-            )
+            is_early = self._disagreements < _KEPT_PAIRS + _MIN_DISAGREEING_PAIRS
+            self._refit_due = self._disagreements + 1 if is_early else 2 * self._disagreements
             self.is_contradicted = self._another_mounting_fits()
 
     def _another_mounting_fits(self) -> bool:

@@ -143,16 +143,8 @@ class VioInitialiser:
             return None
         attitude = level_from_down(-accel)
         state = InertialState(end_ns, attitude, np.zeros(3), np.zeros(3), gyro, accel + attitude.T @ GRAVITY)
-        deviations = np.repeat(
-            [
-                _REST_TILT_DEVIATION_RAD,
-                _REST_SPEED_DEVIATION_M_S,
-                0,
-                _REST_GYRO_BIAS_DEVIATION_RAD_S,
-                ACCEL_BIAS_DEVIATION_M_S2,
-            ],
-            3,
-        )
+        of_motion = _REST_TILT_DEVIATION_RAD, _REST_SPEED_DEVIATION_M_S, 0.0
+        deviations = np.repeat([*of_motion, _REST_GYRO_BIAS_DEVIATION_RAD_S, ACCEL_BIAS_DEVIATION_M_S2], 3)
         deviations[2] = 0  # yaw
         # At rest a tilt and an accelerometer bias are indistinguishable, so their errors are correlated.
         coupling = np.eye(15)
@@ -163,18 +155,16 @@ class VioInitialiser:
     def _dynamic(self) -> InitialState | None:
         frames = list(self._frames)
         picks = np.unique(np.linspace(0, len(frames) - 1, _FRAMES_ADJUSTED).round().astype(int))
-        solution = BundleAdjustment(self._imu, self._rig, [frames[pick] for pick in picks]).solve(
-            self._gyro_bias, _MAX_SCALE_DEVIATION
-        )
+        adjustment = BundleAdjustment(self._imu, self._rig, [frames[pick] for pick in picks])
+        solution = adjustment.solve(self._gyro_bias, _MAX_SCALE_DEVIATION)
         if solution and solution.inlier_share < _MIN_INLIER_SHARE:
             # Something in the window does not fit. Waiting would keep it there, so the older half is dropped.
             self._frames = deque(frames[len(frames) // 2 :])
             return None
         if solution is None or not _is_certain_enough(solution.state, solution.covariance):
             return None
-        return InitialState(
-            *_in_new_frame(solution.state, solution.covariance[INERTIAL, INERTIAL]), solution.time_offset_s
-        )
+        state, covariance = _in_new_frame(solution.state, solution.covariance[INERTIAL, INERTIAL])
+        return InitialState(state, covariance, solution.time_offset_s)
 
 
 def _in_new_frame(state: InertialState, covariance: Array) -> tuple[InertialState, Array]:

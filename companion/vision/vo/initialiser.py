@@ -34,6 +34,7 @@ STEREO_SCALE_DEVIATION = 0.02  # a tenth of a pixel in the least useful disparit
 _MIN_SPEED_SCALE_DEVIATION = 0.03  # the two views' own error, even if the speed is exact
 _GROUND_SCALE_DEVIATION = 0.2  # the ground below may not be the ground that was last seen
 _MAX_SCALE_DEVIATION = 0.25  # the navigation tier could not linearise about a scale less certain
+_DIRECTION_DEVIATION_RAD = 0.03  # of the baseline, which makes a shallow climb a poor source of scale
 _BARO_DEVIATION_M = 0.5  # of a change of altitude over a few seconds
 _GROUND_CHANGE_M_S = 0.2  # the terrain rises or falls while it passes below unseen
 
@@ -93,9 +94,8 @@ class VoInitialiser:
         if len(tracks) < MIN_FEATURES:
             self.waiting_for, self._first_view = "too few features", None
             return None
-        camera = (
-            scale_reference.pose if scale_reference else Poses(self._aiding.best_attitude(time_ns), np.zeros(3))
-        ) @ self._mount
+        imu = scale_reference.pose if scale_reference else Poses(self._aiding.best_attitude(time_ns), np.zeros(3))
+        camera = imu @ self._mount
         if has_useful_stereo(tracks, self._rig):
             guess = _USEFUL_DISPARITY_PX * 4 / (self._focal_px * math.hypot(*self._rig.position[1]))
             return InitialMap(LocalMap(self._rig, Keyframe(camera, tracks, True), guess), STEREO_SCALE_DEVIATION, None)
@@ -117,10 +117,10 @@ class VoInitialiser:
     ) -> bool:
         shared = int(tracks.find(first_view.tracks.ids)[0].sum())
         is_fresh = time_ns - first_view.time_ns < _MAX_FIRST_VIEW_AGE_S * NS_PER_S
-        could_know_more = np.isnan(first_view.flown).any() and self._aiding.velocity(time_ns) is not None
+        velocity_has_returned = np.isnan(first_view.flown).any() and self._aiding.velocity(time_ns) is not None
         return (
             is_fresh
-            and not could_know_more
+            and not velocity_has_returned
             and shared >= max(MIN_FEATURES, len(tracks) // 3)
             and bool(scale_reference) == bool(first_view.scale_reference)
         )
@@ -128,11 +128,9 @@ class VoInitialiser:
     def _from_two_views(self, first_view: _FirstView, time_ns: int, tracks: Tracks, camera: Poses) -> InitialMap | None:
         present, rows = tracks.find(first_view.tracks.ids)
         first, second = first_view.tracks.points[present, 0], tracks.points[rows, 0]
-        rotation = (
-            (first_view.scale_reference.pose @ self._mount).rotation.T @ camera.rotation
-            if first_view.scale_reference
-            else first_view.first_from_current
-        )
+        rotation = first_view.first_from_current
+        if first_view.scale_reference:  # `vio` knows the rotation better than the gyro alone
+            rotation = (first_view.scale_reference.pose @ self._mount).rotation.T @ camera.rotation
         if self.waiting_for == "too few features":
             self.waiting_for = "starting"
         if parallax_px(first, second, rotation, self._focal_px) < _MIN_PARALLAX_PX:
@@ -164,16 +162,14 @@ class VoInitialiser:
         if len(altitudes := first_view.altitudes) > 1 and altitudes[-1][0] == time_ns:
             rise, climbed_m = -float(earlier[2] @ views.first_from_second.position), altitudes[-1][1] - altitudes[0][1]
             if climbed_m * rise > 0 and altitudes[0][0] == first_view.time_ns and _is_steady(altitudes):
-                options.append((climbed_m / rise, math.hypot(_BARO_DEVIATION_M / climbed_m, 0.03 / rise)))
+                options.append(
+                    (climbed_m / rise, math.hypot(_BARO_DEVIATION_M / climbed_m, _DIRECTION_DEVIATION_RAD / rise))
+                )
             if self.ground and (down_cosine := float(earlier[2, 2])) > LOOKS_DOWN_COSINE:
                 height_m = max(altitudes[0][1] - self.ground[1], 1e-3)
                 deviation_m = 4 * _BARO_DEVIATION_M + _GROUND_CHANGE_M_S * (time_ns - self.ground[0]) / NS_PER_S
-                options.append(
-                    (
-                        views.inverse_depth * height_m / down_cosine,
-                        math.hypot(_GROUND_SCALE_DEVIATION, deviation_m / height_m),
-                    )
-                )
+                length_m = views.inverse_depth * height_m / down_cosine
+                options.append((length_m, math.hypot(_GROUND_SCALE_DEVIATION, deviation_m / height_m)))
         return min((each for each in options if each[0] > 0), key=lambda each: each[1])
 
 
@@ -186,11 +182,9 @@ def _is_steady(altitudes: list[tuple[int, float]]) -> bool:
 
 def relative_pose(first: Array, second: Array, gyro_rotation: Array, focal_px: float) -> TwoViews | None:
     """The motion up to scale, from (N, 2) normalised points. A plane allows two motions, and the gyro picks one."""
-    rotations, translations = _from_homography(first, second, focal_px) or _from_essential_matrix(
-        first, second, focal_px
-    )
+    solutions = _from_homography(first, second, focal_px) or _from_essential_matrix(first, second, focal_px)
     candidates = []
-    for second_from_first, translation in zip(rotations, translations, strict=True):
+    for second_from_first, translation in zip(*solutions, strict=True):
         rotation, length = np.asarray(second_from_first, float).T, float(np.linalg.norm(translation))
         gyro_error = math.hypot(*log_so3(rotation @ gyro_rotation.T))
         if length > 1e-6 and gyro_error < _GYRO_TOLERANCE_RAD:
