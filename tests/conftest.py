@@ -1,5 +1,6 @@
 import logging
 import os
+from collections import Counter
 from pathlib import Path
 
 # Before numpy loads: on contended cores a second BLAS thread makes small products many times slower.
@@ -48,10 +49,11 @@ def shared_data():
 
 
 @pytest.fixture(autouse=True)
-def unexpected_exceptions():
+def unexpected_exceptions(monkeypatch):
     """The tiers survive a bug and log it, but no test may. A test that plants one takes it out of this list."""
     records, handler, logger = [], logging.Handler(), logging.getLogger("companion.failures")
     handler.emit = records.append
+    monkeypatch.setattr("companion.failures._COUNTS", Counter())
     logger.addHandler(handler)
     yield records
     logger.removeHandler(handler)
