@@ -79,7 +79,7 @@ class VisualInertialOdometry:
             self._health, self._baro = Health(time_ns, needs_support=initial.is_seeded), updates.BaroHeight()
         else:
             return OdometryLost(time_ns, self.epoch, "starting")
-        return self._result(self._msckf.window, self._msckf.step(time_ns, tracks))
+        return self._result(self._msckf.window, tracks, self._msckf.step(time_ns, tracks))
 
     def between_steps(self) -> None:
         """For a frame that is only tracked."""
@@ -102,7 +102,7 @@ class VisualInertialOdometry:
         self._initialiser.seed = seed if seed and seed.faulty_epoch >= self.epoch - 1 else None
         return OdometryLost(time_ns, self.epoch, reason)
 
-    def _result(self, window: WindowFilter, counts: "FeatureCounts") -> OdometryPose | OdometryLost:
+    def _result(self, window: WindowFilter, tracks: Tracks, counts: "FeatureCounts") -> OdometryPose | OdometryLost:
         state, self._depth_m = window.state, _median_depth_m(window)
         if not abs(window.time_offset_s - self._calibrated_offset_s) < tuning.MAX_TIME_OFFSET_ERROR_S:
             return self.restart(state.time_ns, "impossible time offset")
@@ -123,8 +123,15 @@ class VisualInertialOdometry:
             state.gyro_bias,
             state.accel_bias,
             counts.tracked,
-            self._stereo_range_m > self.depth_m,
+            self._rests_on_stereo(window, tracks),
         )
+
+    def _rests_on_stereo(self, window: WindowFilter, tracks: Tracks) -> bool:
+        """The first poses have no landmarks yet, so there the features' disparity decides."""
+        if not math.isnan(self._depth_m):
+            return self._depth_m < self._stereo_range_m
+        disparities_px = tracks.disparities_px(window.imu_from_cameras)
+        return bool(2 * (disparities_px > tuning.STEREO_SCALE_DISPARITY_PX).sum() > len(disparities_px))
 
     def _save_calibration(self, window: WindowFilter) -> None:
         """Keeps the time offset, extrinsics and gyro bias for a restart, once the filter has stayed healthy on them."""
