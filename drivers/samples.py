@@ -208,6 +208,7 @@ class NavigationPose:
     vision_age_s: float = 0.0  # since odometry or a marker was last fused; infinite if none ever was
     origin_latitude_deg: float | None = None  # set while GPS ties the position to an origin that was given
     target: LandingTarget | None = None
+    is_for_autopilot: bool = True  # False once it has had no vision for too long
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -93,13 +93,13 @@ def _sparing(config: Config) -> Config:
 def _without_vision(flight: Flight) -> Outcome:
     """The filter on IMU, baro and attitude. It would send nothing, and stop after 10 s: here it is made to go on."""
     estimator = Estimator(_sparing(Config()), Wiring(replace(flight.calibration, cameras=())))
-    journal = estimator.navigator.fusion.journal
+    history = estimator.navigator.history
     kept: list[_Noted] = []
-    with mock.patch("companion.navigation.fusion._MAX_DEAD_RECKONING_S", math.inf):
+    with mock.patch("companion.navigation.tuning.MAX_DEAD_RECKONING_S", math.inf):
         for sample in _samples(flight, ()):
             estimator.step(sample)
-            if (running := journal.latest) and not (kept and running.state.time_ns - kept[-1][0] < NS_PER_S // 2):
-                kept.append((running.state.time_ns, running.position, 0))
+            if (ekf := history.latest) and not (kept and ekf.state.time_ns - kept[-1][0] < NS_PER_S // 2):
+                kept.append((ekf.state.time_ns, ekf.position, 0))
     return _outcome(flight, kept, 0)
 
 

@@ -1,4 +1,4 @@
-"""Ties the filter's frame to the Earth."""
+"""Places on the Earth, and the offsets between them."""
 
 from dataclasses import dataclass
 
@@ -28,3 +28,7 @@ class Place:
             offset[0], offset[1], 0.0, self.latitude_deg, self.longitude_deg, self.altitude_m
         )
         return Place(float(latitude), float(longitude), self.altitude_m - float(offset[2]))
+
+    @property
+    def is_valid(self) -> bool:
+        return abs(self.latitude_deg) <= 90 and abs(self.longitude_deg) <= 180 and abs(self.altitude_m) < 1e5

@@ -1,1 +1,1 @@
-"""The navigation tier: odometry and the autopilot's sensors in, trusted NED poses out."""
+"""The navigation tier. `navigator` is its entry point, and docs/navigation.md its manual."""

@@ -1,23 +1,30 @@
-"""Watches the odometry that is being fused, and says when it has failed."""
+"""Watches the odometry that is being fused, and says when it has failed.
 
+Each consistency check is a chi-square test of what the odometry did over a window against what another sensor saw.
+All tracks are taken relative to the IMU's dead reckoning, and a sensor that the IMU contradicts gives no evidence.
+That is how a jump of the GPS or the baro is kept from being blamed on the odometry.
+"""
+
+import math
 from collections import defaultdict, deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from companion.config.schema import MonitorConfig
-from companion.navigation.aids.odometry_models import PoseMeasurement
-from companion.navigation.journal import Entry, Journal
-from companion.navigation.witnesses import LOWER_LIMIT_3, Evidence, Window
-from drivers.samples import NS_PER_S
+import numpy as np
 
-_WINDOW_NS = 3 * NS_PER_S
-_TEST_EVERY_NS = NS_PER_S // 5
-_VOTES, _VOTES_NEEDED = 5, 4
-_GLARING, _VOTES_NEEDED_IF_GLARING = 3.0, 2  # times the limit
-# A fault that builds up slowly is dated from when a statistic passed this share of its limit.
-_SUSPECT_SHARE = 0.4
-_DOUBT_SHARE, _DOUBT_LASTS_NS = 0.3, 4 * NS_PER_S
-# Refused poses put nothing into the filter, but what led up to them may have.
-_REFUSED_FOR_NS, _FEWEST_REFUSED, _BEFORE_REFUSAL_NS = 2 * NS_PER_S // 5, 3, NS_PER_S
+from companion.config.schema import MonitorConfig
+from companion.geometry.quick import identity
+from companion.geometry.rotations import log_so3, skew
+from companion.inertial.state import GYRO_BIAS, VELOCITY
+from companion.navigation import tuning
+from companion.navigation.aids.baro import Height
+from companion.navigation.aids.gps import Fix
+from companion.navigation.aids.heading import HeadingState
+from companion.navigation.aids.odometry import OdometryState, SegmentPose, VioPose
+from companion.navigation.ekf import FRAME_ROTATION, MOUNT_ROTATION, SCALES, VIO_VELOCITY_ERROR, YAW, chi_square
+from companion.navigation.history import Entry, History
+from companion.navigation.status import Phase
+from drivers.samples import NS_PER_S, Array
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,71 +38,183 @@ class Fault:
 class Monitor:
     """For one segment of the odometry."""
 
-    def __init__(self, config: MonitorConfig, journal: Journal, start_ns: int) -> None:
-        self._config, self._journal = config, journal
-        self._start_ns = self._tested_ns = start_ns
-        self._votes: dict[str, deque[tuple[int, bool]]] = defaultdict(lambda: deque(maxlen=_VOTES))
-        self._refused: list[Entry] = []
-        self.shares: dict[str, float] = {}  # of each test's limit, when they were last made
-        self._suspect_from_ns: int | None = None
-        self._imu_doubted_ns = start_ns - _DOUBT_LASTS_NS
+    def __init__(self, config: MonitorConfig, history: History, start_ns: int) -> None:
+        self.shares: dict[str, float] = {}  # each check's statistic over its limit, when they were last made
+        self._config, self._history = config, history
+        self._start_ns = self._checked_ns = start_ns
+        self._votes: dict[str, deque[tuple[int, bool]]] = defaultdict(lambda: deque(maxlen=tuning.VOTES[1]))
+        self._rejected_ns: list[int] = []
 
-    def judge(self, entry: Entry, heading_is_sure: bool) -> Fault | None:
+    def judge(self, entry: Entry) -> Fault | None:
         """Takes each pose's entry."""
-        self._refused = [] if entry.outcome.fused else [*self._refused, entry]
-        if self._refused:
-            first_ns = self._refused[0].time_ns
-            if len(self._refused) >= _FEWEST_REFUSED and entry.time_ns - first_ns >= _REFUSED_FOR_NS:
-                return Fault(
-                    entry.time_ns, self._onset_ns(first_ns - _BEFORE_REFUSAL_NS), "jump", entry.outcome.statistic
-                )
-        elif entry.time_ns - self._tested_ns >= _TEST_EVERY_NS * 0.95:
-            self._tested_ns = entry.time_ns
-            return self._test(entry, heading_is_sure)
-        return None
-
-    def _test(self, newest: Entry, heading_is_sure: bool) -> Fault | None:
-        entries = [
-            entry
-            for entry in self._journal.since(max(newest.time_ns - _WINDOW_NS, self._start_ns))
-            if entry.after.breaks == newest.after.breaks
-            and (entry.outcome.fused or not isinstance(entry.measurement, PoseMeasurement))
-        ]
-        first = next(index for index, entry in enumerate(entries) if isinstance(entry.measurement, PoseMeasurement))
-        window = Window(entries[first:])
-        by_imu = window.against_imu()
-        if by_imu.statistic > _DOUBT_SHARE * by_imu.limit:
-            self._imu_doubted_ns = newest.time_ns
-        by_gps = window.against_gps(heading_is_sure, newest.time_ns - self._imu_doubted_ns < _DOUBT_LASTS_NS)
-        tests = {
-            "frozen": window.frozen(),
-            "GPS": by_gps,
-            "baro": window.against_baro(),
-            "attitude": window.against_attitude(),
-            "IMU": by_imu,
-            "gyro": window.against_gyro(),
+        now_ns = entry.time_ns
+        rejected_ns = self._rejected_ns = [] if entry.outcome.fused else [*self._rejected_ns, now_ns]
+        if len(rejected_ns) >= tuning.IN_A_ROW and now_ns - rejected_ns[0] >= tuning.JUMP_LASTS_S * NS_PER_S:
+            # Rejected poses put nothing into the filter, but what led up to them may have.
+            return Fault(now_ns, rejected_ns[0] - NS_PER_S, "jump", entry.outcome.statistic)
+        if rejected_ns or now_ns - self._checked_ns < tuning.STEP_S * NS_PER_S:
+            return None
+        self._checked_ns, window = now_ns, self._window(entry)
+        by_gps = window.against_gps()
+        checks = {
+            "frozen": (window.frozen(), tuning.GATE),
+            "GPS": (by_gps, tuning.GATE),
+            "baro": (window.against_baro(), tuning.GATE_1D),
+            "IMU": (window.against_imu(), tuning.GATE),
+            "gyro": (window.against_gyro(), tuning.GATE),
         }
-        self.shares = {name: each.statistic / each.limit for name, each in tests.items() if each}
-        is_suspect = any(share > _SUSPECT_SHARE for share in self.shares.values())
-        self._suspect_from_ns = (self._suspect_from_ns or newest.time_ns) if is_suspect else None
-        for name, evidence in tests.items():
-            if fault := self._vote(
-                name, newest.time_ns, evidence, bool(evidence and evidence.statistic > evidence.limit)
-            ):
+        self.shares = {name: statistic / limit for name, (statistic, limit) in checks.items() if statistic is not None}
+        for name, (statistic, _) in checks.items():
+            if fault := self._vote(name, now_ns, statistic, self.shares.get(name, 0.0) > 1):
                 return fault
-        too_good = bool(self._config.lower_tail and by_gps and by_gps.statistic < LOWER_LIMIT_3)
-        return self._vote("lower tail", newest.time_ns, by_gps, too_good)
+        is_too_good = self._config.lower_tail and by_gps is not None and by_gps < tuning.LOWER_TAIL
+        return self._vote("lower tail", now_ns, by_gps, is_too_good)
 
-    def _vote(self, test: str, time_ns: int, evidence: Evidence | None, failed: bool) -> Fault | None:
-        votes = self._votes[test]
-        votes.append((time_ns, failed))
-        failures_ns = [each_ns for each_ns, has_failed in votes if has_failed]
-        if evidence is None or not failed:
-            return None
-        is_glaring = evidence.statistic > _GLARING * evidence.limit
-        if len(failures_ns) < (_VOTES_NEEDED_IF_GLARING if is_glaring else _VOTES_NEEDED):
-            return None
-        return Fault(time_ns, self._onset_ns(failures_ns[0] - _WINDOW_NS), test, evidence.statistic)
+    def _window(self, newest: Entry) -> "Window":
+        """A rejected fix or height is evidence too, and so is a fix that waits for a heading."""
+        since_ns = max(newest.time_ns - tuning.MONITOR_WINDOW_S * NS_PER_S, self._start_ns - 1)
+        entries: list[Entry] = []
+        for each in self._history.since(since_ns):
+            is_pose = isinstance(each.measurement, SegmentPose) and each.outcome.fused
+            is_height = isinstance(each.measurement, Height) and each.outcome.phase is not Phase.STOPPED
+            is_evidence = is_pose or (bool(entries) and (is_height or isinstance(each.measurement, Fix)))
+            if is_evidence and each.after.resets == newest.after.resets and each.time_ns <= newest.time_ns:
+                entries.append(each)
+        return Window(entries)
 
-    def _onset_ns(self, at_latest_ns: int) -> int:
-        return min(at_latest_ns, self._suspect_from_ns - _WINDOW_NS) if self._suspect_from_ns else at_latest_ns
+    def _vote(self, test: str, time_ns: int, statistic: float | None, has_failed: bool) -> Fault | None:
+        self._votes[test].append((time_ns, has_failed))
+        failures_ns = [each_ns for each_ns, failed in self._votes[test] if failed]
+        is_glaring = self.shares.get(test, 0.0) > tuning.SIGNIFICANT
+        if statistic is None or not has_failed or len(failures_ns) < (2 if is_glaring else tuning.VOTES[0]):
+            return None
+        return Fault(time_ns, failures_ns[0] - tuning.MONITOR_WINDOW_S * NS_PER_S, test, statistic)
+
+
+class Window:
+    """Each check returns its chi-square, or None where it has no evidence."""
+
+    def __init__(self, entries: Sequence[Entry]) -> None:
+        """The first entry is a pose. Its similarity is kept throughout, as later ones may have bent to a fault."""
+        self._entries, self._start = entries, entries[0].after
+        self._poses = [each for each in entries if isinstance(each.measurement, SegmentPose)]
+        poses = [each.measurement for each in entries if isinstance(each.measurement, SegmentPose)]
+        start, self._end, self._times_s = self._start, self._poses[-1].after, self._seconds(self._poses)
+        self._is_vio = isinstance(poses[0], VioPose)
+        self._by_velocity_error = poses[0].velocity_jacobian(start) if isinstance(poses[0], VioPose) else 0.0
+        self._jitter_m = max(each.after.recall(OdometryState).jitter[1] for each in self._poses)
+        rotations = np.array([each.odom_from_sensor for each in poses])
+        self._attitudes = start.frame.rotation @ rotations @ start.mount.rotation.T
+        positions = np.array([each.position for each in poses]) @ (start.frame.rotation * start.scales).T
+        self._track = positions - self._attitudes @ start.mount.position
+        self._offsets = self._track - _reckoned(self._poses)
+        # How far the attitudes have rotated away from the gyro's since the first, on NED axes.
+        misfits = self._attitudes @ np.array([each.after.dead_reckoning.attitude.T for each in self._poses])
+        self._twists = log_so3(misfits @ misfits[0].T)
+
+    def against_imu(self) -> float:
+        start, duration_s = self._start, self._times_s[-1]
+        expected = (start.state.velocity - start.dead_reckoning.velocity) * duration_s
+        noise = (self._end.dead_reckoning.velocity_variance - start.dead_reckoning.velocity_variance) / 3
+        noise += (tuning.UNSEEN_ACCELERATION_M_S2 * duration_s / 2) ** 2
+        own = self._own_covariance(0.0, duration_s, against_imu=True)
+        return chi_square(self._offsets[-1] - self._offsets[0] - expected, own + noise * duration_s**2 * identity(3))
+
+    def against_gyro(self) -> float:
+        start, (slack, share) = self._start, tuning.ODOMETRY_SLACK_RAD
+        rotated = log_so3(start.dead_reckoning.attitude.T @ self._end.dead_reckoning.attitude)
+        own = slack**2 + (share**2 + start.covariance.diagonal()[MOUNT_ROTATION].max()) * (rotated @ rotated)
+        return float(self._twists[-1] @ self._twists[-1] / (own + self._gyro_variance(0, with_bias=True)))
+
+    def against_gps(self) -> float | None:
+        """Multipath can be as smooth as a runaway, so a receiver that gives no velocity gives no evidence."""
+        pairs = [(each, each.measurement) for each in self._entries if isinstance(each.measurement, Fix)]
+        times_s = self._seconds([entry for entry, _ in pairs])
+        if len(pairs) < 2 or (duration_s := times_s[-1] - times_s[0]) < tuning.LEG_S - tuning.STEP_S:
+            return None
+        levers = np.array([fix.lever(entry.after) for entry, fix in pairs])
+        reckoned = _reckoned([entry for entry, _ in pairs])
+        offsets = np.array([fix.position for _, fix in pairs]) - levers[:, 0] - reckoned
+        speeds = np.array([fix.velocity - entry.after.dead_reckoning.velocity for entry, fix in pairs]) - levers[:, 1]
+        errors = pairs[0][1].errors(self._start)  # as they were known before a fault could inflate them
+        if not _is_straight(times_s, speeds[:, :2], errors.speed[:2] ** 2):
+            return None
+        carried = reckoned[-1] - reckoned[0]
+        ours = _change(times_s, self._times_s, self._offsets) + carried
+        by_position, by_speed = offsets[-1] - offsets[0] + carried, np.trapezoid(speeds, times_s, axis=0) + carried
+        if not self._end.recall(HeadingState).is_confirmed:
+            by_position, by_speed = _rotated_onto(ours, by_position), _rotated_onto(ours, by_speed)
+        own = self._own_covariance(times_s[0], times_s[-1])
+        # Velocities are surer than positions, and multipath hardly touches them; unless the positions side with us.
+        if np.nansum((by_position - ours) ** 2 - (by_position - by_speed) ** 2 / 4) > 0:
+            lasting = np.diag((tuning.GPS_LASTING_SPEED_SHARE * errors.speed * duration_s) ** 2)
+            return chi_square(np.nan_to_num(by_speed - ours), lasting + own)
+        return chi_square(by_position - ours, np.diag(errors.increment_variances(duration_s)) + own)
+
+    def against_baro(self) -> float | None:
+        pairs = [(each, each.measurement) for each in self._entries if isinstance(each.measurement, Height)]
+        if len(pairs) < 4:
+            return None
+        times_s = self._seconds([entry for entry, _ in pairs])
+        offsets = np.array([[height.down_m - entry.after.dead_reckoning.position[2]] for entry, height in pairs])
+        variance = max(height.deviation(entry.after) for entry, height in pairs) ** 2
+        if not _is_straight(times_s, offsets, np.array([variance / 4])):
+            return None
+        difference = offsets[-1, 0] - offsets[0, 0] - _change(times_s, self._times_s, self._offsets)[2]
+        own = self._own_covariance(times_s[0], times_s[-1])[2, 2]
+        return float(difference**2 / (2 * variance + tuning.BARO_SLACK_M**2 + own))
+
+    def frozen(self) -> float | None:
+        """The very same pose again and again, while the gyro turns."""
+        first = int((self._track == self._track[-1]).all(1).argmax())
+        is_long = self._times_s[-1] - self._times_s[first] >= 1.5 * tuning.STEP_S
+        if not is_long or not np.array_equal(self._attitudes[first], self._attitudes[-1]):
+            return None
+        variance = (tuning.JITTER.least[0] / 2) ** 2 + self._gyro_variance(first, with_bias=not self._is_vio)
+        return float(((self._twists[first:] - self._twists[first]) ** 2).sum(1).max() / variance)
+
+    def _seconds(self, entries: Sequence[Entry]) -> Array:
+        return np.array([(entry.time_ns - self._entries[0].time_ns) / NS_PER_S for entry in entries])
+
+    def _gyro_variance(self, first: int, with_bias: bool) -> float:
+        start, duration_s = self._poses[first].after, self._times_s[-1] - self._times_s[first]
+        bias = start.covariance.diagonal()[GYRO_BIAS].max() * duration_s**2 * with_bias
+        return float(bias + self._end.dead_reckoning.attitude_variance - start.dead_reckoning.attitude_variance)
+
+    def _own_covariance(self, first_s: float, last_s: float, against_imu: bool = False) -> Array:
+        """Of the odometry's step between these times."""
+        start, (slack_m, share), duration_s = self._start, tuning.ODOMETRY_SLACK_M, last_s - first_s
+        moved, jacobian = _change(np.array([first_s, last_s]), self._times_s, self._track), np.zeros((3, start.size))
+        jacobian[:, SCALES] = start.scale_jacobian(moved)
+        jacobian[:, VIO_VELOCITY_ERROR] = self._by_velocity_error * duration_s
+        attitude = np.minimum(start.covariance.diagonal()[FRAME_ROTATION], tuning.ROUGH_TILT_RAD**2)
+        if against_imu:  # the dead reckoning begins with the filter's velocity, and shares its scale and heading
+            jacobian[:, VIO_VELOCITY_ERROR] = attitude[YAW] = 0
+            jacobian -= duration_s * start.plain_jacobian()[VELOCITY]
+        slack = max(slack_m**2, 2 * self._jitter_m**2) + share**2 * (moved @ moved)
+        covariance: Array = jacobian @ start.covariance @ jacobian.T - (skew(moved) * attitude) @ skew(moved)
+        return covariance + slack * identity(3)
+
+
+def _reckoned(entries: Sequence[Entry]) -> Array:
+    return np.array([entry.after.dead_reckoning.position for entry in entries])
+
+
+def _change(span_s: Array, times_s: Array, values: Array) -> Array:
+    """From the first of `span_s` to the last."""
+    places = np.interp(span_s[[0, -1]], times_s, np.arange(len(times_s))).tolist()
+    first, last = (values[int(at)] + at % 1 * (values[math.ceil(at)] - values[int(at)]) for at in places)
+    change: Array = last - first
+    return change
+
+
+def _rotated_onto(ours: Array, theirs: Array) -> Array:
+    bearing, length = math.atan2(ours[1], ours[0]), math.hypot(theirs[0], theirs[1])
+    return np.array([length * math.cos(bearing), length * math.sin(bearing), theirs[2]])
+
+
+def _is_straight(times_s: Array, offsets: Array, variances: Array) -> bool:
+    """Whether a sensor's track has the shape of the IMU's, within two deviations RMS."""
+    times_s, offsets = times_s - times_s.sum() / len(times_s), offsets - offsets.sum(0) / len(times_s)
+    misfit = offsets - times_s[:, None] * (times_s @ offsets / max(times_s @ times_s, 1e-12))
+    return bool(len(times_s) > 2 and ((misfit**2).mean(0) < 4 * variances).all())

@@ -1,42 +1,62 @@
-"""The navigation tier as the rest of the product sees it: samples in, and poses out while they can be trusted."""
+"""The navigation tier's entry point: samples in, and poses out while they can be trusted.
 
+It hands each sample to its aid once the IMU has passed its time, starts and stops the filter, and acts on the monitor.
+"""
+
+import heapq
+import itertools
+import math
+from collections import deque
 from dataclasses import astuple, replace
 
 import numpy as np
 
 from companion.config.schema import Config
+from companion.failures import reason_for
 from companion.geometry.earth import Place
+from companion.geometry.rotations import about_z, yaw_between
 from companion.inertial.buffer import ImuBuffer
-from companion.inertial.state import POSITION, VELOCITY, InertialState
-from companion.navigation.aids import attitude, baro, gps_model
-from companion.navigation.alignment.keyframes import Keyframes
-from companion.navigation.alignment.smoother import SPACING_NS, smooth
-from companion.navigation.announcements import Announcements
-from companion.navigation.bleeding import Bleeder
-from companion.navigation.filter import NUMERICAL_ERRORS, NavigationFilter
-from companion.navigation.fusion import Fusion
-from companion.navigation.journal import MAX_IMU_GAP_S
-from companion.navigation.layout import EARTH
-from companion.navigation.markers.survey import surveyed_shift
-from companion.navigation.monitor import Fault
-from companion.navigation.origin import Origin
+from companion.inertial.state import POSITION
+from companion.navigation import tuning
+from companion.navigation.aids import heading
+from companion.navigation.aids.baro import BaroAid
+from companion.navigation.aids.base import FirstState
+from companion.navigation.aids.gps import Fix, GpsAid, GpsState
+from companion.navigation.aids.markers import Markers, PadScale
+from companion.navigation.aids.odometry import AnyPose, OdometryAid, SegmentPose, alignment_of
+from companion.navigation.aids.scale import ScaleState
+from companion.navigation.alignment.bootstrap import Bootstrap
+from companion.navigation.alignment.graph import Keyframes
+from companion.navigation.alignment.smoother import smooth
+from companion.navigation.alignment.window import GraphWindow, SuddenDrift
+from companion.navigation.ekf import EARTH, Ekf
+from companion.navigation.history import History
+from companion.navigation.monitor import Fault, Monitor
+from companion.navigation.output import Output
 from companion.navigation.status import Phase, SourceStatus
 from drivers.samples import (
     NS_PER_S,
     Array,
+    AttitudeSample,
     AutopilotSample,
+    BaroSample,
     Event,
+    ExternalPose,
+    GpsSample,
     ImuNoise,
     ImuSample,
+    LandedSample,
+    LandedState,
+    MarkerView,
     NavigationPose,
+    OdometryLost,
     OriginSample,
     Trajectory,
     VisionHint,
     VisionResult,
 )
 
-_TRUSTED_SPEED_DEVIATION = 1.0
-_TRUSTED_SPEED_SHARE = 0.15
+Sample = AutopilotSample | VisionResult
 
 
 class Navigator:
@@ -50,40 +70,86 @@ class Navigator:
         has_camera: bool = True,
     ) -> None:
         """`imu_from_sensor` is an external odometry's mounting. With `smooth`, memory grows with the flight."""
-        self.waiting_for = "no IMU"  # why there is no pose
-        self._output, self._has_camera = config.output, has_camera
-        self._imu = ImuBuffer(imu_noise, config.imu)
-        self._keyframes = Keyframes(SPACING_NS)
-        self.fusion = Fusion(config, self._imu, imu_from_sensor, self._keyframes.add if smooth else None)
-        self._announcements, self._bleeder = Announcements(self.fusion.events), Bleeder(self._imu)
-        self._origin = Origin(Place(**config.origin.model_dump()) if config.origin else None)
-        self._reset_counter, self._has_sent = reset_counter, False
-        self._breaks = 0
+        self.faults: deque[Fault] = deque(maxlen=100)  # that the monitor has found
+        self._config, self._has_camera, self._imu = config, has_camera, ImuBuffer(imu_noise, config.imu)
+        self._keyframes = Keyframes(tuning.STEP_S)
+        self.history = history = History(self._imu, self._keyframes.add) if smooth else History(self._imu)
+        self._odometry, self._markers = OdometryAid(history), Markers(config.markers, history)
+        self._gps, self._baro = GpsAid(config.gps, history), BaroAid(history)
+        self._heading = heading.HeadingAid(history)
+        self._bootstrap = Bootstrap(config.odometry, imu_from_sensor, history)
+        self._monitor, self._graph = Monitor(config.monitor, history, 0), GraphWindow(history, 0)
+        self._output = Output(config, history, (self._odometry, self._gps, self._markers), reset_counter)
+        self._landed = LandedSample(0, LandedState.UNKNOWN)
+        self._waiting: list[tuple[int, int, Sample]] = []
+        self._arrivals = itertools.count()
         self._due_ns: int | None = None
+
+    def on_sample(self, sample: Sample) -> NavigationPose | None:
+        """A pose comes back on an IMU sample, at the publishing rate."""
+        try:
+            with np.errstate(all="ignore"):
+                if not self._queue(sample):
+                    return None
+                while self._waiting and self._waiting[0][0] <= self._imu.newest_ns:
+                    self._route(heapq.heappop(self._waiting)[2])
+                if isinstance(sample, ImuSample) and self._is_due(sample.time_ns):
+                    self._keep_up(sample.time_ns)
+                    return self._output.pose_at(sample, self.expects_vision)
+        except Exception as error:  # the filter starts again, and the flight goes on
+            self.history.abandon()
+            self._odometry.stop(self._imu.newest_ns, reason := reason_for(error))
+            self._output.interrupt(reason)
+        return None
+
+    def take_events(self) -> list[Event]:
+        events, self.history.events[:] = self.history.events.copy(), []
+        return events
+
+    def take_hints(self) -> list[VisionHint]:
+        """For the vision tier."""
+        search = self._markers.take_search(self._landed_at(self._imu.newest_ns))
+        return [hint for hint in (self._odometry.take_seed(), search) if hint]
+
+    def take_restarts_ns(self) -> list[int]:
+        """When an external odometry was found to have broken."""
+        return [self._odometry.restarts_ns.popleft() for _ in range(len(self._odometry.restarts_ns))]
+
+    def smoothed(self) -> Trajectory:
+        """Of the whole flight, which this ends."""
+        ekf = self.history.last_known
+        self.history.stop()
+        shift = self._output.shift(ekf)[0] if ekf else np.zeros(3)
+        return smooth(self._keyframes, ekf, self._config.output.rate_hz, shift)
+
+    @property
+    def waiting_for(self) -> str:
+        """Why there is no pose. Empty while there are poses."""
+        return self._output.why_none
+
+    @property
+    def expects_vision(self) -> bool:
+        return self._has_camera or self._odometry.is_external
 
     @property
     def scale(self) -> float | None:
         """Metres per odometry unit."""
-        return self.fusion.odometry.scale
+        ekf = self.history.last_known
+        return ekf.scale if ekf and ekf.recall(ScaleState).start is not None else None
 
     @property
     def axis_scales(self) -> list[float] | None:
-        """The same on each of the odometry's axes, once a marker has measured them."""
-        running = self._last_filter()
-        return running.scales.tolist() if running and running.measured_segment is not None else None
+        """The same on each of the odometry's axes, once a pad has measured them."""
+        ekf = self.history.last_known
+        return ekf.scales.tolist() if ekf and ekf.recall(ScaleState).measured is not None else None
 
     @property
     def origin(self) -> tuple[float, float, float] | None:
         """Latitude, longitude and altitude of the point that positions are about."""
-        running = self._last_filter()
-        surveyed = surveyed_shift(running) if running else None
-        place = self._origin.place(self.fusion.gps.datum, running, surveyed[0] if surveyed else np.zeros(3))
+        place, ekf = self._output.origin, self.history.last_known
+        if place is None and ekf and (datum := ekf.recall(GpsState).datum):
+            place = datum.moved(ekf.values[EARTH] - self._output.shift(ekf)[0])
         return astuple(place) if place else None
-
-    @property
-    def faults(self) -> list[Fault]:
-        """The latest that the monitor found in the odometry."""
-        return list(self.fusion.odometry.faults)
 
     @property
     def vibration(self) -> float:
@@ -94,164 +160,151 @@ class Navigator:
         return self._imu.quality.clipped_samples
 
     @property
-    def pads(self) -> dict[str, SourceStatus]:
-        return {each.pad.name: each.status for each in self.fusion.markers.pads}
+    def sources(self) -> dict[str, SourceStatus]:
+        return {each.name: each.status for each in (self._odometry, self._gps, self._baro, self._heading)}
 
     @property
-    def sources(self) -> dict[str, SourceStatus]:
-        fusion = self.fusion
-        statuses = fusion.odometry.status, fusion.gps.status, fusion.baro.status, fusion.attitude.status
-        return dict(zip(("odometry", "gps", "baro", "attitude"), statuses, strict=True))
+    def pads(self) -> dict[str, SourceStatus]:
+        return {each.name: each.status for each in self._markers.pads}
 
     @property
     def biases(self) -> list[float]:
         """The gyro's, then the accelerometer's."""
-        running = self._last_filter()
-        return [*running.state.gyro_bias.tolist(), *running.state.accel_bias.tolist()] if running else []
+        ekf = self.history.last_known
+        return [*ekf.state.gyro_bias.tolist(), *ekf.state.accel_bias.tolist()] if ekf else []
 
     def threshold_shares(self, now_ns: int) -> dict[str, float]:
         """Each chi-square statistic that is being made, over its threshold."""
-        sources, odometry = self.sources, self.fusion.odometry
-        shares = {
-            name: sources[name.lower()].statistic / gate
-            for name, gate in (("GPS", gps_model.GATE), ("baro", baro.GATE), ("attitude", attitude.GATE))
-            if sources[name.lower()].phase in (Phase.FUSING, Phase.REJECTED)
-        }
-        is_watched = odometry.status.age_s(now_ns) < 1 or now_ns - odometry.status.since_ns < NS_PER_S // 4
-        return shares | {f"odometry: {name}": share for name, share in odometry.test_shares.items() if is_watched}
+        statuses = {"GPS": self._gps.status, "baro": self._baro.status, "attitude": self._heading.status}
+        tested = {name: each for name, each in statuses.items() if each.phase in (Phase.FUSING, Phase.REJECTED)}
+        odometry = self._odometry.status
+        is_watched = odometry.age_s(now_ns) < tuning.RECENT_S or now_ns - odometry.since_ns < tuning.TICK_S * NS_PER_S
+        shares = {f"odometry: {name}": share for name, share in self._monitor.shares.items() if is_watched}
+        return {name: each.statistic / tuning.GATE for name, each in tested.items()} | shares
 
-    def on_sample(self, sample: AutopilotSample | VisionResult) -> NavigationPose | None:
-        """A pose comes back on an IMU sample, at the publishing rate."""
+    def _queue(self, sample: Sample) -> bool:
+        """False if there is nothing more to do."""
         if isinstance(sample, ImuSample):
-            if self._imu.add(sample):
-                self.fusion.catch_up()
-                if self._is_due(sample.time_ns):
-                    return self._publish_safely(sample)
-        elif not isinstance(sample, OriginSample):
-            self.fusion.add(sample)
+            return self._imu.add(sample)
+        if isinstance(sample, OriginSample):
+            self._output.move_origin(Place(sample.latitude_deg, sample.longitude_deg, sample.altitude_m))
+            return False
+        age_s = (self._imu.newest_ns - sample.time_ns) / NS_PER_S
+        if len(self._imu) and -tuning.MAX_IMU_GAP_S <= age_s <= tuning.MAX_LATENESS_S and len(self._waiting) < 500:
+            heapq.heappush(self._waiting, (sample.time_ns, next(self._arrivals), sample))
+            return True
+        if isinstance(sample, AnyPose | OdometryLost):
+            self._odometry.stop(self._imu.newest_ns, "vision is late" if age_s > 0 else "vision is ahead of the IMU")
+        return False
+
+    def _route(self, sample: Sample) -> None:
+        landed = self._landed_at(sample.time_ns)
+        match sample:
+            case OdometryLost():
+                self._odometry.stop(sample.time_ns, sample.reason)
+            case MarkerView():
+                self._markers.add(sample, landed)
+            case GpsSample() if self._config.gps.fuse and (fix := self._gps.read(sample)):
+                self._on_fix(fix)
+            case BaroSample() if self._config.baro.fuse:
+                self._baro.add(sample, landed)
+            case AttitudeSample():
+                self._heading.add(sample, landed is LandedState.ON_GROUND)
+            case LandedSample():
+                self._landed = sample
+            case _ if isinstance(sample, AnyPose) and self._odometry.admit(sample):
+                self._on_odometry(sample)
+
+    def _on_odometry(self, pose: AnyPose) -> None:
+        if self._odometry.alignment is None and (reason := self._begin_segment(pose)):
+            self._odometry.stop(pose.time_ns, reason)
+        elif entry := self._odometry.add(pose):
+            if fault := self._monitor.judge(entry):
+                self._roll_back(fault)
+            elif entry.outcome.fused:
+                self._graph.update(entry.time_ns)
+
+    def _begin_segment(self, pose: AnyPose) -> str | None:
+        """Returns why not, if it must wait."""
+        fixes = list(self._gps.recent)
+        if isinstance(pose, ExternalPose):
+            alignment = self._bootstrap.add(pose, self._odometry.trail, fixes, has_failed=bool(self.faults))
         else:
-            self._take_origin(Place(sample.latitude_deg, sample.longitude_deg, sample.altitude_m))
+            alignment = alignment_of(pose)
+        if isinstance(alignment, str):
+            return alignment
+        if self.history.latest is None:
+            # An external odometry can wait for the GPS to show north, as it waits for motion anyway.
+            has_gps = bool(fixes) and pose.time_ns - fixes[-1].time_ns < tuning.SILENT_AFTER_S * NS_PER_S
+            if reason := self._start(alignment.first, needs_north=has_gps and isinstance(pose, ExternalPose)):
+                return reason
+        self._odometry.begin_segment(alignment)
+        self._monitor = Monitor(self._config.monitor, self.history, pose.time_ns)
+        self._graph = GraphWindow(self.history, pose.time_ns)
         return None
 
-    def take_events(self) -> list[Event]:
-        events = self.fusion.events.copy()
-        self.fusion.events.clear()
-        return events
+    def _roll_back(self, fault: Fault) -> None:
+        """Earlier segments go too, as the fault may be that of an odometry which has just handed over."""
+        self.history.roll_back(fault.onset_ns, lambda each: isinstance(each, SegmentPose | PadScale | SuddenDrift))
+        self._odometry.fail(fault.time_ns, f"failed the {fault.test} test")
+        self.faults.append(fault)
+        text = f"Odometry fault: {fault.test}, chi2 {fault.statistic:.3g}"
+        self.history.events.append(Event(fault.time_ns, "error", text))
 
-    def take_hints(self) -> list[VisionHint]:
-        """For the vision tier."""
-        return [hint for hint in (self.fusion.take_seed(), self.fusion.markers.take_search()) if hint]
+    def _on_fix(self, fix: Fix) -> None:
+        fixes = list(self._gps.recent)
+        if self.history.latest is None and (first := self._heading.first_state(fixes)):
+            self._start(first)
+        self._heading.add_fixes(fixes)
+        self._gps.insert(fix, "heading unknown")
 
-    def take_restarts_ns(self) -> list[int]:
-        """When an external odometry was found to have broken."""
-        restarts_ns = list(self.fusion.external.restarts_ns)
-        self.fusion.external.restarts_ns.clear()
-        return restarts_ns
+    def _start(self, first: FirstState, needs_north: bool = False) -> str | None:
+        """At the origin the first time, and later where the filter was last aided. Returns why it must wait."""
+        state, last = first.state, self.history.last_aided
+        compass_yaw = heading.compass_yaw(self._heading.settled(state.time_ns, state.gyro_bias), state)
+        if compass_yaw is None and first.yaw_deviation is None:
+            if self._heading.recent(state.time_ns):
+                return "autopilot attitude unsettled"
+            if needs_north:
+                return "heading unknown"
+        yaw = yaw_between(last.state.world_from_imu, state.world_from_imu) if last else 0.0
+        attitude, velocity = about_z(yaw) @ state.world_from_imu, about_z(yaw) @ state.velocity
+        state = replace(state, world_from_imu=attitude, velocity=velocity, position=np.zeros(3))
+        ekf = last.resumed(state, first.covariance) if last else Ekf(state, first.covariance)
+        if last:
+            unseen_s = (state.time_ns - last.state.time_ns) / NS_PER_S
+            moved_m = (tuning.UNSEEN_SPEED_M_S + max(last.speed, ekf.speed)) * unseen_s
+            ekf.add_drift(min(tuning.UNSEEN_RATE_RAD_S * unseen_s, math.pi) ** 2, moved_m**2)
+        heading.restart(ekf, keeps_pivot=last is not None and not last.north_aligned)
+        if compass_yaw is not None:
+            heading.align(ekf, compass_yaw - yaw, tuning.COMPASS_DEVIATION_RAD, by_compass=True)
+        elif first.yaw_deviation is not None:
+            heading.align(ekf, -yaw, tuning.CORRELATED_FIT_FACTOR * first.yaw_deviation)
+        self.history.start(ekf)
+        return None
 
-    def smoothed(self) -> Trajectory:
-        """Of the whole flight, which this ends."""
-        running = self._last_filter()
-        self.fusion.journal.stop()
-        shift = self._origin.shift(self.fusion.gps.datum, running) if running else None
-        if shift is None and running and (surveyed := surveyed_shift(running)):
-            shift = surveyed[0]
-        return smooth(self._keyframes, running, self._output.rate_hz, np.zeros(3) if shift is None else shift)
-
-    def _take_origin(self, place: Place) -> None:
-        if abs(place.latitude_deg) <= 90 and np.isfinite(astuple(place)).all() and self._origin.move_to(place):
-            self._bleeder.forget()
-
-    def _publish_safely(self, sample: ImuSample) -> NavigationPose | None:
-        try:
-            with np.errstate(all="ignore"):
-                return self._publish(sample)
-        except NUMERICAL_ERRORS:
-            self.fusion.give_up()
-            self._bleeder.forget()
-            return None
-
-    def _last_filter(self) -> NavigationFilter | None:
-        return self.fusion.journal.latest or self.fusion.starter.last_good
+    def _keep_up(self, now_ns: int) -> None:
+        self.history.keep_up()
+        for pad in self._markers.pads:
+            pad.fit_scale(self._odometry, now_ns)
+        ekf, aided = self.history.latest, self.history.last_aided
+        unaided_s = (now_ns - aided.state.time_ns) / NS_PER_S if aided else 0.0
+        if ekf and aided and unaided_s > tuning.MAX_DEAD_RECKONING_S:
+            # The last aided position is now the better guess, unless the aircraft has surely flown further from it.
+            before_m, now_m = (math.sqrt(each.plain_variances(POSITION).sum()) for each in (aided, ekf))
+            if aided.speed * unaided_s < tuning.SIGNIFICANT * (now_m - before_m):
+                self.history.stop()
+            else:
+                self.history.keep_track()
 
     def _is_due(self, time_ns: int) -> bool:
-        if self._due_ns is not None and time_ns < self._due_ns:
+        """Keeping to a grid gives the right mean rate from any IMU rate. After a gap the grid starts again."""
+        due_ns, period_ns = self._due_ns, round(NS_PER_S / self._config.output.rate_hz)
+        if due_ns is not None and time_ns < due_ns:
             return False
-        # Keeping to a grid gives the right mean rate from any IMU rate; after a gap the grid starts anew.
-        period_ns = round(NS_PER_S / self._output.rate_hz)
-        on_grid = self._due_ns is not None and time_ns - self._due_ns < period_ns
-        self._due_ns = (self._due_ns if self._due_ns is not None and on_grid else time_ns) + period_ns
+        self._due_ns = (due_ns if due_ns is not None and time_ns - due_ns < period_ns else time_ns) + period_ns
         return True
 
-    def _publish(self, sample: ImuSample) -> NavigationPose | None:
-        fusion, now_ns = self.fusion, sample.time_ns
-        fusion.keep_up()
-        has_vision = fusion.vision_age_s(now_ns) <= self._output.max_coast_s
-        running = fusion.journal.filter_at(now_ns) if has_vision or not fusion.gps.obstacle(now_ns) else None
-        pose = self._trusted_pose(running, sample) if running else self._why_unaided(now_ns)
-        obstacle = pose if isinstance(pose, str) else None
-        self._announcements.of_gps(now_ns, fusion.gps.status)
-        self._announcements.of_output(now_ns, obstacle)
-        if self.expects_vision:
-            self._announcements.of_vision(now_ns, obstacle if has_vision else self._why_unaided(now_ns))
-        if isinstance(pose, NavigationPose):
-            self.waiting_for = ""
-            return pose
-        self.waiting_for = pose
-        # After a silence the autopilot has gone its own way, so resuming counts as a jump.
-        self._bleeder.forget()
-        return None
-
-    @property
-    def expects_vision(self) -> bool:
-        return self._has_camera or self.fusion.odometry is self.fusion.external
-
-    def _why_unaided(self, now_ns: int) -> str:
-        if len(self._imu) > 1 and self._imu.longest_gap_s(now_ns - 1, now_ns) > MAX_IMU_GAP_S:
-            return "no IMU"
-        if self.expects_vision:
-            return self.fusion.odometry.status.reason or "no frames"
-        return self.fusion.gps.obstacle(now_ns) or "no IMU"
-
-    def _trusted_pose(self, running: NavigationFilter, sample: ImuSample) -> NavigationPose | str:
-        """The pose, or why there is none."""
-        if self._origin.must_wait(self.fusion.gps.report, running):
-            return "GPS has not found the origin"
-        jacobian, shift = running.plain_jacobian(), self._origin.shift(self.fusion.gps.datum, running)
-        position, withheld = running.position, np.zeros(3)
-        if shift is not None:
-            steadied = self._origin.steadied(shift, running, self.fusion.odometry.status.fused_ns is not None)
-            position, withheld, jacobian[POSITION, EARTH] = position + steadied, shift - steadied, np.eye(3)
-        elif surveyed := surveyed_shift(running):
-            position, jacobian[POSITION] = position + surveyed[0], jacobian[POSITION] + surveyed[1]
-        state, covariance = replace(running.state, position=position), jacobian @ running.covariance @ jacobian.T
-        covariance[POSITION, POSITION] += np.outer(withheld, withheld)
-        if not (np.isfinite(covariance).all() and np.isfinite(state.position).all()):
-            self.fusion.give_up()
-            return "numerical fault"
-        allowed = _TRUSTED_SPEED_DEVIATION + _TRUSTED_SPEED_SHARE * np.linalg.norm(state.velocity)
-        if np.trace(covariance[VELOCITY, VELOCITY]) > allowed**2:
-            return "speed is uncertain"
-        covariance += 1e-8 * np.eye(9)  # at a start some errors are nil by definition
-        state = self._continuous(state, covariance, running.breaks)
-        return NavigationPose(
-            sample.time_ns,
-            state.position,
-            state.world_from_imu,
-            state.velocity,
-            sample.gyro - state.gyro_bias,
-            covariance,
-            self._reset_counter % 256,
-            running.north_aligned,
-            self.fusion.vision_age_s(sample.time_ns),
-            self._origin.given.latitude_deg if self._origin.given and shift is not None else None,
-            self.fusion.markers.target(running),
-        )
-
-    def _continuous(self, state: InertialState, covariance: Array, breaks: int) -> InertialState:
-        if breaks != self._breaks:
-            self._breaks = breaks
-            self._bleeder.forget()
-        state, jumped = self._bleeder.smooth(state, covariance)
-        self._reset_counter += jumped and self._has_sent
-        self._has_sent = True
-        return state
+    def _landed_at(self, time_ns: int) -> LandedState:
+        is_recent = time_ns - self._landed.time_ns < tuning.SILENT_AFTER_S * NS_PER_S
+        return self._landed.state if is_recent else LandedState.UNKNOWN

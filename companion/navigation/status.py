@@ -1,4 +1,4 @@
-"""The life cycle that every aiding source shares."""
+"""The status record that every aid has."""
 
 import math
 from dataclasses import dataclass
@@ -14,23 +14,19 @@ class Phase(Enum):
     STOPPED = "stopped"
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True, slots=True)
 class SourceStatus:
     phase: Phase = Phase.WAITING
     since_ns: int = 0
     fused_ns: int | None = None
     reason: str = ""  # why it is not fusing
-    statistic: float = 0.0  # of its last innovation
+    statistic: float = 0.0  # the chi-square of its last innovation
 
-    def enter(self, phase: Phase, time_ns: int, reason: str = "") -> None:
-        if phase is not self.phase:
-            self.phase, self.since_ns = phase, time_ns
-        self.reason = reason
-        if phase is Phase.FUSING:
-            self.fused_ns = time_ns
-
-    def idle(self, time_ns: int, reason: str) -> None:
-        self.enter(Phase.WAITING if self.fused_ns is None else Phase.STOPPED, time_ns, reason)
+    def entering(self, phase: Phase, time_ns: int, reason: str = "", statistic: float = 0.0) -> "SourceStatus":
+        """A source that has never been fused is not stopped, but still waiting."""
+        fused_ns = time_ns if phase is Phase.FUSING else self.fused_ns
+        phase = Phase.WAITING if phase is Phase.STOPPED and fused_ns is None else phase
+        return SourceStatus(phase, self.since_ns if phase is self.phase else time_ns, fused_ns, reason, statistic)
 
     def age_s(self, time_ns: int) -> float:
         """Since it was last fused."""

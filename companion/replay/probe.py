@@ -190,7 +190,9 @@ class Probe:
                     lane, now_s, "waiting" if status.reason in _BY_DESIGN else status.phase.value, status.reason
                 )
         for name, status in navigator.pads.items():
-            is_stale = status.phase is Phase.FUSING and status.age_s(now_ns) > _STALE_S
+            is_stale = status.reason == "not in view" or (
+                status.phase is Phase.FUSING and status.age_s(now_ns) > _STALE_S
+            )
             trace.note_state(
                 name, now_s, *(("waiting", "not in view") if is_stale else (status.phase.value, status.reason))
             )

@@ -8,7 +8,6 @@ from companion.service.announcer import Announcer
 from companion.service.publisher import Publisher
 from companion.service.recorder import Recorder
 from companion.service.reset_counter import ResetCounterStore
-from companion.service.vision_gate import VisionGate
 from companion.service.vision_process import VisionProcess
 from drivers.cameras.camera import ImuClock
 from drivers.mavlink.autopilot import Autopilot
@@ -46,7 +45,6 @@ class FlightLoop:
         self._recorder, self._sequence = recorder or Recorder(), 0
         self._reset_counter, self._monotonic_ns = reset_counter, monotonic_ns
         self._publisher = Publisher(autopilot, output)
-        self._gate = VisionGate(output)
         self._announcer = Announcer(autopilot.outbox)
         self._awaits_odometry = is_external or vision is None
         self._held: list[AutopilotSample | VisionResult] = []
@@ -100,13 +98,13 @@ class FlightLoop:
         return aids
 
     def _publish(self, pose: NavigationPose) -> NavigationPose | None:
-        if not (admitted := self._gate.admit(pose)):
+        if not pose.is_for_autopilot:
             return None
-        self._reset_counter.remember(admitted.reset_counter)
-        if not self._publisher.publish(admitted, self._monotonic_ns()):
+        self._reset_counter.remember(pose.reset_counter)
+        if not self._publisher.publish(pose, self._monotonic_ns()):
             return None
-        self.poses_sent, self.last_sent = self.poses_sent + 1, admitted
-        return admitted
+        self.poses_sent, self.last_sent = self.poses_sent + 1, pose
+        return pose
 
     def _record(
         self,
@@ -136,7 +134,7 @@ class FlightLoop:
 
     def _announce(self) -> None:
         now_ns = self._monotonic_ns()
-        for source in self._autopilot, self._estimator, self._gate, self._publisher, self._recorder:
+        for source in self._autopilot, self._estimator, self._publisher, self._recorder:
             for event in source.take_events():
                 self._report(event, now_ns)
         if self._autopilot.in_contact:

@@ -12,6 +12,7 @@ import numpy as np
 from companion.calibration.placing import placed
 from companion.config.schema import Config
 from companion.geometry.poses import Poses
+from companion.inertial.scale import vio_scale_deviation
 from companion.vision.extrinsics.checks import DualImuCheck
 from companion.vision.tier import VisionInput, VisionTier, Watcher
 from drivers.samples import (
@@ -30,7 +31,6 @@ from drivers.samples import (
 
 _BIAS_VARIANCES = np.repeat([0.02, 0.2], 3) ** 2  # rad/s and m/s^2: a seed says nothing about this IMU's biases
 _POSE_NOISE_RAD_M = np.array([0.001, 0.003])  # the jitter of `vio` from pose to pose
-_SCALE_DEVIATIONS = {True: 0.03, False: 0.1}  # by whether it rests on stereo
 _DEPTHS_M, _USUAL_DEPTH_M = (0.3, 200.0), 5.0  # the navigation tier needs a finite depth, even with no landmarks
 
 
@@ -86,7 +86,7 @@ class CameraImuTier:
                 self._mount,
                 _POSE_NOISE_RAD_M,
             ),
-            scale_deviation=_SCALE_DEVIATIONS[bool(result.rests_on_stereo)],
+            scale_deviation=vio_scale_deviation(result.rests_on_stereo, is_young=True),
             depth_m=min(max(depth_m, _DEPTHS_M[0]), _DEPTHS_M[1]) if math.isfinite(depth_m) else _USUAL_DEPTH_M,
             features=result.features,
         )

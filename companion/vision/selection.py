@@ -14,6 +14,7 @@ from companion.failures import reason_for
 from companion.geometry.poses import Poses
 from companion.inertial.buffer import ImuBuffer, ImuSpan
 from companion.inertial.propagation import rotation_over
+from companion.inertial.scale import vio_scale_deviation
 from companion.inertial.state import VELOCITY
 from companion.vision.tracks import Tracks, TrackSource
 from companion.vision.vio.odometry import VisualInertialOdometry
@@ -44,7 +45,7 @@ _VIO_HEAD_START_NS = 3 * NS_PER_S  # `vio` tries first, as it needs no other sou
 # The standby must give poses for this long before it takes over. For `vio` the time doubles at each failure, up to the
 # second value, because a badly shaken IMU would make it fail again and again.
 _PROBATION_NS, _MAX_PROBATION_NS = NS_PER_S, 32 * NS_PER_S
-_VIO_SCALE_DEVIATIONS, _YOUNG_NS = (0.03, 0.1), 5 * NS_PER_S
+_YOUNG_NS = 5 * NS_PER_S  # in which `vio` is still correcting its scale
 # `vio` steps on every second frame at 20 Hz, and every third at 30. A track's errors are too correlated from frame to
 # frame for more steps to add accuracy.
 _MAX_STEP_INTERVAL_NS = 11 * NS_PER_S // 100
@@ -227,10 +228,9 @@ class Selection:
         self._standby_runs, self._standby_poses_since_ns, self._last_pose_ns = False, None, time_ns
 
     def _scale_reference(self, pose: OdometryPose) -> ScaleReference:
-        """A young `vio` is still correcting its scale."""
         of_speed = math.sqrt(pose.covariance.diagonal()[VELOCITY].max()) / max(math.hypot(*pose.velocity), 1.0)
         is_young = pose.time_ns - self._running_since_ns < _YOUNG_NS
-        deviation = math.hypot(_VIO_SCALE_DEVIATIONS[is_young], of_speed)
+        deviation = math.hypot(vio_scale_deviation(pose.rests_on_stereo, is_young), of_speed)
         return ScaleReference(Poses(pose.odom_from_imu, pose.position), deviation)
 
     def _looks_down(self, pose: OdometryPose | VisualPose) -> bool:

@@ -8,15 +8,16 @@ from scipy.interpolate import BSpline
 
 from companion.config.schema import Config, ImuConfig, OdometryConfig
 from companion.estimator import Estimator, Wiring
+from companion.geometry.earth import Place
+from companion.geometry.poses import Poses
 from companion.geometry.rotations import exp_so3, log_so3
 from companion.inertial.buffer import ImuBuffer
-from companion.navigation.aids.gps_model import Fix
-from companion.navigation.aids.gps_noise import GpsNoise
-from companion.navigation.alignment.bootstrap import Bootstrap, Hints
-from companion.navigation.alignment.preintegration import rk4_rotation
-from companion.navigation.alignment.rotation import Belief
+from companion.inertial.preintegration import rk4_rotation
+from companion.navigation.aids.gps import Fix
+from companion.navigation.alignment.bootstrap import Bootstrap
 from companion.navigation.alignment.spline import cumulative_spline
-from companion.navigation.layout import ODOMETRY_DELAY
+from companion.navigation.ekf import ODOMETRY_DELAY
+from companion.navigation.history import History
 from companion.report.measures import ate
 from companion.sim.faults import GpsOutage
 from companion.sim.scenario import Air, AttitudeSettings, GpsSettings, OdometrySettings, Route, Scenario
@@ -30,22 +31,36 @@ MOUNT, FRAME = exp_so3(np.array([0.4, -2.0, 1.1])), exp_so3(np.array([2.0, 0.3, 
 LEVER = np.array([0.1, -0.05, 0.02])
 
 
-def bootstrapped(motion, scale, hints=None, gps=True, duration_s=8):
+def bootstrapped(motion, scale, mounting=None, stated_scale=None, gps=True, duration_s=8):
     imu, fixes, random = ImuBuffer(ImuNoise(), ImuConfig()), [], np.random.default_rng(0)
-    bootstrap, errors = Bootstrap(imu, hints or Hints()), GpsNoise().errors(np.full(2, 0.2))
+    imu_from_sensor = None if mounting is None else Poses(mounting, LEVER).matrix()
+    bootstrap = Bootstrap(OdometryConfig(scale=stated_scale), imu_from_sensor, History(imu))
     for sample in motion.imu(duration_s, seed=1):
         imu.add(sample)
         t, zero = seconds(sample.time_ns), np.zeros(3)
         if gps and sample.time_ns % 200_000_000 == 0:
             position = motion.position(t) + random.normal(0, 0.2, 3)
-            fixes.append(Fix(sample.time_ns, 0.0, position, zero * np.nan, errors, zero, np.zeros(6)))
+            fixes.append(
+                Fix(
+                    sample.time_ns,
+                    "gps",
+                    0.0,
+                    Place(0, 0, 0),
+                    position,
+                    zero * np.nan,
+                    np.full(2, 0.2),
+                    zero,
+                    np.zeros(6),
+                )
+            )
         if sample.time_ns % 250_000_000 == 0:
             attitude = motion.attitude(t).as_matrix()
             position = FRAME @ (motion.position(t) + attitude @ LEVER + random.normal(0, 0.005, 3)) / scale
             rotation = FRAME @ attitude @ MOUNT @ exp_so3(random.normal(0, 0.002, 3))
-            if found := bootstrap.add(ExternalPose(sample.time_ns, 0, position, rotation), None, fixes):
-                return found
-    return bootstrap.waiting_for
+            found = bootstrap.add(ExternalPose(sample.time_ns, 0, position, rotation), motion, fixes, False)
+            if not isinstance(found, str):
+                break
+    return found
 
 
 def angle(a, b):
@@ -73,32 +88,32 @@ def test_rk4_follows_the_true_attitude():
 def test_mounting_scale_and_motion_are_found(scale, gps):
     motion = Motion(cruise=1)
     found = bootstrapped(motion, scale, gps=gps)
-    t = seconds(found.state.time_ns)
+    t = seconds(found.first.state.time_ns)
     assert found.scale == pytest.approx(scale, rel=2 * found.scale_deviation)
     assert found.scale_deviation < 0.2
     assert angle(found.mount.rotation, MOUNT) < 0.03
     true = motion.attitude(t).as_matrix()
     np.testing.assert_allclose(
-        found.state.world_from_imu.T @ found.state.velocity, true.T @ motion.velocity(t), atol=0.25
+        found.first.state.world_from_imu.T @ found.first.state.velocity, true.T @ motion.velocity(t), atol=0.25
     )
-    assert angle(found.state.world_from_imu, true) < 0.15 if gps else found.yaw_deviation is None
+    assert angle(found.first.state.world_from_imu, true) < 0.15 if gps else found.first.yaw_deviation is None
 
 
 def test_uniform_flight_needs_the_gps():
-    motion, hints = Motion(sway=0, cruise=3, heading=1.0), Hints(mounting=Belief(MOUNT, 0.05))
-    found = bootstrapped(motion, 7, hints)
+    motion = Motion(sway=0, cruise=3, heading=1.0)
+    found = bootstrapped(motion, 7, MOUNT)
     assert found.scale == pytest.approx(7, rel=0.1)
-    assert angle(found.state.world_from_imu, motion.attitude(0.0).as_matrix()) < 0.1
-    assert bootstrapped(motion, 7, hints, gps=False) == "odometry has not moved enough"
+    assert angle(found.first.state.world_from_imu, motion.attitude(0.0).as_matrix()) < 0.1
+    assert bootstrapped(motion, 7, MOUNT, gps=False) == "odometry has not moved enough"
 
 
 def test_it_waits_at_rest():
     assert bootstrapped(Motion(sway=0), 1) == "odometry has not turned enough"
-    assert bootstrapped(Motion(sway=0), 1, Hints(mounting=Belief(MOUNT, 0.05))) == "odometry has not moved enough"
+    assert bootstrapped(Motion(sway=0), 1, MOUNT) == "odometry has not moved enough"
 
 
-def test_the_data_overrule_wrong_hints():
-    found = bootstrapped(Motion(cruise=1), 5, Hints(Belief(np.eye(3), 0.05), None, 1.0, 0.03))
+def test_the_data_overrule_a_wrong_config():
+    found = bootstrapped(Motion(cruise=1), 5, np.eye(3), 1.0)
     assert found.scale == pytest.approx(5, rel=0.2)
     assert angle(found.mount.rotation, MOUNT) < 0.03
 
@@ -124,7 +139,7 @@ def test_a_drifting_scale_and_a_delay_are_followed():
     flight = flight_with("external", loop(150).model_copy(update={"odometry": odometry}), 0)
     run = fly("external", flight)
     assert run.scales[-1] == pytest.approx(3.7 * 1.4, rel=0.06)
-    assert run.pipeline.navigator.fusion.journal.latest.values[ODOMETRY_DELAY] == pytest.approx(0.04, abs=0.005)
+    assert run.pipeline.navigator.history.latest.values[ODOMETRY_DELAY] == pytest.approx(0.04, abs=0.005)
     assert not run.faults
 
 

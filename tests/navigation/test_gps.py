@@ -6,17 +6,19 @@ import numpy as np
 import pymap3d
 import pytest
 
-from companion.config.schema import Config, GpsConfig, OriginConfig
+from companion.config.schema import Config, GpsConfig, ImuConfig, OriginConfig
 from companion.estimator import Estimator, Wiring
 from companion.geometry.earth import Place
+from companion.inertial.buffer import ImuBuffer
+from companion.navigation.aids.gps import GpsAid
 from companion.navigation.aids.gps_noise import GpsNoise
-from companion.navigation.aids.gps_receiver import Reception
-from companion.navigation.layout import GPS_LATENCY
+from companion.navigation.ekf import GPS_LATENCY
+from companion.navigation.history import History
 from companion.report.measures import ate
 from companion.sim.faults import BaroStep, GpsJump, GpsMultipath, GpsOutage, ImuGap
 from companion.sim.flight import Flight
 from companion.sim.scenario import AttitudeSettings, BaroSettings, GpsSettings, Route, Waypoint
-from drivers.samples import Calibration, GpsSample
+from drivers.samples import Calibration, GpsSample, ImuNoise, ImuSample
 from tools.bench.logs import LOGS, compare_log
 from tools.bench.runs import flight_with, fly, gps_track, loop, pipeline_for, run_pipeline
 
@@ -53,17 +55,22 @@ def texts(run):
     ],
 )
 def test_reception_has_hysteresis(accuracies_m, verdicts):
-    reception = Reception()
-    assert [reception.is_good(second * 10**9, each) for second, each in enumerate(accuracies_m)] == verdicts
+    imu = ImuBuffer(ImuNoise(), ImuConfig())
+    imu.add(ImuSample(0, np.zeros(3), np.zeros(3)))
+    gps = GpsAid(GpsConfig(), History(imu))
+    samples = [
+        GpsSample(second * 10**9, 47, 8, 400, np.ones(3), each, 3, 3, 9) for second, each in enumerate(accuracies_m)
+    ]
+    assert [gps.read(each) is not None for each in samples] == verdicts
 
 
 @pytest.mark.parametrize(("white", "walk", "wander"), [(0.2, 0.0, (0.05, 0.25)), (0.02, 0.3, (2, 6))])
 def test_white_noise_is_told_from_wander_whatever_is_stated(white, walk, wander):
-    random, noise = np.random.default_rng(0), GpsNoise()
+    random, noise = np.random.default_rng(0), GpsNoise.first(np.full(2, 0.2))
     errors = white * random.standard_normal((600, 3)) + walk * random.standard_normal((600, 3)).cumsum(0)
     for step in np.diff(errors, axis=0):
         learnt = noise.errors(np.full(2, 0.2))
-        noise.learn_position(step, 0.2)
+        noise = noise.after_step(step, 0.2)
     assert wander[0] < learnt.wander[0] < wander[1]
     assert learnt.white[0] == pytest.approx(np.hypot(white, walk / 2**0.5), rel=0.25)
 
@@ -106,7 +113,7 @@ def test_without_vision_a_lasting_jump_is_followed_in_the_end_and_flagged():
 @pytest.mark.parametrize("latency_s", [0.0, 0.22])
 def test_the_latency_is_found(latency_s):
     flight, run = flown(None, gps=FINE_GPS.model_copy(update={"latency_s": latency_s}))
-    assert run.pipeline.navigator.fusion.journal.latest.values[GPS_LATENCY] == pytest.approx(latency_s, abs=0.02)
+    assert run.pipeline.navigator.history.latest.values[GPS_LATENCY] == pytest.approx(latency_s, abs=0.02)
     assert np.abs(run.errors(flight)[-1]).max() < 0.1
 
 
@@ -195,7 +202,15 @@ def test_a_bad_receiver_restarts_nothing_and_is_not_followed(fault):
     flight, run = spoilt("external", change)
     assert not run.faults
     assert growth_m(run, flight, 12) < 0.7
-    assert run.pipeline.navigator.fusion.gps.status.age_s(flight.end_ns) < 0.5
+    assert run.pipeline.navigator.sources["gps"].age_s(flight.end_ns) < 0.5
+
+
+def test_without_vision_a_velocity_that_the_positions_contradict_is_not_followed():
+    def glitch(time_s, fix):
+        return replace(fix, velocity_ned=fix.velocity_ned + np.array([4.0, 0, 0]) * (13 < time_s < 19))
+
+    flight, run = spoilt(None, glitch)
+    assert growth_m(run, flight, 12) < 2 and run.poses[-1].reset_counter == 0
 
 
 def test_a_velocity_of_zero_means_unknown():
@@ -239,7 +254,7 @@ def test_rotor_wash_and_a_baro_step_do_not_move_the_height():
     gps, baro = GpsSettings(vertical_error_m=0.5, has_velocity=False), BaroSettings(rotor_wash_m=5)
     flight, run = flown(None, 18, route=route, gps=gps, baro=baro, faults=(BaroStep(start_s=11, up_m=8),))
     assert np.ptp(run.errors(flight)[:, 2]) < 1
-    assert run.pipeline.navigator.fusion.baro.status.age_s(flight.end_ns) < 1
+    assert run.pipeline.navigator.sources["baro"].age_s(flight.end_ns) < 1
 
 
 @pytest.mark.parametrize("name", list(LOGS)[:2])

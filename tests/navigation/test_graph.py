@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from companion.geometry.rotations import exp_so3, log_so3
-from companion.navigation.alignment import factors
+from companion.navigation.alignment import solver as factors
 from companion.navigation.alignment.solver import Solver
 
 COUNT = 12
@@ -13,36 +13,31 @@ COUNT = 12
 def test_it_finds_gtsams_optimum():
     gtsam = pytest.importorskip("gtsam", reason="GTSAM has no wheel for this platform")
     draw, rows = np.random.default_rng(0).standard_normal, np.arange(COUNT)
-    attitudes, positions, antenna = (
-        exp_so3(0.6 * draw((COUNT, 3))),
-        draw((COUNT, 3)).cumsum(0),
-        np.array([0.4, 0, -0.3]),
-    )
+    attitudes, positions = exp_so3(0.6 * draw((COUNT, 3))), draw((COUNT, 3)).cumsum(0)
     back = attitudes[:-1].swapaxes(1, 2)
     turns = back @ attitudes[1:] @ exp_so3(0.003 * draw((COUNT - 1, 3)))
     shifts = (back @ np.diff(positions, axis=0)[..., None])[..., 0] + 0.05 * draw((COUNT - 1, 3))
-    fixes = positions + attitudes @ antenna + 0.1 * draw((COUNT, 3))
+    fixes = positions + 0.1 * draw((COUNT, 3))
 
     graph, values, sigmas = gtsam.NonlinearFactorGraph(), gtsam.Values(), np.repeat([0.003, 0.05], 3)
     for row in rows.tolist():
         values.insert(row, gtsam.Pose3(gtsam.Rot3(attitudes[row]), positions[row]))
-        graph.add(gtsam.GPSFactorArm(row, fixes[row], antenna, gtsam.noiseModel.Isotropic.Sigma(3, 0.2)))
+        graph.add(gtsam.GPSFactor(row, fixes[row], gtsam.noiseModel.Isotropic.Sigma(3, 0.2)))
         if row:
             step = gtsam.Pose3(gtsam.Rot3(turns[row - 1]), shifts[row - 1])
             graph.add(gtsam.BetweenFactorPose3(row - 1, row, step, gtsam.noiseModel.Diagonal.Sigmas(sigmas)))
     theirs = gtsam.LevenbergMarquardtOptimizer(graph, values).optimize()
 
-    unknowns = factors.Unknowns(np.zeros(COUNT * factors.PER_KEYFRAME + 2))
+    unknowns = factors.Unknowns(np.zeros(COUNT * factors.PER_KEYFRAME + 1))
     unknowns.frames[:, factors.ATTITUDE], unknowns.frames[:, factors.POSITION] = log_so3(attitudes), positions + 1
     unused = np.flatnonzero(np.arange(len(unknowns.vector)) % factors.PER_KEYFRAME >= 6)
-    unused = np.append(unused, len(unknowns.vector) - np.array([2, 1]))
-    zeros = np.zeros((COUNT, 3))
+    unused = np.append(unused, len(unknowns.vector) - 1)
     solver = Solver(
         unknowns,
         [
             factors.Steps(turns, shifts, np.ones(COUNT - 1), np.zeros((COUNT - 1, 2, 3)), sigmas),
-            factors.Fixes(rows, fixes, zeros + antenna, zeros, zeros[:, :1], np.array(0.2)),
-            factors.Priors(unused, np.zeros(len(unused)), np.full(len(unused), 1e-6)),
+            factors.Sums([(1.0, factors.columns_of(rows, factors.POSITION))], fixes, 0.2, is_robust=True),
+            factors.Sums([(1.0, unused[:, None])], 0.0, 1e-6),
         ],
     )
     for _ in range(10):

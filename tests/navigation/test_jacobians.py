@@ -5,27 +5,36 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from companion.geometry.earth import Place
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import about_z, exp_so3, log_so3
 from companion.inertial.buffer import ImuSpan
+from companion.inertial.preintegration import Interval
 from companion.inertial.propagation import propagate
 from companion.inertial.state import GRAVITY, InertialState
-from companion.navigation import layout
-from companion.navigation.aids.attitude import Attitude
+from companion.navigation import ekf as layout
+from companion.navigation import tuning
 from companion.navigation.aids.baro import Height
-from companion.navigation.aids.gps_model import Fix
-from companion.navigation.aids.gps_noise import GpsNoise
-from companion.navigation.aids.odometry_models import ExternalStart, ExternalUpdate, VioPose
-from companion.navigation.alignment import factors, rotation
-from companion.navigation.alignment.preintegration import Interval
-from companion.navigation.alignment.refinement import Refinement
-from companion.navigation.alignment.spline import GpsTrack
-from companion.navigation.drift import Drift
-from companion.navigation.filter import Attachment, NavigationFilter, _reset_jacobian
-from drivers.samples import ExternalPose, OdometryPose
+from companion.navigation.aids.gps import Fix
+from companion.navigation.aids.heading import Attitude
+from companion.navigation.aids.odometry import SensorPose, VioPose, alignment_of
+from companion.navigation.alignment import rotation, solver
+from companion.navigation.alignment.spline import GpsTrack, Refinement
+from companion.navigation.ekf import Attachment, Ekf, reset_jacobian
+from drivers.samples import OdometryPose
 from tests.numerical import jacobian
 
-NO_DRIFT = Drift(np.zeros(3), np.zeros(3), 0.0)
+
+def vio_pose(draw, segment):
+    pose = OdometryPose(0, 0, draw(3), exp_so3(draw(3)), draw(3), np.eye(9), draw(3), draw(3), 50)
+    return VioPose(0, "odometry", segment, alignment_of(pose), pose.position, pose.odom_from_imu, pose)
+
+
+def sensor_pose(draw, segment, mount, position, rotation):
+    alignment = replace(
+        vio_pose(draw, segment).alignment, model=tuning.EXTERNAL, mount=mount, mount_deviations=np.full(6, 0.1)
+    )
+    return SensorPose(0, "odometry", segment, alignment, position, rotation, draw(3))
 
 
 @pytest.fixture
@@ -34,20 +43,20 @@ def draw():
 
 
 @pytest.fixture
-def running(draw):
+def ekf(draw):
     state = InertialState(0, exp_so3(draw(3)), 2 * draw(3), 5 * draw(3), 0.01 * draw(3), 0.1 * draw(3))
-    running = NavigationFilter(state, np.eye(15))
-    running.frame, running.mount = Poses(exp_so3(draw(3)), 5 * draw(3)), Poses(exp_so3(draw(3)), 0.1 * draw(3))
-    running.attachment = Attachment.at(1, 0, draw(3))
-    running.values[[layout.SCALE, layout.COMPASS_BIAS, layout.GPS_LATENCY]] = 0.7, 0.2, 0.1
-    running.values[layout.STRETCH] = 0.2, -0.3, 0.1
+    ekf = Ekf(state, np.eye(15))
+    ekf.frame, ekf.mount = Poses(exp_so3(draw(3)), 5 * draw(3)), Poses(exp_so3(draw(3)), 0.1 * draw(3))
+    ekf.attachment = Attachment(1, tuning.EXTERNAL, draw(3))
+    ekf.values[[layout.SCALE, layout.COMPASS_BIAS, layout.GPS_LATENCY]] = 0.7, 0.2, 0.1
+    ekf.values[layout.AXIS_SCALES] = 0.2, -0.3, 0.1
     root = 0.1 * draw((layout.SIZE, layout.SIZE))
-    running.covariance = root @ root.T
-    return running
+    ekf.covariance = root @ root.T
+    return ekf
 
 
-def corrected(running, error):
-    other = running.copy()
+def corrected(ekf, error):
+    other = ekf.copy()
     other.correct(error)
     return other
 
@@ -71,111 +80,104 @@ def error_between(a, b):
     return error
 
 
-def check(measurement, running, atol=1e-6):
-    numeric = jacobian(lambda error: -measurement.linearise(corrected(running, error))[0], layout.SIZE)
-    np.testing.assert_allclose(measurement.linearise(running)[1], numeric, atol=atol)
+def check(measurement, ekf, atol=1e-6):
+    numeric = jacobian(lambda error: -measurement.linearise(corrected(ekf, error))[0], layout.SIZE)
+    np.testing.assert_allclose(measurement.linearise(ekf)[1], numeric, atol=atol)
 
 
-def test_fix(running, draw):
-    fix = Fix(0, 0.1, draw(3), draw(3), GpsNoise().errors(np.ones(2)), draw(3), draw(6))
-    check(fix, running)
+def test_fix(ekf, draw):
+    fix = Fix(0, "gps", 0.1, Place(0, 0, 0), draw(3), draw(3), np.ones(2), draw(3), draw(6))
+    check(fix, ekf)
 
 
-def test_height(running):
-    check(Height(0, -3.0), running)
+def test_height(ekf):
+    check(Height(0, "baro", -3.0), ekf)
 
 
-def test_attitude(running):
-    check(Attitude(0, about_z(0.2) @ running.state.world_from_imu, True), running)
+def test_attitude(ekf):
+    check(Attitude(0, "attitude", about_z(0.2) @ ekf.state.world_from_imu), ekf)
 
 
-def test_external_pose(running, draw):
-    sensor = Poses(running.state.world_from_imu, running.state.position) @ running.mount
-    back = running.frame.rotation.T
-    position = running.attachment.anchor + back @ (sensor.position - running.frame.position) / running.scales
-    check(
-        ExternalUpdate(ExternalPose(0, 0, position, back @ sensor.rotation), 1, NO_DRIFT, np.ones(2), draw(3)), running
-    )
+def test_external_pose(ekf, draw):
+    sensor = Poses(ekf.state.world_from_imu, ekf.state.position) @ ekf.mount
+    back = ekf.frame.rotation.T
+    position = ekf.attachment.anchor + back @ (sensor.position - ekf.frame.position) / ekf.scales
+    check(sensor_pose(draw, 1, ekf.mount, position, back @ sensor.rotation), ekf)
 
 
-def test_vio_pose(running, draw):
-    pose = OdometryPose(0, 0, draw(3), exp_so3(draw(3)), draw(3), np.eye(9), draw(3), draw(3), 50)
-    measurement = VioPose(pose, 1, NO_DRIFT)
+def test_vio_pose(ekf, draw):
+    measurement = vio_pose(draw, 1)
 
     def placed(error):
-        other = corrected(running, error)
+        other = corrected(ekf, error)
         other.state = measurement.placed(other)[0]
         return other
 
     numeric = jacobian(lambda error: error_between(placed(error), placed(0 * error))[:15], layout.SIZE)
-    np.testing.assert_allclose(measurement.placed(running)[1], numeric, atol=1e-6)
+    np.testing.assert_allclose(measurement.placed(ekf)[1], numeric, atol=1e-6)
 
 
-def test_a_new_vio_epoch_starts_at_its_own_scale(running, draw):
-    VioPose(OdometryPose(0, 0, draw(3), np.eye(3), draw(3), np.eye(9), draw(3), draw(3), 50), 2, NO_DRIFT).apply(
-        running
-    )
-    assert running.scale == 1
+def test_a_new_vio_epoch_starts_at_its_own_scale(ekf, draw):
+    vio_pose(draw, 2).apply(ekf)
+    assert ekf.scale == 1
 
 
-def carried_covariance(running, operation):
+def carried_covariance(ekf, operation):
     def after(error):
-        other = corrected(running, error)
+        other = corrected(ekf, error)
         operation(other)
         return other
 
-    numeric = jacobian(lambda error: error_between(after(error), after(0 * error)), running.size)
-    return after(np.zeros(running.size)).covariance, numeric @ running.covariance @ numeric.T
+    numeric = jacobian(lambda error: error_between(after(error), after(0 * error)), ekf.size)
+    return after(np.zeros(ekf.size)).covariance, numeric @ ekf.covariance @ numeric.T
 
 
-def test_recentring_carries_the_covariance(running):
-    shift = running.state.position
+def test_recentring_carries_the_covariance(ekf):
+    shift = ekf.state.position
 
     def moved(other):
         other.state = replace(other.state, position=other.state.position - shift)
         other.frame = Poses(other.frame.rotation, other.frame.position - shift)
 
-    expected = carried_covariance(running, moved)[1]
-    running.recentre()
-    np.testing.assert_allclose(running.covariance, expected, atol=1e-6)
+    expected = carried_covariance(ekf, moved)[1]
+    ekf.recentre()
+    np.testing.assert_allclose(ekf.covariance, expected, atol=1e-6)
 
 
-def test_turning_carries_the_covariance_and_replaces_the_heading(running, draw):
-    pivot, target = 3 * draw(3), about_z(1.2) @ running.state.world_from_imu
+def test_a_yaw_reset_carries_the_covariance_and_replaces_the_heading(ekf, draw):
+    pivot, target = 3 * draw(3), about_z(1.2) @ ekf.state.world_from_imu
 
     def onto_target(other):
-        error = log_so3(other.state.world_from_imu @ running.state.world_from_imu.T)[2]
-        other.turn(1.2 - error, pivot, 0.0)
+        error = log_so3(other.state.world_from_imu @ ekf.state.world_from_imu.T)[2]
+        other.reset_yaw(1.2 - error, pivot, 0.0)
 
-    actual, expected = carried_covariance(running, onto_target)
+    actual, expected = carried_covariance(ekf, onto_target)
     np.testing.assert_allclose(actual, expected, atol=1e-6)
-    running.turn(1.2, pivot, 0.05)
-    np.testing.assert_allclose(running.state.world_from_imu, target, atol=1e-12)
-    assert running.covariance[2, 2] == pytest.approx(0.05**2)
+    ekf.reset_yaw(1.2, pivot, 0.05)
+    np.testing.assert_allclose(ekf.state.world_from_imu, target, atol=1e-12)
+    assert ekf.covariance[2, 2] == pytest.approx(0.05**2)
 
 
-def test_a_new_external_frame_inherits_the_errors_of_state_and_mounting(running, draw):
-    pose = ExternalPose(0, 0, draw(3), exp_so3(draw(3)))
-    ExternalStart(pose, 2, 3.0, 0.1, running.mount, np.full(6, 0.1)).apply(running)
+def test_a_new_external_frame_inherits_the_errors_of_state_and_mounting(ekf, draw):
+    pose = sensor_pose(draw, 2, ekf.mount, draw(3), exp_so3(draw(3)))
+    pose.apply(ekf)
 
     def frame_error(error):
-        other = corrected(running, error)
+        other = corrected(ekf, error)
         sensor = Poses(other.state.world_from_imu, other.state.position) @ other.mount
-        return pose_error(Poses(sensor.rotation @ pose.odom_from_sensor.T, sensor.position), running.frame)
+        return pose_error(Poses(sensor.rotation @ pose.odom_from_sensor.T, sensor.position), ekf.frame)
 
     others = np.r_[0 : layout.FRAME.start]
-    expected = jacobian(frame_error, layout.SIZE)[:, others] @ running.covariance[np.ix_(others, others)]
-    np.testing.assert_allclose(running.covariance[layout.FRAME][:, others], expected, atol=1e-6)
+    expected = jacobian(frame_error, layout.SIZE)[:, others] @ ekf.covariance[np.ix_(others, others)]
+    np.testing.assert_allclose(ekf.covariance[layout.FRAME][:, others], expected, atol=1e-6)
 
 
-def test_error_reset(running, draw):
+def test_error_reset(ekf, draw):
     step = 1e-3 * draw(layout.SIZE)
-    numeric = jacobian(
-        lambda error: error_between(corrected(running, step + error), corrected(running, step)), layout.SIZE
-    )
+    numeric = jacobian(lambda error: error_between(corrected(ekf, step + error), corrected(ekf, step)), layout.SIZE)
     for turn, columns in ((0, 2), (layout.FRAME.start, 2), (layout.MOUNT.start, 3)):
         block = np.s_[turn : turn + 3, turn : turn + columns]
-        np.testing.assert_allclose(_reset_jacobian(step)[block], numeric[block], atol=5e-6)
+        np.testing.assert_allclose(reset_jacobian(step)[block], numeric[block], atol=5e-6)
 
 
 def span(draw):
@@ -220,21 +222,21 @@ def test_refinement(draw):
 @pytest.mark.parametrize(
     "make",
     [
-        lambda draw, rows: factors.Steps(exp_so3(draw((2, 3))), draw((2, 3)), np.array([1.0, 0]), draw((2, 2, 3)), 1),
-        lambda draw, rows: factors.Walks(factors.GPS_BIAS, draw((2, 1)), 1),
-        lambda draw, rows: factors.Priors(np.array([4, 34]), draw(2), np.ones(2)),
-        lambda draw, rows: factors.Fixes(rows, draw((2, 3)), draw((2, 3)), draw((2, 3)), draw((2, 1)), 1),
-        lambda draw, rows: factors.Speeds(rows // 2, draw((2, 3)), 1),
-        lambda draw, rows: factors.Heights(rows, draw((2, 1)), 1),
-        lambda draw, rows: factors.Attitudes(rows, exp_so3(0.5 * draw((2, 3))), 1, has_yaw_bias=True),
+        lambda draw, rows: solver.Steps(exp_so3(draw((2, 3))), draw((2, 3)), np.array([1.0, 0]), draw((2, 2, 3)), 1),
+        lambda draw, rows: solver.Sums(
+            [(draw((2, 1)), solver.columns_of(rows, solver.GPS_BIAS)), (1.0, solver.columns_of(rows, solver.POSITION))],
+            draw((2, 3)),
+            1,
+        ),
+        lambda draw, rows: solver.Attitudes(rows, exp_so3(0.5 * draw((2, 3))), 1, has_yaw_bias=True),
     ],
-    ids=["steps", "walks", "priors", "fixes", "speeds", "heights", "attitudes"],
+    ids=["steps", "sums", "attitudes"],
 )
 def test_graph_factors(make, draw):
-    unknowns, kind = factors.Unknowns(0.5 * draw(35)), make(draw, np.array([0, 2]))
+    unknowns, kind = solver.Unknowns(0.5 * draw(34)), make(draw, np.array([0, 2]))
     linearised = kind.linearise(unknowns)
-    dense = np.zeros((*linearised.errors.shape, 35))
+    dense = np.zeros((*linearised.errors.shape, 34))
     for factor, (block, columns) in enumerate(zip(linearised.jacobians, linearised.columns, strict=True)):
         dense[factor][:, columns] = block
-    numeric = jacobian(lambda step: kind.linearise(unknowns.stepped(step)).errors.ravel(), 35)
-    np.testing.assert_allclose(dense.reshape(-1, 35), numeric, atol=1e-6)
+    numeric = jacobian(lambda step: kind.linearise(unknowns.stepped(step)).errors.ravel(), 34)
+    np.testing.assert_allclose(dense.reshape(-1, 34), numeric, atol=1e-6)

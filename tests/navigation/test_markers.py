@@ -10,14 +10,15 @@ import pytest
 from companion.config.schema import Config, MarkerConfig
 from companion.estimator import Estimator, Wiring
 from companion.geometry.rotations import about_z, yaw_between
-from companion.navigation.markers.phase import FlightPhase
+from companion.navigation.aids.scale_fit import fit_scales
+from companion.navigation.history import History
 from companion.report.measures import ate
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario
 from companion.sim.scene.pads import configured_markers
 from companion.sim.sensors.autopilot import Period
 from companion.sim.sensors.views import marker_views
-from drivers.samples import NS_PER_S, AttitudeSample, LandedSample, LandedState, MarkerView, OdometryPose, OriginSample
+from drivers.samples import NS_PER_S, AttitudeSample, LandedSample, MarkerSearch, MarkerView, OdometryPose, OriginSample
 from tools.bench.runs import Run
 
 LONE = {"dictionary": "4X4_50", "id": 20, "size_m": 0.4}
@@ -143,7 +144,7 @@ def test_a_large_correction_changes_the_reset_counter():
 
 
 def test_the_pad_finds_an_aircraft_that_lost_its_way_while_vision_was_out(monkeypatch):
-    monkeypatch.setattr("companion.navigation.fusion._has_left", lambda *_: False)  # as with a poorer IMU
+    monkeypatch.setattr("companion.navigation.history.History.keep_track", History.stop)  # as with a poorer IMU
     route = [AWAY_AND_BACK[0], {"forward_m": 14, "up_m": 3, "yaw_deg": 0}, {"right_m": 9, "up_m": 3, "hold_s": 9}]
     flight = flight_of([*route, AWAY_AND_BACK[2]])
     run = fly(flight, odometry=scripted_vio(flight, gap_s=(AWAY_S, AWAY_S + 12)))
@@ -225,6 +226,37 @@ def test_a_turned_pad_stays_the_target():
     views = [each for each in marker_views(flight) if seconds(flight, each) < AWAY_S]
     run = fly(flight, views=views + [each for each in marker_views(turned) if seconds(flight, each) > AWAY_S])
     assert warnings(run) == ["Pad home has turned: pose not corrected"] and all(pose.target for pose in run.poses[-80:])
+
+
+def test_a_pad_that_is_turned_a_little_does_not_turn_the_aircraft():
+    flight = flight_of([*AWAY_AND_BACK[:2], AWAY_AND_BACK[2] | {"hold_s": 2}], False)
+    turned = Flight(flight.scenario.model_copy(update={"pads": [{"rotation_deg": (0, 0, 8)}]}), 1)
+    views = [each for each in marker_views(flight) if seconds(flight, each) < AWAY_S]
+    run = fly(flight, views=views + [each for each in marker_views(turned) if seconds(flight, each) > AWAY_S])
+    true = flight.poses(run.times_s[[0, -1]]).rotation
+    first, last = (yaw_between(run.poses[index].ned_from_imu, true[index]) for index in (0, -1))
+    assert abs(last - first) < math.radians(1)
+
+
+def test_a_pad_that_was_found_elsewhere_is_not_believed_after_a_longer_flight():
+    over, far = {"up_m": 3, "yaw_deg": 0, "hold_s": 3}, {"forward_m": 30, "up_m": 3, "yaw_deg": 0, "speed_m_s": 10}
+    moved = {"kind": "marker_moved", "start_s": 4.5, "forward_m": 0.5}
+    flight = flight_of([over, far, over], False, faults=[moved])
+    assert landing_error_m(fly(flight), flight) < 0.1
+
+
+def test_the_scale_fit_is_used_once_as_the_filter_then_fuses_the_same_views(monkeypatch):
+    flight = flight_of(WEAVE)
+    fitted_ns = []
+
+    def watched(pairs, *rest):
+        fitted_ns.append(pairs[-1].time_ns)
+        return fit_scales(pairs, *rest)
+
+    monkeypatch.setattr("companion.navigation.aids.markers.fit_scales", watched)
+    run = fly(flight, odometry=scripted_vio(flight, scale=1.05))
+    (set_ns,) = [event.time_ns for event in run.pipeline.events if event.text.endswith("sets the scale")]
+    assert max(fitted_ns) <= set_ns
 
 
 def test_a_moved_neighbour_does_not_overrule_the_pad_just_fused():
@@ -377,23 +409,10 @@ def test_the_search_is_urgent_only_near_the_pad_and_in_the_air():
     streams = flight.autopilot_samples(), scripted_vio(flight), marker_views(flight)
     for sample in heapq.merge(*streams, key=lambda each: each.time_ns):
         pipeline.step(sample)
-        if search := pipeline.navigator.fusion.markers.take_search():
+        for search in (each for each in pipeline.navigator.take_hints() if isinstance(each, MarkerSearch)):
             urgent[seconds(flight, search)] = search.is_urgent
     times_s, is_urgent = np.array(list(urgent)), np.array(list(urgent.values()))
     places = flight.poses(times_s).position
     distances = np.linalg.norm(places[:, :2], axis=1)
     assert is_urgent[(distances < 5) & (places[:, 2] < -0.2)].all()
     assert not is_urgent[(distances > 22) | (np.abs(times_s - 1) < 0.4)].any()
-
-
-@pytest.mark.parametrize("is_told", [False, True])
-def test_the_phase_is_inferred_where_the_autopilot_does_not_name_it(is_told):
-    flight, phase, phases = flight_of([AWAY_AND_BACK[0], {"forward_m": 50, "up_m": 3}]), FlightPhase(), []
-    times_s = np.arange(0, flight.scenario.duration_s + 3, 0.25)
-    for t, velocity, height in zip(
-        times_s, flight.aircraft.velocity(times_s), flight.aircraft.height(times_s), strict=True
-    ):
-        told = LandedState.IN_AIR if height > 0.01 else LandedState.ON_GROUND
-        phase.update(round(t * NS_PER_S), told if is_told else LandedState.UNKNOWN, velocity)
-        phases += [phase.state.name] if [phase.state.name] != phases[-1:] else []
-    assert phases == ["ON_GROUND", "TAKING_OFF", "IN_AIR", "LANDING", "ON_GROUND"]

@@ -1,4 +1,4 @@
-"""Faults of the odometry are found, taken back and recovered from; other sensors' faults are not blamed on it."""
+"""Faults of the odometry are found, rolled back and recovered from; other sensors' faults are not blamed on it."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ import pytest
 from companion.config.schema import Config, MonitorConfig, OdometryConfig
 from companion.estimator import Estimator, Wiring
 from companion.geometry.rotations import about_z, exp_so3
-from companion.navigation.witnesses import Evidence, Window
+from companion.navigation.monitor import Window
 from companion.sim.faults import BaroStep, GpsMultipath, OdometryFreeze
 from companion.sim.scenario import GpsSettings
 from drivers.samples import AttitudeSample, Calibration, ExternalPose
@@ -40,7 +40,7 @@ def test_found_and_resumed_with_no_gap(case):
     assert result.moved_m < (2 if case.source == "vio" else 1)  # the filter follows `vio` until the fault is found
 
 
-def test_without_gps_the_imu_finds_a_runaway_and_its_metres_are_taken_back():
+def test_without_gps_the_imu_finds_a_runaway_and_its_metres_are_rolled_back():
     result = faults.judge(faults.Case("external", "runaway", "hover", 2, NO_GPS))
     assert result.detected_s < 1
     assert result.moved_m < 1
@@ -52,13 +52,13 @@ def flown(change=lambda time_s, sample: sample, config=None, **changes):
     return run_pipeline(Estimator(config or Config(), Wiring(Calibration(()))), samples, flight.start_ns)
 
 
-def only_witness(monkeypatch, kept):
-    for name in {"against_imu", "against_gyro", "against_gps", "against_baro", "against_attitude"} - {kept}:
-        monkeypatch.setattr(Window, name, lambda *_: Evidence(0.0, 1.0))
+def only_check(monkeypatch, kept):
+    for name in {"against_imu", "against_gyro", "against_gps", "against_baro"} - {kept}:
+        monkeypatch.setattr(Window, name, lambda *_: 0.0)
 
 
 def test_the_baro_alone_finds_a_climb_that_is_not_flown(monkeypatch):
-    only_witness(monkeypatch, "against_baro")
+    only_check(monkeypatch, "against_baro")
 
     def climbing(time_s, sample):
         if not isinstance(sample, ExternalPose) or time_s < 15:
@@ -68,10 +68,7 @@ def test_the_baro_alone_finds_a_climb_that_is_not_flown(monkeypatch):
     assert flown(climbing, gps=NO_GPS).faults[0].test == "baro"
 
 
-@pytest.mark.parametrize("witness", ["attitude", "gyro"])
-def test_a_turn_that_is_not_flown_is_found(monkeypatch, witness):
-    only_witness(monkeypatch, f"against_{witness}")
-
+def test_a_turn_that_is_not_flown_is_found():
     def turning(time_s, sample):
         if not isinstance(sample, ExternalPose) or time_s < 15:
             return sample
@@ -79,7 +76,7 @@ def test_a_turn_that_is_not_flown_is_found(monkeypatch, witness):
             sample, odom_from_sensor=exp_so3(np.array([0, 0.1 * (time_s - 15), 0])) @ sample.odom_from_sensor
         )
 
-    assert flown(turning).faults[0].test == witness
+    assert flown(turning).faults[0].test == "gyro"
 
 
 def test_steps_of_baro_and_compass_are_not_the_odometrys_fault():

@@ -8,24 +8,29 @@ import pytest
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import exp_so3
 from companion.markers.location import Location
-from companion.navigation import layout
-from companion.navigation.markers.models import Mapping, PadView, difference
-from companion.navigation.markers.rescaling import Rescaling
-from companion.navigation.markers.survey import surveyed_shift
-from tests.navigation.test_jacobians import corrected, draw, running  # noqa: F401
+from companion.markers.pads import Pad
+from companion.navigation.aids.pad import PadView, difference, surveyed_shift
+from companion.navigation.aids.scale import ScaleState, reset_scales
+from companion.navigation.ekf import AXIS_SCALES
+from tests.navigation.test_jacobians import corrected, draw, ekf  # noqa: F401
 from tests.numerical import jacobian
 
 
 @pytest.fixture
 def view(draw):  # noqa: F811
     location = Location(Poses(exp_so3(draw(3)), 3 * draw(3)), 1e-4 * np.eye(4), 0.1 * draw(3), (0,))
-    return PadView(0, 0, location, Poses(exp_so3(draw(3)), 0.1 * draw(3)), draw(3))
+    return PadView(0, "Pad", 0, Pad("Pad", (0,), None), location, Poses(exp_so3(draw(3)), 0.1 * draw(3)), draw(3))
+
+
+def put_on_the_map(view, ekf):  # noqa: F811
+    for _ in range(3):
+        view.apply(ekf)
 
 
 @pytest.fixture
-def mapped(running, view):  # noqa: F811
-    Mapping(view).apply(running)
-    return running
+def mapped(ekf, view):  # noqa: F811
+    put_on_the_map(view, ekf)
+    return ekf
 
 
 def test_view(mapped, view):
@@ -45,8 +50,8 @@ def test_a_new_pad_is_as_sure_from_the_aircraft_as_its_view(mapped, view):
 
 @pytest.mark.parametrize(
     "operation",
-    [lambda each: each.recentre(), lambda each: each.turn(1.0, np.array([3.0, 4, 0]), 0.1)],
-    ids=["recentre", "turn"],
+    [lambda each: each.recentre(), lambda each: each.reset_yaw(1.0, np.array([3.0, 4, 0]), 0.1)],
+    ids=["recentre", "yaw reset"],
 )
 def test_moving_the_frame_changes_nothing_between_aircraft_and_pad(mapped, view, operation):
     operation(mapped)
@@ -63,14 +68,15 @@ def test_surveyed_shift(mapped):
 
 
 def test_rescaling_redraws_the_take_off_and_keeps_the_pad_where_it_is_seen(mapped, view):
-    mapped.attachment = replace(mapped.attachment, start=mapped.attachment.anchor + 0.3)
+    first = mapped.attachment.anchor + 0.3
+    mapped.remember(ScaleState(start=first))
     mapped.state = replace(mapped.state, position=mapped.frame.position)
     mapped.landmarks = ()
-    Mapping(view).apply(mapped)
-    start, scales = mapped.sensor_position(mapped.attachment.start), mapped.scales * [1.3, 0.8, 1.0]
-    Rescaling(0, 1, scales, 1e-4 * np.eye(3)).apply(mapped)
+    put_on_the_map(view, mapped)
+    start, scales = mapped.sensor_position(first), mapped.scales * [1.3, 0.8, 1.0]
+    reset_scales(mapped, scales, 1e-4 * np.eye(3))
     np.testing.assert_allclose(mapped.scales, scales)
     np.testing.assert_allclose(mapped.scale_covariance(), 1e-4 * np.eye(3), atol=1e-12)
-    np.testing.assert_allclose(mapped.sensor_position(mapped.attachment.start), start)
+    np.testing.assert_allclose(mapped.sensor_position(first), start)
     np.testing.assert_allclose(difference(view.expect(mapped), mapped.landmarks[0])[0], 0, atol=1e-9)
-    assert mapped.values[layout.STRETCH].sum() == pytest.approx(0)
+    assert mapped.values[AXIS_SCALES].sum() == pytest.approx(0)

@@ -201,24 +201,12 @@ def test_outside_odometry_that_never_comes_is_missed_aloud():
     assert sum("No external odometry" in text for text in desk.texts()) == 1
 
 
-def test_poses_pause_without_vision_and_return_with_a_new_reset_counter():
+def test_a_pose_that_is_not_for_the_autopilot_is_not_sent():
     desk = Flying()
-    desk.navigator.changes = {"vision_age_s": math.inf}
-    assert not desk.poses_in(0.5)
-    for counter in 255, 0, 1:
-        desk.navigator.changes = {"vision_age_s": 5.9, "reset_counter": 255}
-        assert {each.message.reset_counter for each in desk.poses_in(1)} == {counter} == {desk.counters[-1]}
-        desk.navigator.changes = {"vision_age_s": 6.1}
-        desk.run(0.01)
-        assert not desk.poses_in(1)
-    assert desk.texts().count("No vision: poses are not sent") == 3
-    assert desk.texts().count("Vision is back: poses are sent again") == 2
-
-
-def test_the_only_source_never_pauses():
-    desk = Flying(only_source=True)
-    desk.navigator.changes = {"vision_age_s": math.inf}
-    assert len(desk.poses_in(1)) > 25
+    desk.navigator.changes = {"is_for_autopilot": False}
+    assert not desk.poses_in(1)
+    desk.navigator.changes = {"reset_counter": 7}
+    assert {each.message.reset_counter for each in desk.poses_in(1)} == {7} == {desk.counters[-1]}
 
 
 @pytest.mark.parametrize(("firmware", "radius_m"), [("px4", 6_371_000), ("ardupilot", 6_378_100)])

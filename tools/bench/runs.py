@@ -60,7 +60,7 @@ class Run:
 
     @property
     def faults(self) -> list[Fault]:
-        return self.pipeline.navigator.faults
+        return list(self.pipeline.navigator.faults)
 
     def errors(self, flight: Flight) -> Array:
         """With no fit."""

@@ -1,22 +1,15 @@
-"""What a receiver's errors really are. The accuracy that it states is only a floor."""
+"""Learns a receiver's real errors from its fixes. The accuracy that it states is only a floor.
+
+White noise moves a fix as much from one to the next as over two seconds, while wander and multipath grow with the lag.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from companion.navigation import tuning
 from drivers.samples import Array
-
-CORRELATION_S = 60.0
-_LEAST_WHITE_M, _LEAST_SPEED = 0.005, 0.05
-_FIRST_SPEED, _MOST_SPEED = 0.2, 0.6
-_SPEED_GAIN, _MOST_LIKENESS = 0.02, 0.9
-# However much of the stated error is seen to be white, this share of it is still taken to wander.
-_LEAST_WANDER_SHARE = 0.3
-_LONG_LAG_S, _FEWEST_STEPS = 2.0, 5
-_MEMORY_S = 8.0
-_CLIPPED_AT = 4.0  # deviations: so one jump teaches little, and lasting noise is learnt in a few seconds
-_LONGEST_STEP_S = 1.5
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -24,73 +17,65 @@ class GpsErrors:
     """Deviations north, east and down."""
 
     white: Array
-    wander: Array  # Gauss-Markov, with CORRELATION_S
+    wander: Array  # a Gauss-Markov process
     speed: Array
-    speed_samples: Array  # how many fixes share one error of the speed, and so count as one
+    speed_samples: Array  # how many fixes share one error of the velocity, and so count as one
 
     def increment_variances(self, duration_s: float) -> Array:
-        return 2 * self.white**2 + 2 * self.wander**2 * duration_s / CORRELATION_S
+        return 2 * self.white**2 + 2 * self.wander**2 * duration_s / tuning.GPS_CORRELATION_S
 
 
+@dataclass(frozen=True, slots=True, eq=False)
 class GpsNoise:
-    """Learns from how the fixes move against the estimate, from one to the next and over two seconds.
+    """Mean squares, each on a level axis and on the vertical."""
 
-    White noise is the same at both lags, while wander and multipath grow with the lag. Its fields are replaced,
-    never changed in place, so a shallow copy keeps what it knew.
-    """
+    short: Array  # of the step from one fix to the next
+    long: Array = field(default_factory=lambda: np.zeros(2))  # of the step over the long lag
+    speed: Array = field(default_factory=lambda: np.full(2, tuning.GPS_SPEED_M_S.first**2))
+    speed_product: Array = field(default_factory=lambda: np.zeros(2))  # of each residual and the one before
+    last_speed_residual: Array = field(default_factory=lambda: np.zeros(3))
+    steps: tuple[tuple[float, Array], ...] = ()
+    lags_s: tuple[float, float] = (0.0, tuning.GPS_LONG_LAG_S)
+    count: int = 0
 
-    def __init__(self) -> None:
-        self._short: Array | None = None  # mean squares, level and down
-        self._long: Array = np.zeros(2)
-        self._speed: Array = np.full(2, _FIRST_SPEED**2)
-        self._last_speed_residual: Array = np.zeros(3)
-        self._speed_product: Array = np.zeros(2)  # of each residual and the one before
-        self._steps: tuple[tuple[float, Array], ...] = ()
-        self._lags_s = 0.2, _LONG_LAG_S
-        self._count = 0
+    @staticmethod
+    def first(stated: Array) -> "GpsNoise":
+        return GpsNoise(2 * np.minimum(stated, tuning.GPS_WHITE_M.first) ** 2)
 
     def errors(self, stated: Array) -> GpsErrors:
-        """`stated` is the receiver's deviation on a level axis and on the vertical."""
-        if self._short is None:
-            self._short = 2 * np.maximum(np.minimum(stated, 0.3), 0.02) ** 2
-        white = np.maximum(self._short / 2, _LEAST_WHITE_M**2)
-        short_s, long_s = self._lags_s
-        speed = np.maximum(self._speed, _LEAST_SPEED**2)
-        likeness = np.clip(self._speed_product / speed, 0, _MOST_LIKENESS)
-        speed_samples = (1 + likeness) / (1 - likeness)
-        # Less twice the short lag's, or scatter would pass for wander; and less the yardstick's own speed errors.
-        walk = (self._long - 2 * self._short) / (long_s - 2 * short_s) - 2 * self._speed_product.clip(0) * long_s
-        wander = np.maximum.reduce([stated**2 - white, (_LEAST_WANDER_SHARE * stated) ** 2, walk * CORRELATION_S / 2])
-        white, wander, speed = (np.sqrt(variances[[0, 0, 1]]) for variances in (white, wander, speed))
-        return GpsErrors(white, wander, speed, speed_samples[[0, 0, 1]])
+        """`stated` is the receiver's own deviation."""
+        white, (short_s, long_s) = np.maximum(self.short / 2, tuning.GPS_WHITE_M.least**2), self.lags_s
+        likeness = np.clip(self.speed_product / self.speed, 0, 0.9)
+        # Less twice the short lag's, or scatter would pass for wander; and less the errors of the velocity itself.
+        walk = (self.long - 2 * self.short) / (long_s - 2 * short_s) - 2 * self.speed_product.clip(0) * long_s
+        least = (tuning.GPS_LEAST_WANDER_SHARE * stated) ** 2
+        wander = np.maximum.reduce([stated**2 - white, least, walk * tuning.GPS_CORRELATION_S / 2])
+        by_axis = np.array([np.sqrt(white), np.sqrt(wander), np.sqrt(self.speed), (1 + likeness) / (1 - likeness)])
+        return GpsErrors(*by_axis[:, [0, 0, 1]])
 
-    def learn_position(self, step: Array, interval_s: float) -> None:
-        """`step` is how far the fix has moved since the last one, less the estimate's own motion."""
-        if self._short is None or not 0 < interval_s < _LONGEST_STEP_S:
-            self._steps = ()
-            self._long = self._long * math.exp(-abs(interval_s) / _MEMORY_S)
-            return
-        self._count += 1
-        gain = max(min(interval_s / _MEMORY_S, 0.1), 1 / (self._count + 2))
-        step = _clipped(step, np.maximum(self._short, _LEAST_WHITE_M**2))
-        self._short = self._short + gain * (_products(step, step) - self._short)
-        self._steps = (*self._steps, (interval_s, step))
-        lag_s = sum(each for each, _ in self._steps)
-        if lag_s >= _LONG_LAG_S and len(self._steps) >= _FEWEST_STEPS:
-            way = np.sum([each for _, each in self._steps], axis=0)
-            self._long = self._long + gain * (_products(way, way) - self._long)
-            self._lags_s = lag_s / len(self._steps), lag_s
-            self._steps = self._steps[1:]
+    def after_step(self, step: Array, interval_s: float) -> "GpsNoise":
+        """`step` is how far the fix has moved since the last one, less the aircraft's own motion."""
+        if interval_s > tuning.GPS_LONGEST_INTERVAL_S:
+            return replace(self, steps=(), long=self.long * math.exp(-interval_s / tuning.GPS_NOISE_MEMORY_S))
+        gain = max(min(interval_s / tuning.GPS_NOISE_MEMORY_S, 0.1), 1 / (self.count + 3))
+        step = _clipped(step, np.maximum(self.short, tuning.GPS_WHITE_M.least**2))
+        short, steps = self.short + gain * (_products(step, step) - self.short), (*self.steps, (interval_s, step))
+        lag_s, long, lags_s = sum(each for each, _ in steps), self.long, self.lags_s
+        if lag_s >= tuning.GPS_LONG_LAG_S and len(steps) > 4:
+            moved = np.sum([each for _, each in steps], axis=0)
+            long, lags_s, steps = long + gain * (_products(moved, moved) - long), (lag_s / len(steps), lag_s), steps[1:]
+        return replace(self, short=short, long=long, steps=steps, lags_s=lags_s, count=self.count + 1)
 
-    def learn_speed(self, residual: Array) -> None:
-        residual = _clipped(np.nan_to_num(residual), np.maximum(self._speed, _LEAST_SPEED**2))
-        self._speed = np.minimum(
-            self._speed + _SPEED_GAIN * (_products(residual, residual) - self._speed), _MOST_SPEED**2
+    def after_velocity(self, residual: Array) -> "GpsNoise":
+        residual, limits = _clipped(np.nan_to_num(residual), self.speed), tuning.GPS_SPEED_M_S
+        speed = self.speed + tuning.NOISE_GAIN * (_products(residual, residual) - self.speed)
+        product = _products(residual, self.last_speed_residual)
+        return replace(
+            self,
+            speed=speed.clip(limits.least**2, limits.most**2),
+            speed_product=self.speed_product + tuning.NOISE_GAIN * (product - self.speed_product),
+            last_speed_residual=residual,
         )
-        self._speed_product = self._speed_product + _SPEED_GAIN * (
-            _products(residual, self._last_speed_residual) - self._speed_product
-        )
-        self._last_speed_residual = residual
 
 
 def _products(a: Array, b: Array) -> Array:
@@ -98,5 +83,6 @@ def _products(a: Array, b: Array) -> Array:
 
 
 def _clipped(vector: Array, variances: Array) -> Array:
-    limits = _CLIPPED_AT * np.sqrt(variances[[0, 0, 1]])
+    """So that one jump teaches little, while lasting noise is learnt in a few seconds."""
+    limits = np.sqrt(tuning.GATE * variances[[0, 0, 1]])
     return np.clip(vector, -limits, limits)

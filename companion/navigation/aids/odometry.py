@@ -1,142 +1,371 @@
-"""The life cycle that both kinds of odometry share: attached, watched, and on a fault taken back out of the filter."""
+"""The odometry: `vio`, `vo` or an external one.
 
+A segment is a stretch over which the odometry keeps one frame. The filter holds the similarity from that frame to NED,
+and lets it drift with the distance flown.
+"""
+
+import math
 from collections import deque
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass, field
-from itertools import count
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
 
-from companion.config.schema import Config
-from companion.inertial.buffer import ImuBuffer
-from companion.navigation.aids.gps import GpsAid
-from companion.navigation.aids.gps_model import Fix
-from companion.navigation.aids.odometry_models import OdometryMeasurement, PoseMeasurement
-from companion.navigation.alignment.window import GraphWindow
-from companion.navigation.filter import NUMERICAL_ERRORS
-from companion.navigation.journal import Entry, Journal
-from companion.navigation.markers.models import PadFix
-from companion.navigation.markers.rescaling import Rescaling
-from companion.navigation.monitor import Fault, Monitor
-from companion.navigation.north import North
-from companion.navigation.starts import Starter
-from companion.navigation.status import Phase, SourceStatus
-from companion.navigation.trail import Trail
-from drivers.samples import Event
+import numpy as np
 
+from companion.geometry.poses import Poses
+from companion.geometry.quick import identity
+from companion.geometry.rotations import about_z, exp_so3, log_so3, skew, yaw_between
+from companion.inertial.scale import vio_scale_deviation
+from companion.inertial.state import ATTITUDE, INERTIAL, POSITION, VELOCITY, InertialState
+from companion.navigation import tuning
+from companion.navigation.aids.base import Aid, FirstState, Observation
+from companion.navigation.aids.scale import fade_scale, start_scale, walk_scale
+from companion.navigation.ekf import (
+    FRAME,
+    FRAME_POSITION,
+    FRAME_ROTATION,
+    MOUNT,
+    MOUNT_POSITION,
+    MOUNT_ROTATION,
+    ODOMETRY_DELAY,
+    SCALES,
+    VIO_VELOCITY_ERROR,
+    YAW,
+    Attachment,
+    Ekf,
+)
+from companion.navigation.history import Entry, History, Outcome
+from companion.navigation.status import Phase
+from drivers.samples import NS_PER_S, Array, ExternalPose, OdometryPose, OdometrySeed, VisualPose
 
-@dataclass(frozen=True, slots=True)
-class Surroundings:
-    """The parts of the navigation tier that an odometry works with."""
-
-    config: Config
-    imu: ImuBuffer
-    journal: Journal
-    starter: Starter
-    north: North
-    gps: GpsAid
-    events: list[Event]
-    faults: deque[Fault] = field(default_factory=lambda: deque(maxlen=100))
-    trail: Trail = field(default_factory=Trail)
-    segment_numbers: Iterator[int] = field(default_factory=lambda: count(1))
+AnyPose = OdometryPose | VisualPose | ExternalPose
 
 
-@dataclass(frozen=True, slots=True)
-class Segment:
-    """A stretch over which the odometry keeps one frame."""
+@dataclass(frozen=True, slots=True, eq=False)
+class Alignment:
+    """All that a segment begins with. An external odometry's comes from the bootstrap."""
 
-    number: int
-    monitor: Monitor
-    graph: GraphWindow
-
-
-@dataclass(frozen=True, slots=True)
-class Traits:
-    """What a marker may find of a kind of odometry."""
-
-    is_metric: bool  # otherwise only the filter knows what its scale should be
-    plausible_ratio: float  # to that scale, either way
-    axis_deviation: float  # from the common scale, as a share
-    jitter_m: float
-    drift_per_root_m: float
-    walks: tuple[float, float] = (0.0, 0.0)  # of scale and position, added for each root metre in view of a pad
+    model: tuning.OdometryModel
+    first: FirstState
+    scale: float
+    scale_deviation: float  # a share
+    mount: Poses
+    mount_deviations: Array  # (6,)
 
 
-class OdometryAid:
-    traits: ClassVar[Traits]
+def alignment_of(pose: OdometryPose | VisualPose) -> Alignment:
+    zero, tilt = np.zeros(3), tuning.ROUGH_TILT_RAD
+    if isinstance(pose, OdometryPose):
+        state = InertialState(pose.time_ns, pose.odom_from_imu, pose.velocity, zero, pose.gyro_bias, pose.accel_bias)
+        # The pose replaces these deviations at once. They are what is left if it is rolled back.
+        first = FirstState(state, tilt, tuning.UNKNOWN_SPEED_M_S)
+        scale_deviation = vio_scale_deviation(pose.rests_on_stereo)
+        return Alignment(tuning.VIO, first, 1.0, scale_deviation, Poses(np.eye(3), zero), np.zeros(6))
+    mount = Poses.from_matrices(pose.imu_from_camera)
+    state = InertialState(pose.time_ns, pose.odom_from_camera @ mount.rotation.T, pose.velocity, zero, zero, zero)
+    first = FirstState(state, tilt, tuning.STANDING_M_S + (pose.scale_deviation + tilt) * math.hypot(*pose.velocity))
+    return Alignment(tuning.VO, first, 1.0, pose.scale_deviation, mount, np.repeat(tuning.CAMERA_MOUNT, 3))
 
-    def __init__(self, around: Surroundings) -> None:
-        self.trail = around.trail
-        self.epoch = self.faulty_epoch = -1  # the vision tier's: the one attached, and the last that failed
-        self.status = SourceStatus(reason="no frames")
-        self.scale: float | None = None
-        self.test_shares: dict[str, float] = {}  # the monitor's, which outlast a fault
-        self.faults = around.faults
-        self._around, self._journal = around, around.journal
-        self._segment: Segment | None = None
+
+@dataclass(frozen=True, slots=True, eq=False)
+class OdometryState:
+    last: "SegmentPose | None" = None  # that was fused
+    drift: Array = field(default_factory=lambda: np.zeros(3))  # variances so far: of yaw, position and scale
+    admitted: Array = field(default_factory=lambda: np.zeros(3))  # by `vio`: of yaw, level position and height
+    jitter: Array = field(default_factory=lambda: np.array(tuning.JITTER.least))  # of attitude and position
+
+
+@dataclass(frozen=True, eq=False)
+class SegmentPose(Observation):
+    """A rejected pose never resets the filter: the monitor restarts the odometry instead."""
+
+    segment: int
+    alignment: Alignment
+    position: Array
+    odom_from_sensor: Array
+
+    def is_started(self, ekf: Ekf) -> bool:
+        return ekf.attachment is not None and ekf.attachment.segment == self.segment
+
+    def is_timed_out(self, ekf: Ekf) -> bool:
+        return False
+
+    def _attach(self, ekf: Ekf, frame: Poses, keeps_frame: bool, jitter: tuple[float, float]) -> None:
+        alignment = self.alignment
+        ekf.attachment = Attachment(self.segment, alignment.model, self.position)
+        ekf.frame, ekf.mount = frame, alignment.mount
+        ekf.initialise(MOUNT, 0.0, alignment.mount_deviations**2)
+        start_scale(ekf, alignment.scale, alignment.scale_deviation, keeps_frame)
+        ekf.remember(OdometryState(self, jitter=np.array(jitter)))
+
+    def _advance(self, ekf: Ekf, anchor: Array, drift: Array, scale_drift: float) -> None:
+        """Moves the frame's anchor on, so that scale and heading drift about the newest pose and not about the first.
+
+        `drift` has the variances of the frame's rotation and position.
+        """
+        assert ekf.attachment
+        position, state = ekf.sensor_position(anchor), ekf.recall(OdometryState)
+        jacobian = np.eye(3, ekf.size, FRAME_POSITION.start)
+        jacobian[:, SCALES] = ekf.scale_jacobian(position - ekf.frame.position)
+        ekf.redefine(FRAME_POSITION, jacobian)
+        ekf.frame, ekf.attachment = Poses(ekf.frame.rotation, position), replace(ekf.attachment, anchor=anchor)
+        about_anchor = Poses(identity(3), position).adjoint()
+        ekf.covariance[FRAME, FRAME] += (about_anchor * drift) @ about_anchor.T
+        added = np.array([drift[YAW], drift[3:].max(), walk_scale(ekf, scale_drift)])
+        ekf.remember(replace(state, last=self, drift=state.drift + added))
+
+    def _judged(self, residual: Array, variances: Array, tolerated: Array) -> Outcome:
+        """An odometry corrects itself by more than its jitter, so only what is beyond `tolerated` is gated."""
+        statistic = float(residual**2 @ (1 / variances))
+        if (np.abs(residual) < tolerated + np.sqrt(tuning.GATE * variances)).all():
+            return Outcome(Phase.FUSING, statistic, bounds_drift=True)
+        return Outcome(Phase.REJECTED, statistic, "vision contradicts the IMU")
+
+
+@dataclass(frozen=True, eq=False)
+class VioPose(SegmentPose):
+    """Replaces the inertial state.
+
+    `vio` was made from the same IMU samples, so fusing the two would count them twice. What the filter estimates is
+    the frame, the scale and the error of `vio`'s velocity, which lasts for seconds and so cannot be averaged away.
+    """
+
+    pose: OdometryPose
+
+    def start(self, ekf: Ekf) -> Outcome:
+        """Places the frame so that this pose falls on the filter's own, and inherits its uncertainty."""
+        state = ekf.state
+        frame = Poses(about_z(yaw_between(state.world_from_imu, self.odom_from_sensor)), state.position)
+        self._attach(ekf, frame, False, tuning.JITTER.least)
+        # The frame is level, so the state's tilt error passes on only as the shift that it means at this place.
+        jacobian = np.zeros((6, ekf.size))
+        jacobian[YAW, YAW], jacobian[3:, POSITION], jacobian[3:, :2] = 1, identity(3), -skew(state.position)[:, :2]
+        ekf.redefine(FRAME, jacobian)
+        ekf.initialise(VIO_VELOCITY_ERROR, 0.0, 1.0)
+        ekf.remember(replace(ekf.recall(OdometryState), admitted=self._stated_drift()))
+        return self.fuse(ekf)
+
+    def fuse(self, ekf: Ekf) -> Outcome:
+        pose, known = self.pose, ekf.recall(OdometryState)
+        assert known.last
+        own = np.diag(np.repeat([0.0, 0.0, tuning.JITTER.least[1], *tuning.VIO_BIAS_ERRORS], 3) ** 2)
+        own[:2, :2] = ekf.frame.rotation[:2, :2] @ pose.covariance[:2, :2] @ ekf.frame.rotation[:2, :2].T
+        (placed, by_errors), state = self.placed(ekf), ekf.state
+        rotation = log_so3(placed.world_from_imu @ state.world_from_imu.T)
+        residual = np.concatenate([rotation, placed.velocity - state.velocity, placed.position - state.position])
+        jacobian = ekf.plain_jacobian() - placed.plain_from_invariant() @ by_errors[:9]
+        variances = ((jacobian @ ekf.covariance) * jacobian).sum(1) + own.diagonal()[:9] + 1e-6
+        variances[VELOCITY] += pose.covariance.diagonal()[VELOCITY]
+        if not (outcome := self._judged(residual, variances, np.repeat(tuning.VIO.tolerated, 3))).fused:
+            return outcome
+
+        # The frame drifts by what `vio` admits, plus a share of the distance for the errors that it does not know of.
+        moved_m = math.dist(self.position, known.last.position)
+        admitted = np.maximum(known.admitted, self._stated_drift())
+        (yaw, level, down), unknown = admitted - known.admitted, moved_m * np.square(tuning.VIO.drift)
+        drift = np.append([0, 0, yaw + unknown[0]], np.array([level, level, down]) + unknown[1])
+        ekf.remember(replace(known, admitted=admitted))
+        self._advance(ekf, self.position, drift, unknown[2])
+        if not pose.rests_on_stereo:
+            fade_scale(ekf, moved_m, self.alignment.scale_deviation)
+        elapsed_s = (self.time_ns - known.last.time_ns) / NS_PER_S
+        ekf.decay(VIO_VELOCITY_ERROR, math.exp(-elapsed_s / tuning.VELOCITY_ERROR_LASTS_S), 1.0)
+        ekf.state, by_errors = self.placed(ekf)
+        ekf.redefine(INERTIAL, by_errors)
+        ekf.add_plain_error(own)
+        return outcome
+
+    def placed(self, ekf: Ekf) -> tuple[InertialState, Array]:
+        """The pose as a state in NED, and the Jacobian of that state's error by the filter's."""
+        pose, rotation = self.pose, ekf.frame.rotation
+        position, velocity = ekf.sensor_position(pose.position), rotation @ (ekf.scales * pose.velocity)
+        jacobian = np.zeros((15, ekf.size))
+        jacobian[ATTITUDE, FRAME_ROTATION] = jacobian[POSITION, FRAME_POSITION] = identity(3)
+        jacobian[VELOCITY, SCALES] = ekf.scale_jacobian(velocity)
+        jacobian[POSITION, SCALES] = ekf.scale_jacobian(position - ekf.frame.position)
+        jacobian[VELOCITY, VIO_VELOCITY_ERROR] = by_error = self.velocity_jacobian(ekf)
+        velocity, attitude = velocity + by_error @ ekf.values[VIO_VELOCITY_ERROR], rotation @ pose.odom_from_imu
+        return InertialState(pose.time_ns, attitude, velocity, position, pose.gyro_bias, pose.accel_bias), jacobian
+
+    def velocity_jacobian(self, ekf: Ekf) -> Array:
+        """By `VIO_VELOCITY_ERROR`."""
+        deviations: Array = np.sqrt(self.pose.covariance.diagonal()[VELOCITY] + tuning.VIO_SPEED_ERROR_M_S**2)
+        return ekf.frame.rotation * deviations
+
+    def _stated_drift(self) -> Array:
+        own = self.pose.covariance.diagonal()
+        return np.array([own[YAW], (own[6] + own[7]) / 2, own[8]])
+
+
+@dataclass(frozen=True, eq=False)
+class SensorPose(SegmentPose):
+    """A measurement of a sensor's attitude and position, from `vo` or an external odometry."""
+
+    gyro: Array
+    visual: VisualPose | None = None
+
+    def start(self, ekf: Ekf) -> Outcome:
+        attitude = ekf.state.world_from_imu
+        sensor = Poses(attitude, ekf.state.position) @ self.alignment.mount
+        frame = Poses(sensor.rotation @ self.odom_from_sensor.T, sensor.position)
+        rotated = math.hypot(*log_so3(frame.rotation @ ekf.frame.rotation.T))
+        self._attach(ekf, frame, not self.visual and rotated < tuning.ATTITUDE_MISMATCH_RAD, tuning.JITTER.first)
+        ekf.initialise(ODOMETRY_DELAY, 0.0, tuning.ODOMETRY_DELAY_S**2)
+        jacobian = np.zeros((6, ekf.size))
+        jacobian[:3, ATTITUDE] = jacobian[3:, POSITION] = identity(3)
+        jacobian[:3, MOUNT_ROTATION] = jacobian[3:, MOUNT_POSITION] = attitude
+        jacobian[3:, MOUNT_ROTATION] = skew(sensor.position) @ attitude
+        ekf.redefine(FRAME, jacobian)
+        self._advance(ekf, self.position, np.repeat(tuning.FIRST_POSE_ERRORS, 3) ** 2, 0.0)
+        return Outcome(Phase.FUSING)
+
+    def fuse(self, ekf: Ekf) -> Outcome:
+        known, (residual, jacobian) = ekf.recall(OdometryState), self.linearise(ekf)
+        assert known.last
+        # The deviations that `vo` states take its map for exact, and each keyframe moves that a little.
+        jitter = np.maximum(2 * self.visual.deviations, tuning.JITTER.least) if self.visual else known.jitter
+        noise, (drift, scale_drift) = np.repeat(jitter, 3) ** 2, self._drift_since(known.last, ekf.scale)
+        variances = ((jacobian @ ekf.covariance) * jacobian).sum(1) + noise
+        # The drift is reckoned from the pose itself, so it must not excuse the pose.
+        outcome = self._judged(residual, variances, np.repeat(self.alignment.model.tolerated, 3))
+        if outcome.fused:
+            surprises = residual**2 / (variances + drift)
+            if not self.visual:
+                excess = np.minimum(surprises.reshape(2, 3).mean(1), tuning.MAX_MISFIT) - tuning.WANTED_SURPRISE
+                jitter = np.clip(jitter * np.exp(tuning.NOISE_GAIN * excess), tuning.JITTER.least, tuning.JITTER.most)
+            ekf.remember(replace(known, jitter=jitter))
+            # What the IMU cannot explain is the odometry's frame slipping, and is kept out of the biases and the scale.
+            slip = np.maximum(surprises - tuning.SIGNIFICANT**2, 0) * (variances + drift)
+            # The anchor goes to the predicted pose. A step that held the jitter would shrink the scale every time.
+            predicted = self.position - ekf.frame.rotation.T @ residual[3:] / ekf.scales
+            self._advance(ekf, predicted, drift + slip, scale_drift)
+            ekf.update(*self.linearise(ekf), noise)
+        return outcome
+
+    def linearise(self, ekf: Ekf) -> tuple[Array, Array]:
+        """The residual of the sensor's attitude and position, on NED axes, and its Jacobian."""
+        state, delay_s = ekf.state, ekf.values[ODOMETRY_DELAY]
+        lever = state.world_from_imu @ ekf.mount.position
+        angular_rate = state.world_from_imu @ (self.gyro - state.gyro_bias)
+        velocity = state.velocity + skew(angular_rate) @ lever
+        attitude = exp_so3(-delay_s * angular_rate) @ state.world_from_imu @ ekf.mount.rotation
+        position, seen = state.position + lever - delay_s * velocity, ekf.sensor_position(self.position)
+
+        jacobian = np.zeros((6, ekf.size))
+        jacobian[:3, ATTITUDE] = jacobian[3:, POSITION] = identity(3)
+        # Both sides rotate about the same point, so that a yaw of everything together stays unobservable.
+        jacobian[3:, ATTITUDE] = -skew(seen)
+        jacobian[:, FRAME_ROTATION], jacobian[:, FRAME_POSITION] = -jacobian[:, ATTITUDE], -jacobian[:, POSITION]
+        jacobian[3:, VELOCITY] = -delay_s * identity(3)
+        jacobian[:3, MOUNT_ROTATION] = jacobian[3:, MOUNT_POSITION] = state.world_from_imu
+        jacobian[3:, SCALES] = ekf.scale_jacobian(ekf.frame.position - position)
+        jacobian[:, ODOMETRY_DELAY] = -np.concatenate([angular_rate, velocity])
+        rotation = log_so3(ekf.frame.rotation @ self.odom_from_sensor @ attitude.T)
+        return np.concatenate([rotation, seen - position]), jacobian
+
+    def _drift_since(self, last: SegmentPose, scale: float) -> tuple[Array, float]:
+        """The variances of the frame's rotation and position, and that of the scale."""
+        moved, per_unit = math.dist(self.position, last.position), np.square(self.alignment.model.drift)
+        if self.visual is None:
+            rotated = math.hypot(*log_so3(last.odom_from_sensor.T @ self.odom_from_sensor))
+            variances = scale * moved * per_unit + rotated * np.square(tuning.EXTERNAL_DRIFT_PER_ROOT_RAD)
+            return np.repeat(variances[:2], 3), variances[2]
+        # `vo` drifts as its view is renewed, so by the depths flown. A near scene hides and warps its features.
+        depth_m = self.visual.depth_m
+        roughness = 1 + min(tuning.VO_NEAR_M / depth_m, 8)
+        tilt, yaw, position, of_scale = roughness * moved / depth_m * per_unit
+        return np.array([tilt, tilt, yaw, *[position * depth_m**2] * 3]), of_scale
+
+
+class OdometryAid(Aid):
+    def __init__(self, history: History) -> None:
+        super().__init__("odometry", history, "no frames")
+        self.alignment: Alignment | None = None  # of the segment that is attached
+        self.trail: deque[tuple[int, Poses]] = deque(maxlen=60)  # the latest poses. It is replaced with the frame.
+        self.restarts_ns: deque[int] = deque(maxlen=100)  # of an external odometry, until they are taken
+        self._last: AnyPose | None = None
+        self._segment = self._seeded_ns = 0
+        self._faulty_epoch = self._told_epoch = -1
 
     @property
-    def is_attached(self) -> bool:
-        running = self._journal.latest
-        attached = running.attachment.segment if running and running.attachment else None
-        return self._segment is not None and attached == self._segment.number
+    def is_external(self) -> bool:
+        return isinstance(self._last, ExternalPose)
 
-    def _begin_segment(self, time_ns: int) -> Segment:
-        number = next(self._around.segment_numbers)
-        monitor = Monitor(self._around.config.monitor, self._journal, time_ns - 1)
-        self._segment = Segment(number, monitor, GraphWindow(self._journal, number, time_ns))
-        return self._segment
+    def admit(self, pose: AnyPose) -> bool:
+        """Whether the pose is to be used. The segment ends if the pose is in a new frame, or the filter has stopped."""
+        last, ekf = self._last, self._history.latest
+        if not _is_finite(pose):
+            self.stop(pose.time_ns, "numerical fault")
+            return False
+        if not isinstance(pose, ExternalPose) and pose.epoch <= self._faulty_epoch:
+            return False
+        is_same_frame = last is not None and type(last) is type(pose) and last.epoch == pose.epoch
+        if not is_same_frame or (self.alignment and not (ekf and ekf.attachment)):
+            self._end_segment(pose.time_ns, is_restart=not is_same_frame)
+        if not self.trail or pose.time_ns > self.trail[-1][0]:
+            self.trail.append((pose.time_ns, Poses(_attitude_of(pose), pose.position)))
+        if last and self.alignment and pose.time_ns - last.time_ns < _shortest_interval_s(pose) * NS_PER_S:
+            return False
+        self._last = pose
+        return True
 
-    def _live_segment(self) -> Segment | None:
-        """None once the filter that held its frame has stopped."""
-        running = self._journal.latest
-        if running is None or running.attachment is None:
-            self._segment = None
-        return self._segment
+    def begin_segment(self, alignment: Alignment) -> None:
+        self.alignment, self._segment = alignment, self._segment + 1
 
-    def _fuse(self, segment: Segment, measurement: PoseMeasurement) -> Entry | Fault | None:
-        """The entry if the pose was fused, or the fault that it completed."""
-        entry = self._journal.insert(measurement)
-        if entry is None:
-            self.status.idle(measurement.time_ns, "vision is late")
+    def add(self, pose: AnyPose) -> Entry | None:
+        assert self.alignment
+        common = pose.time_ns, self.name, self._segment, self.alignment, pose.position, _attitude_of(pose)
+        if isinstance(pose, OdometryPose):
+            return self.insert(VioPose(*common, pose), "vision is late")
+        visual = pose if isinstance(pose, VisualPose) else None
+        return self.insert(SensorPose(*common, self._history.imu.gyro_at(pose.time_ns), visual), "vision is late")
+
+    def fail(self, time_ns: int, reason: str) -> None:
+        """`vio` and `vo` are told to restart. An external odometry cannot be, so it is bootstrapped again."""
+        assert self._last
+        self._faulty_epoch = self._faulty_epoch if self.is_external else self._last.epoch
+        self._end_segment(time_ns, is_restart=True)
+        self.stop(time_ns, reason)
+
+    def take_seed(self) -> OdometrySeed | None:
+        """The state for the vision tier to start from. It is repeated, so that a lost one does no harm."""
+        now_ns, ekf, faulty_epoch = self._history.imu.newest_ns, self._history.latest, self._faulty_epoch
+        is_due = now_ns - self._seeded_ns >= tuning.STEP_S * NS_PER_S or faulty_epoch != self._told_epoch
+        if self.is_external or not is_due:
             return None
-        self.status.statistic = entry.outcome.statistic
-        fault, self.test_shares = segment.monitor.judge(entry, self._around.north.is_confirmed), segment.monitor.shares
-        if fault:
-            self._take_back(fault)
-            return fault
-        if not entry.outcome.fused:
-            self.status.enter(Phase.REJECTED, entry.time_ns, "vision contradicts the IMU")
+        # `vio` needs none while it is fused, but `vo` does, as it may hand over.
+        is_vio = self.alignment is not None and self.alignment.model is tuning.VIO
+        if is_vio and ekf and ekf.status(self.name).age_s(now_ns) <= tuning.STEP_S:
             return None
-        self.status.enter(Phase.FUSING, entry.time_ns)
-        self.scale, self._around.starter.last_good = entry.after.scale, entry.after
-        with suppress(*NUMERICAL_ERRORS):  # the filter can do without a second opinion
-            segment.graph.update(entry.time_ns)
-        return entry
+        self._seeded_ns, self._told_epoch = now_ns, faulty_epoch
+        # Frames come late, and a state can only be propagated forward.
+        if ekf := self._history.before(now_ns - round(tuning.TICK_S * NS_PER_S)):
+            state, covariance = ekf.state, ekf.state.restated(ekf.covariance[INERTIAL, INERTIAL], as_plain=True)
+            motion = state.world_from_imu, state.velocity, state.gyro_bias, state.accel_bias
+            return OdometrySeed(state.time_ns, faulty_epoch, *motion, covariance)
+        # With no filter there is no state to give, but a failed epoch must still be ended.
+        zero, unknown = np.zeros(3), np.full((15, 15), np.inf)
+        is_awaited = self._last is not None and self._last.epoch == faulty_epoch
+        return OdometrySeed(now_ns, faulty_epoch, np.eye(3), zero, zero, zero, unknown) if is_awaited else None
 
-    def _take_back(self, fault: Fault) -> None:
-        assert self._segment
-        number, self._segment = self._segment.number, None
-        # Earlier segments too: the fault may be that of an odometry which has just handed over.
-        self._journal.take_back(
-            fault.onset_ns, lambda each: isinstance(each, OdometryMeasurement | Rescaling) and each.segment <= number
-        )
-        self._around.gps.reconsider(fault.onset_ns)
-        self._around.north.forget_course()
-        running, starter = self._journal.entries[-1].after, self._around.starter
-        # Only real aid makes a state good, or one fault after another would keep dead reckoning alive for ever.
-        aided = [
-            each.after
-            for each in self._journal.entries
-            if each.outcome.fused and isinstance(each.measurement, PoseMeasurement | Fix | PadFix)
-        ]
-        if aided or starter.last_good is None or starter.last_good.state.time_ns > fault.onset_ns:
-            starter.last_good = aided[-1] if aided else self._journal.entries[0].after
-        if running.attachment:
-            self.scale = running.scale
-        self.status.enter(Phase.STOPPED, fault.time_ns, f"failed the {fault.test} test")
-        self.status.fused_ns = min(self.status.fused_ns or fault.onset_ns, fault.onset_ns)
-        self.faults.append(fault)
-        self._around.events.append(
-            Event(fault.time_ns, "error", f"Odometry fault: {fault.test}, chi2 {fault.statistic:.3g}")
-        )
+    def _end_segment(self, time_ns: int, is_restart: bool) -> None:
+        if is_restart and self.alignment and self.is_external:
+            self.restarts_ns.append(time_ns)
+        self.alignment, self.trail = None, deque(maxlen=60)
+
+
+def _attitude_of(pose: AnyPose) -> Array:
+    if isinstance(pose, OdometryPose):
+        return pose.odom_from_imu
+    return pose.odom_from_camera if isinstance(pose, VisualPose) else pose.odom_from_sensor
+
+
+def _is_finite(pose: AnyPose) -> bool:
+    parts = [pose.position, *([pose.velocity, pose.deviations] if isinstance(pose, VisualPose) else [])]
+    parts += [pose.velocity, pose.covariance, pose.gyro_bias, pose.accel_bias] if isinstance(pose, OdometryPose) else []
+    return all(np.isfinite(each).all() for each in parts) and bool(abs(np.linalg.det(_attitude_of(pose)) - 1) < 0.01)
+
+
+def _shortest_interval_s(pose: AnyPose) -> float:
+    """Over a far scene a pose of `vo` jitters by much more than the IMU drifts between two, so fewer do as well."""
+    if isinstance(pose, VisualPose):
+        return tuning.STEP_S if pose.depth_m > 3 * tuning.VO_NEAR_M else tuning.SHORTEST_INTERVAL_S
+    return tuning.SHORTEST_INTERVAL_S / 2 if isinstance(pose, ExternalPose) else 0.0

@@ -3,158 +3,149 @@
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from companion.config.schema import OdometryConfig
+from companion.failures import reason_for
 from companion.geometry.poses import Poses
-from companion.geometry.rotations import about_z, apply, level_from_down, log_so3, yaw_between
-from companion.inertial.buffer import ImuBuffer
+from companion.geometry.rotations import about_z, apply, level_from_down, log_so3, matrix_from_euler, yaw_between
+from companion.inertial.preintegration import Interval
 from companion.inertial.state import GYRO_BIAS, VELOCITY, InertialState
-from companion.navigation.aids.gps_model import Fix
+from companion.navigation import tuning
+from companion.navigation.aids.base import FirstState
+from companion.navigation.aids.gps import Fix
+from companion.navigation.aids.odometry import Alignment
 from companion.navigation.alignment.linear import LinearAlignment, LinearFit
-from companion.navigation.alignment.preintegration import Interval
-from companion.navigation.alignment.refinement import Refinement, Similarity
-from companion.navigation.alignment.rotation import Belief, RotationFit, align_rotation
-from companion.navigation.alignment.spline import GpsTrack
-from companion.navigation.filter import NUMERICAL_ERRORS, NavigationFilter
+from companion.navigation.alignment.rotation import Prior, RotationFit, align_rotation
+from companion.navigation.alignment.spline import GpsTrack, Refinement, Similarity
+from companion.navigation.ekf import Ekf
+from companion.navigation.history import History
 from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array, ExternalPose
 
-_KEYFRAME_NS, _LONGEST_GAP_NS = 19 * NS_PER_S // 100, NS_PER_S
-_KEYFRAMES = 50
-_SHORTEST_S, _SHORT_WINDOW_S = 2.0, 3.0
-_MAX_IMU_GAP_S = 0.2
-_GYRO_BIAS = Belief(np.zeros(3), 0.1)
-_UNKNOWN_LEVER = Belief(np.zeros(3), 0.1)
-_MOUNT_KNOWN_TO, _MOUNT_CONTRADICTED_BEYOND = math.radians(5), math.radians(20)
-_MAX_ROTATION_MISFIT = math.radians(2)
-_SCALE_KNOWN_TO = 0.12
-_YAW_KNOWN_TO = math.radians(8)
-_MAX_MISFIT = 3.0
-_MAX_GRAVITY_MISMATCH = 0.8
-_MAX_EXTRA_CHI_SQUARE = 12.0
-_SPEED_FLOOR = 0.07
-# An aircraft that does not turn hides the mounting. Then these are tried: the body itself, and a camera looking ahead.
-_USUAL_MOUNTS = np.eye(3), np.array([[0.0, 0, 1], [1, 0, 0], [0, 1, 0]])
-_GUESS_AFTER_S, _GUESS_DEVIATION, _GUESS_AGREES_WITHIN = 4.0, math.radians(8), math.radians(20)
-
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Hints:
+class _Priors:
     """What the config or an earlier segment says. The data overrule it."""
 
-    mounting: Belief | None = None
-    lever: Belief | None = None
-    scale: float | None = None
-    scale_deviation: float = 0.0
-    has_failed: bool = False  # so a pose that repeats exactly is frozen, and not just at rest
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Alignment:
-    state: InertialState  # at the last pose, in a level frame
-    yaw_deviation: float | None  # of that frame from NED, if the GPS has shown it
-    scale: float
-    scale_deviation: float
-    mount: Poses
-    mount_deviations: Array
+    mounting: Array | None
+    lever: Array | None
+    scale: float | None
+    scale_deviation: float = tuning.KNOWN_SCALE_DEVIATION
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class _Keyframe:
     pose: ExternalPose
     interval: Interval  # from the one before
-    navigation: NavigationFilter | None
+    navigation: Ekf | None
 
 
 class Bootstrap:
-    def __init__(self, imu: ImuBuffer, hints: Hints) -> None:
-        self.waiting_for = "odometry has not moved enough"
-        self._imu, self._hints = imu, hints
-        self._keyframes: deque[_Keyframe] = deque(maxlen=_KEYFRAMES)
-        self._attempts = 0
+    def __init__(self, config: OdometryConfig, imu_from_sensor: Array | None, history: History) -> None:
+        mounting, lever = (None, None) if imu_from_sensor is None else (imu_from_sensor[:3, :3], imu_from_sensor[:3, 3])
+        self._priors = _Priors(
+            matrix_from_euler(*np.radians(config.sensor_rotation_deg)) if config.sensor_rotation_deg else mounting,
+            np.array(config.sensor_position_m) if config.sensor_position_m else lever,
+            config.scale,
+        )
+        self._config, self._history = config, history
+        self._keyframes: deque[_Keyframe] = deque(maxlen=round(tuning.BOOTSTRAP_WINDOWS_S[-1] / tuning.STEP_S))
+        self._frame: object = None
+        self._attempts, self._waiting_for = 0, ""
 
-    def wants(self, pose: ExternalPose) -> bool:
-        return not self._keyframes or pose.time_ns - self._keyframes[-1].pose.time_ns >= _KEYFRAME_NS
-
-    def add(self, pose: ExternalPose, navigation: NavigationFilter | None, fixes: Sequence[Fix]) -> Alignment | None:
-        """`navigation` is the filter at the pose's time, if one runs."""
+    def add(self, pose: ExternalPose, frame: object, fixes: Sequence[Fix], has_failed: bool) -> Alignment | str:
+        """The alignment, or what is still missing. `frame` is another object whenever the odometry's frame may be."""
+        if frame is not self._frame:
+            self._begin(frame)
+        imu, now_ns = self._history.imu, pose.time_ns
         since_ns = self._keyframes[-1].pose.time_ns if self._keyframes else 0
-        if (
-            pose.time_ns - since_ns > _LONGEST_GAP_NS
-            or self._imu.longest_gap_s(since_ns, pose.time_ns) > _MAX_IMU_GAP_S
-        ):
+        if now_ns - since_ns < tuning.STEP_S * NS_PER_S:
+            return self._waiting_for
+        if now_ns - since_ns > NS_PER_S or imu.longest_gap_s(since_ns, now_ns) > tuning.MAX_PREINTEGRATED_GAP_S:
             self._keyframes.clear()
-            since_ns = pose.time_ns - 1000
-        self._keyframes.append(_Keyframe(pose, Interval.of(self._imu.span(since_ns, pose.time_ns)), navigation))
-        # The whole window sees most, but the latest part is rid of a fault sooner. They take turns, to spare the CPU.
+            since_ns = now_ns - 1000
+        interval = Interval.of(imu.span(since_ns, now_ns))
+        self._keyframes.append(_Keyframe(pose, interval, self._history.predicted(now_ns)))
+        # The whole window shows most, but its latest part is rid of a fault sooner. They alternate, to spare the CPU.
         self._attempts += 1
-        oldest_ns = pose.time_ns - _SHORT_WINDOW_S * NS_PER_S if self._attempts % 2 else 0
+        shortest_s, short_s, _ = tuning.BOOTSTRAP_WINDOWS_S
+        oldest_ns = now_ns - short_s * NS_PER_S if self._attempts % 2 else 0
         window = [each for each in self._keyframes if each.pose.time_ns >= oldest_ns]
-        if pose.time_ns - window[0].pose.time_ns < _SHORTEST_S * NS_PER_S:
-            return None
-        attempt = _Attempt(window, GpsTrack.at([each.pose.time_ns for each in window], fixes), self._hints)
+        if now_ns - window[0].pose.time_ns < shortest_s * NS_PER_S:
+            return self._waiting_for
+        # After a fault, a pose that repeats exactly is frozen, and not just at rest.
+        is_frozen = has_failed and not np.diff([each.pose.position for each in window], axis=0).any(axis=1).all()
+        track = GpsTrack.at([each.pose.time_ns for each in window], fixes, self._history.last_known)
         try:
-            result = attempt.run()
-        except NUMERICAL_ERRORS:
-            result = "numerical fault"
-        if isinstance(result, str):
-            self.waiting_for = result
-            return None
+            result = _Attempt(window, track, replace(self._priors, scale=None) if is_frozen else self._priors).run()
+        except Exception as error:  # the filter goes on without the odometry
+            result = reason_for(error)
+        self._waiting_for = result if isinstance(result, str) else ""
         return result
+
+    def _begin(self, frame: object) -> None:
+        """The sensor stays where it was, and the scale may."""
+        self._keyframes.clear()
+        self._frame, self._attempts, self._waiting_for = frame, 0, "odometry has not moved enough"
+        if (ekf := self._history.last_known) and ekf.attachment:
+            self._priors = replace(self._priors, mounting=ekf.mount.rotation, lever=ekf.mount.position)
+            if self._config.scale is None:
+                self._priors = replace(self._priors, scale=ekf.scale, scale_deviation=tuning.UNCHECKED_SCALE_ERROR)
 
 
 class _Attempt:
-    def __init__(self, window: Sequence[_Keyframe], track: GpsTrack | None, hints: Hints) -> None:
-        self._window, self._track, self._hints = window, track, hints
+    def __init__(self, window: Sequence[_Keyframe], track: GpsTrack | None, priors: _Priors) -> None:
+        self._window, self._track, self._priors = window, track, priors
         self._positions = np.array([each.pose.position for each in window])
         self._rotations = np.array([each.pose.odom_from_sensor for each in window])
         self._intervals = [each.interval for each in window[1:]]
         self._navigation = window[-1].navigation
 
     def run(self) -> Alignment | str:
-        """The alignment, or what is still missing."""
         result: Alignment | str = "odometry has not turned enough"
         for rotation, is_guess in self._mountings():
-            if rotation.misfit > _MAX_ROTATION_MISFIT:
+            if rotation.misfit > tuning.ATTITUDE_SETTLED_RAD:
                 result = "odometry contradicts the gyro"
             elif isinstance(result := self._align(rotation, is_guess), Alignment):
                 break
         return result
 
     def _mountings(self) -> Iterator[tuple[RotationFit, bool]]:
-        bias, hint = _GYRO_BIAS, self._hints.mounting
+        """Each with whether it is a guess."""
+        bias, known = Prior(np.zeros(3), tuning.UNKNOWN_GYRO_BIAS_RAD_S), self._priors.mounting
         if self._navigation:
             deviation = math.sqrt(self._navigation.covariance.diagonal()[GYRO_BIAS].max())
-            bias = Belief(self._navigation.state.gyro_bias, 2 * deviation + 0.002)
+            bias = Prior(self._navigation.state.gyro_bias, 2 * deviation + 0.002)
         free = align_rotation(self._rotations, self._intervals, bias, None)
-        is_shown = free.deviation < _MOUNT_KNOWN_TO
-        if hint and not (is_shown and _angle(free.imu_from_sensor, hint.value) > _MOUNT_CONTRADICTED_BEYOND):
-            yield align_rotation(self._rotations, self._intervals, bias, hint), False
+        is_shown = free.deviation < tuning.HEADING_KNOWN_TO_RAD
+        if known is not None and not (is_shown and _angle(free.imu_from_sensor, known) > tuning.MOUNT_MISMATCH_RAD):
+            yield align_rotation(self._rotations, self._intervals, bias, Prior(known, tuning.STATED_MOUNT[0])), False
         elif is_shown:
             yield free, False
-        elif self._navigation and sum(each.duration_s for each in self._intervals) > _GUESS_AFTER_S:
-            for mount in _USUAL_MOUNTS:
-                guess = align_rotation(self._rotations, self._intervals, bias, Belief(mount, _GUESS_DEVIATION))
+        elif self._navigation and sum(each.duration_s for each in self._intervals) > tuning.BOOTSTRAP_WINDOWS_S[1] + 1:
+            # An aircraft that does not turn hides the mounting. The body's own axes and a forward camera's are tried.
+            for mount in np.eye(3), np.eye(3)[[2, 0, 1]]:
+                guess = align_rotation(self._rotations, self._intervals, bias, Prior(mount, tuning.ROUGH_HEADING_RAD))
                 if guess.misfit < 1.2 * free.misfit:
                     yield guess, True
 
     def _align(self, rotation: RotationFit, is_guess: bool) -> Alignment | str:
-        lever = self._hints.lever or _UNKNOWN_LEVER
+        known = self._priors.lever
+        lever = Prior(np.zeros(3), tuning.UNKNOWN_LEVER_M) if known is None else Prior(known, tuning.STATED_MOUNT[1])
         linear = LinearAlignment(self._positions, self._intervals, rotation, lever)
         self._add_navigation(linear)
         fit = linear.solve()
         similarity = self._refine(rotation, fit)
-        if similarity and self._track:
-            linear.add_gps(self._track, similarity.ned_from_odom)
-            fit = linear.solve()
         scale, deviation = self._scale(linear, fit, similarity)
         if scale is None:
             return "odometry has not moved enough"
         fit = linear.solve(scale)
-        if fit.misfit > _MAX_MISFIT or abs(np.linalg.norm(fit.gravity) - STANDARD_GRAVITY) > _MAX_GRAVITY_MISMATCH:
+        gravity_error = abs(np.linalg.norm(fit.gravity) - STANDARD_GRAVITY)
+        if fit.misfit > tuning.MAX_MISFIT or gravity_error > tuning.SIGNIFICANT * tuning.GRAVITY_ERROR_M_S2:
             return "odometry contradicts the IMU"
-        if similarity and similarity.yaw_deviation > _YAW_KNOWN_TO:
+        if similarity and similarity.yaw_deviation > tuning.ROUGH_HEADING_RAD:
             similarity = None
         if is_guess and not (similarity and self._agrees_with_navigation(similarity, rotation)):
             return "odometry has not turned enough"
@@ -162,25 +153,20 @@ class _Attempt:
         if similarity:
             level = about_z(yaw_between(similarity.ned_from_odom, level)) @ level
         attitude, time_ns = level @ rotation.attitudes[-1], self._window[-1].pose.time_ns
-        return Alignment(
-            InertialState(time_ns, attitude, level @ fit.velocity, np.zeros(3), rotation.gyro_bias, fit.accel_bias),
-            similarity.yaw_deviation if similarity else None,
-            scale,
-            deviation,
-            Poses(rotation.imu_from_sensor, fit.lever),
-            np.repeat([1.5 * rotation.deviation, lever.deviation], 3),
-        )
+        state = InertialState(time_ns, attitude, level @ fit.velocity, np.zeros(3), rotation.gyro_bias, fit.accel_bias)
+        speed, yaw = 0.1 + deviation * math.hypot(*fit.velocity), similarity.yaw_deviation if similarity else None
+        first = FirstState(state, tuning.ATTITUDE_DEVIATION_RAD, speed, yaw)
+        of_mount = np.repeat([tuning.CORRELATED_FIT_FACTOR * rotation.deviation, lever.deviation], 3)
+        return Alignment(tuning.EXTERNAL, first, scale, deviation, Poses(rotation.imu_from_sensor, fit.lever), of_mount)
 
     def _add_navigation(self, linear: LinearAlignment) -> None:
         known = [(index, each.navigation) for index, each in enumerate(self._window) if each.navigation]
         if known:
             linear.add_attitude(known[-1][0], known[-1][1].state.world_from_imu)
         # Few, as the filter's errors last for seconds.
-        for index, running in known[:: max(len(known) // 2, 4)]:
-            state = running.state
-            variance = state.plain_covariance(running.covariance).diagonal()[VELOCITY].max()
-            deviation = math.sqrt(2 * variance + _SPEED_FLOOR**2)
-            linear.add_velocity(index, Belief(state.world_from_imu.T @ state.velocity, deviation))
+        for index, ekf in known[:: max(len(known) // 2, 4)]:
+            deviation = math.sqrt(2 * ekf.plain_variances(VELOCITY).max() + 2 * tuning.GPS_SPEED_M_S.least**2)
+            linear.add_velocity(index, Prior(ekf.state.world_from_imu.T @ ekf.state.velocity, deviation))
 
     def _refine(self, rotation: RotationFit, fit: LinearFit) -> Similarity | None:
         """None also for a GPS that does not fit, as the IMU may still do."""
@@ -189,32 +175,28 @@ class _Attempt:
         covered = self._track.covered
         antennas = apply(rotation.attitudes[covered], self._track.antenna - fit.lever)
         similarity = Refinement(self._positions[covered], antennas, self._track, level_from_down(fit.gravity)).solve()
-        return similarity if similarity and similarity.misfit < _MAX_MISFIT else None
+        return similarity if similarity and similarity.misfit < tuning.MAX_MISFIT else None
 
     def _scale(
         self, linear: LinearAlignment, fit: LinearFit, similarity: Similarity | None
     ) -> tuple[float | None, float]:
         routes: list[LinearFit | Similarity] = [fit, similarity] if similarity else [fit]
-        if shown := [route for route in routes if route.scale_deviation < _SCALE_KNOWN_TO]:
-            weights = [route.scale_deviation**-2 for route in shown]
-            scale = math.exp(np.average([math.log(route.scale) for route in shown], weights=weights))
-            # Both have used the GPS, so together they are no surer than the better.
-            return scale, 1.5 * min(route.scale_deviation for route in shown) + 0.01
-        hint = self._hints.scale
-        if hint is None or (self._hints.has_failed and self._is_frozen()):
+        # The filter's velocity holds the same fixes as the spline, so only the better route counts.
+        best = min(routes, key=lambda route: route.scale_deviation)
+        if best.scale_deviation < tuning.BOOTSTRAP_SCALE_KNOWN_TO:
+            return best.scale, tuning.CORRELATED_FIT_FACTOR * best.scale_deviation + 0.01
+        if (known := self._priors.scale) is None:
             return None, 0.0
         least = min(fit.chi_square, linear.solve(0.0).chi_square)
-        is_refuted = linear.solve(hint).chi_square > least + _MAX_EXTRA_CHI_SQUARE
-        is_refuted |= fit.scale_deviation < 1 and abs(math.log(fit.scale / hint)) > 3 * fit.scale_deviation
-        return (None, 0.0) if is_refuted else (hint, self._hints.scale_deviation)
-
-    def _is_frozen(self) -> bool:
-        return not np.diff(self._positions, axis=0).any(axis=1).all()
+        is_refuted = linear.solve(known).chi_square > least + tuning.GATE_1D
+        if fit.scale_deviation < 1:
+            is_refuted |= abs(math.log(fit.scale / known)) > tuning.SIGNIFICANT * fit.scale_deviation
+        return (None, 0.0) if is_refuted else (known, self._priors.scale_deviation)
 
     def _agrees_with_navigation(self, similarity: Similarity, rotation: RotationFit) -> bool:
         assert self._navigation
         attitude = similarity.ned_from_odom @ rotation.attitudes[-1]
-        return _angle(attitude, self._navigation.state.world_from_imu) < _GUESS_AGREES_WITHIN
+        return _angle(attitude, self._navigation.state.world_from_imu) < tuning.MOUNT_MISMATCH_RAD
 
 
 def _angle(a: Array, b: Array) -> float:

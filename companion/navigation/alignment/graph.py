@@ -1,186 +1,231 @@
-"""Builds the pose graph of some keyframes."""
+"""The pose graph of Dai et al. (2020): keyframes picked from the filter's history, and the factors between them.
 
-from collections.abc import Sequence
+Each keyframe has a pose, a scale, a GPS bias and a baro bias. The odometry gives the steps, or else the IMU.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
-from companion.geometry.rotations import log_so3
-from companion.navigation.aids.attitude import DEVIATION, Attitude
-from companion.navigation.aids.baro import Height, walk_variance
-from companion.navigation.aids.gps_model import Fix
-from companion.navigation.aids.gps_noise import CORRELATION_S
-from companion.navigation.alignment import factors
-from companion.navigation.alignment.factors import Indices, Unknowns, columns_of
-from companion.navigation.alignment.keyframes import Keyframe, Keyframes, PadReading, Reading
-from companion.navigation.alignment.solver import Solver
-from companion.navigation.filter import NavigationFilter
-from companion.navigation.layout import COMPASS_BIAS, EARTH, GPS_LATENCY
+from companion.geometry.rotations import exp_so3, log_so3
+from companion.inertial.state import VELOCITY
+from companion.navigation import ekf as states
+from companion.navigation import tuning
+from companion.navigation.aids.baro import BaroState, Height
+from companion.navigation.aids.gps import Fix, GpsState
+from companion.navigation.aids.heading import Attitude
+from companion.navigation.aids.odometry import OdometryState, SegmentPose, SensorPose
+from companion.navigation.aids.pad import PadView
+from companion.navigation.alignment import solver
+from companion.navigation.alignment.solver import Attitudes, Indices, Solver, Steps, Sums, Unknowns, columns_of
+from companion.navigation.ekf import DeadReckoning, Ekf
+from companion.navigation.history import Entry
 from drivers.samples import NS_PER_S, Array
 
-_LOOSE = 100.0
-_MOST_CARRIED_BACK = 0.95
-_FILTER_ATTITUDE_DEVIATIONS = np.array([0.02, 0.02, 3.0])
-_FILTER_SPEED_ERRORS_LAST_S, _FILTER_SCALE_ERRORS_LAST_S = 2.0, 30.0
-_YAW_BIAS_DEVIATION, _LATENCY_DEVIATION_S = 0.1, 0.05
-_FROZEN_M, _FROZEN_RAD = 1e-4, 0.05
+
+class KeyPose:
+    """An odometry pose, restated for the IMU at the keyframe's time."""
+
+    def __init__(self, pose: SegmentPose, ekf: Ekf) -> None:
+        self.segment, self.position = pose.segment, pose.position  # the sensor's, in the odometry's units
+        self.odom_from_imu, self.lever = pose.odom_from_sensor @ ekf.mount.rotation.T, ekf.mount.position
+        if isinstance(pose, SensorPose):
+            delay_s, state = ekf.values[states.ODOMETRY_DELAY], ekf.state
+            self.odom_from_imu = self.odom_from_imu @ exp_so3(delay_s * (pose.gyro - state.gyro_bias))
+            self.lever = self.lever - delay_s * state.world_from_imu.T @ state.velocity
+        self.axis_scales = ekf.scales / ekf.scale
+        self.drift, self.jitter = ekf.recall(OdometryState).drift, ekf.recall(OdometryState).jitter
+
+
+class Keyframe:
+    """The little that the graph needs of a filter, as a whole flight of them is kept for the smoother."""
+
+    def __init__(self, ekf: Ekf, odometry: KeyPose | None) -> None:
+        self.time_ns, self.odometry = ekf.state.time_ns, odometry
+        self.resets, self.reckoned = ekf.resets, ekf.dead_reckoning
+        self.attitude, self.position, self.velocity = ekf.state.world_from_imu, ekf.position, ekf.state.velocity
+        self.speed_variance = ekf.plain_variances(VELOCITY).max()
+        self.log_scale, self.baro_walked = ekf.values[states.SCALE], ekf.recall(BaroState).walked
+        # While there is GPS, the graph finds the scale from the same fixes, so the filter's must not count.
+        self.scale_variance = np.inf if ekf.has_gps else ekf.covariance[states.SCALE, states.SCALE] or np.inf
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Reading:
+    time_ns: int
+    reckoned: DeadReckoning
+    values: tuple[Array | float, ...]  # what the sensor says of the IMU, and how well
+
+
+class Keyframes:
+    def __init__(self, spacing_s: float) -> None:
+        self.frames: list[Keyframe] = []
+        self.readings: dict[str, list[Reading]] = defaultdict(list)  # by kind
+        self._spacing_s = spacing_s
+
+    def add(self, entry: Entry) -> None:
+        self._add_readings(entry)
+        pose = entry.measurement if isinstance(entry.measurement, SegmentPose) and entry.outcome.fused else None
+        # The odometry is given a moment to make the next keyframe, before any other measurement does.
+        wait_s = self._spacing_s + tuning.STEP_S * bool(self.frames and self.frames[-1].odometry and not pose)
+        if not self.frames or entry.time_ns - self.frames[-1].time_ns >= wait_s * NS_PER_S:
+            self.frames.append(Keyframe(entry.after, KeyPose(pose, entry.after) if pose else None))
+
+    def keep_last(self, count: int) -> None:
+        del self.frames[:-count]
+        for readings in self.readings.values():
+            readings[:] = [each for each in readings if each.time_ns >= self.frames[0].time_ns]
+
+    def _add_readings(self, entry: Entry) -> None:
+        def note(kind: str, *values: Array | float) -> None:
+            self.readings[kind].append(Reading(entry.time_ns, ekf.dead_reckoning, values))
+
+        measurement, ekf = entry.measurement, entry.after
+        if isinstance(measurement, Attitude) and (entry.outcome.fused or entry.outcome.reason == "not needed"):
+            note("attitude", measurement.ned_from_imu)
+        elif not entry.outcome.fused:
+            return
+        elif isinstance(measurement, Height):
+            note("height", measurement.down_m, measurement.deviation(ekf))
+        elif isinstance(measurement, Fix):
+            residual, errors, gps = measurement.linearise(ekf)[0], measurement.errors(ekf), ekf.recall(GpsState)
+            if gps.tied_ns == entry.time_ns:
+                self.readings["fix"].clear()
+            # The origin and the latency are put in later, as the filter's last values are its best.
+            position = residual[:3] + ekf.position + ekf.values[states.EARTH] + ekf.values[states.GPS_BIAS]
+            velocity = ekf.state.velocity
+            note("fix", position - velocity * ekf.values[states.GPS_LATENCY], velocity, errors.white, errors.wander)
+            if gps.velocity_is_fused:
+                offset = velocity + residual[3:] - ekf.dead_reckoning.velocity
+                note("velocity", offset, errors.speed * np.sqrt(errors.speed_samples))
+        elif isinstance(measurement, PadView) and (landmark := ekf.landmark_of(measurement.number)):
+            seen, _, noise = measurement.expect(ekf)
+            on_pad = (ekf.state.position - seen.position) @ landmark.pose.rotation
+            note(f"pad {landmark.pad}", on_pad, noise[1:, 1:].trace() ** 0.5)
 
 
 class PoseGraph(Solver):
-    def __init__(self, keyframes: Keyframes, running: NavigationFilter, scale_unrest: float = 1.0) -> None:
-        """`running` is the latest filter. `scale_unrest` multiplies the variance of the scale's walk."""
-        self._frames = frames = keyframes.frames
+    def __init__(self, keyframes: Keyframes, ekf: Ekf, scale_walk_factor: float = 1.0) -> None:
+        """`ekf` is the latest filter. `scale_walk_factor` multiplies the deviation of the scale's walk."""
+        self._frames, self._readings = frames, _ = keyframes.frames, keyframes.readings
         self._times_s = np.array([each.time_ns - frames[0].time_ns for each in frames]) / NS_PER_S
-        self._all, self._earth = np.arange(len(frames)), running.values[EARTH]
-        shared = running.values[[COMPASS_BIAS, GPS_LATENCY]]
-        filtered = np.zeros((len(frames), factors.PER_KEYFRAME))
-        attitudes = np.array([each.attitude for each in frames])
-        filtered[:, factors.ATTITUDE] = log_so3(attitudes)
-        filtered[:, factors.POSITION] = [each.position for each in frames]
-        filtered[:, factors.SCALE] = [[each.log_scale] for each in frames]
-        first = [row if each.solution is None else each.solution for each, row in zip(frames, filtered, strict=True)]
-        super().__init__(Unknowns(np.append(first, shared)), [])
-        plain = columns_of(self._all, slice(factors.POSITION.start, factors.PER_KEYFRAME)).ravel()
-        ends = len(self.unknowns.vector) + np.array([factors.YAW_BIAS, factors.GPS_LATENCY])
+        self._all, attitudes = np.arange(len(frames)), np.array([each.attitude for each in frames])
+        filtered = np.zeros((len(frames), solver.PER_KEYFRAME))
+        filtered[:, solver.ATTITUDE] = log_so3(attitudes)
+        filtered[:, solver.POSITION] = [each.position for each in frames]
+        filtered[:, solver.SCALE] = [[each.log_scale] for each in frames]
+        plain = columns_of(self._all, slice(solver.POSITION.start, solver.PER_KEYFRAME))
+        compass_bias = ekf.values[states.COMPASS_BIAS]
+        super().__init__(Unknowns(np.append(filtered, compass_bias)), [])
         self.factors += [
-            # The filter's tilt stands for the accelerometer. The loose rest only keeps the graph solvable.
-            factors.Attitudes(self._all, attitudes, _FILTER_ATTITUDE_DEVIATIONS, has_yaw_bias=False),
-            factors.Priors(plain, filtered.ravel()[plain], np.full(len(plain), _LOOSE)),
-            factors.Priors(ends, shared, np.array([_YAW_BIAS_DEVIATION, _LATENCY_DEVIATION_S])),
+            # The filter's tilt stands for the accelerometer. The loose priors only keep the graph solvable.
+            Attitudes(self._all, attitudes, np.array([tuning.ATTITUDE_DEVIATION_RAD / 2] * 2 + [np.pi])),
+            Sums([(1.0, plain)], filtered.ravel()[plain], tuning.LOOSE),
+            Sums([(1.0, np.array([[filtered.size]]))], compass_bias, tuning.HEADING_KNOWN_TO_RAD),
         ]
-        self._add_steps(scale_unrest)
-        self._add_fixes([each for each in keyframes.readings if isinstance(each.measurement, Fix)])
-        self._add_heights([each for each in keyframes.readings if isinstance(each.measurement, Height)])
-        self._add_attitudes([each for each in keyframes.readings if isinstance(each.measurement, Attitude)])
+        steps = zip(*map(_step, pairwise(frames), pairwise(_velocity_offsets(frames))), strict=True)
+        rotations, shifts, is_scaled, levers, variances = map(np.array, steps)
+        deviations = np.sqrt(variances)
+        self.factors.append(Steps(rotations, shifts, is_scaled, levers, np.repeat(deviations[:, :2], 3, axis=1)))
+        self._add_walk(solver.SCALE, 1.0, np.minimum(deviations[:, 2:] * scale_walk_factor, tuning.LOOSE))
+        self._add_gps(ekf)
+        self._add_baro_and_attitude()
 
     def freeze_first(self) -> None:
-        """The oldest keyframe stands for all before it. Its attitude keeps some play, or no heading could be mended."""
-        first = self._all[:1]
-        columns = columns_of(first, factors.POSITION)[0]
-        self.factors.append(factors.Priors(columns, self.unknowns.vector[columns], np.full(3, _FROZEN_M)))
-        self.factors.append(factors.Attitudes(first, self.unknowns.attitudes(first), np.array(_FROZEN_RAD), False))
+        """The oldest keyframe stands for all before it. Its attitude keeps some play, so that the heading can move."""
+        self._add_prior(self._all[:1], solver.POSITION, self._frames[0].position, 1e-4)
+        self.factors.append(Attitudes(self._all[:1], self._frames[0].attitude[None], tuning.COMPASS_DEVIATION_RAD))
 
-    def lean_on_filter_scale(self) -> None:
-        """The graph has no accelerometer, so where there is no GPS only the filter knows the scale."""
-        shared_by = _FILTER_SCALE_ERRORS_LAST_S / np.median(np.diff(self._times_s))
-        values, variances = np.array([(each.log_scale, each.scale_variance or 1.0) for each in self._frames]).T
-        columns = columns_of(self._all, factors.SCALE)[:, 0]
-        self.factors.append(factors.Priors(columns, values, np.sqrt(variances * shared_by)))
+    def add_scale_and_pads(self, ekf: Ekf) -> None:
+        """The graph has no accelerometer, so without GPS it takes the filter's scale. It takes its pads too."""
+        shared_by = tuning.SCALE_ERROR_LASTS_S / np.median(np.diff(self._times_s))
+        deviations = np.sqrt([[each.scale_variance * shared_by] for each in self._frames])
+        self._add_prior(self._all, solver.SCALE, np.array([[each.log_scale] for each in self._frames]), deviations)
+        for landmark in ekf.landmarks:
+            if found := self._nearest(f"pad {landmark.pad}"):
+                rows, shifts, _, (on_pad, deviations) = found
+                places = ekf.centre + landmark.pose.position + on_pad @ landmark.pose.rotation.T
+                self._add_prior(rows, solver.POSITION, places - shifts, deviations[:, None])
 
-    def tie_to_pads(self, readings: Sequence[PadReading], running: NavigationFilter) -> None:
-        """Each pad is taken to be where the filter last had it."""
-        last = {(each.first_state, each.mapped_ns): each.pose for each in running.landmarks}
-        pairs = [(each, last.get((each.landmark.first_state, each.landmark.mapped_ns))) for each in readings]
-        if known := [(each, pad) for each, pad in pairs if pad]:
-            rows, shifts, _ = self._from_nearest([each for each, _ in known])
-            places = running.centre + np.array([pad.position + pad.rotation @ each.from_pad for each, pad in known])
-            deviations = np.repeat([each.deviation for each, _ in known], 3)
-            columns = columns_of(rows, factors.POSITION).ravel()
-            self.factors.append(factors.Priors(columns, (places - shifts).ravel(), deviations))
+    def _add_gps(self, ekf: Ekf) -> None:
+        if found := self._nearest("fix"):
+            rows, shifts, _, (positions, velocities, white, wander) = found
+            positions = positions + velocities * ekf.values[states.GPS_LATENCY] - ekf.values[states.EARTH] - shifts
+            terms = [(1.0, columns_of(rows, part)) for part in (solver.POSITION, solver.GPS_BIAS)]
+            self.factors.append(Sums(terms, positions, white, is_robust=True))
+            wander = wander[np.minimum(rows.searchsorted(self._all), len(rows) - 1)]
+            kept = np.exp(-np.diff(self._times_s) / tuning.GPS_CORRELATION_S)[:, None]
+            self._add_walk(solver.GPS_BIAS, kept, wander[1:] * np.sqrt(1 - kept**2))
+            self._add_prior(self._all[:1], solver.GPS_BIAS, 0.0, wander[0])
+        if found := self._nearest("velocity"):
+            rows, _, _, (offsets, deviations) = found
+            rows = np.minimum(rows, len(self._frames) - 2)
+            durations_s = np.diff(self._times_s)[rows, None]
+            shifts = np.diff([each.reckoned.position for each in self._frames], axis=0)[rows] + offsets * durations_s
+            is_unknown = np.isnan(shifts) | (np.diff([each.resets for each in self._frames])[rows, None] != 0)
+            terms = [(-1.0, columns_of(rows, solver.POSITION)), (1.0, columns_of(rows + 1, solver.POSITION))]
+            deviations = np.where(is_unknown, np.inf, deviations * durations_s)
+            self.factors.append(Sums(terms, np.nan_to_num(shifts), deviations, is_robust=True))
 
-    def _add_steps(self, scale_unrest: float) -> None:
-        turns, shifts, is_scaled, levers, variances = map(
-            np.array, zip(*map(_step, pairwise(self._frames), pairwise(_smoothed_slips(self._frames))), strict=True)
-        )
-        deviations = np.sqrt(variances)
-        self.factors.append(factors.Steps(turns, shifts, is_scaled, levers, np.repeat(deviations[:, :2], 3, axis=1)))
-        walks = np.where(deviations[:, 2:] < _LOOSE, deviations[:, 2:] * np.sqrt(scale_unrest), _LOOSE)
-        self.factors.append(factors.Walks(factors.SCALE, np.ones_like(walks), walks))
+    def _add_baro_and_attitude(self) -> None:
+        if found := self._nearest("height"):
+            rows, shifts, _, (downs, deviations) = found
+            # From the first, as only changes count and the bias is to start near zero.
+            downs = downs - downs[0] + self._frames[rows[0]].position[2] - shifts[:, 2]
+            terms = [(1.0, columns_of(rows, solver.POSITION)[:, 2:]), (1.0, columns_of(rows, solver.BARO_BIAS))]
+            self.factors.append(Sums(terms, downs[:, None], deviations[:, None], is_robust=True))
+            walked = np.diff([each.baro_walked for each in self._frames]).clip(0) + 1e-4
+            self._add_walk(solver.BARO_BIAS, 1.0, np.sqrt(walked)[:, None])
+        if found := self._nearest("attitude"):
+            rows, _, rotations, (attitudes,) = found
+            attitudes = attitudes @ rotations.swapaxes(1, 2)
+            self.factors.append(Attitudes(rows, attitudes, 2 * tuning.ATTITUDE_DEVIATION_RAD, has_yaw_bias=True))
 
-    def _add_fixes(self, readings: Sequence[Reading]) -> None:
-        fixes = [each.measurement for each in readings if isinstance(each.measurement, Fix)]
-        if not fixes:
-            return
-        rows, shifts, turns = self._from_nearest(readings)
-        positions = np.array([fix.position for fix in fixes]) - self._earth - shifts
-        antennas = (turns @ np.array([fix.antenna for fix in fixes])[..., None])[..., 0]
-        velocities, latencies_s = (
-            np.array([each.velocity for each in readings]),
-            np.array([[fix.latency_s] for fix in fixes]),
-        )
-        white = np.array([fix.errors.white for fix in fixes])
-        self.factors.append(factors.Fixes(rows, positions, antennas, velocities, latencies_s, white))
-        self._add_speeds(readings, np.array([fix.errors.speed * np.sqrt(fix.errors.speed_samples) for fix in fixes]))
-        wander = np.array([fix.errors.wander for fix in fixes])[np.minimum(rows.searchsorted(self._all), len(rows) - 1)]
-        kept = np.exp(-np.diff(self._times_s) / CORRELATION_S)[:, None]
-        self.factors.append(factors.Walks(factors.GPS_BIAS, kept, wander[1:] * np.sqrt(1 - kept**2)))
-        self.factors.append(factors.Priors(columns_of(self._all[:1], factors.GPS_BIAS)[0], np.zeros(3), wander[0]))
+    def _add_prior(self, rows: Indices, part: slice, values: Array | float, deviations: Array | float) -> None:
+        self.factors.append(Sums([(1.0, columns_of(rows, part))], values, deviations))
 
-    def _add_speeds(self, readings: Sequence[Reading], deviations: Array) -> None:
-        rows = (
-            self._times_s.searchsorted([(each.time_ns - self._frames[0].time_ns) / NS_PER_S for each in readings]) - 1
-        )
-        rows = np.clip(rows, 0, len(self._frames) - 2)
-        slips = np.array([each.gps_velocity - each.reckoning.velocity for each in readings])
-        durations_s = np.diff(self._times_s)[rows, None]
-        shifts = np.diff([each.reckoning.position for each in self._frames], axis=0)[rows] + slips * durations_s
-        is_broken = np.diff([each.breaks for each in self._frames])[rows, None] != 0
-        is_unknown = np.isnan(shifts) | is_broken
-        deviations = np.where(is_unknown, _LOOSE**2, deviations * durations_s)
-        self.factors.append(factors.Speeds(rows, np.nan_to_num(shifts), deviations))
+    def _add_walk(self, part: slice, kept: Array | float, deviations: Array) -> None:
+        columns = columns_of(self._all, part)
+        self.factors.append(Sums([(-kept, columns[:-1]), (1.0, columns[1:])], 0.0, deviations))
 
-    def _add_heights(self, readings: Sequence[Reading]) -> None:
-        heights = [each.measurement for each in readings if isinstance(each.measurement, Height)]
-        if not heights:
-            return
-        rows, shifts, _ = self._from_nearest(readings)
-        # From the first, as only changes count and the bias is to start near zero.
-        level = heights[0].down_m - self._frames[rows[0]].position[2]
-        downs = np.array([[height.down_m - level] for height in heights]) - shifts[:, 2:]
-        self.factors.append(factors.Heights(rows, downs, np.array([[each.deviation] for each in readings])))
-        nearest = np.minimum(rows.searchsorted(self._all[1:]), len(rows) - 1)
-        steps = zip(nearest, np.diff(self._times_s), strict=True)
-        walks = np.sqrt([[walk_variance(readings[index].deviation, step_s)] for index, step_s in steps])
-        walks[[max(row - 1, 0) for row, height in zip(rows, heights, strict=True) if height.rezero]] = _LOOSE
-        self.factors.append(factors.Walks(factors.BARO_BIAS, np.ones_like(walks), walks))
-
-    def _add_attitudes(self, readings: Sequence[Reading]) -> None:
-        if readings:
-            rows, _, turns = self._from_nearest(readings)
-            measured = [each.measurement.ned_from_imu for each in readings if isinstance(each.measurement, Attitude)]
-            self.factors.append(factors.Attitudes(rows, measured @ turns.swapaxes(1, 2), np.array(2 * DEVIATION), True))
-
-    def _from_nearest(self, readings: Sequence[Reading | PadReading]) -> tuple[Indices, Array, Array]:
-        """For each reading: the nearest keyframe, and the IMU's shift and turn from that."""
+    def _nearest(self, kind: str) -> tuple[Indices, Array, Array, list[Array]] | None:
+        """For the readings of a kind: the nearest keyframes, the IMU's shifts and rotations since, and the values."""
+        if not (readings := self._readings[kind]):
+            return None
         times_s = np.array([each.time_ns - self._frames[0].time_ns for each in readings]) / NS_PER_S
         rows = ((self._times_s[1:] + self._times_s[:-1]) / 2).searchsorted(times_s)
-        pairs = [(self._frames[row], reading) for row, reading in zip(rows, readings, strict=True)]
-        shifts = np.array([reading.reckoning.position - frame.reckoning.position for frame, reading in pairs])
-        turns = np.array([frame.reckoning.attitude.T @ reading.reckoning.attitude for frame, reading in pairs])
-        slips = np.array([frame.velocity - frame.reckoning.velocity for frame, _ in pairs])
-        return rows, shifts + slips * (times_s - self._times_s[rows])[:, None], turns
+        pairs = [(self._frames[row], reading.reckoned) for row, reading in zip(rows, readings, strict=True)]
+        shifts = np.array([reckoned.position - frame.reckoned.position for frame, reckoned in pairs])
+        offsets = np.array([frame.velocity - frame.reckoned.velocity for frame, _ in pairs])
+        rotations = np.array([frame.reckoned.attitude.T @ reckoned.attitude for frame, reckoned in pairs])
+        values = [np.array(each) for each in zip(*(each.values for each in readings), strict=True)]
+        return rows, shifts + offsets * (times_s - self._times_s[rows])[:, None], rotations, values
 
 
-def _smoothed_slips(frames: Sequence[Keyframe]) -> Array:
-    """The velocity less that of the IMU's own track. What the filter learnt after a gap is carried back over it."""
-    slips = np.array([each.velocity - each.reckoning.velocity for each in frames])
+def _velocity_offsets(frames: list[Keyframe]) -> Array:
+    """The velocity less that of the dead reckoning. What the filter learnt after a gap is carried back over it."""
+    offsets = np.array([each.velocity - each.reckoned.velocity for each in frames])
     for index in reversed(range(len(frames) - 1)):
         first, last = frames[index : index + 2]
-        if first.breaks == last.breaks:
-            share = min(np.sqrt(first.speed_variance / (last.speed_variance + 1e-12)), _MOST_CARRIED_BACK)
-            slips[index] += share * (slips[index + 1] - slips[index])
-    return slips
+        if first.resets == last.resets:
+            share = min(np.sqrt(first.speed_variance / (last.speed_variance + 1e-12)), 0.95)
+            offsets[index] += share * (offsets[index + 1] - offsets[index])
+    return offsets
 
 
-def _step(pair: tuple[Keyframe, Keyframe], slips: tuple[Array, Array]) -> tuple[Array, Array, float, Array, Array]:
-    """Turn, shift, whether that is scaled, the levers, and the variances of turn, shift and scale."""
+def _step(pair: tuple[Keyframe, Keyframe], offsets: tuple[Array, Array]) -> tuple[Array, Array, float, Array, Array]:
+    """Rotation, shift, whether that is scaled, the levers, and the variances of rotation, shift and scale."""
     first, last = pair
-    before, after = first.sighting, last.sighting
+    before, after = first.odometry, last.odometry
     if before and after and before.segment == after.segment:
-        back = before.odom_from_imu.T
         variances = after.drift - before.drift + np.append(before.jitter**2 + after.jitter**2, 1e-8)
-        levers, shift = np.array([before.lever, after.lever]), after.stretch * (after.position - before.position)
-        return back @ after.odom_from_imu, back @ shift, 1.0, levers, variances
-    duration_s = (last.time_ns - first.time_ns) / NS_PER_S
-    shift = last.reckoning.position - first.reckoning.position + (slips[0] + slips[1]) * duration_s / 2
-    of_turn = last.reckoning.attitude_variance - first.reckoning.attitude_variance + 0.002**2 * duration_s
-    variances = np.array([of_turn, last.speed_variance * duration_s * _FILTER_SPEED_ERRORS_LAST_S + 1e-6, _LOOSE**2])
-    if first.breaks != last.breaks:
-        variances[:2] = 1.0, _LOOSE
-    return (
-        first.reckoning.attitude.T @ last.reckoning.attitude,
-        first.attitude.T @ shift,
-        0.0,
-        np.zeros((2, 3)),
-        variances,
-    )
+        back, shift = before.odom_from_imu.T, after.axis_scales * (after.position - before.position)
+        return back @ after.odom_from_imu, back @ shift, 1.0, np.array([before.lever, after.lever]), variances
+    duration_s, start, end = (last.time_ns - first.time_ns) / NS_PER_S, first.reckoned, last.reckoned
+    shift = end.position - start.position + (offsets[0] + offsets[1]) * duration_s / 2
+    of_rotation = end.attitude_variance - start.attitude_variance + tuning.VIO_BIAS_ERRORS[0] ** 2 * duration_s
+    of_shift = last.speed_variance * duration_s * tuning.VELOCITY_ERROR_LASTS_S + 1e-6
+    variances = [of_rotation, of_shift, np.inf] if first.resets == last.resets else [1.0, tuning.LOOSE, np.inf]
+    return start.attitude.T @ end.attitude, first.attitude.T @ shift, 0.0, np.zeros((2, 3)), np.array(variances)

@@ -1,4 +1,4 @@
-"""Linear alignment: scale, gravity and velocity from the preintegrated IMU, the GPS and any known speed."""
+"""Linear alignment: scale, gravity and velocity from the preintegrated IMU, and the filter's velocity if it runs."""
 
 import math
 from collections.abc import Sequence
@@ -6,21 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from companion.geometry.rotations import apply
+from companion.inertial.preintegration import Interval, chained_motion
 from companion.inertial.state import GRAVITY
-from companion.navigation.alignment.preintegration import Interval, chained_motion
-from companion.navigation.alignment.rotation import Belief, RotationFit
-from companion.navigation.alignment.spline import GpsTrack
+from companion.navigation import tuning
+from companion.navigation.alignment.rotation import Prior, RotationFit
 from drivers.samples import Array
 
 # The unknowns, on the odometry's axes, and then the column of what was measured.
 _SCALE, _START, _VELOCITY, _GRAVITY = 0, slice(1, 4), slice(4, 7), slice(7, 10)
-_LEVER, _BIAS, _GPS_OFFSET, _MEASURED = slice(10, 13), slice(13, 16), slice(16, 19), 19
-_JITTER_M = 0.02
-_DRIFT_PER_ROOT_SECOND = 0.02
-_LEAST_ACCEL_DENSITY = 0.02
-ACCEL_BIAS_DEVIATION = 0.15
-_KNOWN_GRAVITY_DEVIATION = 0.3
+_LEVER, _BIAS, _MEASURED = slice(10, 13), slice(13, 16), 16
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -38,39 +32,32 @@ class LinearFit:
 class LinearAlignment:
     """The poses' velocities are eliminated: the IMU's track is integrated from the first, and its noise correlated."""
 
-    def __init__(self, positions: Array, intervals: Sequence[Interval], rotation: RotationFit, lever: Belief) -> None:
+    def __init__(self, positions: Array, intervals: Sequence[Interval], rotation: RotationFit, lever: Prior) -> None:
         self._unit = max(float(np.ptp(positions, axis=0).max()), 1e-12)
-        self._positions, self._attitudes = (positions - positions[0]) / self._unit, rotation.attitudes
+        self._attitudes = rotation.attitudes
         self._times_s = times_s = np.append(0.0, np.cumsum([each.duration_s for each in intervals]))
         self._velocities, travelled = chained_motion(intervals, rotation.attitudes, rotation.gyro_bias)
 
-        rows = self._imu_positions(slice(None))
+        rows = np.zeros((len(positions), 3, _MEASURED + 1))
+        rows[:, :, _SCALE], rows[:, :, _LEVER] = (positions - positions[0]) / self._unit, -self._attitudes
         for unknown, factor in ((_START, times_s**0), (_VELOCITY, times_s), (_GRAVITY, times_s**2 / 2)):
             rows[:, :, unknown] = -factor[:, None, None] * np.eye(3)
         rows[:, :, _BIAS], rows[:, :, _MEASURED] = -travelled[..., 1:], travelled[..., 0]
         early, late = np.minimum.outer(times_s, times_s), np.maximum.outer(times_s, times_s)
-        density = np.mean([each.accel_density for each in intervals]) + _LEAST_ACCEL_DENSITY**2
-        covariance = density * early**2 * (3 * late - early) / 6 + _DRIFT_PER_ROOT_SECOND**2 * early
-        root = np.linalg.cholesky(covariance + _JITTER_M**2 * np.eye(len(times_s)))
+        density = np.mean([each.accel_density for each in intervals]) + tuning.BOOTSTRAP_ACCEL_DENSITY**2
+        covariance = density * early**2 * (3 * late - early) / 6 + tuning.EXTERNAL.drift[1] ** 2 * early
+        root = np.linalg.cholesky(covariance + tuning.JITTER.first[1] ** 2 * np.eye(len(times_s)))
         self._rows = [np.linalg.solve(root, rows.reshape(len(times_s), -1)).reshape(-1, _MEASURED + 1)]
-        self._add_belief(_LEVER, lever)
-        self._add_belief(_BIAS, Belief(np.zeros(3), ACCEL_BIAS_DEVIATION))
-        self._add_belief(_GPS_OFFSET, Belief(np.zeros(3), 1e3))
+        self._add_prior(_LEVER, lever)
+        self._add_prior(_BIAS, Prior(np.zeros(3), tuning.ACCEL_BIAS_M_S2))
 
     def add_attitude(self, index: int, ned_from_imu: Array) -> None:
-        self._add_belief(_GRAVITY, Belief(self._attitudes[index] @ ned_from_imu.T @ GRAVITY, _KNOWN_GRAVITY_DEVIATION))
+        self._add_prior(_GRAVITY, Prior(self._attitudes[index] @ ned_from_imu.T @ GRAVITY, tuning.GRAVITY_ERROR_M_S2))
 
-    def add_velocity(self, index: int, on_imu_axes: Belief) -> None:
+    def add_velocity(self, index: int, on_imu_axes: Prior) -> None:
         rows = self._velocity_rows(index)
         rows[:, _MEASURED] += self._attitudes[index] @ on_imu_axes.value
         self._rows.append(rows / on_imu_axes.deviation)
-
-    def add_gps(self, track: GpsTrack, ned_from_odom: Array) -> None:
-        rows = ned_from_odom @ self._imu_positions(track.covered)
-        rows[:, :, _GPS_OFFSET] = np.eye(3)
-        antennas = apply(ned_from_odom @ self._attitudes[track.covered], track.antenna)
-        rows[:, :, _MEASURED] = track.positions - track.positions[0] - antennas
-        self._rows.append(track.whitened(rows))
 
     def solve(self, scale: float | None = None) -> LinearFit:
         """With the scale held, if one is given."""
@@ -91,18 +78,13 @@ class LinearAlignment:
         parts = unknowns[_GRAVITY], velocity, unknowns[_LEVER], unknowns[_BIAS]
         return LinearFit(size / self._unit, deviation, chi_square / freedom, chi_square, *parts)
 
-    def _imu_positions(self, chosen: slice | np.ndarray) -> Array:
-        rows = np.zeros((len(self._positions), 3, _MEASURED + 1))
-        rows[:, :, _SCALE], rows[:, :, _LEVER] = self._positions, -self._attitudes
-        return rows[chosen]
-
     def _velocity_rows(self, index: int) -> Array:
         rows = np.zeros((3, _MEASURED + 1))
         rows[:, _VELOCITY], rows[:, _GRAVITY] = np.eye(3), self._times_s[index] * np.eye(3)
         rows[:, _BIAS], rows[:, _MEASURED] = self._velocities[index, :, 1:], -self._velocities[index, :, 0]
         return rows
 
-    def _add_belief(self, unknown: slice, belief: Belief) -> None:
+    def _add_prior(self, unknown: slice, prior: Prior) -> None:
         rows = np.zeros((3, _MEASURED + 1))
-        rows[:, unknown], rows[:, _MEASURED] = np.eye(3), belief.value
-        self._rows.append(rows / belief.deviation)
+        rows[:, unknown], rows[:, _MEASURED] = np.eye(3), prior.value
+        self._rows.append(rows / prior.deviation)

@@ -3,36 +3,31 @@
 import numpy as np
 from scipy.spatial.transform import Rotation, RotationSpline
 
-from companion.navigation.alignment import factors
-from companion.navigation.alignment.graph import PoseGraph
-from companion.navigation.alignment.keyframes import Keyframes
-from companion.navigation.filter import NavigationFilter
+from companion.navigation import tuning
+from companion.navigation.alignment import solver
+from companion.navigation.alignment.graph import Keyframes, PoseGraph
+from companion.navigation.ekf import Ekf
 from drivers.samples import NS_PER_S, Array, Trajectory
 
-SPACING_NS = NS_PER_S // 5
-_MAX_STEPS, _SETTLED_M = 15, 1e-3
-_LONGEST_GAP_S = 1.0
 
-
-def smooth(keyframes: Keyframes, last: NavigationFilter | None, rate_hz: float, origin_shift: Array) -> Trajectory:
+def smooth(keyframes: Keyframes, last: Ekf | None, rate_hz: float, origin_shift: Array) -> Trajectory:
     from scipy.interpolate import CubicHermiteSpline  # late, as the daemon would start slower for it
 
     frames = keyframes.frames
     if last is None or len(frames) < 2:
         return Trajectory(np.empty(0, np.int64), np.empty((0, 3)), np.empty((0, 4)))
     graph = PoseGraph(keyframes, last)
-    graph.lean_on_filter_scale()
-    graph.tie_to_pads(keyframes.pads, last)
-    for _ in range(_MAX_STEPS):
-        if graph.step() < _SETTLED_M:
+    graph.add_scale_and_pads(last)
+    for _ in range(tuning.MOST_ITERATIONS):
+        if graph.step() < 1e-3:
             break
     solved, start_ns = graph.unknowns.frames, frames[0].time_ns
     knots_s = np.array([each.time_ns - start_ns for each in frames]) / NS_PER_S
     times_s = np.arange(0, knots_s[-1], 1 / rate_hz)
-    times_s = times_s[np.diff(knots_s)[knots_s.searchsorted(times_s, "right") - 1] < _LONGEST_GAP_S]
-    attitudes = Rotation.from_rotvec(solved[:, factors.ATTITUDE])
-    # The filter's velocities give the shape between keyframes, once turned as their attitudes were.
+    times_s = times_s[np.diff(knots_s)[knots_s.searchsorted(times_s, "right") - 1] < tuning.RECENT_S]
+    attitudes = Rotation.from_rotvec(solved[:, solver.ATTITUDE])
+    # The filter's velocities give the shape between keyframes, once rotated as their attitudes were.
     velocities = attitudes.apply([each.attitude.T @ each.velocity for each in frames])
-    positions = CubicHermiteSpline(knots_s, solved[:, factors.POSITION] + origin_shift, velocities)(times_s)
+    positions = CubicHermiteSpline(knots_s, solved[:, solver.POSITION] + origin_shift, velocities)(times_s)
     quaternions = RotationSpline(knots_s, attitudes)(times_s).as_quat(canonical=True, scalar_first=True)
     return Trajectory(start_ns + np.round(times_s * NS_PER_S).astype(np.int64), positions, quaternions)

@@ -1,102 +1,77 @@
-"""The pose graph of the latest keyframes, as a second opinion on the odometry's scale and heading.
+"""The pose graph of the latest keyframes, as a check of the filter's scale and heading.
 
-The filter never revises a state, and holds that the scale changes slowly. The graph assumes less.
+The filter never revises a state, and holds that the scale changes slowly. The graph assumes less. It is made of fixes
+that the filter has already fused, so its result is never fused. It only says where the process noise was too low.
 """
 
 import math
+from dataclasses import dataclass
 
-import numpy as np
+from companion.failures import reason_for
+from companion.geometry.rotations import exp_so3, yaw_between
+from companion.navigation import tuning
+from companion.navigation.aids.scale import admit_scale_change
+from companion.navigation.alignment import solver
+from companion.navigation.alignment.graph import Keyframes, PoseGraph
+from companion.navigation.ekf import YAW, Ekf
+from companion.navigation.history import History, Measurement, Outcome
+from drivers.samples import NS_PER_S
 
-from companion.geometry.rotations import apply, nearest_rotation, transposed, yaw_between
-from companion.navigation.aids.gps_model import Fix
-from companion.navigation.aids.odometry_models import Realignment
-from companion.navigation.alignment import factors
-from companion.navigation.alignment.graph import PoseGraph
-from companion.navigation.alignment.keyframes import Keyframes
-from companion.navigation.journal import MAX_LATENESS_NS, Journal
-from companion.navigation.layout import FRAME_YAW, SCALE
-from drivers.samples import NS_PER_S, Array
 
-_KEYFRAMES, _FITTED = 20, 6
-_SOLVE_EVERY_NS = 2 * NS_PER_S
-_GRAPH_SCALE_UNREST = 9.0
-_DISAGREE_BEYOND = 3.0  # deviations
-_SHORTEST_WAY_M = 1.0
-_MAX_UNREST, _UNREST_FADES_S = 16.0, 60.0
+@dataclass(frozen=True, eq=False)
+class SuddenDrift(Measurement):
+    """Process noise, put into the past. The filter then runs again, and learns the error from each fix once."""
+
+    scale_error: float
+    yaw_error: float
+
+    def apply(self, ekf: Ekf) -> Outcome:
+        ekf.add_drift(self.yaw_error**2, 0.0)
+        if self.scale_error:
+            admit_scale_change(ekf, self.scale_error)
+        return Outcome()
 
 
 class GraphWindow:
     """For one segment of the odometry."""
 
-    def __init__(self, journal: Journal, segment: int, start_ns: int) -> None:
-        self.scale_unrest = 1.0  # by which to multiply the variance of the filter's scale walk
-        self._journal, self._segment = journal, segment
-        self._keyframes = Keyframes(NS_PER_S)
-        self._read_ns = self._solved_ns = self._trusted_from_ns = start_ns
+    def __init__(self, history: History, start_ns: int) -> None:
+        self._history, self._keyframes = history, Keyframes(tuning.LEG_S)
+        self._read_ns = self._solved_ns = self._corrected_ns = start_ns
 
     def update(self, now_ns: int) -> None:
-        if now_ns - self._solved_ns < _SOLVE_EVERY_NS:
+        ekf, keyframes, (kept, compared) = self._history.latest, self._keyframes, tuning.GRAPH_KEYFRAMES
+        if ekf is None or now_ns - self._solved_ns < tuning.GRAPH_EVERY_S * NS_PER_S:
             return
-        self.scale_unrest **= math.exp((self._solved_ns - now_ns) / NS_PER_S / _UNREST_FADES_S)
-        self._solved_ns, settled_ns = now_ns, now_ns - MAX_LATENESS_NS // 2
-        for entry in self._journal.since(self._read_ns):
+        settled_ns = now_ns - round(tuning.MAX_LATENESS_S * NS_PER_S / 2)
+        for entry in self._history.since(self._read_ns):
             if entry.time_ns <= settled_ns:
-                self._keyframes.add(entry)
-        self._read_ns, running = settled_ns, self._journal.latest
-        if running is None or not self._keyframes.frames:
+                keyframes.add(entry)
+        self._read_ns, self._solved_ns = settled_ns, now_ns
+        keyframes.keep_last(sum(each.resets == ekf.resets for each in keyframes.frames[-kept:]) or 1)
+        latest, fixes = keyframes.frames[-compared:], keyframes.readings["fix"]
+        if len(latest) < compared or latest[0].time_ns < self._corrected_ns or not fixes:
             return
-        self._keyframes.keep_last(
-            sum(each.breaks == running.breaks for each in self._keyframes.frames[-_KEYFRAMES:]) or 1
-        )
-        if self._can_tell():
-            graph = PoseGraph(self._keyframes, running, _GRAPH_SCALE_UNREST)
-            graph.freeze_first()
-            graph.step()
-            for frame, solution in zip(self._keyframes.frames, graph.unknowns.frames, strict=True):
-                frame.solution = solution
-            self._compare(graph, running.state.time_ns)
+        has_moved = math.dist(latest[0].position, latest[-1].position) > tuning.STANDING_M_S * compared / 2
+        if has_moved and fixes[-1].time_ns > latest[1].time_ns and all(each.odometry for each in latest):
+            try:
+                drift = self._disagreement(ekf, len(keyframes.frames) - compared // 2 - 1)
+            except Exception as error:  # the filter can do without this check
+                reason_for(error)
+                return
+            if drift.scale_error or drift.yaw_error:
+                self._history.insert(drift)
+                self._corrected_ns = now_ns
 
-    def _can_tell(self) -> bool:
-        latest = self._keyframes.frames[-_FITTED:]
-        if (
-            len(latest) < _FITTED
-            or latest[0].time_ns < self._trusted_from_ns
-            or not all(each.sighting for each in latest)
-        ):
-            return False
-        has_gps = any(
-            isinstance(each.measurement, Fix) and each.time_ns > latest[1].time_ns for each in self._keyframes.readings
-        )
-        return has_gps and math.dist(latest[0].position, latest[-1].position) > _SHORTEST_WAY_M
-
-    def _compare(self, graph: PoseGraph, now_ns: int) -> None:
-        frames = self._keyframes.frames[-_FITTED:]
-        rows = np.arange(len(self._keyframes.frames))[-_FITTED:]
-        sightings = [each.sighting for each in frames if each.sighting]
-        odom_from_imu, attitudes = np.array([each.odom_from_imu for each in sightings]), graph.unknowns.attitudes(rows)
-        sensors = graph.unknowns.frames[rows, factors.POSITION] + apply(
-            attitudes, np.array([each.lever for each in sightings])
-        )
-        points = np.array([each.position for each in sightings]) * sightings[-1].stretch
-        rotation, scale = fit_similarity(odom_from_imu, points, attitudes, sensors)
-        if scale <= 0:
-            return
-        filtered = nearest_rotation((np.array([each.attitude for each in frames]) @ transposed(odom_from_imu)).sum(0))
-        errors = (
-            (SCALE, math.log(scale) - np.mean([each.log_scale for each in frames]), factors.SCALE.start),
-            (FRAME_YAW, yaw_between(rotation, filtered), 2),
-        )
-        for state, error, unknown in errors:
-            variance = graph.variance(rows[_FITTED // 2], unknown)
-            if error**2 > _DISAGREE_BEYOND**2 * variance:
-                self._journal.insert(Realignment(now_ns, self._segment, state, float(error), variance))
-                self._trusted_from_ns = now_ns
-                if state == SCALE:
-                    self.scale_unrest = min(4 * self.scale_unrest, _MAX_UNREST)
-
-
-def fit_similarity(odom_from_imu: Array, points: Array, ned_from_imu: Array, ned_points: Array) -> tuple[Array, float]:
-    """Rotation and scale from several poses. The attitudes give the rotation, which a straight track leaves open."""
-    rotation = nearest_rotation((ned_from_imu @ transposed(odom_from_imu)).sum(0))
-    ours, theirs = (points - points.mean(0)) @ rotation.T, ned_points - ned_points.mean(0)
-    return rotation, float((ours * theirs).sum() / max((ours**2).sum(), 1e-300))
+    def _disagreement(self, ekf: Ekf, row: int) -> SuddenDrift:
+        """At a keyframe that has fixes on both sides. An error that is not significant is zero."""
+        graph = PoseGraph(self._keyframes, ekf, tuning.SIGNIFICANT)
+        graph.freeze_first()
+        graph.step()
+        filtered, solved = self._keyframes.frames[row], graph.unknowns.frames[row]
+        errors = {
+            solver.SCALE.start: solved[solver.SCALE.start] - filtered.log_scale,
+            YAW: yaw_between(exp_so3(solved[solver.ATTITUDE]), filtered.attitude),
+        }
+        limits = {unknown: tuning.SIGNIFICANT * math.sqrt(graph.variance(row, unknown)) for unknown in errors}
+        return SuddenDrift(filtered.time_ns, *(error * (abs(error) > limits[key]) for key, error in errors.items()))

@@ -7,32 +7,49 @@ camera that would pass for scale are unknowns too: a camera tilted by 1 degree m
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from companion.geometry.poses import Poses
-from companion.geometry.rotations import apply, skew, transposed
+from companion.geometry.rotations import apply, exp_so3, log_so3, skew, transposed
 from companion.markers.location import Location
-from companion.navigation.markers.models import CAMERA_DEVIATIONS, JITTER_RAD
-from companion.navigation.trail import Passage
-from drivers.samples import Array
+from companion.navigation import tuning
+from drivers.samples import NS_PER_S, Array
 
-_WIDE = 0.5  # the deviation of an axis from the common scale, where nothing is to be assumed
-_WIDE_INFORMATION = np.linalg.inv(100.0 + _WIDE**2 * np.eye(3))
-_OFFSET_DEVIATION_M, _LEVER_DEVIATION_M = 1e3, 0.05
-_OUTLIER_BEYOND, _ROUNDS = 14.0, 7
-_MOST_ODD_SHARE = 0.35
-# The odometry's own errors draw a slope toward zero, by their share of its motion. Both figures are in units of
-# the variance that is assumed for them: how much of them a pair has, and how much motion an axis needs to count.
-_ERRORS_PER_PAIR, _LEAST_MOTION_PER_PAIR = 0.5, 3.0
+# Of three scales of which nothing is assumed, but that they are of one order.
+_WIDE_INFORMATION = np.linalg.inv(100.0 + 0.5**2 * np.eye(3))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Pair:
-    odometry: Passage
+    """A view, and the odometry at its time: on the odometry's axes, and in its units."""
+
+    time_ns: int
     location: Location
     imu_from_camera: Poses
+    odometry: Poses
+    velocity: Array
+    angular_rate: Array
+
+
+def paired(
+    time_ns: int, location: Location, imu_from_camera: Poses, trail: Sequence[tuple[int, Poses]], last: Pair | None
+) -> Pair | None:
+    """None if the odometry's trail does not cover the view, or the camera has hardly moved since the last pair."""
+    if last:
+        before, after = (each.pose.position @ each.pose.rotation for each in (last.location, location))
+        if math.dist(before, after) < tuning.PAIR_SPACING[0] + tuning.PAIR_SPACING[1] * location.range_m:
+            return None
+    for (end_ns, end), (start_ns, start) in pairwise(reversed(trail)):
+        duration_s, elapsed_s = (end_ns - start_ns) / NS_PER_S, (time_ns - start_ns) / NS_PER_S
+        if 0 < elapsed_s <= duration_s < 1.5 * tuning.STEP_S:
+            velocity = (end.position - start.position) / duration_s
+            rate = log_so3(end.rotation @ start.rotation.T) / duration_s
+            odometry = Poses(exp_so3(elapsed_s * rate) @ start.rotation, start.position + elapsed_s * velocity)
+            return Pair(time_ns, location, imu_from_camera, odometry, velocity, rate)
+    return None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -51,8 +68,8 @@ class ScaleFit:
         deviation = math.sqrt(self.shares @ covariance @ self.shares)
         return (self.unit * scale, deviation / scale) if scale > 0 else (self.unit, math.inf)
 
-    def leaning_on(self, expected: Array, covariance: Array) -> tuple[Array, Array]:
-        """The scales and their covariance, as shares. The less an axis moved, the more it follows these."""
+    def with_prior(self, expected: Array, covariance: Array) -> tuple[Array, Array]:
+        """The scales and their covariance, as shares. The less an axis moved, the more it follows the expected ones."""
         prior = np.linalg.inv(covariance * np.outer(expected, expected) / self.unit**2)
         spread = np.linalg.inv(self.information + prior)
         scales = spread @ (self.weighted + prior @ expected / self.unit)
@@ -63,7 +80,7 @@ def fit_scales(
     pairs: Sequence[Pair], imu_from_sensor: Poses, jitter_m: float, drift_per_root_m: float
 ) -> ScaleFit | None:
     """None if the two tracks are not of one shape, as when the pad is carried about."""
-    attitudes = np.array([each.odometry.odom_from_sensor for each in pairs]) @ imu_from_sensor.rotation.T
+    attitudes = np.array([each.odometry.rotation for each in pairs]) @ imu_from_sensor.rotation.T
     cameras = attitudes @ np.array([each.imu_from_camera.rotation for each in pairs])
     sights = apply(cameras, np.array([each.location.pose.position for each in pairs]))
     levers = np.array([each.imu_from_camera.position for each in pairs]) - imu_from_sensor.position
@@ -74,17 +91,17 @@ def fit_scales(
         return None
     unit = _typical_ratio(theirs, ours)
 
-    rates = unit * np.array([each.odometry.velocity for each in pairs])
-    rates += np.cross([each.odometry.turn_rate for each in pairs], to_pad)
+    rates = unit * np.array([each.velocity for each in pairs])
+    rates += np.cross([each.angular_rate for each in pairs], to_pad)
     edges = apply(cameras, np.array([each.location.per_edge_px for each in pairs]))
     one = np.broadcast_to(np.eye(3), attitudes.shape)
     design = np.dstack([one * unit * ours[:, None], one, attitudes, skew(sights) @ attitudes, rates, edges])
-    others = np.concatenate([np.repeat([_OFFSET_DEVIATION_M, _LEVER_DEVIATION_M], 3), CAMERA_DEVIATIONS]) ** -2
+    others = np.concatenate([np.repeat([1e3, tuning.UNKNOWN_LEVER_M / 2], 3), tuning.CAMERA_ERRORS]) ** -2
 
     white = cameras @ np.array([each.location.covariance[:3, :3] for each in pairs]) @ transposed(cameras)
-    white += jitter_m**2 * one - JITTER_RAD**2 * skew(sights) @ skew(sights)
-    way_m = np.append(0, np.linalg.norm(np.diff(unit * ours, axis=0), axis=1).cumsum())
-    drift = np.kron(drift_per_root_m**2 * np.minimum.outer(way_m, way_m), np.eye(3))
+    white += jitter_m**2 * one - tuning.CAMERA_JITTER_RAD**2 * skew(sights) @ skew(sights)
+    flown_m = np.append(0, np.linalg.norm(np.diff(unit * ours, axis=0), axis=1).cumsum())
+    drift = np.kron(drift_per_root_m**2 * np.minimum.outer(flown_m, flown_m), np.eye(3))
     equations = _robust_equations(design.reshape(theirs.size, -1), theirs - unit * ours, white, drift, others)
     if equations is None:
         return None
@@ -92,7 +109,8 @@ def fit_scales(
 
     taken = normal[:3, 3:] @ np.linalg.inv(normal[3:, 3:] + np.diag(others))
     information, weighted = normal[:3, :3] - taken @ normal[3:, :3], weighted[:3] - taken @ weighted[3:]
-    bias = _ERRORS_PER_PAIR / np.maximum(normal.diagonal()[:3] / len(pairs) - _LEAST_MOTION_PER_PAIR, 1e-3)
+    # The odometry's own errors draw a slope toward zero, by their share of its motion on that axis.
+    bias = 0.5 / np.maximum(normal.diagonal()[:3] / len(pairs) - tuning.LEAST_MOTION_PER_PAIR, 1e-3)
     kept = np.linalg.inv(np.eye(3) + information * bias**2)
     spreads = (ours**2).sum(0)
     return ScaleFit(unit, kept @ information, kept @ (weighted + information.sum(1)), spreads / spreads.sum())
@@ -108,8 +126,8 @@ def _robust_equations(
 ) -> tuple[Array, Array] | None:
     """The normal equations, once each pair that the others contradict has had its noise raised."""
     count, prior, white = len(white), block_diag(_WIDE_INFORMATION, np.diag(others)), white.copy()
-    each, were_odd = np.arange(count), np.zeros(count, bool)
-    for _ in range(_ROUNDS):
+    each, outliers = np.arange(count), np.zeros(count, bool)
+    for _ in range(tuning.MOST_ITERATIONS // 2):
         covariance = drift.copy()
         covariance.reshape(count, 3, count, 3)[each, :, each] += white
         weights = np.linalg.inv(covariance)
@@ -121,9 +139,9 @@ def _robust_equations(
         aside = np.linalg.solve(left.reshape(count, 3, count, 3)[each, :, each] + 1e-9 * np.eye(3), forces[..., None])
         statistics = (forces * aside[..., 0]).sum(1)
         # An outlier also pulls its neighbours, so the worst go first.
-        is_odd = statistics > max(_OUTLIER_BEYOND, statistics.max() / 3)
-        if not is_odd.any():
-            return (normal, pulls.T @ misfits.ravel()) if were_odd.mean() <= _MOST_ODD_SHARE else None
-        white[is_odd] += 4 * (aside @ transposed(aside))[is_odd]
-        were_odd |= is_odd
+        is_outlier = statistics > max(tuning.GATE, statistics.max() / 3)
+        if not is_outlier.any():
+            return (normal, pulls.T @ misfits.ravel()) if outliers.mean() <= tuning.MOST_OUTLIER_SHARE else None
+        white[is_outlier] += 4 * (aside @ transposed(aside))[is_outlier]
+        outliers |= is_outlier
     return None

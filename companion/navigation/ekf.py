@@ -1,0 +1,395 @@
+"""The navigation filter: an error-state EKF that the IMU drives, and the operations that the aids apply to it.
+
+Its errors are right-invariant, as in `inertial.state`. The first 15 are the inertial ones, and the rest follow here.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from companion.geometry.poses import Poses
+from companion.geometry.quick import identity
+from companion.geometry.rotations import about_z, exp_so3, skew
+from companion.inertial.buffer import ImuSpan
+from companion.inertial.propagation import Propagation, propagate
+from companion.inertial.state import ATTITUDE, INERTIAL, MOTION, POSITION, VELOCITY, InertialState
+from companion.navigation import tuning
+from companion.navigation.status import SourceStatus
+from drivers.samples import NS_PER_S, Array, Event
+
+SCALE = 15  # the logarithm of metres per odometry unit
+MOUNT, MOUNT_ROTATION, MOUNT_POSITION = slice(16, 22), slice(16, 19), slice(19, 22)  # the odometry's sensor on the IMU
+FRAME, FRAME_ROTATION, FRAME_POSITION = slice(22, 28), slice(22, 25), slice(25, 28)  # the odometry's frame in NED
+GPS_BIAS, EARTH = slice(28, 31), slice(31, 34)  # the latter is where tracking started, from the GPS's datum
+GPS_LATENCY, BARO_BIAS, COMPASS_BIAS, ODOMETRY_DELAY = 34, 35, 36, 37
+AXIS_SCALES = slice(38, 41)  # added to SCALE on each of the odometry's axes; zero until a pad has measured them
+VIO_VELOCITY_ERROR = slice(41, 44)  # in the deviations that `vio` states
+SIZE = 44
+# These come with the first pad that is mapped. The last is in pixels: ink and glare shift a marker's edges.
+CAMERA, CAMERA_ROTATION, CAMERA_DELAY, MARKER_EDGE = slice(44, 49), slice(44, 47), 47, 48
+YAW, SCALES = 2, np.r_[SCALE, AXIS_SCALES]
+AXES_FROM_SCALES = np.column_stack([np.ones(3), np.eye(3)])
+
+_AidState = TypeVar("_AidState")
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class DeadReckoning:
+    """The IMU's own track: every step that the filter took, and none of its corrections.
+
+    Over a few seconds it has the true track's shape, so any sound sensor's track differs from it by a straight line.
+    """
+
+    attitude: Array
+    velocity: Array
+    position: Array
+    attitude_variance: float = 0.0  # the IMU's noise so far, on one axis
+    velocity_variance: float = 0.0
+
+    def after(self, before: InertialState, step: Propagation) -> "DeadReckoning":
+        after, duration_s = step.state, (step.state.time_ns - before.time_ns) / NS_PER_S
+        noise = after.plain_covariance(step.noise).diagonal()
+        attitude = self.attitude @ before.world_from_imu.T @ after.world_from_imu
+        return DeadReckoning(
+            1.5 * attitude - 0.5 * attitude @ attitude.T @ attitude,
+            self.velocity + after.velocity - before.velocity,
+            self.position + after.position - before.position + (self.velocity - before.velocity) * duration_s,
+            self.attitude_variance + max(noise[ATTITUDE]),
+            self.velocity_variance + max(noise[VELOCITY]),
+        )
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Attachment:
+    """The odometry whose frame the filter holds."""
+
+    segment: int
+    model: tuning.OdometryModel
+    anchor: Array  # the odometry's position that `Ekf.frame.position` stands for
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Landmark:
+    """A pad. Its four states are its yaw and its position, while its tilt stays as it was first seen."""
+
+    pad: int
+    name: str
+    first_state: int
+    pose: Poses  # from the filter's centre
+    seen_from: Array  # where the IMU was when the pad was mapped, on the pad's axes
+    mapped_ns: int
+    is_on_track: bool = True  # it was mapped with the present heading, so it rotates when that is corrected
+    survey: tuple[Array, Array] | None = None  # a point of the pad and its place in NED, from the config
+
+    @property
+    def states(self) -> slice:
+        return slice(self.first_state, self.first_state + 4)
+
+    @property
+    def position_states(self) -> slice:
+        return slice(self.first_state + 1, self.first_state + 4)
+
+    def jacobian_of(self, place: Array, size: int) -> Array:
+        """Of the plain position of a point that is fixed to the pad, and is now at `place`."""
+        jacobian = np.eye(3, size, self.position_states.start)
+        jacobian[:, self.first_state] = -skew(place)[:, 2]
+        return jacobian
+
+
+class Ekf:
+    """Cheap to copy: only `values` and `covariance` are changed in place, and all else is replaced."""
+
+    def __init__(self, state: InertialState, plain_covariance: Array) -> None:
+        self.state = state
+        self.centre: Array = np.zeros(3)  # of the positions in `state`, `frame` and `landmarks`
+        self.frame = self.mount = Poses(np.eye(3), np.zeros(3))
+        self.landmarks: tuple[Landmark, ...] = ()
+        self.values: Array = np.zeros(SIZE)  # of the states that are plain numbers
+        self.covariance: Array = np.zeros((SIZE, SIZE))
+        self.dead_reckoning = DeadReckoning(np.eye(3), np.zeros(3), np.zeros(3))
+        self.attachment: Attachment | None = None
+        self.north_aligned = False
+        self.heading_corrected_ns = 0  # when the GPS last overruled the heading
+        self.resets = 0  # how often the pose has jumped
+        self.flown_without_gps_m = 0.0
+        self.statuses: dict[str, SourceStatus] = {}
+        self.events: tuple[Event, ...] = ()  # of the last measurement
+        self._aid_states: dict[tuple[type, int], Any] = {}
+        self.add_plain_error(plain_covariance)
+
+    def copy(self) -> "Ekf":
+        other = object.__new__(Ekf)  # quicker than `copy.copy`
+        other.__dict__.update(self.__dict__)
+        other.values, other.covariance, other.events = self.values.copy(), self.covariance.copy(), ()
+        return other
+
+    # What the aids keep here, so that a rollback restores it too.
+
+    def recall(self, kind: type[_AidState], number: int = 0) -> _AidState:
+        state: _AidState = self._aid_states.get((kind, number)) or kind()
+        return state
+
+    def remember(self, state: object, number: int = 0) -> None:
+        self._aid_states = {**self._aid_states, (type(state), number): state}
+
+    def status(self, source: str) -> SourceStatus:
+        return self.statuses.get(source) or SourceStatus()
+
+    def announce(self, severity: Literal["info", "warning"], text: str) -> None:
+        self.events += (Event(self.state.time_ns, severity, text),)
+
+    # The estimate.
+
+    @property
+    def has_gps(self) -> bool:
+        return self.status("gps").age_s(self.state.time_ns) < tuning.SILENT_AFTER_S
+
+    @property
+    def has_odometry(self) -> bool:
+        return self.status("odometry").age_s(self.state.time_ns) < tuning.RECENT_S
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    @property
+    def position(self) -> Array:
+        return self.centre + self.state.position
+
+    @property
+    def speed(self) -> float:
+        return math.hypot(*self.state.velocity)
+
+    @property
+    def scale(self) -> float:
+        return float(np.exp(self.values[SCALE]))
+
+    @property
+    def scales(self) -> Array:
+        """On each of the odometry's axes."""
+        scales: Array = np.exp(self.values[SCALE] + self.values[AXIS_SCALES])
+        return scales
+
+    def scale_covariance(self) -> Array:
+        """Of the logarithms of `scales`."""
+        covariance: Array = AXES_FROM_SCALES @ self.covariance[SCALES][:, SCALES] @ AXES_FROM_SCALES.T
+        return covariance
+
+    def plain_variances(self, states: slice) -> Array:
+        """Of the attitude, the velocity or the position, on NED axes."""
+        return self.state.plain_covariance(self.covariance).diagonal()[states]
+
+    def plain_jacobian(self) -> Array:
+        """Of attitude, velocity and position on NED axes, by all the errors."""
+        jacobian = np.zeros((9, self.size))
+        jacobian[:, MOTION] = self.state.plain_from_invariant()
+        return jacobian
+
+    def scale_jacobian(self, vector: Array) -> Array:
+        """Of a vector on NED axes that the odometry has measured, by the `SCALES`."""
+        return np.concatenate([vector[:, None], self.frame.rotation * (vector @ self.frame.rotation)], axis=1)
+
+    def sensor_position(self, odometry_position: Array) -> Array:
+        """Where the attached frame puts a position of the odometry, from `centre`."""
+        assert self.attachment
+        return self.frame.position + self.frame.rotation @ (self.scales * (odometry_position - self.attachment.anchor))
+
+    def landmark_of(self, pad: int) -> Landmark | None:
+        return next((each for each in self.landmarks if each.pad == pad), None)
+
+    # Prediction.
+
+    def propagate(self, span: ImuSpan) -> None:
+        step = propagate(self.state, span)
+        step.carry(self.covariance)
+        if not self.has_gps:
+            self.flown_without_gps_m += math.dist(step.state.position, self.state.position)
+            if self.attachment and self.covariance[SCALE, SCALE] < self.attachment.model.imu_scale_limit**2:
+                self._hide_scale_from_imu(step.state)
+        self.state, self.dead_reckoning = step.state, self.dead_reckoning.after(self.state, step)
+        if np.abs(self.state.position).max() > tuning.RECENTRE_BEYOND_M:
+            self.recentre()
+
+    def add_noise(self, states: slice | int | NDArray[np.intp], variance: Array | float) -> None:
+        self.covariance.reshape(-1)[:: self.size + 1][states] += variance
+
+    def decay(self, states: slice | NDArray[np.intp], kept: Array | float, variance: Array | float) -> None:
+        """One step of a first-order Gauss-Markov process with this steady variance."""
+        self.values[states] *= kept
+        self.covariance[states] *= np.reshape(kept, (-1, 1))
+        self.covariance[:, states] *= kept
+        self.add_noise(states, variance * (1 - kept**2))
+
+    def add_plain_error(self, covariance: Array) -> None:
+        """To the inertial states alone: 15x15, with attitude, velocity and position as plain differences."""
+        self.covariance[INERTIAL, INERTIAL] += self.state.restated(covariance, as_plain=False)
+
+    def add_drift(self, yaw_variance: float, position_variance: float, *along: Landmark) -> None:
+        """An error that the aircraft and the odometry's frame have in common. The yaw is about the present place."""
+        effect = np.column_stack([self._yaw_error(self.state.position, along), self.shift_error(*along)])
+        self.covariance += (effect * np.repeat([yaw_variance, position_variance], [1, 3])) @ effect.T
+
+    # Correction.
+
+    def update(self, residual: Array, jacobian: Array, variances: Array, holds_scales: bool = False) -> None:
+        spread = jacobian @ self.covariance
+        gain = np.linalg.solve(spread @ jacobian.T + identity(len(variances)) * variances, spread).T
+        if holds_scales:
+            gain[SCALES] = 0
+        error = gain @ residual
+        reset, before = reset_jacobian(error), self._scale_error()
+        self.correct(error)
+        # In uniform flight, a larger scale with a larger speed cannot be observed. That direction depends on the
+        # estimate, so the covariance must follow each correction, or the scale would seem observed and creep upward.
+        reset[:, SCALES] += self._scale_error() - before
+        self._joseph(reset @ (identity(self.size) - gain @ jacobian), reset @ gain, variances)
+
+    def reset(self, gain: Array, residual: Array, jacobian: Array, variances: Array) -> None:
+        """Sets some states to what a measurement says, and discards what was known of them.
+
+        This is an update whose gain is chosen, with `jacobian @ gain` the identity. No other state learns from it.
+        """
+        self.correct(gain @ residual)
+        self._joseph(identity(self.size) - gain @ jacobian, gain, variances)
+
+    def gain_of(self, states: slice | int) -> Array:
+        """For `reset`, where a measurement's rows are these states plus others."""
+        return identity(self.size)[:, states].reshape(self.size, -1)
+
+    def correct(self, error: Array) -> None:
+        self.state = self.state.corrected(error[INERTIAL])
+        self.values += error
+        if self.attachment:
+            self.frame = self.frame.corrected(error[FRAME])
+            rotation = exp_so3(error[MOUNT_ROTATION]) @ self.mount.rotation
+            self.mount = Poses(rotation, self.mount.position + error[MOUNT_POSITION])
+        self.landmarks = tuple(
+            replace(each, pose=each.pose.corrected(np.append([0, 0], error[each.states]))) for each in self.landmarks
+        )
+
+    # Changes of what the states mean.
+
+    def initialise(self, states: slice | int, value: Array | float, variance: Array | float) -> None:
+        """From a prior that is independent of all other states."""
+        self.values[states] = value
+        self.covariance[states] = self.covariance[:, states] = 0
+        self.add_noise(states, variance)
+
+    def redefine(self, states: slice, jacobian: Array) -> None:
+        """Makes the errors of these states a linear function of the present errors."""
+        rows = jacobian @ self.covariance
+        rows[:, states] = rows @ jacobian.T
+        self.covariance[states] = rows
+        self.covariance[:, states] = rows.T
+
+    def augment(self, count: int) -> int:
+        """Adds states that have no error yet, and returns where they begin."""
+        self.values, self.covariance = np.pad(self.values, (0, count)), np.pad(self.covariance, (0, count))
+        return self.size - count
+
+    def put(self, landmark: Landmark) -> None:
+        """In place of the one with the same states."""
+        self.landmarks = tuple({each.first_state: each for each in (*self.landmarks, landmark)}.values())
+
+    def reset_yaw(self, angle: float, pivot: Array, deviation: float) -> None:
+        """Rotates the track about `pivot` onto a heading known to `deviation`. What was known of the yaw is dropped."""
+        rotation, pivot = about_z(angle), pivot - self.centre
+        motion, state = Poses(rotation, pivot - rotation @ pivot), self.state
+        self.frame, imu = motion @ self.frame, motion @ Poses(state.world_from_imu, state.position)
+        velocity = rotation @ state.velocity
+        self.state = replace(state, world_from_imu=imu.rotation, velocity=velocity, position=imu.position)
+        self.values[COMPASS_BIAS] -= angle
+
+        moved = np.eye(self.size)
+        moved[FRAME, FRAME] = moved[np.ix_(*[np.r_[ATTITUDE, POSITION]] * 2)] = motion.adjoint()
+        moved[VELOCITY, VELOCITY] = rotation
+        on_track = [each for each in self.landmarks if each.is_on_track]
+        for each in on_track:
+            self.put(replace(each, pose=motion @ each.pose))
+            moved[each.states, each.states] = motion.adjoint()[2:, 2:]
+        gain = self._yaw_error(pivot, on_track)
+        self._joseph(moved - np.outer(gain, moved[YAW]), gain[:, None], np.array([deviation**2]))
+        self.resets += 1
+
+    def resumed(self, state: InertialState, plain_covariance: Array) -> "Ekf":
+        """A filter at this one's position that knows nothing else of its motion, but keeps its sensors' states."""
+        other = self.copy()
+        other.recentre()
+        other.redefine(INERTIAL, np.eye(15, self.size) * np.isin(np.arange(15), np.r_[YAW, POSITION])[:, None])
+        other.state, other.attachment, other.north_aligned = state, None, False
+        other.initialise(FRAME, 0.0, 0.0)
+        if self.north_aligned:
+            other.landmarks = tuple(replace(each, is_on_track=False) for each in other.landmarks)
+        other.add_plain_error(plain_covariance)
+        other.resets += 1
+        return other
+
+    def recentre(self) -> None:
+        shift = self.state.position
+        self.centre = self.centre + shift
+        self.state = replace(self.state, position=np.zeros(3))
+        self.frame = Poses(self.frame.rotation, self.frame.position - shift)
+        moved = np.eye(self.size)
+        moved[POSITION, ATTITUDE] = moved[FRAME_POSITION, FRAME_ROTATION] = -skew(shift)
+        for each in self.landmarks:
+            self.put(replace(each, pose=Poses(each.pose.rotation, each.pose.position - shift)))
+            moved[each.position_states, each.first_state] = -skew(shift)[:, 2]
+        self.covariance = moved @ self.covariance @ moved.T
+
+    def shift_error(self, *along: Landmark) -> Array:
+        """The errors that a shift of the aircraft, the odometry's frame and these pads would be, by axis."""
+        states = POSITION, FRAME_POSITION, *(each.position_states for each in along)
+        error: Array = np.sum([self.gain_of(each) for each in states], axis=0)
+        return error
+
+    def _yaw_error(self, pivot: Array, along: Iterable[Landmark]) -> Array:
+        """The error that one radian of yaw about this point would be. A compass would then seem off the other way."""
+        error = np.zeros(self.size)
+        for each in along:
+            error[each.states] = 1, pivot[1], -pivot[0], 0
+        error[[YAW, FRAME.start + YAW, COMPASS_BIAS]] = 1, 1, -1
+        error[POSITION] = error[FRAME_POSITION] = pivot[1], -pivot[0], 0
+        return error
+
+    def _scale_error(self) -> Array:
+        """The errors that a slightly larger world would be, by each of the `SCALES`."""
+        error = np.zeros((self.size, len(SCALES)))
+        if self.attachment:
+            error[VELOCITY] = self.scale_jacobian(self.state.velocity)
+            error[POSITION] = self.scale_jacobian(self.state.position - self.frame.position)
+        return error
+
+    def _hide_scale_from_imu(self, later: InertialState) -> None:
+        """Lets this step's acceleration share the scale's error.
+
+        In steady flight much of it is noise, which the odometry does not show, and so the scale would creep upward.
+        """
+        state, covariance, effect = self.state, self.covariance, np.zeros(self.size)
+        effect[VELOCITY] = later.velocity - state.velocity
+        effect[POSITION] = later.position - state.position - state.velocity * (later.time_ns - state.time_ns) / NS_PER_S
+        half = np.outer(effect, covariance[SCALE] + covariance[SCALE, SCALE] / 2 * effect)
+        covariance += half + half.T
+
+    def _joseph(self, kept: Array, gain: Array, variances: Array) -> None:
+        covariance = kept @ self.covariance @ kept.T + (gain * variances) @ gain.T
+        self.covariance = (covariance + covariance.T) / 2
+
+
+def reset_jacobian(error: Array) -> Array:
+    """Restates the rotation errors about the corrected estimate.
+
+    A yaw error stays a pure yaw. Otherwise each correction would reveal a little of a heading that no sensor saw.
+    """
+    reset = identity(len(error)).copy()
+    for states in (ATTITUDE, FRAME_ROTATION):
+        reset[states, states.start : states.start + 2] += skew(error[states])[:, :2] / 2
+    reset[MOUNT_ROTATION, MOUNT_ROTATION] += skew(error[MOUNT_ROTATION]) / 2
+    return reset
+
+
+def chi_square(residual: Array, covariance: Array) -> float:
+    return float(residual @ np.linalg.solve(covariance, residual))
