@@ -10,7 +10,7 @@ from companion.config.schema import ImuConfig
 from companion.inertial.quality import SPECTRUM_SAMPLES, ImuQuality
 from drivers.samples import NS_PER_S, Array, ImuNoise, ImuSample
 
-# Eight seconds at 1 kHz, which covers the navigation filter's journal.
+# Eight seconds at 1 kHz, which covers the navigation filter's history.
 _KEPT_SAMPLES = 8000
 _SAMPLES_PER_SPECTRUM = 16
 _LEAP_S = 1.0

@@ -116,7 +116,7 @@ def test_a_quick_restart_in_a_new_frame_shows_no_jump_and_no_gap():
     assert (counters(poses), len(events)) == ([255], 1)
 
 
-def test_a_small_correction_is_bled_in_and_admitted_meanwhile():
+def test_a_small_correction_is_smoothed_in_and_admitted_meanwhile():
     poses, _ = navigate(Motion(), 4, lambda t, pose: replace(pose, position=pose.position + 0.15 * (t > 2)))
     errors = position_errors(Motion(), poses)
     assert errors[-1] == pytest.approx(0.15 * 3**0.5, abs=0.01)
@@ -125,7 +125,7 @@ def test_a_small_correction_is_bled_in_and_admitted_meanwhile():
     assert counters(poses) == [255]
 
 
-def test_after_an_imu_outage_it_resumes_where_it_was_and_admits_the_doubt():
+def test_after_an_imu_outage_it_resumes_where_it_was_and_admits_the_uncertainty():
     motion = Motion(cruise=2)
     imu = [sample for sample in motion.imu(8) if not 2 < seconds(sample.time_ns) < 6]
     poses, _ = navigate(motion, 8, imu=imu)
