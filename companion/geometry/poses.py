@@ -1,4 +1,4 @@
-"""Stacks of rigid poses. A pose's error is a turn about the parent frame's origin, then a shift."""
+"""Stacks of rigid poses. A pose's error is a rotation about the parent frame's origin, then a shift."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -38,8 +38,8 @@ class Poses:
         return Poses(self.rotation.reshape(-1, 3, 3), self.position.reshape(-1, 3))
 
     def corrected(self, error: Array) -> "Poses":
-        turn, carry = exp_with_jacobian(error[..., :3])
-        return Poses(turn @ self.rotation, apply(turn, self.position) + apply(carry, error[..., 3:]))
+        rotation, carry = exp_with_jacobian(error[..., :3])
+        return Poses(rotation @ self.rotation, apply(rotation, self.position) + apply(carry, error[..., 3:]))
 
     def adjoint(self) -> Array:
         """(..., 6, 6): takes an error stated in the child frame to the parent frame."""

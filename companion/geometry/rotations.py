@@ -162,7 +162,7 @@ def euler_from_matrix(rotation: Array) -> tuple[float, float, float]:
 
 
 def yaw_between(a_from_body: Array, b_from_body: Array) -> float:
-    """The turn about z that best takes frame b to frame a. Unlike Euler yaw, it holds at any attitude."""
+    """The rotation about z that best takes frame b to frame a. Unlike Euler yaw, it holds at any attitude."""
     a_from_b = a_from_body @ b_from_body.T
     return math.atan2(a_from_b[1, 0] - a_from_b[0, 1], a_from_b[0, 0] + a_from_b[1, 1])
 

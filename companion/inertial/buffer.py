@@ -15,7 +15,7 @@ _KEPT_SAMPLES = 8000
 _SAMPLES_PER_SPECTRUM = 16
 _LEAP_S = 1.0
 # Beyond any flight IMU's full scale, in rad/s and m/s^2: such a reading is corrupt.
-_IMPOSSIBLE_TURN_RATE, _IMPOSSIBLE_FORCE = 100.0, 1000.0
+_IMPOSSIBLE_ANGULAR_RATE, _IMPOSSIBLE_FORCE = 100.0, 1000.0
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -56,7 +56,7 @@ class ImuBuffer:
         """False for a sample that is corrupt or out of order: it then counts as a gap."""
         gyro, accel = sample.gyro.tolist(), sample.accel.tolist()
         reading = gyro + accel
-        is_possible = math.hypot(*gyro) < _IMPOSSIBLE_TURN_RATE and math.hypot(*accel) < _IMPOSSIBLE_FORCE
+        is_possible = math.hypot(*gyro) < _IMPOSSIBLE_ANGULAR_RATE and math.hypot(*accel) < _IMPOSSIBLE_FORCE
         interval_s = (sample.time_ns - self.newest_ns) / NS_PER_S if self._count else 0.0
         if (self._count and interval_s <= 0) or not is_possible:
             return False

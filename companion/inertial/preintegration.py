@@ -55,10 +55,10 @@ def rk4_rotation(span: ImuSpan) -> Array:
 def chained_rotations(intervals: Sequence[Interval], gyro_bias: Array) -> tuple[Array, Array]:
     """The attitude at each pose, from the first's, and the Jacobian of its error by the bias."""
     by_bias = np.array([each.by_biases[:3, :3] for each in intervals])
-    turns = exp_so3(by_bias @ gyro_bias) @ np.array([each.rotation for each in intervals])
-    attitudes = np.tile(np.eye(3), (len(turns) + 1, 1, 1))
-    for index, turn in enumerate(turns):
-        attitudes[index + 1] = attitudes[index] @ turn
+    rotations = exp_so3(by_bias @ gyro_bias) @ np.array([each.rotation for each in intervals])
+    attitudes = np.tile(np.eye(3), (len(rotations) + 1, 1, 1))
+    for index, rotation in enumerate(rotations):
+        attitudes[index + 1] = attitudes[index] @ rotation
     return attitudes, _summed(attitudes[:-1] @ by_bias)
 
 

@@ -38,7 +38,9 @@ class Propagation:
 def propagate(state: InertialState, span: ImuSpan) -> Propagation:
     """By the midpoint rule."""
     steps = span.steps_s[:, None]
-    attitudes, final_attitude = _turn(state.world_from_imu, (span.readings[:, :3] - state.gyro_bias) * steps)
+    attitudes, final_attitude = _integrate_attitude(
+        state.world_from_imu, (span.readings[:, :3] - state.gyro_bias) * steps
+    )
     velocity_steps = (apply(attitudes, span.readings[:, 3:] - state.accel_bias) + GRAVITY) * steps
     velocities = state.velocity + velocity_steps.cumsum(0) - velocity_steps / 2
     position_steps = velocities * steps
@@ -63,11 +65,11 @@ def carried_attitude(imu: ImuBuffer, attitude: Array, from_ns: int, to_ns: int, 
     """By the gyro, forward or back."""
     if from_ns == to_ns:
         return attitude
-    turn = rotation_over(imu.span(min(from_ns, to_ns), max(from_ns, to_ns)), gyro_bias)
-    return attitude @ (turn if from_ns < to_ns else turn.T)
+    rotation = rotation_over(imu.span(min(from_ns, to_ns), max(from_ns, to_ns)), gyro_bias)
+    return attitude @ (rotation if from_ns < to_ns else rotation.T)
 
 
-def _turn(attitude: Array, angles: Array) -> tuple[Array, Array]:
+def _integrate_attitude(attitude: Array, angles: Array) -> tuple[Array, Array]:
     """The attitude in the middle of each step, and at the end of the last."""
     halves = exp_so3(angles / 2)
     starts = np.empty_like(halves)

@@ -1,6 +1,6 @@
 """The IMU's state, and the right-invariant error that both filters use for it.
 
-An error (a, dv, dp) turns attitude, velocity and position together by `a` about the world's origin, then shifts
+An error (a, dv, dp) rotates attitude, velocity and position together by `a` about the world's origin, then shifts
 them. The directions that a camera cannot see, yaw and translation, are then the same at every estimate, so a filter
 cannot gain false information about them by linearising in different places.
 """
@@ -36,12 +36,12 @@ class InertialState:
     accel_bias: Array
 
     def corrected(self, error: Array) -> "InertialState":
-        turn, carry = exp_so3(error[ATTITUDE]), left_jacobian(error[ATTITUDE])
+        rotation, carry = exp_so3(error[ATTITUDE]), left_jacobian(error[ATTITUDE])
         return InertialState(
             self.time_ns,
-            turn @ self.world_from_imu,
-            turn @ self.velocity + carry @ error[VELOCITY],
-            turn @ self.position + carry @ error[POSITION],
+            rotation @ self.world_from_imu,
+            rotation @ self.velocity + carry @ error[VELOCITY],
+            rotation @ self.position + carry @ error[POSITION],
             self.gyro_bias + error[GYRO_BIAS],
             self.accel_bias + error[ACCEL_BIAS],
         )
@@ -68,5 +68,5 @@ class InertialState:
 
     def pose_rate(self, gyro: Array) -> Array:
         """The attitude and position error that one second of delay would amount to."""
-        turn_rate = self.world_from_imu @ (gyro - self.gyro_bias)
-        return np.concatenate([turn_rate, self.velocity + skew(self.position) @ turn_rate])
+        angular_rate = self.world_from_imu @ (gyro - self.gyro_bias)
+        return np.concatenate([angular_rate, self.velocity + skew(self.position) @ angular_rate])

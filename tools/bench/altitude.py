@@ -1,4 +1,4 @@
-"""High and far without GPS: the final level error, as a share of the way flown since the GPS was lost."""
+"""High and far without GPS: the final level error, as a share of the distance flown since the GPS was lost."""
 
 from dataclasses import replace
 

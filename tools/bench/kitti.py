@@ -28,7 +28,7 @@ _LOST_S = 3.0
 
 @dataclass(frozen=True, slots=True)
 class Errors:
-    """Level error gained since the GPS was lost, as a share of the way since."""
+    """Level error gained since the GPS was lost, as a share of the distance since."""
 
     by_position: float
     by_velocity: float  # against the track that the truth's own velocities give
