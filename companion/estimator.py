@@ -6,9 +6,9 @@ which the `Vision` interface hides. Nothing on a sample's path touches a clock, 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, Self
+from functools import cache
+from typing import Any, Protocol, Self
 
-from companion.blas import one_blas_thread
 from companion.config.schema import Config
 from companion.navigation.navigator import Navigator
 from companion.public_samples import Sample, VisionRecord, checked_copy, public_pose
@@ -122,6 +122,17 @@ def _wiring_of(config: Config) -> Wiring:
     return Wiring(calibration)
 
 
+@cache
+def _thread_pools() -> Any:
+    """BLAS's. The filters' matrices are small, so on a busy computer more than one thread slows them severalfold.
+
+    The command sets an environment variable instead, but a user's program may want the threads for its own work.
+    """
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
 class Estimator:
     """Samples in, poses out. The same samples in the same order give the same poses.
 
@@ -158,7 +169,7 @@ class Estimator:
 
     def push(self, sample: Sample) -> list[Pose]:
         """Takes the next sample, and returns any pose that is due. Poses come on IMU samples, at `output.rate_hz`."""
-        with one_blas_thread():
+        with _thread_pools().limit(limits=1):
             pose = self.step(self._checked(sample))
         return [public_pose(pose)] if pose else []
 

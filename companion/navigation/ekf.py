@@ -253,8 +253,12 @@ class Ekf:
 
         This is an update whose gain is chosen, with `jacobian @ gain` the identity. No other state learns from it.
         """
-        self.correct(gain @ residual)
-        self._joseph(identity(self.size) - gain @ jacobian, gain, variances)
+        error, moved = gain @ residual, np.eye(self.size)
+        self.correct(error)
+        # An invariant error is a rotation about the origin, so it must be restated about the new position and velocity.
+        for states, rotation in (VELOCITY, ATTITUDE), (POSITION, ATTITUDE), (FRAME_POSITION, FRAME_ROTATION):
+            moved[states, rotation] = skew(error[states])
+        self._joseph(moved @ (identity(self.size) - gain @ jacobian), gain, variances)
 
     def gain_of(self, states: slice | int) -> Array:
         """For `reset`, where a measurement's rows are these states plus others."""

@@ -28,7 +28,7 @@ from companion.navigation.aids.scale import ScaleState
 from companion.navigation.alignment.bootstrap import Bootstrap
 from companion.navigation.alignment.graph import Keyframes
 from companion.navigation.alignment.smoother import smooth
-from companion.navigation.alignment.window import GraphWindow, SuddenDrift
+from companion.navigation.alignment.window import GraphWindow, ScaleChange
 from companion.navigation.ekf import EARTH, Ekf
 from companion.navigation.history import History
 from companion.navigation.monitor import Fault, Monitor
@@ -216,8 +216,8 @@ class Navigator:
                 self._on_odometry(sample)
 
     def _on_odometry(self, pose: AnyPose) -> None:
-        if self._odometry.alignment is None and (reason := self._begin_segment(pose)):
-            self._odometry.stop(pose.time_ns, reason)
+        if self._odometry.alignment is None and (reason := self._begin_segment(pose)) is not None:
+            self._odometry.stop(pose.time_ns, reason or self._odometry.status.reason)
         elif entry := self._odometry.add(pose):
             if fault := self._monitor.judge(entry):
                 self._roll_back(fault)
@@ -245,7 +245,7 @@ class Navigator:
 
     def _roll_back(self, fault: Fault) -> None:
         """Earlier segments go too, as the fault may be that of an odometry which has just handed over."""
-        self.history.roll_back(fault.onset_ns, lambda each: isinstance(each, SegmentPose | PadScale | SuddenDrift))
+        self.history.roll_back(fault.onset_ns, lambda each: isinstance(each, SegmentPose | PadScale | ScaleChange))
         self._odometry.fail(fault.time_ns, f"failed the {fault.test} test")
         self.faults.append(fault)
         text = f"Odometry fault: {fault.test}, chi2 {fault.statistic:.3g}"

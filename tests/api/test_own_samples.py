@@ -8,10 +8,10 @@ import cv2
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import companion
 from companion import AttitudeSample, BaroSample, Frame, GpsSample, ImuSample, LandedSample
-from companion.blas import thread_pools
 from tests.replay.still import write_still
 
 GREY = np.zeros((240, 320), np.uint8)
@@ -106,22 +106,17 @@ def test_a_malformed_sample_is_refused_with_its_cause(config, sample, words):
         companion.Estimator(config).push(sample)
 
 
-@pytest.mark.skipif(not thread_pools(), reason="needs OpenBLAS")
 def test_blas_has_one_thread_during_a_push_and_the_programs_own_number_after_it(config):
     def sizes():
-        return [pool.size() for pool in thread_pools()]
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
     class Sample(ImuSample):
         def __getattribute__(self, name):
             during.update(sizes())
             return super().__getattribute__(name)
 
-    during, before = set(), sizes()
-    try:
-        for pool in thread_pools():
-            pool.resize(2)
-        companion.Estimator(config).push(Sample(1, [0, 0, 0], [0, 0, -9.8]))
-        assert during == {1} and set(sizes()) == {2}
-    finally:
-        for pool, size in zip(thread_pools(), before, strict=True):
-            pool.resize(size)
+    during, estimator = set(), companion.Estimator(config)
+    with threadpool_limits(2, "blas"):
+        before = sizes()
+        estimator.push(Sample(1, [0, 0, 0], [0, 0, -9.8]))
+        assert during == {1} and sizes() == before and 2 in before

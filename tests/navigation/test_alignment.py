@@ -10,7 +10,7 @@ from companion.config.schema import Config, ImuConfig, OdometryConfig
 from companion.estimator import Estimator, Wiring
 from companion.geometry.earth import Place
 from companion.geometry.poses import Poses
-from companion.geometry.rotations import exp_so3, log_so3
+from companion.geometry.rotations import about_z, exp_so3, log_so3
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.preintegration import rk4_rotation
 from companion.navigation.aids.gps import Fix
@@ -21,7 +21,7 @@ from companion.navigation.history import History
 from companion.report.measures import ate
 from companion.sim.faults import GpsOutage
 from companion.sim.scenario import Air, AttitudeSettings, GpsSettings, OdometrySettings, Route, Scenario
-from drivers.samples import Calibration, ExternalPose, ImuNoise
+from drivers.samples import AttitudeSample, Calibration, ExternalPose, ImuNoise
 from tests.vision.world import Motion, seconds
 from tools.bench import orbslam
 from tools.bench.faults import ROUTES
@@ -132,6 +132,21 @@ def test_a_stated_scale_and_mounting_start_at_rest():
     run = run_pipeline(Estimator(config, Wiring(Calibration(()))), flight.autopilot_samples(), flight.start_ns)
     assert run.times_s[0] < 3
     assert np.abs(run.errors(flight)).max() < 0.05
+
+
+def test_an_aligned_odometry_waits_for_the_autopilots_attitude_and_says_so():
+    flight = flight_with("external", Scenario(duration_s=4, route=Route(rest_s=9), gps=GpsSettings(rate_hz=0)), 0)
+    config = Config(odometry=OdometryConfig(scale=3.7, sensor_rotation_deg=flight.scenario.odometry.rotation_deg))
+
+    def swinging(sample):
+        if not isinstance(sample, AttitudeSample):
+            return sample
+        return replace(sample, ned_from_imu=about_z(0.3 * sample.time_ns / 1e9) @ sample.ned_from_imu)
+
+    samples = map(swinging, flight.autopilot_samples())
+    navigator = run_pipeline(Estimator(config, Wiring(Calibration(()))), samples, flight.start_ns).pipeline.navigator
+    assert navigator.waiting_for == "autopilot attitude unsettled"
+    assert navigator.sources["attitude"].reason == "the filter has not started"
 
 
 def test_a_drifting_scale_and_a_delay_are_followed():

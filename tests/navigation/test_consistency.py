@@ -1,6 +1,6 @@
 """The stated covariance covers the real error, no measurement counts twice, and a rollback is complete."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from unittest import mock
 
 import numpy as np
@@ -11,7 +11,7 @@ from companion.geometry.earth import Place
 from companion.geometry.rotations import about_z, log_so3, yaw_between
 from companion.inertial.state import POSITION, InertialState
 from companion.navigation.aids.gps import Fix
-from companion.navigation.alignment.window import SuddenDrift
+from companion.navigation.alignment.window import ScaleChange
 from companion.navigation.ekf import SIZE, Ekf
 from companion.navigation.history import History
 from companion.navigation.navigator import Navigator
@@ -25,7 +25,9 @@ from tools.bench.runs import flight_with, fly, loop
 HOME = Place(47, 8, 400)
 
 
-def navigate(motion, duration_s, odometry=lambda t, pose: pose, gps_from_s=0.0, seed=0, config=None):
+def navigate(
+    motion, duration_s, odometry=lambda t, pose: pose, gps_from_s=0.0, seed=0, config=None, gps=lambda t, fix: fix
+):
     """With a true compass, a fine GPS, and a scripted `vio` that `odometry(t, pose)` may alter or leave out."""
     navigator, random, poses, epoch = Navigator(config or Config(), ImuNoise()), np.random.default_rng(seed), [], 0
     for sample in motion.imu(duration_s, rate_hz=100):
@@ -39,7 +41,8 @@ def navigate(motion, duration_s, odometry=lambda t, pose: pose, gps_from_s=0.0, 
             place = HOME.moved(motion.position(t - 0.1) + random.normal(0, 0.1, 3))
             velocity = motion.velocity(t - 0.1) + random.normal(0, 0.05, 3)
             where = place.latitude_deg, place.longitude_deg, place.altitude_m
-            navigator.on_sample(GpsSample(time_ns, *where, velocity, 1.0, 1.5, 3, 12))
+            if fix := gps(t, GpsSample(time_ns, *where, velocity, 1.0, 1.5, 3, 12)):
+                navigator.on_sample(fix)
         epoch = max([epoch, *(hint.faulty_epoch + 1 for hint in navigator.take_hints())])
     return navigator, [pose for pose in poses if pose]
 
@@ -106,6 +109,44 @@ def test_the_covariance_covers_the_scale_error_of_two_cameras_and_of_one(rests_o
     assert 1 < error_m / np.sqrt(pose.covariance[6, 6]) < 2
 
 
+def test_a_stereo_rig_that_leaves_its_range_has_the_scale_prior_of_one_camera():
+    def scaled(t, pose):
+        beyond = about_z(1.0)[:, 0] * 0.08 * 5 * (t > 2)
+        motion = {"position": pose.position + beyond * (t - 2), "velocity": pose.velocity + beyond}
+        return replace(pose, **motion, rests_on_stereo=t <= 2)
+
+    pose = navigate(Motion(sway=0, cruise=5), 10, scaled, gps_from_s=99)[1][-1]
+    assert 1 < (pose.position[0] - 5 * (seconds(pose.time_ns) - 0.5)) / np.sqrt(pose.covariance[6, 6]) < 2
+
+
+def test_a_sideways_creep_of_the_odometry_is_not_taken_for_a_heading():
+    motion, aside = Motion(sway=0.3, cruise=3), about_z(1.0)[:, 1]
+
+    def creeping(t, pose):
+        lasted_s = max(t - 14, 0) * (not pose.epoch)
+        speed = min(0.09 * lasted_s, 0.45)
+        distance = speed * lasted_s - speed**2 / 0.18
+        return replace(pose, position=pose.position + distance * aside, velocity=pose.velocity + speed * aside)
+
+    navigator, poses = navigate(motion, 26, creeping, gps=lambda t, fix: replace(fix, horizontal_accuracy_m=0.2))
+    assert len(navigator.faults) == 1 and abs(yaw_error(motion, poses[-1])) < np.radians(1.5)
+
+
+def test_two_outliers_on_either_side_of_an_outage_are_no_timeout():
+    def straying(t, fix):
+        return None if 2.1 < t < 15.9 else replace(fix, latitude_deg=fix.latitude_deg + 3e-4 * (t in (2, 16)))
+
+    config = Config.model_validate({"origin": asdict(HOME)})
+    poses = navigate(Motion(), 17, config=config, gps=straying)[1]
+    assert max(np.linalg.norm(pose.position) for pose in poses) < 3
+
+
+def test_an_impossible_bias_of_vio_does_not_reach_the_filter():
+    motion = Motion()
+    poses = navigate(motion, 3, lambda t, pose: replace(pose, accel_bias=np.full(3, 20.0 * (t == 2))))[1]
+    assert max(np.linalg.norm(pose.velocity - motion.velocity(seconds(pose.time_ns))) for pose in poses) < 0.05
+
+
 def test_a_lasting_error_of_vios_velocity_is_not_averaged_into_a_sure_heading():
     motion = Motion(sway=0, cruise=2)
 
@@ -130,7 +171,7 @@ def test_the_pose_graph_only_adds_process_noise_so_that_no_fix_counts_twice():
 
     def watched(history, measurement):
         before, entry = history.predicted(measurement.time_ns), insert(history, measurement)
-        inserted.extend([(before, entry.after)] if isinstance(measurement, SuddenDrift) else [])
+        inserted.extend([(before, entry.after)] if isinstance(measurement, ScaleChange) else [])
         return entry
 
     with mock.patch.object(History, "insert", watched):
@@ -146,10 +187,11 @@ def test_a_reset_takes_a_state_from_its_measurement_alone_and_teaches_the_others
     root, zero = np.random.default_rng(0).standard_normal((SIZE, SIZE)), np.zeros(3)
     ekf = Ekf(InertialState(0, np.eye(3), zero, zero, zero, zero), np.eye(15))
     ekf.covariance = before = root @ root.T
-    ekf.reset(ekf.gain_of(POSITION), np.full(3, 1e6), ekf.plain_jacobian()[POSITION], np.full(3, 0.25))
+    ekf.reset(ekf.gain_of(POSITION), np.full(3, 100.0), ekf.plain_jacobian()[POSITION], np.full(3, 0.25))
     others = np.delete(np.arange(SIZE), POSITION)
-    np.testing.assert_array_equal([ekf.position, ekf.state.velocity], [np.full(3, 1e6), zero])
-    np.testing.assert_allclose(ekf.covariance[POSITION], 0.25 * np.eye(SIZE)[POSITION], atol=1e-12)
+    np.testing.assert_array_equal([ekf.position, ekf.state.velocity], [np.full(3, 100.0), zero])
+    np.testing.assert_allclose(ekf.plain_jacobian()[POSITION] @ ekf.covariance[:, others], 0, atol=1e-6)
+    np.testing.assert_allclose(ekf.plain_variances(POSITION), 0.25, atol=1e-6)
     np.testing.assert_allclose(ekf.covariance[others][:, others], before[others][:, others])
 
 

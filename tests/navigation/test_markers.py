@@ -18,7 +18,16 @@ from companion.sim.scenario import Scenario
 from companion.sim.scene.pads import configured_markers
 from companion.sim.sensors.autopilot import Period
 from companion.sim.sensors.views import marker_views
-from drivers.samples import NS_PER_S, AttitudeSample, LandedSample, MarkerSearch, MarkerView, OdometryPose, OriginSample
+from drivers.samples import (
+    NS_PER_S,
+    AttitudeSample,
+    LandedSample,
+    MarkerSearch,
+    MarkerView,
+    OdometryPose,
+    OriginSample,
+    VisualPose,
+)
 from tools.bench.runs import Run
 
 LONE = {"dictionary": "4X4_50", "id": 20, "size_m": 0.4}
@@ -268,6 +277,16 @@ def test_a_moved_neighbour_does_not_overrule_the_pad_just_fused():
     views = [each for each in marker_views(flight) if seconds(flight, each) < AWAY_S]
     run = fly(flight, views=views + [each for each in marker_views(moved) if seconds(flight, each) > AWAY_S])
     assert landing_error_m(run, flight) < 0.02
+
+
+def test_vio_does_not_inherit_the_scale_that_a_pad_measured_for_vo():
+    flight, odometry = flight_of([*WEAVE, AWAY_AND_BACK[1]], False), []
+    for wrong, exact in zip(scripted_vio(flight, scale=1.15), scripted_vio(flight), strict=True):
+        pose = wrong.position, wrong.odom_from_imu, wrong.velocity, np.eye(4), np.array([0.001, 0.003])
+        by_vo = VisualPose(wrong.time_ns, 0, *pose, 0.15, 3.0, 99)
+        odometry.append(by_vo if seconds(flight, wrong) < 9 else replace(exact, epoch=1))
+    run = fly(flight, odometry=odometry, views=[each for each in marker_views(flight) if seconds(flight, each) < 8])
+    assert run.scales[run.times_s.searchsorted(8.5)] > 1.1 and run.scales[-1] == pytest.approx(1, abs=0.01)
 
 
 def test_a_scale_goes_with_the_odometry_that_failed():

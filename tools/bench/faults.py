@@ -91,14 +91,14 @@ def judge(case: Case) -> Result:
     if case.kind == "blackout":
         losses = [each for each in run.pipeline.events if each.text.startswith("Vision tracking lost")]
         found_s = [(each.time_ns - flight.start_ns) / NS_PER_S for each in losses]
+    after = times_s > fault.start_s - 0.1
+    errors = run.errors(flight)[after]
+    moved_m = float(np.linalg.norm(errors - errors[:1], axis=1).max(initial=0))
     if not found_s or found_s[0] < fault.start_s:
-        return Result(math.inf, math.inf, math.inf, math.inf)
+        return Result(math.inf, math.inf, math.inf, moved_m)
     # A restart ends a fault of `vio`. Any later fault means that fusing resumed too soon.
     good_s = found_s[0] if case.source == "vio" and case.kind != "blackout" else fault.start_s + (fault.duration_s or 0)
     resumed_s = fused_s[fused_s > max(good_s, found_s[-1])].min(initial=math.inf) - good_s
-    after = times_s > fault.start_s - 0.1
-    errors = run.errors(flight)[after]
-    moved_m = float(np.linalg.norm(errors - errors[0], axis=1).max())
     return Result(found_s[0] - _wrong_from_s(case, flight), resumed_s, float(np.diff(times_s[after]).max()), moved_m)
 
 
@@ -113,10 +113,11 @@ def _wrong_from_s(case: Case, flight: Flight) -> float:
 
 
 def _measure(case: Case) -> Values:
-    """A fault that is missed, or a false alarm before it, is counted, and has no times."""
+    """A fault that is missed, or a false alarm before it, is counted, and has no times. Its error still counts."""
     result = judge(case)
     is_missed = not math.isfinite(result.detected_s)
-    return {"missed": is_missed} | {key: math.nan if is_missed else value for key, value in asdict(result).items()}
+    values = {key: math.nan if is_missed else value for key, value in asdict(result).items()}
+    return values | {"missed": is_missed, "moved_m": result.moved_m}
 
 
 _MEASURES = (
@@ -160,7 +161,7 @@ BENCHMARKS = (
         [
             *(_group("vio", kind, list(ROUTES), 6, quick=3 if kind == "runaway" else 2) for kind in KINDS),
             _group("vio", "blackout", ["straight"], 4, quick=2, stereo=False),
-            *(_group("vio", kind, ["straight"], 4, 3 if kind == "runaway" else 1, ", no GPS") for kind in KINDS),
+            *(_group("vio", kind, ["straight"], 6, 6 if kind == "runaway" else 1, ", no GPS") for kind in KINDS),
         ],
     ),
 )

@@ -55,7 +55,9 @@ class Height(Observation):
         residual, jacobian = self.linearise(ekf)
         outcome = gated(float(residual[0] ** 2 / (jacobian[0] @ ekf.covariance @ jacobian[0] + deviation**2)))
         if outcome.fused:
-            ekf.update(residual, jacobian, np.array([deviation**2]))
+            # In a climb of a few metres, the baro's errors would teach a metric odometry a worse scale than its own.
+            holds_scales = ekf.attachment is not None and ekf.attachment.model.is_metric
+            ekf.update(residual, jacobian, np.array([deviation**2]), holds_scales)
         return outcome
 
     def deviation(self, ekf: Ekf) -> float:

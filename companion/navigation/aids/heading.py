@@ -222,7 +222,9 @@ class HeadingAid(Aid):
             return
         if not (self._samples and 0 <= time_ns - self._samples[-1].time_ns < NS_PER_S // 110):
             self._samples.append(sample)
-        if ekf and time_ns - self._used_ns >= tuning.ATTITUDE_INTERVAL_S * NS_PER_S:
+        if ekf is None:
+            self.stop(time_ns, "the filter has not started")
+        elif time_ns - self._used_ns >= tuning.ATTITUDE_INTERVAL_S * NS_PER_S:
             self._used_ns, may_align = time_ns, on_ground or not ekf.north_aligned
             settled = self.settled(time_ns, ekf.state.gyro_bias) if may_align else None
             self.insert(Attitude(time_ns, self.name, sample.ned_from_imu, settled, on_ground))

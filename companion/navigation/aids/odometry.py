@@ -17,7 +17,7 @@ from companion.inertial.scale import vio_scale_deviation
 from companion.inertial.state import ATTITUDE, INERTIAL, POSITION, VELOCITY, InertialState
 from companion.navigation import tuning
 from companion.navigation.aids.base import Aid, FirstState, Observation
-from companion.navigation.aids.scale import fade_scale, start_scale, walk_scale
+from companion.navigation.aids.scale import leave_stereo, start_scale, walk_scale
 from companion.navigation.ekf import (
     FRAME,
     FRAME_POSITION,
@@ -34,7 +34,7 @@ from companion.navigation.ekf import (
 )
 from companion.navigation.history import Entry, History, Outcome
 from companion.navigation.status import Phase
-from drivers.samples import NS_PER_S, Array, ExternalPose, OdometryPose, OdometrySeed, VisualPose
+from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array, ExternalPose, OdometryPose, OdometrySeed, VisualPose
 
 AnyPose = OdometryPose | VisualPose | ExternalPose
 
@@ -165,7 +165,7 @@ class VioPose(SegmentPose):
         ekf.remember(replace(known, admitted=admitted))
         self._advance(ekf, self.position, drift, unknown[2])
         if not pose.rests_on_stereo:
-            fade_scale(ekf, moved_m, self.alignment.scale_deviation)
+            leave_stereo(ekf, moved_m)
         elapsed_s = (self.time_ns - known.last.time_ns) / NS_PER_S
         ekf.decay(VIO_VELOCITY_ERROR, math.exp(-elapsed_s / tuning.VELOCITY_ERROR_LASTS_S), 1.0)
         ekf.state, by_errors = self.placed(ekf)
@@ -292,7 +292,7 @@ class OdometryAid(Aid):
     def admit(self, pose: AnyPose) -> bool:
         """Whether the pose is to be used. The segment ends if the pose is in a new frame, or the filter has stopped."""
         last, ekf = self._last, self._history.latest
-        if not _is_finite(pose):
+        if not _is_possible(pose):
             self.stop(pose.time_ns, "numerical fault")
             return False
         if not isinstance(pose, ExternalPose) and pose.epoch <= self._faulty_epoch:
@@ -358,10 +358,16 @@ def _attitude_of(pose: AnyPose) -> Array:
     return pose.odom_from_camera if isinstance(pose, VisualPose) else pose.odom_from_sensor
 
 
-def _is_finite(pose: AnyPose) -> bool:
+def _is_possible(pose: AnyPose) -> bool:
     parts = [pose.position, *([pose.velocity, pose.deviations] if isinstance(pose, VisualPose) else [])]
-    parts += [pose.velocity, pose.covariance, pose.gyro_bias, pose.accel_bias] if isinstance(pose, OdometryPose) else []
-    return all(np.isfinite(each).all() for each in parts) and bool(abs(np.linalg.det(_attitude_of(pose)) - 1) < 0.01)
+    if isinstance(pose, OdometryPose):
+        # Its biases replace the filter's with no gate, so they are bounded here.
+        gyro, accel = math.hypot(*pose.gyro_bias), math.hypot(*pose.accel_bias)
+        if not (gyro < 10 * tuning.UNKNOWN_GYRO_BIAS_RAD_S and accel < STANDARD_GRAVITY / 2):
+            return False
+        parts += [pose.velocity, pose.covariance]
+    is_rotation = bool(abs(np.linalg.det(_attitude_of(pose)) - 1) < 0.01)
+    return is_rotation and all((np.abs(each) < 1e12).all() for each in parts)
 
 
 def _shortest_interval_s(pose: AnyPose) -> float:

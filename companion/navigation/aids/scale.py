@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from companion.geometry.poses import Poses
+from companion.inertial.scale import vio_scale_deviation
 from companion.inertial.state import POSITION, VELOCITY
 from companion.navigation import tuning
 from companion.navigation.ekf import AXES_FROM_SCALES, AXIS_SCALES, FRAME_POSITION, SCALE, SCALES, Ekf
@@ -21,6 +22,8 @@ class ScaleState:
     start: Array | None = None  # the odometry's position when the segment began
     measured: Array | None = None  # the scales that a pad last gave
     is_measured: bool = False  # for this segment
+    is_metric: bool = False
+    deviation: float = 0.0  # the largest prior that this segment has had
     noise_factor: float = 1.0
     raised_ns: int = 0
 
@@ -31,7 +34,8 @@ class ScaleState:
 def start_scale(ekf: Ekf, scale: float, deviation: float, keeps_frame: bool) -> None:
     """For the segment that has just been attached. `keeps_frame` says that the odometry may only have glitched."""
     assert ekf.attachment
-    measured = ekf.recall(ScaleState).measured
+    last, is_metric = ekf.recall(ScaleState), ekf.attachment.model.is_metric
+    measured = last.measured if last.is_metric == is_metric else None
     errors = np.log(scale / ekf.scales)
     allowed = 2 * deviation + tuning.SIGNIFICANT * np.sqrt(ekf.scale_covariance().diagonal())
     is_kept = measured is not None and keeps_frame and bool((errors + allowed).max() > 0 > (errors - allowed).min())
@@ -39,10 +43,10 @@ def start_scale(ekf: Ekf, scale: float, deviation: float, keeps_frame: bool) -> 
         ekf.add_noise(SCALE, tuning.KNOWN_SCALE_DEVIATION**2)
     else:
         # What a pad has shown of a metric odometry is the rig's error, and outlasts a restart.
-        measured = measured if ekf.attachment.model.is_metric else None
+        measured = measured if is_metric else None
         ekf.initialise(SCALE, math.log(scale) if measured is None else ekf.values[SCALE], deviation**2)
         ekf.initialise(AXIS_SCALES, 0.0, 0.0)
-    ekf.remember(ScaleState(ekf.state.time_ns, ekf.attachment.anchor, measured, is_kept))
+    ekf.remember(ScaleState(ekf.state.time_ns, ekf.attachment.anchor, measured, is_kept, is_metric, deviation))
 
 
 def walk_scale(ekf: Ekf, variance: float) -> float:
@@ -64,11 +68,14 @@ def admit_scale_change(ekf: Ekf, error: float) -> None:
     ekf.remember(replace(state, noise_factor=min(step * state.noise_factor_at(now_ns), most), raised_ns=now_ns))
 
 
-def fade_scale(ekf: Ekf, moved_m: float, deviation: float) -> None:
-    """What a pad found near the ground was the stereo baseline's error, which `vio` sheds once it is too high."""
-    if ekf.recall(ScaleState).measured is not None and not ekf.has_gps:
-        kept = math.exp(-moved_m / tuning.BASELINE_ERROR_FADES_M)
-        ekf.decay(SCALES, kept, np.array([deviation**2, 0, 0, 0]))
+def leave_stereo(ekf: Ekf, moved_m: float) -> None:
+    """For each pose of `vio` whose scale is the IMU's. It sheds the baseline's error, which a pad may have measured."""
+    state, deviation = ekf.recall(ScaleState), vio_scale_deviation(rests_on_stereo=False)
+    if state.measured is not None and not ekf.has_gps:
+        ekf.decay(SCALES, math.exp(-moved_m / tuning.BASELINE_ERROR_FADES_M), np.array([deviation**2, 0, 0, 0]))
+    elif state.deviation < deviation:
+        ekf.add_noise(SCALE, deviation**2 - state.deviation**2)
+        ekf.remember(replace(state, deviation=deviation))
 
 
 def reset_scales(ekf: Ekf, scales: Array, covariance: Array) -> None:

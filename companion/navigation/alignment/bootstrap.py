@@ -56,7 +56,10 @@ class Bootstrap:
         self._attempts, self._waiting_for = 0, ""
 
     def add(self, pose: ExternalPose, frame: object, fixes: Sequence[Fix], has_failed: bool) -> Alignment | str:
-        """The alignment, or what is still missing. `frame` is another object whenever the odometry's frame may be."""
+        """The alignment, or what is still missing, which is empty if the last one was found but not used.
+
+        `frame` is another object whenever the odometry's frame may be.
+        """
         if frame is not self._frame:
             self._begin(frame)
         imu, now_ns = self._history.imu, pose.time_ns

@@ -1,8 +1,11 @@
 """The pose graph of a whole flight. Unlike the filter's, each of its poses knows what came after."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.spatial.transform import Rotation, RotationSpline
 
+from companion.failures import NUMERICAL_ERRORS
 from companion.navigation import tuning
 from companion.navigation.alignment import solver
 from companion.navigation.alignment.graph import Keyframes, PoseGraph
@@ -18,9 +21,10 @@ def smooth(keyframes: Keyframes, last: Ekf | None, rate_hz: float, origin_shift:
         return Trajectory(np.empty(0, np.int64), np.empty((0, 3)), np.empty((0, 4)))
     graph = PoseGraph(keyframes, last)
     graph.add_scale_and_pads(last)
-    for _ in range(tuning.MOST_ITERATIONS):
-        if graph.step() < 1e-3:
-            break
+    with suppress(*NUMERICAL_ERRORS):  # the graph begins at the filter's poses, which then have to do
+        for _ in range(tuning.MOST_ITERATIONS):
+            if graph.step() < 1e-3:
+                break
     solved, start_ns = graph.unknowns.frames, frames[0].time_ns
     knots_s = np.array([each.time_ns - start_ns for each in frames]) / NS_PER_S
     times_s = np.arange(0, knots_s[-1], 1 / rate_hz)
