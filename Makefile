@@ -21,8 +21,9 @@ install: .venv/installed
 demo: .venv/installed
 	$(BIN)/companion demo --out out/demo
 
+# Many tests start the command, which must not compile its source anew each time.
 test: .venv/installed-dev .venv/depthai-3
-	$(BIN)/python -m pytest --numprocesses auto --dist loadgroup --no-loadscope-reorder
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest --numprocesses auto --dist loadgroup --no-loadscope-reorder
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

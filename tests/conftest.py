@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from collections import Counter
@@ -33,6 +34,11 @@ def pytest_collection_modifyitems(config, items):
         for item in items:
             group = "real_time" if item.get_closest_marker("real_time") else item.nodeid.partition("::")[0]
             item.add_marker(pytest.mark.xdist_group(group))
+
+
+def pytest_collection_finish():
+    """Otherwise each full collection of garbage walks every module that any test imports."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

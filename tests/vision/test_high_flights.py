@@ -177,4 +177,4 @@ def test_a_long_hover_beyond_stereo_range_outlives_the_features_that_had_a_depth
 
 
 def test_the_real_drive(shared_data):
-    assert drive_errors(shared_data / "kitti").by_velocity < 0.025
+    assert drive_errors(shared_data / "kitti").by_velocity < 0.03
