@@ -25,7 +25,7 @@ from drivers.samples import AttitudeSample, Calibration, ExternalPose, ImuNoise
 from tests.vision.world import Motion, seconds
 from tools.bench import orbslam
 from tools.bench.faults import ROUTES
-from tools.bench.runs import flight_with, fly, loop, run_pipeline
+from tools.bench.runs import flight_with, fly, loop, run_estimator
 
 MOUNT, FRAME = exp_so3(np.array([0.4, -2.0, 1.1])), exp_so3(np.array([2.0, 0.3, -0.9]))
 LEVER = np.array([0.1, -0.05, 0.02])
@@ -129,7 +129,7 @@ def test_a_stated_scale_and_mounting_start_at_rest():
     scenario = Scenario(duration_s=4, route=Route(rest_s=9), gps=GpsSettings(rate_hz=0))
     flight = flight_with("external", scenario, 0)
     config = Config(odometry=OdometryConfig(scale=3.7, sensor_rotation_deg=scenario.odometry.rotation_deg))
-    run = run_pipeline(Estimator(config, Wiring(Calibration(()))), flight.autopilot_samples(), flight.start_ns)
+    run = run_estimator(Estimator(config, Wiring(Calibration(()))), flight.autopilot_samples(), flight.start_ns)
     assert run.times_s[0] < 3
     assert np.abs(run.errors(flight)).max() < 0.05
 
@@ -144,7 +144,7 @@ def test_an_aligned_odometry_waits_for_the_autopilots_attitude_and_says_so():
         return replace(sample, ned_from_imu=about_z(0.3 * sample.time_ns / 1e9) @ sample.ned_from_imu)
 
     samples = map(swinging, flight.autopilot_samples())
-    navigator = run_pipeline(Estimator(config, Wiring(Calibration(()))), samples, flight.start_ns).pipeline.navigator
+    navigator = run_estimator(Estimator(config, Wiring(Calibration(()))), samples, flight.start_ns).estimator.navigator
     assert navigator.waiting_for == "autopilot attitude unsettled"
     assert navigator.sources["attitude"].reason == "the filter has not started"
 
@@ -154,7 +154,7 @@ def test_a_drifting_scale_and_a_delay_are_followed():
     flight = flight_with("external", loop(150).model_copy(update={"odometry": odometry}), 0)
     run = fly("external", flight)
     assert run.scales[-1] == pytest.approx(3.7 * 1.4, rel=0.06)
-    assert run.pipeline.navigator.history.latest.values[ODOMETRY_DELAY] == pytest.approx(0.04, abs=0.005)
+    assert run.estimator.navigator.history.latest.values[ODOMETRY_DELAY] == pytest.approx(0.04, abs=0.005)
     assert not run.faults
 
 
@@ -171,7 +171,7 @@ def test_smoothing_beats_the_filter_and_shares_its_frame(source):
     changes = {"duration_s": 25, "gps": gps, "attitude": AttitudeSettings(compass_error_deg=4)}
     flight = flight_with(source, loop(100).model_copy(update=changes), 0)
     run = fly(source, flight, smooth=True)
-    smoothed, truth = run.pipeline.navigator.smoothed(), flight.truth()
+    smoothed, truth = run.estimator.navigator.smoothed(), flight.truth()
     assert ate(smoothed, truth) < 0.7 * ate(run.trajectory, truth)
     assert np.abs(smoothed.positions - flight.poses((smoothed.times_ns - flight.start_ns) / 1e9).position).max() < 0.2
 
@@ -180,7 +180,7 @@ def test_the_real_break_is_found_and_both_scales_recovered(shared_data):
     case = orbslam.Case("V1_02_medium")
     run, truth = orbslam.replay_case(replace(case, factor=100))
     first, second = orbslam.tracks_of(replace(case, factor=100))
-    (restart_ns,) = run.pipeline.restarts_ns
+    (restart_ns,) = run.estimator.restarts_ns
     assert 0 < restart_ns - second.times_ns[0] < 10**9
     before = run.trajectory.times_ns.searchsorted(first.times_ns[-1])
     assert run.scales[before] == pytest.approx(orbslam.true_scale(first, truth), rel=0.03)

@@ -20,7 +20,7 @@ from companion.sim.flight import Flight
 from companion.sim.scenario import AttitudeSettings, BaroSettings, GpsSettings, Route, Waypoint
 from drivers.samples import Calibration, GpsSample, ImuNoise, ImuSample
 from tools.bench.logs import LOGS, compare_log
-from tools.bench.runs import flight_with, fly, gps_track, loop, pipeline_for, run_pipeline
+from tools.bench.runs import estimator_for, flight_with, fly, gps_track, loop, run_estimator
 
 FINE_GPS = GpsSettings(horizontal_error_m=0.02, vertical_error_m=0.02)
 
@@ -33,7 +33,7 @@ def flown(source, duration_s=20, seed=0, **changes):
 def navigated(flight, config=None, change=lambda sample: sample):
     """With no odometry, and no origin from the autopilot."""
     samples = (change(each) if isinstance(each, GpsSample) else each for each in flight.autopilot_samples())
-    return run_pipeline(Estimator(config or Config(), Wiring(Calibration(()))), samples, flight.start_ns)
+    return run_estimator(Estimator(config or Config(), Wiring(Calibration(()))), samples, flight.start_ns)
 
 
 def growth_m(run, flight, since_s):
@@ -42,7 +42,7 @@ def growth_m(run, flight, since_s):
 
 
 def texts(run):
-    return [event.text for event in run.pipeline.events]
+    return [event.text for event in run.estimator.events]
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_without_vision_a_lasting_jump_is_followed_in_the_end_and_flagged():
 @pytest.mark.parametrize("latency_s", [0.0, 0.22])
 def test_the_latency_is_found(latency_s):
     flight, run = flown(None, gps=FINE_GPS.model_copy(update={"latency_s": latency_s}))
-    assert run.pipeline.navigator.history.latest.values[GPS_LATENCY] == pytest.approx(latency_s, abs=0.02)
+    assert run.estimator.navigator.history.latest.values[GPS_LATENCY] == pytest.approx(latency_s, abs=0.02)
     assert np.abs(run.errors(flight)[-1]).max() < 0.1
 
 
@@ -136,7 +136,7 @@ def test_positions_are_about_the_given_origin_or_else_the_start():
     flight = Flight(loop(100).model_copy(update={"duration_s": 4, "gps": FINE_GPS}), 0)
     own = navigated(flight)
     assert np.abs(own.poses[0].position).max() < 0.01
-    assert np.abs(Place(*flight.origin).offset_of(Place(*own.pipeline.navigator.origin))).max() < 0.1
+    assert np.abs(Place(*flight.origin).offset_of(Place(*own.estimator.navigator.origin))).max() < 0.1
     elsewhere = Place(*flight.origin).moved(np.array([-100.0, 50, 10]))
     given = navigated(
         flight, Config(origin=OriginConfig(**{name: getattr(elsewhere, name) for name in Place.__slots__}))
@@ -152,7 +152,7 @@ def test_bad_fixes_start_nothing(change):
         Flight(loop(100).model_copy(update={"duration_s": 3}), 0), change=lambda fix: replace(fix, **change)
     )
     assert not run.poses
-    assert run.pipeline.navigator.waiting_for.startswith("GPS: ")
+    assert run.estimator.navigator.waiting_for.startswith("GPS: ")
 
 
 def test_with_no_attitude_a_manoeuvre_gives_the_heading():
@@ -179,12 +179,12 @@ def test_after_an_imu_outage_the_gps_gives_the_place_back():
 def spoilt(source, change, duration_s=24, **changes):
     """`change(time_s, fix)` alters each fix."""
     flight = flight_with(source, loop(100).model_copy(update={"duration_s": duration_s, **changes}), 0)
-    pipeline, samples = pipeline_for(source, flight)
+    estimator, samples = estimator_for(source, flight)
     samples = (
         change((each.time_ns - flight.start_ns) / 1e9, each) if isinstance(each, GpsSample) else each
         for each in samples
     )
-    return flight, run_pipeline(pipeline, samples, flight.start_ns)
+    return flight, run_estimator(estimator, samples, flight.start_ns)
 
 
 @pytest.mark.parametrize("fault", ["stuck", "stuck at rest", "velocity glitch"])
@@ -202,7 +202,7 @@ def test_a_bad_receiver_restarts_nothing_and_is_not_followed(fault):
     flight, run = spoilt("external", change)
     assert not run.faults
     assert growth_m(run, flight, 12) < 0.7
-    assert run.pipeline.navigator.sources["gps"].age_s(flight.end_ns) < 0.5
+    assert run.estimator.navigator.sources["gps"].age_s(flight.end_ns) < 0.5
 
 
 def test_without_vision_a_velocity_that_the_positions_contradict_is_not_followed():
@@ -254,7 +254,7 @@ def test_rotor_wash_and_a_baro_step_do_not_move_the_height():
     gps, baro = GpsSettings(vertical_error_m=0.5, has_velocity=False), BaroSettings(rotor_wash_m=5)
     flight, run = flown(None, 18, route=route, gps=gps, baro=baro, faults=(BaroStep(start_s=11, up_m=8),))
     assert np.ptp(run.errors(flight)[:, 2]) < 1
-    assert run.pipeline.navigator.sources["baro"].age_s(flight.end_ns) < 1
+    assert run.estimator.navigator.sources["baro"].age_s(flight.end_ns) < 1
 
 
 @pytest.mark.parametrize("name", list(LOGS)[:2])

@@ -68,10 +68,10 @@ def scripted_vio(flight, scale=1.0, drift=(0, 0, 0), gap_s=(0, 0)):
 def fly(flight, markers=None, odometry=None, views=None, keeps=lambda sample: True, smooth=False, first=()):
     markers = configured_markers(flight.scenario) if markers is None else markers
     config = Config.model_validate({"markers": markers, "output": {"rate_hz": 20}})
-    pipeline = Estimator(config, Wiring(replace(flight.calibration, cameras=()), flight.imu_from_sensor, smooth))
+    estimator = Estimator(config, Wiring(replace(flight.calibration, cameras=()), flight.imu_from_sensor, smooth))
     odometry = [] if flight.scenario.odometry.rate_hz else odometry or scripted_vio(flight)
     streams = first, flight.autopilot_samples(), odometry, views or (marker_views(flight) if markers else [])
-    run = Run(pipeline, flight.start_ns, [], [], [])
+    run = Run(estimator, flight.start_ns, [], [], [])
     for sample in filter(keeps, heapq.merge(*streams, key=lambda each: each.time_ns)):
         run.feed(sample)
     return run
@@ -87,7 +87,7 @@ def landing_error_m(run, flight):
 
 
 def warnings(run):
-    return [event.text for event in run.pipeline.events if event.severity != "info"]
+    return [event.text for event in run.estimator.events if event.severity != "info"]
 
 
 def resets(run):
@@ -102,7 +102,7 @@ def test_each_axis_of_an_external_odometry_is_mended_and_stays_so():
     for at_s in 12, 99:
         np.testing.assert_allclose(run.axis_scales[run.times_s.searchsorted(at_s) - 1], scales, rtol=0.025)
     assert (warnings(run), resets(run)) == ([], 0)
-    assert ate(run.pipeline.navigator.smoothed(), flight.truth()) < ate(run.trajectory, flight.truth()) < 0.1
+    assert ate(run.estimator.navigator.smoothed(), flight.truth()) < ate(run.trajectory, flight.truth()) < 0.1
 
 
 def test_a_glitch_of_an_external_odometry_does_not_lose_its_scales():
@@ -264,7 +264,7 @@ def test_the_scale_fit_is_used_once_as_the_filter_then_fuses_the_same_views(monk
 
     monkeypatch.setattr("companion.navigation.aids.markers.fit_scales", watched)
     run = fly(flight, odometry=scripted_vio(flight, scale=1.05))
-    (set_ns,) = [event.time_ns for event in run.pipeline.events if event.text.endswith("sets the scale")]
+    (set_ns,) = [event.time_ns for event in run.estimator.events if event.text.endswith("sets the scale")]
     assert max(fitted_ns) <= set_ns
 
 
@@ -422,13 +422,13 @@ def test_with_gps_the_autopilots_origin_stands():
 
 def test_the_search_is_urgent_only_near_the_pad_and_in_the_air():
     flight, urgent = flight_of([AWAY_AND_BACK[0], {"forward_m": 30, "up_m": 3}, AWAY_AND_BACK[2]]), {}
-    pipeline = Estimator(
+    estimator = Estimator(
         Config(markers=configured_markers(flight.scenario)), Wiring(replace(flight.calibration, cameras=()))
     )
     streams = flight.autopilot_samples(), scripted_vio(flight), marker_views(flight)
     for sample in heapq.merge(*streams, key=lambda each: each.time_ns):
-        pipeline.step(sample)
-        for search in (each for each in pipeline.navigator.take_hints() if isinstance(each, MarkerSearch)):
+        estimator.step(sample)
+        for search in (each for each in estimator.navigator.take_hints() if isinstance(each, MarkerSearch)):
             urgent[seconds(flight, search)] = search.is_urgent
     times_s, is_urgent = np.array(list(urgent)), np.array(list(urgent.values()))
     places = flight.poses(times_s).position

@@ -13,7 +13,7 @@ from companion.sim.faults import BaroStep, GpsMultipath, OdometryFreeze
 from companion.sim.scenario import GpsSettings
 from drivers.samples import AttitudeSample, Calibration, ExternalPose
 from tools.bench import faults
-from tools.bench.runs import flight_with, loop, run_pipeline
+from tools.bench.runs import flight_with, loop, run_estimator
 
 NO_GPS = GpsSettings(rate_hz=0)
 
@@ -49,7 +49,7 @@ def test_without_gps_the_imu_finds_a_runaway_and_its_metres_are_rolled_back():
 def flown(change=lambda time_s, sample: sample, config=None, **changes):
     flight = flight_with("external", loop(100).model_copy(update={"duration_s": 22, **changes}), 0)
     samples = (change((each.time_ns - flight.start_ns) / 1e9, each) for each in flight.autopilot_samples())
-    return run_pipeline(Estimator(config or Config(), Wiring(Calibration(()))), samples, flight.start_ns)
+    return run_estimator(Estimator(config or Config(), Wiring(Calibration(()))), samples, flight.start_ns)
 
 
 def only_check(monkeypatch, kept):
@@ -103,7 +103,7 @@ def test_a_new_epoch_needs_no_test():
     run = flown(
         lambda time_s, sample: replace(sample, epoch=int(time_s > 14)) if isinstance(sample, ExternalPose) else sample
     )
-    assert (len(run.pipeline.restarts_ns), run.faults) == (1, [])
+    assert (len(run.estimator.restarts_ns), run.faults) == (1, [])
     assert run.poses[-1].vision_age_s < 0.2
 
 

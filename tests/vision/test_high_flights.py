@@ -15,7 +15,7 @@ from companion.sim.sensors.tracks import SimulatedTracker
 from companion.vision.vio.odometry import VisualInertialOdometry
 from drivers.samples import OdometryLost, OdometryResult, OriginSample
 from tools.bench.kitti import drive_errors
-from tools.bench.runs import run_pipeline
+from tools.bench.runs import run_estimator
 
 USUAL = {
     "heading_deg": 200,
@@ -36,8 +36,8 @@ def fly(source="auto", seed=1, **changes):
         Config.model_validate({"odometry": {"source": source}, "output": {"rate_hz": 10}}),
         SimulatedTracker(flight),
     )
-    pipeline, kinds = Estimator(config, Wiring(flight.calibration, tracker=tracker)), []
-    take = pipeline.navigator.on_sample
+    estimator, kinds = Estimator(config, Wiring(flight.calibration, tracker=tracker)), []
+    take = estimator.navigator.on_sample
 
     def watched(sample):
         if isinstance(sample, OdometryResult):
@@ -45,9 +45,13 @@ def fly(source="auto", seed=1, **changes):
             kinds.extend([kind] * (kinds[-1:] != [kind]))
         return take(sample)
 
-    pipeline.navigator.on_sample = watched
+    estimator.navigator.on_sample = watched
     streams = [OriginSample(flight.start_ns, *flight.origin)], flight.autopilot_samples(), tracker.frames()
-    return flight, run_pipeline(pipeline, heapq.merge(*streams, key=lambda each: each.time_ns), flight.start_ns), kinds
+    return (
+        flight,
+        run_estimator(estimator, heapq.merge(*streams, key=lambda each: each.time_ns), flight.start_ns),
+        kinds,
+    )
 
 
 def poses_only(kinds):
@@ -98,7 +102,7 @@ def test_auto_hands_over_on_the_way_up_and_down_with_no_jump():
     route = {"rest_s": 1, "climb_m_s": 4, "speed_m_s": 5, "waypoints": [{"forward_m": 10, "up_m": 35}, {"up_m": 3}]}
     flight, run, kinds = fly(duration_s=30, route=route, camera=STEREO | {"rate_hz": 20}, gps={"rate_hz": 0})
     assert poses_only(kinds)[-2:] == ["VisualPose", "OdometryPose"] and poses_only(kinds).count("VisualPose") == 1
-    assert not run.pipeline.restarts_ns and run.poses[-1].reset_counter == 0
+    assert not run.estimator.restarts_ns and run.poses[-1].reset_counter == 0
     assert run.largest_step_m(flight) < 0.15 and math.hypot(*run.errors(flight)[-1]) < 1
 
 
@@ -106,7 +110,7 @@ def test_a_descent_into_stereo_range_is_a_handover_and_no_restart():
     waypoints = [{"up_m": 35}, {"forward_m": 30, "up_m": 35}, {"forward_m": 33, "up_m": 2}]
     route = {"start_in_air": True, "land": False, "climb_m_s": 4, "speed_m_s": 6, "waypoints": waypoints}
     _, run, kinds = fly(seed=2, duration_s=22, route=route, camera=STEREO | {"rate_hz": 20})
-    assert kinds[-2:] == ["VisualPose", "OdometryPose"] and not run.pipeline.restarts_ns
+    assert kinds[-2:] == ["VisualPose", "OdometryPose"] and not run.estimator.restarts_ns
 
 
 @pytest.mark.parametrize(("source", "radius_m"), [("auto", 150), ("vo", 260)], ids=["short", "long"])
@@ -117,7 +121,7 @@ def test_over_a_lake_it_is_lost_and_beyond_it_recovers(source, radius_m):
         source, duration_s=22 + radius_m / 10, wing=WING | {"turns": 0}, scene=scene, faults=faults
     )
     assert "too few features" in kinds and kinds[-1] == "VisualPose"
-    assert any(event.text.startswith("Vision tracking lost") for event in run.pipeline.events)
+    assert any(event.text.startswith("Vision tracking lost") for event in run.estimator.events)
     silence = np.diff(run.times_s).argmax()
     assert np.abs(run.errors(flight)[: silence + 1]).max() < 3 and run.poses[-1].reset_counter > 0
     speeds = [math.hypot(*each) for each in (run.poses[-1].velocity, flight.aircraft.velocity(run.times_s[-1:])[0])]
@@ -133,7 +137,7 @@ def test_a_runaway_of_vio_at_the_handover_does_not_pass_into_vo(monkeypatch, sta
     faults = [{"kind": "odometry_runaway", "start_s": start_s, "acceleration_m_s2": 2}]
     flight = Flight(Scenario.model_validate(USUAL | changes | {"faults": faults}), 1)
     tracker = SimulatedTracker(flight)
-    pipeline = Estimator(Config(), Wiring(flight.calibration, tracker=tracker))
+    estimator = Estimator(Config(), Wiring(flight.calibration, tracker=tracker))
     sound = VisualInertialOdometry.on_tracks
 
     def running_away(vio, stamp_ns, tracks):
@@ -145,7 +149,7 @@ def test_a_runaway_of_vio_at_the_handover_does_not_pass_into_vo(monkeypatch, sta
 
     monkeypatch.setattr(VisualInertialOdometry, "on_tracks", running_away)
     samples = heapq.merge(flight.autopilot_samples(), tracker.frames(), key=lambda each: each.time_ns)
-    run = run_pipeline(pipeline, samples, flight.start_ns)
+    run = run_estimator(estimator, samples, flight.start_ns)
     assert len(run.faults) == 1
     assert math.dist(run.poses[-1].velocity, flight.aircraft.velocity(run.times_s[-1:])[0]) < 0.4
 
@@ -172,7 +176,7 @@ def test_a_long_hover_beyond_stereo_range_outlives_the_features_that_had_a_depth
     waypoints = [{"up_m": 60}, {"forward_m": 30, "up_m": 60, "hold_s": 30}]
     route = {"start_in_air": True, "land": False, "speed_m_s": 6, "waypoints": waypoints}
     flight, run, kinds = fly("vo", duration_s=32, route=route, faults=[{"kind": "gps_outage", "start_s": 8}])
-    assert kinds[-1] == "VisualPose" and not run.pipeline.restarts_ns
+    assert kinds[-1] == "VisualPose" and not run.estimator.restarts_ns
     assert math.hypot(*run.errors(flight)[-1]) < 1
 
 

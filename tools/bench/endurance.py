@@ -15,7 +15,7 @@ from tools.bench.benchmark import (
     Measure,
     Values,
 )
-from tools.bench.runs import Source, flight_with, loop, pipeline_for
+from tools.bench.runs import Source, estimator_for, flight_with, loop
 
 _MINUTES: dict[Source, int] = {"external": 30, "vio": 30}
 
@@ -35,7 +35,7 @@ def _chore_s() -> float:
 def _measure(source: Source, minutes: int) -> Values:
     scenario = loop(600, speed_m_s=4, laps=minutes // 2).model_copy(update={"duration_s": 60.0 * minutes})
     flight = flight_with(source, scenario, seed=1)
-    estimator, samples = pipeline_for(source, flight)
+    estimator, samples = estimator_for(source, flight)
     marks: list[tuple[float, float, float]] = []
     for minute, group in groupby(samples, key=lambda sample: (sample.time_ns - flight.start_ns) // (60 * NS_PER_S)):
         made = list(group)  # first, as the simulator's time is not counted

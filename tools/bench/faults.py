@@ -89,7 +89,7 @@ def judge(case: Case) -> Result:
     fused_s = times_s - np.array([pose.vision_age_s for pose in run.poses])
     found_s = [(each.time_ns - flight.start_ns) / NS_PER_S for each in run.faults]
     if case.kind == "blackout":
-        losses = [each for each in run.pipeline.events if each.text.startswith("Vision tracking lost")]
+        losses = [each for each in run.estimator.events if each.text.startswith("Vision tracking lost")]
         found_s = [(each.time_ns - flight.start_ns) / NS_PER_S for each in losses]
     after = times_s > fault.start_s - 0.1
     errors = run.errors(flight)[after]

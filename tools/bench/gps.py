@@ -51,7 +51,7 @@ def _troubled_flight(name: str, source: Source, seed: int) -> Values:
     flight = flight_with(source, _FLIGHTS[name], seed)
     run, truth = fly(source, flight, smooth=True), flight.truth()
     ours_m, smoothed_m, gps_m = (
-        ate(each, truth) or np.inf for each in (run.trajectory, run.pipeline.navigator.smoothed(), gps_track(flight))
+        ate(each, truth) or np.inf for each in (run.trajectory, run.estimator.navigator.smoothed(), gps_track(flight))
     )
     return {
         "ate_m": ours_m,
@@ -86,7 +86,7 @@ def _gps_jump(source: Source, has_velocity: bool, seed: int) -> Values:
     run = fly(source, flight)
     errors = run.errors(flight)[run.times_s > jump.start_s]
     return {
-        "not_rejected": not any(event.text.startswith("GPS rejected") for event in run.pipeline.events),
+        "not_rejected": not any(event.text.startswith("GPS rejected") for event in run.estimator.events),
         "restarts": len(run.faults),
         "moved_m": np.linalg.norm(errors - errors[0], axis=1).max(),
     }

@@ -21,7 +21,7 @@ from tools.bench.benchmark import (
     Values,
 )
 from tools.bench.data import needs, shared_folder
-from tools.bench.runs import run_pipeline
+from tools.bench.runs import run_estimator
 
 _LOST_S = 3.0
 
@@ -40,7 +40,7 @@ def drive_errors(folder: Path, *settings: str) -> Errors:
     config = load_for(recording, [], settings)
     inputs, truth = choose_inputs(recording, config, [parse_drop(f"gps:{_LOST_S}..")], None), recording.truth()
     assert truth
-    flown = run_pipeline(Estimator(config, Wiring(inputs.calibration)), inputs.samples, recording.start_ns)
+    flown = run_estimator(Estimator(config, Wiring(inputs.calibration)), inputs.samples, recording.start_ns)
     ends = [int(flown.times_s.searchsorted(_LOST_S)), -1]
     times_s = (truth.times_ns - recording.start_ns) / NS_PER_S
     velocities = [each.velocity_ned for each in recording.samples({}) if isinstance(each, GpsSample)]

@@ -18,7 +18,7 @@ from tools.bench.benchmark import (
     Values,
 )
 from tools.bench.data import SHARED, needs
-from tools.bench.runs import run_pipeline
+from tools.bench.runs import run_estimator
 
 # With the seconds from the log's start at which the comparison ends.
 LOGS = {"px4_quad_fast_hard_ending.ulg": 69.0, "ardupilot_quad_log171.bin": math.inf, "px4_sitl_onboard.tlog": math.inf}
@@ -30,7 +30,7 @@ def compare_log(name: str) -> tuple[float, float, float]:
     log = open_recording(SHARED / "data" / "flight_logs" / name)
     reference = log.reference()
     assert reference
-    run = run_pipeline(Estimator(Config(), Wiring(Calibration((), log.imu_noise))), log.samples(), log.start_ns)
+    run = run_estimator(Estimator(Config(), Wiring(Calibration((), log.imu_noise))), log.samples(), log.start_ns)
     theirs_s = (reference.times_ns - log.start_ns) / NS_PER_S
     end_s = min(LOGS[name], theirs_s[-1])
     kept = (run.times_s >= theirs_s[0]) & (run.times_s <= end_s)

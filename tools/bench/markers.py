@@ -20,7 +20,7 @@ from tools.bench.benchmark import (
     seeded,
 )
 from tools.bench.pad_flights import estimator_over_pad, with_wrong_axes, with_wrong_baseline
-from tools.bench.runs import Run, run_pipeline
+from tools.bench.runs import Run, run_estimator
 
 _AXES = "across the track", "down", "along the track"
 _AWAY_M = 15.0  # the pad is out of view by then
@@ -47,7 +47,7 @@ def _landing(lone_marker: bool, has_markers: bool, seed: int) -> Values:
 
 
 def _fly(flight: Flight, has_markers: bool, scale: float | None = None) -> Run:
-    return run_pipeline(estimator_over_pad(flight, has_markers, scale), samples_of(flight), flight.start_ns)
+    return run_estimator(estimator_over_pad(flight, has_markers, scale), samples_of(flight), flight.start_ns)
 
 
 def _accuracy(flight: Flight, run: Run) -> Values:

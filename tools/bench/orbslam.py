@@ -25,7 +25,7 @@ from tools.bench.benchmark import (
     count,
 )
 from tools.bench.data import SHARED, STEREO_CLIP, VICON_FLIGHTS, needs, real
-from tools.bench.runs import Run, run_pipeline
+from tools.bench.runs import Run, run_estimator
 
 _ORIGIN = Place(47.0, 8.0, 400.0)
 _NED_FROM_VICON = np.array([1.0, -1.0, -1.0])
@@ -75,16 +75,16 @@ def replay_case(case: Case) -> tuple[Run, Trajectory]:
     streams: list[Iterator[AutopilotSample]] = [recording.imu(), fixes_from(truth, case)]
     samples = merge(*streams, *map(external_poses, tracks_of(case)), key=lambda sample: sample.time_ns)
     estimator = Estimator(Config(), Wiring(Calibration((), recording.imu_noise), smooth=True))
-    return run_pipeline(estimator, samples, recording.start_ns), truth
+    return run_estimator(estimator, samples, recording.start_ns), truth
 
 
 def _measure(case: Case) -> Values:
     run, truth = replay_case(case)
     tracks, times_ns = tracks_of(case), run.trajectory.times_ns
-    error_m, smoothed_m = (ate(each, truth) or np.inf for each in (run.trajectory, run.pipeline.navigator.smoothed()))
+    error_m, smoothed_m = (ate(each, truth) or np.inf for each in (run.trajectory, run.estimator.navigator.smoothed()))
     ends = times_ns.searchsorted([track.times_ns[-1] for track in tracks], "right") - 1
     shares = [(run.scales[end] or 0) / true_scale(track, truth) - 1 for end, track in zip(ends, tracks, strict=True)]
-    breaks_s = [(each - tracks[-1].times_ns[0]) / NS_PER_S for each in run.pipeline.restarts_ns]
+    breaks_s = [(each - tracks[-1].times_ns[0]) / NS_PER_S for each in run.estimator.restarts_ns]
     covered = coverage(times_ns, int(tracks[0].times_ns[0]), int(tracks[-1].times_ns[-1]))
     return {
         "ate_m": error_m,

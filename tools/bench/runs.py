@@ -38,17 +38,17 @@ _EXTERNAL = OdometrySettings(rate_hz=10, scale=3.7)
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Run:
-    pipeline: Estimator
+    estimator: Estimator
     start_ns: int
     poses: list[NavigationPose]
     scales: list[float | None]  # at each pose
     axis_scales: list[list[float] | None]
 
     def feed(self, sample: Input) -> None:
-        if pose := self.pipeline.step(sample):
+        if pose := self.estimator.step(sample):
             self.poses.append(pose)
-            self.scales.append(self.pipeline.navigator.scale)
-            self.axis_scales.append(self.pipeline.navigator.axis_scales)
+            self.scales.append(self.estimator.navigator.scale)
+            self.axis_scales.append(self.estimator.navigator.axis_scales)
 
     @property
     def trajectory(self) -> Trajectory:
@@ -60,7 +60,7 @@ class Run:
 
     @property
     def faults(self) -> list[Fault]:
-        return list(self.pipeline.navigator.faults)
+        return list(self.estimator.navigator.faults)
 
     def errors(self, flight: Flight) -> Array:
         """With no fit."""
@@ -71,7 +71,7 @@ class Run:
         return float(np.linalg.norm(np.diff(self.errors(flight), axis=0), axis=1).max())
 
 
-def run_pipeline(estimator: Estimator, samples: Iterable[Input], start_ns: int) -> Run:
+def run_estimator(estimator: Estimator, samples: Iterable[Input], start_ns: int) -> Run:
     run = Run(estimator, start_ns, [], [], [])
     for sample in samples:
         run.feed(sample)
@@ -91,7 +91,7 @@ def flight_with(source: Source | None, scenario: Scenario, seed: int) -> Flight:
     return Flight(scenario.model_copy(update=changes), seed)
 
 
-def pipeline_for(
+def estimator_for(
     source: Source | None, flight: Flight, smooth: bool = False
 ) -> tuple[Estimator, Iterator[AutopilotSample | Frame]]:
     """`vio` runs on simulated tracks. An external odometry's mounting and scale are not told."""
@@ -104,7 +104,7 @@ def pipeline_for(
 
 
 def fly(source: Source | None, flight: Flight, smooth: bool = False) -> Run:
-    return run_pipeline(*pipeline_for(source, flight, smooth), flight.start_ns)
+    return run_estimator(*estimator_for(source, flight, smooth), flight.start_ns)
 
 
 def gps_track(flight: Flight) -> Trajectory:
