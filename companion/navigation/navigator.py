@@ -141,7 +141,7 @@ class Navigator:
     def axis_scales(self) -> list[float] | None:
         """The same on each of the odometry's axes, once a pad has measured them."""
         ekf = self.history.last_known
-        return ekf.scales.tolist() if ekf and ekf.recall(ScaleState).measured is not None else None
+        return ekf.scales.tolist() if ekf and ekf.recall(ScaleState).was_measured else None
 
     @property
     def origin(self) -> tuple[float, float, float] | None:

@@ -1,4 +1,4 @@
-"""Every tuning constant of the navigation tier. A name ends in its unit, and an error is one standard deviation."""
+"""The tuning constants of the navigation tier. A name ends in its unit, and an error is one standard deviation."""
 
 from math import radians
 from typing import Generic, NamedTuple, TypeVar

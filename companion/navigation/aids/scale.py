@@ -1,6 +1,6 @@
-"""The odometry's scale, and the one place that sets it: at the start of a segment, and when a pad has measured it.
+"""The odometry's scale: how it starts, walks, fades when `vio` leaves stereo, and is reset when a pad has measured it.
 
-Between those it is an ordinary state of the filter, which the GPS, the IMU and each view of a pad correct.
+Otherwise it is an ordinary state of the filter, which the GPS, the IMU and each view of a pad correct.
 """
 
 import math
@@ -20,7 +20,7 @@ from drivers.samples import NS_PER_S, Array
 class ScaleState:
     start_ns: int = 0
     start: Array | None = None  # the odometry's position when the segment began
-    measured: Array | None = None  # the scales that a pad last gave
+    was_measured: bool = False  # by a pad, in this segment or in an earlier one that still counts
     is_measured: bool = False  # for this segment
     is_metric: bool = False
     deviation: float = 0.0  # the largest prior that this segment has had
@@ -35,18 +35,18 @@ def start_scale(ekf: Ekf, scale: float, deviation: float, keeps_frame: bool) -> 
     """For the segment that has just been attached. `keeps_frame` says that the odometry may only have glitched."""
     assert ekf.attachment
     last, is_metric = ekf.recall(ScaleState), ekf.attachment.model.is_metric
-    measured = last.measured if last.is_metric == is_metric else None
+    was_measured = last.was_measured and last.is_metric == is_metric
     errors = np.log(scale / ekf.scales)
     allowed = 2 * deviation + tuning.SIGNIFICANT * np.sqrt(ekf.scale_covariance().diagonal())
-    is_kept = measured is not None and keeps_frame and bool((errors + allowed).max() > 0 > (errors - allowed).min())
+    is_kept = was_measured and keeps_frame and bool((errors + allowed).max() > 0 > (errors - allowed).min())
     if is_kept:
         ekf.add_noise(SCALE, tuning.KNOWN_SCALE_DEVIATION**2)
     else:
         # What a pad has shown of a metric odometry is the rig's error, and outlasts a restart.
-        measured = measured if is_metric else None
-        ekf.initialise(SCALE, math.log(scale) if measured is None else ekf.values[SCALE], deviation**2)
+        was_measured = was_measured and is_metric
+        ekf.initialise(SCALE, ekf.values[SCALE] if was_measured else math.log(scale), deviation**2)
         ekf.initialise(AXIS_SCALES, 0.0, 0.0)
-    ekf.remember(ScaleState(ekf.state.time_ns, ekf.attachment.anchor, measured, is_kept, is_metric, deviation))
+    ekf.remember(ScaleState(ekf.state.time_ns, ekf.attachment.anchor, was_measured, is_kept, is_metric, deviation))
 
 
 def walk_scale(ekf: Ekf, variance: float) -> float:
@@ -71,7 +71,7 @@ def admit_scale_change(ekf: Ekf, error: float) -> None:
 def leave_stereo(ekf: Ekf, moved_m: float) -> None:
     """For each pose of `vio` whose scale is the IMU's. It sheds the baseline's error, which a pad may have measured."""
     state, deviation = ekf.recall(ScaleState), vio_scale_deviation(rests_on_stereo=False)
-    if state.measured is not None and not ekf.has_gps:
+    if state.was_measured and not ekf.has_gps:
         ekf.decay(SCALES, math.exp(-moved_m / tuning.BASELINE_ERROR_FADES_M), np.array([deviation**2, 0, 0, 0]))
     elif state.deviation < deviation:
         ekf.add_noise(SCALE, deviation**2 - state.deviation**2)
@@ -113,4 +113,4 @@ def reset_scales(ekf: Ekf, scales: Array, covariance: Array) -> None:
     kept[:, SCALES] -= gain @ AXES_FROM_SCALES
     kept[SCALES] = 0
     ekf.covariance = kept @ ekf.covariance @ kept.T + gain @ covariance @ gain.T
-    ekf.remember(replace(scale_state, measured=scales, is_measured=True))
+    ekf.remember(replace(scale_state, was_measured=True, is_measured=True))
