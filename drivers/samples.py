@@ -14,6 +14,28 @@ from numpy.typing import NDArray
 Array = NDArray[np.floating[Any]]
 Image = NDArray[np.uint8]
 LensModel = Literal["radtan", "equidistant", "omni"]
+# The causes that the estimator can name. They appear in summary.json, so a code keeps its meaning for good.
+FindingCode = Literal[
+    "lens",
+    "stereo_extrinsics",
+    "stereo_sync",
+    "camera_rotation",
+    "time_offset",
+    "stamp_jitter",
+    "rolling_shutter",
+    "imu_lag",
+    "vibration",
+    "imu_clipping",
+    "imu_rate",
+    "imu_gaps",
+    "frame_drops",
+    "camera_frozen",
+    "poor_view",
+    "obstruction",
+    "moving_scene",
+    "gps_drift",
+    "compass",
+]
 
 NS_PER_S = 1_000_000_000
 STANDARD_GRAVITY = 9.80665
@@ -230,6 +252,7 @@ class Event:
     time_ns: int
     severity: Literal["info", "warning", "error"]
     text: str
+    code: FindingCode | None = None  # set if it names a cause; the text then says what was measured
 
 
 AutopilotSample = ImuSample | GpsSample | BaroSample | AttitudeSample | LandedSample | OriginSample | ExternalPose
@@ -267,6 +290,7 @@ class CameraCalibration:
     distortion: tuple[float, ...]  # OpenCV's 4 to 14 for radtan, and 4 for equidistant; for omni xi, then radtan's 4
     imu_from_camera: Array  # 4x4; the camera's z axis looks out, x to the right of the image
     time_offset_s: float = 0.0  # IMU time = image stamp + this
+    mask: Image | None = None  # of the image's size; no feature is taken where it is zero
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -274,6 +298,25 @@ class Calibration:
     cameras: tuple[CameraCalibration, ...]
     imu_noise: ImuNoise | None = None
     unposed: str = ""  # the file, if it does not say where the IMU is: its cameras are then posed on the first
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class RefinedCalibration:
+    """The cameras as `vio` has found them to be, taken from a moment after which it stayed healthy."""
+
+    cameras: tuple[CameraCalibration, ...]
+    readout_s: float  # from the image's top row to its bottom one; 0 for a global shutter
+    accel_lag_s: float  # by which the accelerometer's readings are older than the gyro's
+    tracked_s: float  # for how long the odometry had given poses by then
+
+
+@dataclass(frozen=True, slots=True)
+class TrackingQuality:
+    """Of the latest step of the odometry. NaN where a figure does not apply."""
+
+    reprojection_px: float  # the landmarks' median residual
+    epipolar_px: float  # the stereo matches' median distance from the epipolar lines of the stated calibration
+    stereo_matches: float
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -24,6 +24,8 @@ from drivers.samples import (
     MarkerView,
     OdometryPose,
     OdometrySeed,
+    RefinedCalibration,
+    TrackingQuality,
     VisionResult,
     VisionStart,
     VisualPose,
@@ -47,6 +49,14 @@ class CameraImuTier:
     @property
     def unforeseen_offset_s(self) -> float:
         return self._tier.unforeseen_offset_s
+
+    @property
+    def refined(self) -> RefinedCalibration | None:
+        return None
+
+    @property
+    def quality(self) -> TrackingQuality:
+        return self._tier.quality
 
     def feed(self, item: VisionInput) -> list[VisionResult]:
         if self._dual_imu_check.is_contradicted:

@@ -32,6 +32,8 @@ from drivers.samples import (
     MarkerSearch,
     MarkerView,
     OdometryLost,
+    RefinedCalibration,
+    TrackingQuality,
     VisionHint,
     VisionResult,
 )
@@ -106,6 +108,15 @@ class VisionTier:
     @property
     def depth_m(self) -> float:
         return self._odometry.depth_m
+
+    @property
+    def refined(self) -> RefinedCalibration | None:
+        """None until the odometry has stayed healthy for some seconds."""
+        return None
+
+    @property
+    def quality(self) -> TrackingQuality:
+        return TrackingQuality(math.nan, math.nan, math.nan)
 
     def feed(self, item: VisionInput) -> list[VisionResult]:
         if isinstance(item, ImuSample):
