@@ -1,16 +1,19 @@
 """Between pixels and normalised image coordinates (x/z, y/z), for the supported lens models."""
 
 import math
+from copy import copy
+from dataclasses import replace
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
 from companion.geometry.rotations import exp_so3
-from drivers.samples import Array, CameraCalibration
+from drivers.samples import Array, CameraCalibration, Image
 
 # Normalised coordinates run off to infinity at 90 degrees.
 MAX_OFF_AXIS_RAD = math.radians(80)
+LENS_TERMS = 6  # that can be refined: fx, fy, cx, cy, and the first two radial terms
 _MAX_NEWTON_STEPS = 20  # a pixel that has not converged by then has no ray
 _CONVERGED_PX = 0.1  # a last Newton step of this size leaves an error of some 1e-5 px
 _DIFFERENCE_STEP = 1e-6  # in normalised coordinates, for the numerical Jacobian
@@ -20,6 +23,7 @@ _TABLE_SPACING_RAD, _MIN_TABLE_SPACING_PX = 0.007, 2
 
 class Lens:
     def __init__(self, calibration: CameraCalibration) -> None:
+        self._stated = calibration
         self.width, self.height = calibration.width, calibration.height
         fx, fy, cx, cy = calibration.intrinsics
         self.focal_px = (fx + fy) / 2
@@ -27,18 +31,47 @@ class Lens:
         self._centre = np.array([cx, cy])
         self._xi, *terms = (0.0,) * (calibration.distortion_model != "omni") + tuple(calibration.distortion)
         self._focal *= 1 + self._xi
-        self._matrix = np.array([[self._focal[0], 0, cx], [0, self._focal[1], cy], [0, 0, 1]], dtype=float)
+        self.clearance_px = None if calibration.mask is None else _clearance_px(calibration.mask)
         self._equidistant = calibration.distortion_model == "equidistant"
         self._terms = np.zeros(14)
         self._terms[: len(terms)] = terms
         self._tilt = _sensor_tilt(*self._terms[12:]) if self._terms[12:].any() else None
 
+    def changed(self, change: Array) -> "Lens":
+        """With this added to its `LENS_TERMS`."""
+        other = copy(self)
+        other._focal, other._centre = self._focal + change[:2] * (1 + self._xi), self._centre + change[2:4]
+        other._terms = self._terms.copy()
+        other._terms[:2] += change[4:]
+        other.focal_px = self.focal_px + float(change[0] + change[1]) / 2
+        return other
+
+    def calibration(self) -> CameraCalibration:
+        (fx, fy), (cx, cy) = (self._focal / (1 + self._xi)).tolist(), self._centre.tolist()
+        first = int(self._stated.distortion_model == "omni")
+        terms = (*self._stated.distortion[:first], *self._terms[: max(len(self._stated.distortion) - first, 4)])
+        return replace(self._stated, intrinsics=(fx, fy, cx, cy), distortion=tuple(map(float, terms)))
+
     def to_pixels(self, normalised: Array) -> Array:
-        if self._xi:  # the unified model: onto the unit sphere, which is then seen from xi behind its centre
-            normalised = normalised / (1 + self._xi * np.sqrt(1 + (normalised * normalised).sum(-1, keepdims=True)))
-        distorted = self._fisheye(normalised) if self._equidistant else self._radial_tangential(normalised)
-        pixels: Array = distorted * self._focal + self._centre
+        pixels: Array = self._distorted(self._unified(normalised)) * self._focal + self._centre
         return pixels
+
+    def term_jacobian(self, normalised: Array) -> Array:
+        """(..., 2, 6): of the pixels with respect to the `LENS_TERMS`. It neglects any tilt of the sensor."""
+        points = self._unified(normalised)
+        jacobian = np.zeros((*points.shape, LENS_TERMS))
+        distorted = self._distorted(points) * (1 + self._xi)
+        jacobian[..., 0, 0], jacobian[..., 1, 1] = distorted[..., 0], distorted[..., 1]
+        jacobian[..., 0, 2] = jacobian[..., 1, 3] = 1
+        r2 = points[..., :1] ** 2 + points[..., 1:] ** 2
+        if self._equidistant:
+            radius = np.sqrt(np.maximum(r2, 1e-24))
+            points, r2 = points * np.arctan(radius) / radius, np.arctan(radius) ** 2
+        elif (divisor := self._terms[5:8]).any():
+            points = points / (1 + r2 * (divisor[0] + r2 * (divisor[1] + r2 * divisor[2])))
+        jacobian[..., 4] = points * self._focal * r2
+        jacobian[..., 5] = jacobian[..., 4] * r2
+        return jacobian
 
     def linearise(self, normalised: Array) -> tuple[Array, Array]:
         """For (N, 2) points: their pixels, and the (N, 2, 2) Jacobians of those."""
@@ -50,11 +83,11 @@ class Lens:
         """For (N, 2) pixels. NaN where the model has no ray, as in the corners of a fisheye image."""
         return self.unproject(pixels)[0]
 
-    def unproject(self, pixels: Array) -> tuple[Array, Array]:
+    def unproject(self, pixels: Array, guess: Array | None = None) -> tuple[Array, Array]:
         """`to_normalised`, and the Jacobians of the pixels with respect to the normalised coordinates there."""
         if not len(pixels):
             return np.empty((0, 2)), np.empty((0, 2, 2))
-        normalised = self._first_guess(pixels.astype(float))
+        normalised = self._first_guess(pixels.astype(float)) if guess is None else guess.copy()
         with np.errstate(all="ignore"):
             for _ in range(_MAX_NEWTON_STEPS):
                 reached, jacobian = self.linearise(normalised)
@@ -72,10 +105,24 @@ class Lens:
         return normalised, jacobian
 
     def contains(self, pixels: Array, margin_px: float = 0.0) -> NDArray[np.bool_]:
+        """Whether the pixels are this far inside the image, and twice as far from what its mask hides."""
         x, y = pixels[..., 0], pixels[..., 1]
-        return (
+        inside: NDArray[np.bool_] = (
             (x >= margin_px) & (y >= margin_px) & (x <= self.width - 1 - margin_px) & (y <= self.height - 1 - margin_px)
         )
+        if self.clearance_px is not None:
+            inside[inside] = self.clearance_px[y[inside].astype(int), x[inside].astype(int)] > 2 * margin_px
+        return inside
+
+    def _unified(self, normalised: Array) -> Array:
+        """Onto the unit sphere, which is then seen from xi behind its centre."""
+        if not self._xi:
+            return normalised
+        seen: Array = normalised / (1 + self._xi * np.sqrt(1 + (normalised * normalised).sum(-1, keepdims=True)))
+        return seen
+
+    def _distorted(self, points: Array) -> Array:
+        return self._fisheye(points) if self._equidistant else self._radial_tangential(points)
 
     def _first_guess(self, pixels: Array) -> Array:
         if self._equidistant:
@@ -83,7 +130,9 @@ class Lens:
             angle = np.maximum(np.hypot(distorted[:, 0], distorted[:, 1]), 1e-9)[:, None]
             guess: Array = distorted * np.tan(np.minimum(angle, MAX_OFF_AXIS_RAD)) / angle
             return guess
-        points = np.asarray(cv2.undistortPoints(pixels[:, None], self._matrix, self._terms), dtype=float).reshape(-1, 2)
+        (fx, fy), (cx, cy) = self._focal, self._centre
+        matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]], dtype=float)
+        points = np.asarray(cv2.undistortPoints(pixels[:, None], matrix, self._terms), dtype=float).reshape(-1, 2)
         return self._off_sphere(points) if self._xi else points
 
     def _off_sphere(self, points: Array) -> Array:
@@ -115,6 +164,11 @@ class Lens:
             return distorted
         tilted = distorted @ self._tilt[:, :2].T + self._tilt[:, 2]
         return tilted[..., :2] / tilted[..., 2:]
+
+
+def _clearance_px(mask: Image) -> Image:
+    """Each pixel's distance from the nearest hidden one, up to 255."""
+    return np.minimum(cv2.distanceTransform(mask, cv2.DIST_C, 3), 255).astype(np.uint8)
 
 
 def _sensor_tilt(about_x: float, about_y: float) -> Array:

@@ -76,6 +76,7 @@ class OdometryConfig(Section):
     priors: Literal["multirotor", "fixed_wing", "off"] = "multirotor"
     estimate_time_offset: bool = True
     estimate_extrinsics: bool = True
+    estimate_lens: bool = True
     scale: float | None = Field(default=None, gt=0)
     sensor_rotation_deg: Vector | None = None
     sensor_position_m: Vector | None = None

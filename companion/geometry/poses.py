@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from companion.geometry.rotations import apply, exp_with_jacobian, skew, transposed
+from companion.geometry.rotations import apply, exp_with_jacobian, log_so3, skew, transposed
 from drivers.samples import Array
 
 
@@ -40,6 +40,13 @@ class Poses:
     def corrected(self, error: Array) -> "Poses":
         rotation, carry = exp_with_jacobian(error[..., :3])
         return Poses(rotation @ self.rotation, apply(rotation, self.position) + apply(carry, error[..., 3:]))
+
+    def error_from(self, other: "Poses") -> Array:
+        """(..., 6): the correction that takes the other poses to these."""
+        angles = log_so3(self.rotation @ transposed(other.rotation))
+        rotation, carry = exp_with_jacobian(angles)
+        shift = np.linalg.solve(carry, (self.position - apply(rotation, other.position))[..., None])[..., 0]
+        return np.concatenate([angles, shift], axis=-1)
 
     def adjoint(self) -> Array:
         """(..., 6, 6): takes an error stated in the child frame to the parent frame."""

@@ -12,8 +12,8 @@ _NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
 
 
 def crossed(first: Array, second: Array) -> Array:
-    """The cross products of two (N, 3) arrays."""
-    return first.take(_NEXT, 1) * second.take(_LAST, 1) - first.take(_LAST, 1) * second.take(_NEXT, 1)
+    """The cross products of two (..., 3) arrays."""
+    return first.take(_NEXT, -1) * second.take(_LAST, -1) - first.take(_LAST, -1) * second.take(_NEXT, -1)
 
 
 def are_among(ids: NDArray[np.intp], others: NDArray[np.intp]) -> NDArray[np.bool_]:

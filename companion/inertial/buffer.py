@@ -1,7 +1,7 @@
 """The latest seconds of IMU samples, cut into spans on request."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import sub
 
 import numpy as np
@@ -14,6 +14,11 @@ from drivers.samples import NS_PER_S, Array, ImuNoise, ImuSample
 _KEPT_SAMPLES = 8000
 _SAMPLES_PER_SPECTRUM = 16
 _LEAP_S = 1.0
+_LONG_GAP_S = 0.3  # over a longer one, the readings at its ends say nothing of its middle
+_MAX_HELD_S = 0.03  # beyond the newest sample
+_GUESS_DENSITIES = np.repeat([0.1, 1.0], 3) ** 2  # over a frame, these are 0.45 rad/s and 4.5 m/s^2
+# A rate is taken over this long on either side, which keeps most vibration out of it.
+RATE_REACH_S = 0.015
 # Beyond any flight IMU's full scale, in rad/s and m/s^2: such a reading is corrupt.
 _IMPOSSIBLE_ANGULAR_RATE, _IMPOSSIBLE_FORCE = 100.0, 1000.0
 
@@ -27,6 +32,7 @@ class ImuSpan:
     readings: Array  # (N, 6)
     densities: Array  # (N, 6)
     bias_walk: Array  # (6,), squared
+    accel_slopes: Array | None = None  # (N, 3): how the accelerometer's readings change with its assumed lag
 
     def mean(self) -> Array:
         mean: Array = self.steps_s @ self.readings / self.steps_s.sum()
@@ -114,6 +120,29 @@ class ImuBuffer:
         after = np.minimum(before + 1, len(times) - 1)
         means = readings[before] + (place - before)[:, None] * (readings[after] - readings[before])
         return ImuSpan(end_ns, edges[1:] - edges[:-1], means, self._densities[around][after], self._bias_walk)
+
+    def lagged_span(self, start_ns: int, end_ns: int, accel_lag_s: float) -> ImuSpan:
+        """For an accelerometer whose readings are older than the gyro's, as behind a slower low-pass filter."""
+        span, lag_ns = self.span(start_ns, end_ns), round(accel_lag_s * NS_PER_S)
+        reach_ns = round(RATE_REACH_S * NS_PER_S)
+        around = self._around(start_ns + lag_ns - reach_ns, end_ns + lag_ns + reach_ns)
+        times_s, forces = (self._times_ns[around] - start_ns) / NS_PER_S, self._readings[around, 3:]
+        middles_s = span.steps_s.cumsum() - span.steps_s / 2 + accel_lag_s
+        # The slope is centred, or its noise would be correlated with that of the readings and bias the lag.
+        wanted_s = middles_s + [[-RATE_REACH_S], [0.0], [RATE_REACH_S]]
+        earlier, now, later = np.stack([np.interp(wanted_s, times_s, axis) for axis in forces.T], axis=-1)
+        readings = np.hstack([span.readings[:, :3], now])
+        return replace(span, readings=readings, accel_slopes=(later - earlier) / (2 * RATE_REACH_S))
+
+    def is_in_gap(self, start_ns: int, end_ns: int | None = None) -> bool:
+        """Whether this time has no samples to interpolate between: it is past the newest, or in a long gap."""
+        end_ns = start_ns if end_ns is None else end_ns
+        return end_ns - self.newest_ns > _MAX_HELD_S * NS_PER_S or self.longest_gap_s(start_ns, end_ns) > _LONG_GAP_S
+
+    def guessed_span(self, start_ns: int, end_ns: int, reading: Array) -> ImuSpan:
+        """Stands in for the samples in a gap, with the noise of all that an aircraft may do unseen."""
+        step_s = (end_ns - start_ns) / NS_PER_S
+        return ImuSpan(end_ns, np.array([step_s]), reading[None], _GUESS_DENSITIES[None], self._bias_walk)
 
     def gyro_at(self, time_ns: int) -> Array:
         """Averaged over 20 ms, to keep vibration out of it."""

@@ -29,6 +29,7 @@ class Propagation:
     state: InertialState
     transition: Array  # 15x15
     noise: Array  # 15x15
+    by_accel_lag: Array  # (15,): the error that one more second of the accelerometer's lag would leave
 
     def carry(self, covariance: Array) -> None:
         """In place, for a covariance that begins with the inertial states."""
@@ -80,7 +81,7 @@ def _integrate_attitude(attitude: Array, angles: Array) -> tuple[Array, Array]:
     return starts @ halves, 1.5 * attitude - 0.5 * attitude @ attitude.T @ attitude
 
 
-def _error_model(span: ImuSpan, attitudes: Array, velocities: Array, positions: Array) -> tuple[Array, Array]:
+def _error_model(span: ImuSpan, attitudes: Array, velocities: Array, positions: Array) -> tuple[Array, Array, Array]:
     duration = float(span.steps_s.sum())
     remaining = (duration - span.steps_s.cumsum() + span.steps_s / 2)[:, None]
     # What a reading that is too high by one unit for one second, at each step, does to the error at the end.
@@ -103,4 +104,7 @@ def _error_model(span: ImuSpan, attitudes: Array, velocities: Array, positions: 
     noise = np.zeros((INERTIAL_SIZE, INERTIAL_SIZE))
     noise[MOTION, MOTION] = spread @ spread.T
     noise[_BIASES, _BIASES] = identity(6) * (span.bias_walk * abs(duration))
-    return transition, noise
+    by_accel_lag = np.zeros(INERTIAL_SIZE)
+    if span.accel_slopes is not None:
+        by_accel_lag[MOTION] = -span.steps_s @ apply(effect[:, :, 3:], span.accel_slopes)
+    return transition, noise, by_accel_lag

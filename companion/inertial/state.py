@@ -66,6 +66,10 @@ class InertialState:
         jacobian = self.plain_from_invariant()
         return jacobian @ covariance[MOTION, MOTION] @ jacobian.T
 
+    def body_rates(self, gyro: Array) -> Array:
+        """The angular and the linear velocity, on the IMU's axes."""
+        return np.concatenate([gyro - self.gyro_bias, self.velocity @ self.world_from_imu])
+
     def pose_rate(self, gyro: Array) -> Array:
         """The attitude and position error that one second of delay would amount to."""
         angular_rate = self.world_from_imu @ (gyro - self.gyro_bias)

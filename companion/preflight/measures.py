@@ -11,7 +11,7 @@ from companion.inertial.buffer import ImuBuffer
 from companion.preflight.bench import Sensed
 from companion.preflight.findings import Finding, graded
 from companion.vision.tracker.corners import CornerFinder
-from companion.vision.tracker.tracker import normalise
+from companion.vision.tracker.klt import normalise
 from drivers.mavlink.autopilot import Autopilot
 from drivers.mavlink.protocol import Packet, mavlink
 from drivers.mavlink.requests import slow_imu_advice

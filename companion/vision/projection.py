@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from companion.geometry.poses import Poses
-from companion.geometry.quick import identity
+from companion.geometry.quick import crossed, identity
 from companion.geometry.rotations import apply, skew, transposed
 from companion.vision.tracks import Mask
 from drivers.samples import Array
@@ -25,9 +25,17 @@ class Observations:
     points: Array  # (F, V, 2), normalised
     whitening: Array  # (F, V, 2, 2): take a normalised error to standard deviations; zero where not seen
     seen: Mask  # (F, V)
+    # For a rolling shutter, (F, V, 6): the camera's angular and linear velocity on its own axes, times the feature's
+    # distance below the middle row as a share of the image's height.
+    sweep: Array | None = None
+    readout_s: float = 0.0
+    noise_px: float = 1.0  # that `whitening` includes
 
     def __getitem__(self, rows: np.ndarray) -> "Observations":
-        return Observations(self.points[rows], self.whitening[rows], self.seen[rows])
+        sweep = None if self.sweep is None else self.sweep[rows]
+        return Observations(
+            self.points[rows], self.whitening[rows], self.seen[rows], sweep, self.readout_s, self.noise_px
+        )
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -39,6 +47,8 @@ class Reprojection:
     direction_jacobian: Array  # (F, V, 2, 3): with respect to the direction from the view to the point
     homogeneous: Array  # (F, 4): the points in the world
     in_front: Mask  # (F,), of every view that saw it
+    predicted: Array  # (F, V, 2), normalised; zero behind the camera
+    readout_jacobian: Array  # (F, V, 2)
 
     def pose_jacobian(self) -> Array:
         """(F, V, 2, 6): with respect to each view's pose error."""
@@ -58,6 +68,10 @@ def reproject(points: Array, anchors: Poses, views: Poses, observations: Observa
     homogeneous = _in_world(points, anchors)
     offsets = homogeneous[:, None, :3] - homogeneous[:, None, 3:] * views.position
     local = (offsets.transpose(1, 0, 2) @ views.rotation).transpose(1, 0, 2)
+    drift = None
+    if (sweep := observations.sweep) is not None:
+        drift = crossed(local, sweep[..., :3]) - points[:, None, 2:] * sweep[..., 3:]
+        local = local + observations.readout_s * drift
     ahead = local[..., 2] > _MIN_COSINE * np.abs(local[..., :2]).sum(-1) + 1e-6
     inverse_z = 1 / np.where(ahead, local[..., 2], 1.0)
     predicted = local[..., :2] * inverse_z[..., None]
@@ -72,7 +86,15 @@ def reproject(points: Array, anchors: Poses, views: Poses, observations: Observa
     )
     point_jacobian[..., 2] = np.einsum("fvij,fvj->fvi", direction_jacobian, _baselines(anchors, views, count))
     residuals = _times(observations.whitening, observations.points - predicted)
-    return Reprojection(residuals, point_jacobian, direction_jacobian, homogeneous, (ahead | ~observations.seen).all(1))
+    return Reprojection(
+        residuals,
+        point_jacobian,
+        direction_jacobian,
+        homogeneous,
+        (ahead | ~observations.seen).all(1),
+        predicted * ahead[..., None],
+        np.zeros_like(residuals) if drift is None else np.vecdot(local_jacobian, drift[..., None, :]),
+    )
 
 
 def triangulate(anchors: Poses, views: Poses, observations: Observations) -> Array:

@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from companion.config.schema import OdometryConfig
+from companion.config.schema import Config
 from companion.failures import reason_for
 from companion.geometry.poses import Poses
 from companion.inertial.buffer import ImuBuffer, ImuSpan
 from companion.inertial.propagation import rotation_over
 from companion.inertial.scale import vio_scale_deviation
 from companion.inertial.state import VELOCITY
-from companion.vision.tracks import Tracks, TrackSource
-from companion.vision.vio.odometry import VisualInertialOdometry
+from companion.vision.tracks import Stamp, Tracks, TrackSource
+from companion.vision.vio.odometry import Learnt, VisualInertialOdometry
 from companion.vision.vo.aiding import Aiding
 from companion.vision.vo.initialiser import MIN_FEATURES, ScaleReference
 from companion.vision.vo.odometry import STEREO_TAKES_OVER, VisualOdometry
@@ -60,34 +60,37 @@ _Odometry = VisualInertialOdometry | VisualOdometry
 class _Step:
     """One tracked frame, as either odometry takes it."""
 
-    stamp_ns: int  # the frame's own
+    stamp: Stamp
     time_ns: int  # on the IMU's clock
     tracks: Tracks
     previous_from_current: Array  # the IMU's rotation since the last frame
+    learnt: Learnt
 
     def run(self, odometry: _Odometry, scale_reference: ScaleReference | None = None) -> OdometryResult:
         if isinstance(odometry, VisualOdometry):
-            return odometry.on_tracks(self.time_ns, self.tracks, self.previous_from_current, scale_reference)
-        return odometry.on_tracks(self.stamp_ns, self.tracks)
+            tracks = self.learnt.rig.undistorted(self.tracks) if self.learnt.time_ns else self.tracks
+            return odometry.on_tracks(self.time_ns, tracks, self.previous_from_current, scale_reference)
+        return odometry.on_tracks(self.stamp, self.tracks)
 
 
 class Selection:
     def __init__(
-        self, calibration: Calibration, config: OdometryConfig, imu: ImuBuffer, tracker: TrackSource, first_epoch: int
+        self, calibration: Calibration, config: Config, imu: ImuBuffer, tracker: TrackSource, first_epoch: int
     ) -> None:
-        self._imu, self._tracker, self._is_auto = imu, tracker, config.source == "auto"
-        self._vio_fuses_baro = config.source == "vio" and config.priors != "off"
+        self._imu, self._tracker, self._is_auto = imu, tracker, config.odometry.source == "auto"
+        self._vio_fuses_baro = config.odometry.source == "vio" and config.odometry.priors != "off"
         self._aiding = Aiding(imu)
-        self._vio = VisualInertialOdometry(calibration, config, imu, first_epoch)
+        self.vio = VisualInertialOdometry(calibration, config, imu, first_epoch)
         mounts = Poses.from_matrices(np.array([camera.imu_from_camera for camera in calibration.cameras[:2]]))
         focal_px = calibration.cameras[0].intrinsics[0]
-        self._vo = VisualOdometry(mounts, focal_px, self._aiding, SETTINGS.get(config.priors))
+        self._vo = VisualOdometry(mounts, focal_px, self._aiding, SETTINGS.get(config.odometry.priors))
         self._vo.epoch = first_epoch
-        self._vo_offset_s = self._vio.time_offset_s  # held, as the navigation tier takes a delay to be constant
+        self._vo_offset_s = self.vio.time_offset_s  # held, as the navigation tier takes a delay to be constant
+        self.tracks: Tracks | None = None  # of the last step
         self._previous_ns: int | None = None  # the last frame's stamp
         self._stepped_ns = 0  # the stamp of the last frame on which a step was due
 
-        self._active: _Odometry = self._vo if config.source == "vo" else self._vio
+        self._active: _Odometry = self._vo if config.odometry.source == "vo" else self.vio
         self._running_since_ns = 0
         self._last_pose_ns: int | None = None  # or when there was last nothing to see, which is no odometry's fault
         self._standby_runs = False
@@ -100,28 +103,28 @@ class Selection:
 
     @property
     def time_offset_s(self) -> float:
-        return self._vio.time_offset_s if self._active is self._vio else self._vo_offset_s
+        return self.vio.time_offset_s if self._active is self.vio else self._vo_offset_s
 
     @property
     def gyro_bias(self) -> Array:
-        return self._vio.gyro_bias if self._active is self._vio else self._aiding.gyro_bias
+        return self.vio.gyro_bias if self._active is self.vio else self._aiding.gyro_bias
 
     @property
     def imu_from_camera(self) -> Array:
         """4x4, the present estimate for the first camera."""
-        return self._vio.imu_from_camera
+        return self.vio.imu_from_camera
 
     @property
     def depth_m(self) -> float:
         """The scene's median depth, or NaN if it is unknown."""
         return self._active.depth_m
 
-    def on_frame(self, frame: Frame) -> OdometryResult | None:
+    def on_frame(self, frame: Frame, stamp: Stamp) -> OdometryResult | None:
         """None for a frame between two steps of `vio`, which is only tracked. Any exception restarts the odometry."""
         time_ns = frame.time_ns + round(self.time_offset_s * NS_PER_S)
         try:
             with np.errstate(all="ignore"):
-                return self._process(frame, time_ns)
+                return self._process(frame, stamp, time_ns)
         except Exception as error:
             return self._active.restart(time_ns, reason_for(error))
 
@@ -129,30 +132,32 @@ class Selection:
         """A seed is the navigation tier's state. It also carries the monitor's order to restart."""
         self._aiding.add(sample)
         if isinstance(sample, OdometrySeed):
-            self._vio.take_seed(sample)
+            self.vio.take_seed(sample)
             if self._active.is_running and self.epoch <= sample.faulty_epoch:
                 self._active.restart(sample.time_ns, "failed the monitor")
                 # The standby's scale and the ground's altitude may have come from the odometry that failed.
                 self._stop_standby(sample.time_ns)
                 self._vo.forget_ground()
 
-    def _process(self, frame: Frame, time_ns: int) -> OdometryResult | None:
+    def _process(self, frame: Frame, stamp: Stamp, time_ns: int) -> OdometryResult | None:
         previous_ns, self._previous_ns = self._previous_ns or frame.time_ns, frame.time_ns
         span = self._imu.span(time_ns - (frame.time_ns - previous_ns), time_ns)
-        rotation = rotation_over(span, self.gyro_bias)
+        is_in_gap = self._imu.is_in_gap(time_ns - (frame.time_ns - previous_ns), time_ns)
+        rotation = np.eye(3) if is_in_gap else rotation_over(span, self.gyro_bias)
         runs_vo = self._active is self._vo or self._standby_runs
-        may_skip = self._vio.is_running and not runs_vo and _is_clean(span)
+        may_skip = self.vio.is_proven and not (runs_vo or is_in_gap) and _is_clean(span)
         if not self._step_is_due(previous_ns, frame.time_ns) and may_skip:
             self._tracker.track(replace(frame, images=frame.images[:1]), rotation, False)
-            self._vio.between_steps()
+            self.vio.between_steps()
             return None
 
-        step = _Step(frame.time_ns, time_ns, self._tracker.track(frame, rotation, runs_vo), rotation)
-        if self._is_auto and self._active is self._vio and self._imu_is_slow():
+        self.tracks = self._tracker.track(frame, rotation, runs_vo)
+        step = _Step(stamp, time_ns, self.tracks, rotation, self.vio.proven)
+        if self._is_auto and self._active is self.vio and self._imu_is_slow():
             self._hand_over(time_ns)
         result = step.run(self._active)
         if isinstance(result, OdometryPose) and self._looks_down(result):
-            self._use_baro(time_ns, self._vio.depth_m)
+            self._use_baro(time_ns, self.vio.depth_m)
         return self._run_standby(step, result) if self._is_auto else result
 
     def _step_is_due(self, previous_ns: int, stamp_ns: int) -> bool:
@@ -166,18 +171,18 @@ class Selection:
         if math.isfinite(height_m) and (altitude_m := self._aiding.altitude_m(time_ns)) is not None:
             self._vo.note_ground(time_ns, height_m)
             if self._vio_fuses_baro and height_m > _VO_ABOVE_M:
-                self._vio.fuse_altitude(altitude_m)
+                self.vio.fuse_altitude(altitude_m)
 
     @property
     def _standby(self) -> _Odometry:
-        return self._vo if self._active is self._vio else self._vio
+        return self._vo if self._active is self.vio else self.vio
 
     def _run_standby(self, step: _Step, result: OdometryResult) -> OdometryResult:
         """Runs the standby if it would suit better, and hands over when it is ready. Returns the result to give out."""
         time_ns, has_pose = step.time_ns, not isinstance(result, OdometryLost)
         if not self._active.is_running:
             self._running_since_ns = time_ns
-        elif self._active is self._vio and time_ns - self._running_since_ns > _MAX_PROBATION_NS:
+        elif self._active is self.vio and time_ns - self._running_since_ns > _MAX_PROBATION_NS:
             self._vio_probation_ns = _PROBATION_NS
         if has_pose or self._last_pose_ns is None or len(step.tracks) < MIN_FEATURES:
             self._last_pose_ns = time_ns
@@ -198,7 +203,7 @@ class Selection:
         if has_pose and time_ns - self._standby_poses_since_ns < probation_ns:
             return result
 
-        if self._active is self._vio and not has_pose:
+        if self._active is self.vio and not has_pose:
             self._vio_probation_ns = min(2 * self._vio_probation_ns, _MAX_PROBATION_NS)
         self._hand_over(time_ns)
         # That restart of `vo` is no fault, so the navigation tier is not told of a loss.
@@ -211,7 +216,7 @@ class Selection:
             return not is_high and not self._imu_is_slow()
         if isinstance(result, OdometryPose):
             far_m = _VIO_BELOW_M if self._standby_runs else _VO_ABOVE_M
-            return self._looks_down(result) and self._vio.depth_m > far_m
+            return self._looks_down(result) and self.vio.depth_m > far_m
         return self._standby_runs or without_pose_ns > _VIO_HEAD_START_NS
 
     def _stop_standby(self, time_ns: int) -> None:

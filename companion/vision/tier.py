@@ -12,10 +12,12 @@ import cv2
 
 from companion.calibration.placing import with_baseline_scaled
 from companion.config.schema import Config
-from companion.inertial.buffer import ImuBuffer
+from companion.inertial.buffer import RATE_REACH_S, ImuBuffer
 from companion.inertial.propagation import rotation_over
+from companion.vision.diagnosis import LEAST_READOUT_S, Diagnosis
 from companion.vision.extrinsics import WRONG_ROTATION
 from companion.vision.extrinsics.checks import RotationCheck
+from companion.vision.frame_clock import FrameClock
 from companion.vision.markers.watch import MarkerWatch
 from companion.vision.selection import Selection
 from companion.vision.tracker.tracker import Tracker
@@ -32,6 +34,7 @@ from drivers.samples import (
     MarkerSearch,
     MarkerView,
     OdometryLost,
+    OdometryResult,
     RefinedCalibration,
     TrackingQuality,
     VisionHint,
@@ -44,11 +47,10 @@ _MAX_MARKER_GAP_NS = NS_PER_S // 2  # the marker search forgets older views, so 
 # on average, as those of any real sensor do.
 _MOVING_SPEED_M_S, _MOVING_RATE_RAD_S, _SENSOR_NOISE_GREY = 0.1, 0.2, 0.3
 
-# Warnings to the pilot.
-_LARGE_TIME_OFFSET_S = 0.03  # beyond what the filter expects, so every flight begins with a poor estimate
-_OFFSET_SETTLES_S = 5.0  # a young estimate may overshoot
-_HIGH_VIBRATION_M_S2 = 15.0  # RMS: the peaks then come near to a small accelerometer's range
+_IMU_SILENT_FRAMES = 6  # once this many have come with no IMU sample, the cameras go on alone
 _WARN_AGAIN_AFTER_S = 30.0  # so that a lasting fault does not flood the link
+_FEW_FEATURES = 15  # with fewer, no odometry starts
+_POOR_VIEW_S = 0.5  # a fast turn or a change of exposure loses the features for less
 
 VisionInput = ImuSample | CameraImuSample | Frame | VisionHint
 Watcher = Callable[[TrackSource], TrackSource]
@@ -75,18 +77,19 @@ class VisionTier:
         self._runs_odometry = config.odometry.source != "external"
         tracker = tracker or Tracker(calibration, config.odometry.features)
         tracker = watched(tracker) if watched else tracker
-        self._odometry = Selection(calibration, config.odometry, self._imu, tracker, first_epoch)
+        self._odometry = Selection(calibration, config, self._imu, tracker, first_epoch)
         self._markers = MarkerWatch(calibration.cameras[0], config.markers) if config.markers else None
         self._rotation_check = RotationCheck(calibration.cameras[0], self._imu, is_contradicted)
         self._looked_ns = 0
         self._waiting: deque[Frame] = deque()
+        self._clock = FrameClock()
         self._processed_ns: int | None = None
         self._freeze_detectors = [FreezeDetector() for _ in calibration.cameras]
         self._is_moving = False
+        self._frames_since_imu = 0
+        self._diagnosis = Diagnosis(self._odometry.vio.stated.rig)
+        self._size_warned_ns: int | None = None
         self._events: list[Event] = []
-        self._warned_ns: dict[str, int] = {}
-        self._clipped_samples = 0
-        self._offset_small_ns = 0
 
     @property
     def time_offset_s(self) -> float:
@@ -112,11 +115,19 @@ class VisionTier:
     @property
     def refined(self) -> RefinedCalibration | None:
         """None until the odometry has stayed healthy for some seconds."""
-        return None
+        vio = self._odometry.vio
+        if vio.proven is vio.stated:
+            return None
+        rig, is_stated = vio.proven.rig, vio.proven.rig.readout_s == vio.stated.rig.readout_s
+        readout_s = rig.readout_s if is_stated or abs(rig.readout_s) > LEAST_READOUT_S else 0.0
+        return RefinedCalibration(rig.cameras(), readout_s, rig.accel_lag_s, vio.proven.tracked_s)
 
     @property
     def quality(self) -> TrackingQuality:
-        return TrackingQuality(math.nan, math.nan, math.nan)
+        tracks, reprojection_px = self._odometry.tracks, self._odometry.vio.reprojection_px
+        if tracks is None or tracks.seen.shape[1] < 2:
+            return TrackingQuality(reprojection_px, math.nan, math.nan)
+        return TrackingQuality(reprojection_px, tracks.stereo.epipolar_px, float(tracks.seen[:, 1].sum()))
 
     def feed(self, item: VisionInput) -> list[VisionResult]:
         if isinstance(item, ImuSample):
@@ -128,11 +139,12 @@ class VisionTier:
         return []
 
     def on_imu(self, sample: ImuSample) -> list[VisionResult]:
-        self._imu.add(sample)
+        self._frames_since_imu *= not self._imu.add(sample)
         return self._process_ready()
 
     def on_frame(self, frame: Frame) -> list[VisionResult]:
         """A frame waits until the IMU has passed its time, so its result may come from a later call."""
+        self._frames_since_imu += 1
         # A frame stamped in the future must not hold up those after it.
         while self._waiting and self._waiting[-1].time_ns >= frame.time_ns:
             self._waiting.pop()
@@ -153,37 +165,46 @@ class VisionTier:
         self._rotation_check.contradict()
 
     def take_events(self) -> list[Event]:
-        events, self._events = self._events, []
+        events, self._events = self._events + self._diagnosis.take_events(), []
         return events
 
     def _process_ready(self) -> list[VisionResult]:
         results: list[VisionResult] = []
-        while self._waiting and len(self._imu):
-            time_ns = self._waiting[0].time_ns + round(self.time_offset_s * NS_PER_S)
-            if time_ns > self._imu.newest_ns:
-                break
-            results += self._process(self._waiting.popleft(), time_ns)
-            self._warn_of_sensors(time_ns)
+        while self._waiting and len(self._imu) and self._is_ready(self._waiting[0]):
+            results += self._process(self._waiting.popleft())
         return results
 
-    def _process(self, frame: Frame, time_ns: int) -> list[VisionResult]:
-        """Checks the frame, runs the odometry on it, and looks for markers. `time_ns` is on the IMU's clock."""
-        self._processed_ns = frame.time_ns
+    def _is_ready(self, frame: Frame) -> bool:
+        """Whether the IMU has passed all that the frame needs of it, or has fallen silent."""
+        if self._frames_since_imu >= _IMU_SILENT_FRAMES and len(self._waiting) > 1:
+            return self._odometry.vio.is_proven
+        lead_s = RATE_REACH_S + max(self._odometry.vio.rig.accel_lag_s, 0.0) + 2 * self._clock.jitter_s
+        return frame.time_ns + round((self.time_offset_s + lead_s) * NS_PER_S) <= self._imu.newest_ns
+
+    def _process(self, frame: Frame) -> list[VisionResult]:
+        """Checks the frame, runs the odometry on it, and looks for markers."""
+        self._processed_ns, stamp = frame.time_ns, self._clock.steadied(frame.time_ns)
+        frame, time_ns = replace(frame, time_ns=stamp.steady_ns), stamp.steady_ns + round(self.time_offset_s * NS_PER_S)
+        self._diagnosis.review_imu(time_ns, self._imu)
+        self._diagnosis.review_clock(time_ns, self._clock, self._odometry.vio.rig)
         if not self._fits_calibration(frame):
-            self._warn(time_ns, "size", "Image size differs from the calibration")
+            self._warn_of_size(time_ns)
             return self._rejected(time_ns, "wrong image size")
         frozen = self._frozen_cameras(frame, time_ns)
+        self._diagnosis.observe(time_ns, "camera_frozen", "Camera repeats one image" * any(frozen), _POOR_VIEW_S)
         if any(frozen[:1]):
             return self._rejected(time_ns, "camera frozen")
         if any(frozen):  # the left camera works alone
             frame = replace(frame, images=frame.images[:1])
-        if frame.images:
+        if frame.images and not self._imu.is_in_gap(time_ns):
             self._rotation_check.add(time_ns, frame.images[0], self.gyro_bias)
         if self._rotation_check.is_contradicted:
-            self._warn(time_ns, "mounting", "The camera's rotation contradicts the gyro: run companion calibrate")
+            self._diagnosis.name(time_ns, "camera_rotation", "The camera's rotation contradicts the gyro")
             return self._rejected(time_ns, WRONG_ROTATION)
 
-        result = self._odometry.on_frame(frame) if self._runs_odometry else None
+        result = self._odometry.on_frame(frame, stamp) if self._runs_odometry else None
+        if result:
+            self._diagnose(time_ns, result)
         if result and not isinstance(result, OdometryLost):
             self._is_moving = math.hypot(*result.velocity) > _MOVING_SPEED_M_S
         return [each for each in (result, *self._look_for_markers(frame, time_ns)) if each]
@@ -209,22 +230,19 @@ class VisionTier:
         pairs = zip(frame.images, self._calibration.cameras, strict=False)
         return all(image.shape == (camera.height, camera.width) for image, camera in pairs)
 
-    def _warn_of_sensors(self, time_ns: int) -> None:
-        quality = self._imu.quality
-        if quality.clipped_samples > self._clipped_samples:
-            self._clipped_samples = quality.clipped_samples
-            self._warn(time_ns, "clipping", "IMU is clipping: soften its mount")
-        if quality.vibration > _HIGH_VIBRATION_M_S2:
-            self._warn(time_ns, "vibration", f"High vibration, {quality.vibration:.0f} m/s2: soften the mount")
-        if abs(self.unforeseen_offset_s) <= _LARGE_TIME_OFFSET_S:
-            self._offset_small_ns = time_ns
-        elif time_ns - self._offset_small_ns > _OFFSET_SETTLES_S * NS_PER_S and "offset" not in self._warned_ns:
-            self._warn(time_ns, "offset", f"Camera time offset is {1000 * self.time_offset_s:+.0f} ms: recalibrate")
+    def _diagnose(self, time_ns: int, result: OdometryResult) -> None:
+        diagnosis, vio, tracks = self._diagnosis, self._odometry.vio, self._odometry.tracks
+        if (covariance := vio.rig_covariance) is not None:
+            diagnosis.review_rig(time_ns, vio.rig, covariance)
+        if tracks is not None:
+            diagnosis.review_stereo(time_ns, tracks.stereo)
+            is_poor = len(tracks) < _FEW_FEATURES or getattr(result, "reason", "") == "too few features"
+            diagnosis.observe(time_ns, "poor_view", "Camera sees too little to track" * is_poor, _POOR_VIEW_S)
 
-    def _warn(self, time_ns: int, kind: str, text: str) -> None:
-        if kind not in self._warned_ns or time_ns - self._warned_ns[kind] > _WARN_AGAIN_AFTER_S * NS_PER_S:
-            self._warned_ns[kind] = time_ns
-            self._events.append(Event(time_ns, "warning", text))
+    def _warn_of_size(self, time_ns: int) -> None:
+        if self._size_warned_ns is None or time_ns - self._size_warned_ns > _WARN_AGAIN_AFTER_S * NS_PER_S:
+            self._size_warned_ns = time_ns
+            self._events.append(Event(time_ns, "warning", "Image size differs from the calibration"))
 
 
 class FreezeDetector:

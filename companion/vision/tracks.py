@@ -1,5 +1,6 @@
 """The feature tracks that a tracker hands to an odometry."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -14,6 +15,24 @@ Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
 
+@dataclass(frozen=True, slots=True)
+class Stamp:
+    """A frame's time on the camera's steady clock."""
+
+    steady_ns: int
+    jitter_s: float = 0.0  # the frame's own stamp minus that
+    shift_s: float = 0.0  # by how much this frame has corrected the steady clock
+
+
+@dataclass(frozen=True, slots=True)
+class StereoFit:
+    """How the latest stereo matches agree with the stated calibration."""
+
+    epipolar_px: float = math.nan  # their median distance from the epipolar lines
+    misalignment_rad: float = 0.0  # of the right camera, as far as the epipolar error shows it
+    right_lag_s: float = 0.0  # by which the right image is older than the left. It is taken out of the points.
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Tracks:
     """N features in one frame of C cameras. The first camera sees them all. Entries that another misses are zero."""
@@ -22,6 +41,7 @@ class Tracks:
     points: Array  # (N, C, 2), normalised image coordinates
     jacobians: Array  # (N, C, 2, 2), of the pixel with respect to the normalised point
     seen: Mask  # (N, C)
+    stereo: StereoFit = StereoFit()
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -27,7 +27,7 @@ def window(request):
     window = WindowFilter(random_state(3), np.eye(15), calibrated_rig(rig(request.param), OdometryConfig()))
     for slot in range(CLONE_SLOTS):
         window.clone(slot, np.zeros(3))
-    pose_jacobian = np.zeros((3, 3, window.pose_states.stop - window.pose_states.start))
+    pose_jacobian = np.zeros((3, 3, window.view_states.stop - window.view_states.start))
     window.add_landmarks(np.arange(3), POINTS.copy(), 4, pose_jacobian, np.eye(3))
     window.landmarks.anchors[:] = SLOTS
     error = random.normal(0, 0.02, len(window.covariance))
@@ -68,7 +68,7 @@ def test_track_residuals(window):
     point_jacobian = jacobian(
         lambda error: -updates.linearise_tracks(window, SLOTS, 1, seen, POINTS + error).residuals, 3
     )
-    np.testing.assert_allclose(tracks.pose_jacobian, state_jacobian[:, :, window.pose_states], atol=1e-7)
+    np.testing.assert_allclose(tracks.pose_jacobian, state_jacobian[:, :, window.view_states], atol=1e-7)
     np.testing.assert_allclose(tracks.point_jacobian, point_jacobian, atol=1e-7)
 
 

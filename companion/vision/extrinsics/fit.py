@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from companion.calibration.lens import Lens, rays
 from companion.geometry.rotations import apply, exp_so3, log_so3, nearest_rotation, skew, transposed
 from companion.vision.tracker.corners import CornerFinder
-from companion.vision.tracker.tracker import normalise, track_patches
+from companion.vision.tracker.klt import normalise, track_patches
 from drivers.samples import NS_PER_S, Array, CameraCalibration, Image
 
 ROTATION, BIAS, OFFSET = slice(0, 3), slice(3, 6), 6
@@ -49,7 +49,8 @@ class PairTracker:
 
     def __init__(self, camera: CameraCalibration, corners: int) -> None:
         self.first_ns = 0
-        self._lens, self._finder = Lens(camera), CornerFinder(camera.width, camera.height, corners)
+        self._lens = Lens(camera)
+        self._finder = CornerFinder(camera.width, camera.height, corners, self._lens.clearance_px)
         self._image: Image = np.empty((0, 0), np.uint8)
         self._first: Array = np.empty((0, 2))
         self._pixels: Array = np.empty((0, 2), np.float32)

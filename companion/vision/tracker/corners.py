@@ -26,8 +26,9 @@ _PATCH_Y, _PATCH_X = 2 * np.indices((PATCH_SIDE, PATCH_SIDE), np.float32).reshap
 
 
 class CornerFinder:
-    def __init__(self, width: int, height: int, features: int) -> None:
-        self._features = features
+    def __init__(self, width: int, height: int, features: int, clearance_px: Image | None = None) -> None:
+        """`clearance_px` is each pixel's distance from what a mask hides."""
+        self._features, self._clearance_px = features, clearance_px
         # Twice as many cells as features, so that half the view may be sky.
         self._cell_px = math.sqrt(width * height / (2 * features))
         self._columns = math.ceil(width / self._cell_px)
@@ -93,6 +94,8 @@ class CornerFinder:
                 inner = np.asarray(cv2.resize(inner, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA), np.uint8)
                 found.append(_as_rows(cv2.FastFeatureDetector.create(lowest * 2 // 3).detect(inner), shrink))
         rows = np.vstack(found)
+        if self._clearance_px is not None:
+            rows = rows[self._clearance_px[rows[:, 1].astype(int), rows[:, 0].astype(int)] > _BORDER_PX]
         return rows[:, :2], rows[:, 2]
 
     def _cells(self, pixels: Array, cells_across: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The KLT feature tracker: follows corners from frame to frame, and from the left camera to the right.
 
-`Tracker.track` is the outline. The stereo matcher, the KLT step and the two-point RANSAC that it uses follow it.
+`Tracker.track` is the outline. The two-point RANSAC that it uses follows it.
 """
 
 import math
@@ -11,26 +11,16 @@ import numpy as np
 
 from companion.calibration.lens import Lens, LensTable, rays
 from companion.geometry.quick import crossed, median
-from companion.vision.tracker.corners import PATCH_SIDE, CornerFinder, sample_patches
-from companion.vision.tracks import Indices, Mask, Tracks
-from drivers.samples import Array, Calibration, CameraCalibration, Frame, Image
+from companion.vision.tracker.corners import CornerFinder
+from companion.vision.tracker.klt import nearest, normalise, track_patches
+from companion.vision.tracker.stereo import StereoMatcher
+from companion.vision.tracks import Indices, Mask, StereoFit, Tracks
+from drivers.samples import Array, Calibration, Frame, Image
 
-# Contrast normalisation.
-_BACKGROUND_WINDOW_PX = 13  # in the quarter-size image, which is enough for something as smooth as the local mean
-_TARGET_CONTRAST_GREY = 22.0  # mean absolute deviation, which leaves room for strong corners within 8 bits
-_MAX_CONTRAST_GAIN = 8.0  # more would amplify the noise of a dark or blank image into corners
-
-# KLT.
-_KLT_WINDOW_PX = 16  # a multiple of eight keeps OpenCV on its vector path, which is twice as fast as 15 pixels
-_KLT_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 15, 0.02)  # iterations, and the last step in pixels
-_PYRAMID_LEVELS, _STEREO_PYRAMID_LEVELS = 3, 2  # stereo needs fewer, as its search supplies the coarse disparity
+_PYRAMID_LEVELS = 3
 _GOOD_PREDICTION_PX = 1.0  # while the last predictions were this close, the pyramid is left out
-_SINGLE_LEVEL_REACH_PX = 4.0  # without a pyramid, a match farther from its prediction is not trusted
-_RETRY_ABOVE_SHARE = 0.02  # some features fail in any frame, and a pyramid for so few is not worth its cost
-# The mismatch of two patches is one minus their correlation. Blur and noise raise it everywhere, so its limit is a
-# multiple of the median, within this range.
-_MISMATCH_RANGE, _MISMATCH_MEDIANS = (0.08, 0.35), 4.0
-_EDGE_MARGIN_PX, _STEREO_EDGE_MARGIN_PX = 5, 4  # nearer to the edge, much of the window is outside the image
+_EDGE_MARGIN_PX = 5  # nearer to the edge, much of the window is outside the image
+_TRAIL_FRAMES = 4  # the present one included, so the right camera may be three frames late
 
 # Each new template adds its own error to a track, so the old one stays until the view has moved this far.
 _TEMPLATE_SHIFT_PX, _WARPED_TEMPLATE_SHIFT_PX = 1.0, 30.0
@@ -47,15 +37,6 @@ _RANSAC_MIN_PAIRS = 8  # fewer cannot outvote an outlier
 # error, so that the filter keeps the tracks from which it can estimate them.
 _RANSAC_MEDIANS = 5.0
 
-# Stereo. A knocked rig misses the epipolar line by the same amount everywhere, and the filter can estimate that. So
-# the limit is a multiple of the median error, within this range.
-_EPIPOLAR_RANGE_PX, _EPIPOLAR_MEDIANS = (1.5, 5.0), 2.5
-_SEARCH_BELOW_SHARE = 0.25  # with fewer features matched, their ranges are no guide for the others
-_SEARCH_DISPARITY_SHARES = (0.0, 0.08, 0.16, 0.24, 0.32)  # of the image's width: on the pad, the ground is very near
-_SEARCH_FEATURES = 24  # all trials together then cost about one ordinary match
-
-_SUBTRACT_MEAN = np.eye(PATCH_SIDE**2, dtype=np.float32) - np.float32(1 / PATCH_SIDE**2)
-
 
 @dataclass(slots=True, eq=False)
 class _Features:
@@ -67,6 +48,7 @@ class _Features:
     seen: Mask  # (N, C)
     inverse_ranges: Array  # from stereo, or NaN
     flow_px_s: Array  # the optical flow that the gyro did not explain
+    trails: Array  # (N, frames, 2): its points in the first camera, the newest first; NaN before it was found
 
     def only(self, keep: Mask) -> "_Features":
         rows = np.flatnonzero(keep)
@@ -84,11 +66,12 @@ class Tracker:
         self._lens = Lens(cameras[0])
         self._table = LensTable(self._lens)
         self._imu_from_cameras = [camera.imu_from_camera[:3, :3] for camera in cameras]
-        self._stereo = _StereoMatcher(*cameras) if len(cameras) == 2 else None
-        self._corners = CornerFinder(self._lens.width, self._lens.height, features)
+        self._stereo = StereoMatcher(*cameras) if len(cameras) == 2 else None
+        self._corners = CornerFinder(self._lens.width, self._lens.height, features, self._lens.clearance_px)
         self._full_budget = features
         self._random = np.random.default_rng(0)
         self._next_id = self._frames = self._time_ns = 0
+        self._trail_ns = -np.arange(1, _TRAIL_FRAMES + 1)
         self._prediction_error_px = math.inf  # the last frame's median
         self._template: Image | None = None
         self._template_shift_px = _TEMPLATE_SHIFT_PX
@@ -105,6 +88,8 @@ class Tracker:
         features = self._follow(features, image, rotation, (frame.time_ns - self._time_ns) * 1e-9, warps)
         self._features = features = self._replenish(features, image, gain, budget)
         self._time_ns = frame.time_ns
+        self._trail_ns = np.append(frame.time_ns, self._trail_ns[:-1])
+        features.trails = np.concatenate([features.points[:, :1], features.trails[:, :-1]], axis=1)
 
         self._paired_from_current = self._paired_from_current @ previous_from_current
         has_right_image = len(frame.images) > 1
@@ -113,7 +98,8 @@ class Tracker:
         seen = features.seen.copy()
         seen[:, 1:] &= has_right_image
         points = np.where(seen[..., None], features.points, 0.0)
-        return Tracks(features.ids, points, np.where(seen[..., None, None], features.jacobians, 0.0), seen)
+        jacobians = np.where(seen[..., None, None], features.jacobians, 0.0)
+        return Tracks(features.ids, points, jacobians, seen, self._stereo.fit if self._stereo else StereoFit())
 
     def _follow(
         self, features: _Features, image: Image, previous_from_current: Array, interval_s: float, warps: bool
@@ -151,20 +137,20 @@ class Tracker:
         new = self._new_features(self._corners.find(image, gain, features.pixels, budget)) if is_scarce else None
         if new and (has_moved or len(new.ids) > 0.1 * len(features.ids)):
             if len(features.ids):  # a new feature is first predicted to move as its nearest neighbour does
-                new.flow_px_s = features.flow_px_s[_nearest(new.pixels, features.pixels)]
+                new.flow_px_s = features.flow_px_s[nearest(new.pixels, features.pixels)]
             features = features.joined(new)
         elif not has_moved:
             return features
         self._template, features.template_pixels = image, features.pixels
         return features
 
-    def _match_right(self, stereo: "_StereoMatcher", features: _Features, left: Image, right: Image) -> None:
+    def _match_right(self, stereo: StereoMatcher, features: _Features, left: Image, right: Image) -> None:
         """Matches into the right image, and runs the RANSAC there too, against the last right image."""
         is_new, imu_from_right = features.ids >= self._first_unpaired_id, self._imu_from_cameras[1]
         rotation = imu_from_right.T @ self._paired_from_current @ imu_from_right
         self._first_unpaired_id, self._paired_from_current = self._next_id, np.eye(3)
-        left_rays = rays(features.points[:, 0])
-        matches = stereo.match(left, right, features.pixels, left_rays, features.inverse_ranges, is_new)
+        ages_s = (self._trail_ns[0] - self._trail_ns) * 1e-9
+        matches = stereo.match(left, right, features.pixels, features.trails, ages_s, features.inverse_ranges, is_new)
         matched = matches.matched.copy()
         twice = matched & features.seen[:, 1]
         matched[twice] = self._inliers(rays(features.points[twice, 1]) @ rotation, matches.points[twice])
@@ -181,131 +167,9 @@ class Tracker:
         seen = np.tile(np.arange(cameras) == 0, (count, 1))
         ids = np.arange(self._next_id, self._next_id + count)
         self._next_id += count
-        features = _Features(ids, pixels, pixels, points, jacobians, seen, np.full(count, np.nan), np.zeros((count, 2)))
+        unknown = np.full(count, np.nan), np.zeros((count, 2)), np.full((count, _TRAIL_FRAMES, 2), np.nan)
+        features = _Features(ids, pixels, pixels, points, jacobians, seen, *unknown)
         return features.only(np.isfinite(points[:, 0, 0]))
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class _StereoMatches:
-    points: Array  # normalised, in the right camera
-    jacobians: Array
-    matched: Mask
-    inverse_ranges: Array  # NaN where unmatched
-
-
-class _StereoMatcher:
-    """Finds the left camera's features in the right image."""
-
-    def __init__(self, left: CameraCalibration, right: CameraCalibration) -> None:
-        self._lens = Lens(right)
-        self._table = LensTable(self._lens)
-        right_from_left = np.linalg.inv(right.imu_from_camera) @ left.imu_from_camera
-        self._rotation, self._translation = right_from_left[:3, :3], right_from_left[:3, 3]
-        self._baseline_m = float(np.linalg.norm(self._translation))
-
-    def match(
-        self, left: Image, right: Image, pixels: Array, left_rays: Array, inverse_ranges: Array, is_new: Mask
-    ) -> _StereoMatches:
-        """`inverse_ranges` are those of the last frame, and NaN for features that had no match there."""
-        known = np.isfinite(inverse_ranges)
-        guesses, expected = inverse_ranges.copy(), None
-        if known.sum() > _SEARCH_BELOW_SHARE * len(known):
-            guesses[~known] = inverse_ranges[known][_nearest(pixels[~known], pixels[known])]
-            expected = known | is_new
-        else:
-            guesses[~known] = self._search(left, right, pixels, left_rays)
-        return self._match_from(left, right, pixels, left_rays, guesses, expected)
-
-    def _search(self, left: Image, right: Image, pixels: Array, left_rays: Array) -> float:
-        """Tries several disparities on a few features, and returns the inverse range at which most of them match."""
-        few = np.arange(0, len(pixels), max(len(pixels) // _SEARCH_FEATURES, 1))
-        trials = np.array(_SEARCH_DISPARITY_SHARES) * self._lens.width / (self._lens.focal_px * self._baseline_m)
-        rows = np.tile(few, len(trials))
-        found = self._match_from(left, right, pixels[rows], left_rays[rows], np.repeat(trials, len(few)))
-        best = found.inverse_ranges.reshape(len(trials), -1)[found.matched.reshape(len(trials), -1).sum(1).argmax()]
-        return float(np.nanmedian(best)) if np.isfinite(best).any() else 0.0
-
-    def _match_from(
-        self, left: Image, right: Image, pixels: Array, left_rays: Array, guesses: Array, expected: Mask | None = None
-    ) -> _StereoMatches:
-        """Runs KLT from guessed inverse ranges. A match must lie on its epipolar line, and not behind the rig."""
-        rotated = left_rays @ self._rotation.T
-        in_right = rotated + guesses[:, None] * self._translation
-        predicted = np.clip(self._lens.to_pixels(in_right[:, :2] / np.maximum(in_right[:, 2:], 0.1)), -1e4, 1e4)
-        found, matched = track_patches(left, right, pixels, predicted, _STEREO_PYRAMID_LEVELS, expected)
-        matched &= self._lens.contains(found, _STEREO_EDGE_MARGIN_PX)
-        points, jacobians = self._table.unproject(np.where(matched[:, None], found, self._lens.height / 2))
-        right_rays = rays(points)
-
-        direction, (lowest_px, highest_px) = self._translation[None] / self._baseline_m, _EPIPOLAR_RANGE_PX
-        error_px = _epipolar_angles(rotated, crossed(rotated, right_rays), direction)[:, 0] * self._lens.focal_px
-        matched &= error_px < highest_px
-        if matched.any():
-            matched &= error_px < max(lowest_px, _EPIPOLAR_MEDIANS * median(error_px[matched]))
-        across = self._translation - right_rays * (right_rays @ self._translation)[:, None]
-        inverse_ranges = -(rotated * across).sum(1) / np.maximum((across * across).sum(1), 1e-12)
-        matched &= inverse_ranges * self._baseline_m * self._lens.focal_px > -highest_px
-        return _StereoMatches(points, jacobians, matched, np.where(matched, np.maximum(inverse_ranges, 0), np.nan))
-
-
-def normalise(image: Image) -> tuple[Image, float]:
-    """Subtracts the local mean and scales the rest to a fixed contrast. Also returns the gain that this took.
-
-    KLT assumes constant brightness, which holds neither across exposures nor between two cameras.
-    """
-    small = image
-    for _ in range(2):
-        small = np.asarray(cv2.resize(small, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA), np.uint8)
-    background = cv2.resize(cv2.blur(small, (_BACKGROUND_WINDOW_PX, _BACKGROUND_WINDOW_PX)), image.shape[::-1])
-    contrast = cv2.norm(image, background, cv2.NORM_L1) / image.size
-    gain = min(_TARGET_CONTRAST_GREY / max(contrast, 1e-3), _MAX_CONTRAST_GAIN)
-    return np.asarray(cv2.addWeighted(image, gain, background, -gain, 128.0), dtype=np.uint8), gain
-
-
-def track_patches(
-    source: Image, target: Image, pixels: Array, predicted: Array, levels: int, expected: Mask | None = None
-) -> tuple[Array, Mask]:
-    """Pyramidal KLT: where the patches around `pixels` are in the target, and which of them were found.
-
-    `expected` marks the features that should be found right at their predictions. If it is given, KLT first runs
-    without a pyramid, at a third of the cost, and retries the failures with one only if several of those have failed.
-    """
-    if not len(pixels):
-        return np.empty((0, 2), np.float32), np.empty(0, bool)
-    start, predicted = pixels.astype(np.float32), predicted.astype(np.float32)
-    found, mismatch = _klt(source, target, start, predicted, levels if expected is None else 0)
-    if expected is not None:
-        mismatch[np.abs(found - predicted).max(1) > _SINGLE_LEVEL_REACH_PX] = 1.0
-        retry = ~_are_alike(mismatch) & (predicted > 0).all(1) & (predicted < target.shape[::-1]).all(1)
-        if np.count_nonzero(retry & expected) > _RETRY_ABOVE_SHARE * len(pixels):
-            found[retry], mismatch[retry] = _klt(source, target, start[retry], predicted[retry], levels)
-    return found, _are_alike(mismatch)
-
-
-def _klt(source: Image, target: Image, start: Array, predicted: Array, levels: int) -> tuple[Array, Array]:
-    """The pixels that KLT ends on, and the mismatch of the patches there."""
-    ends, status, _ = cv2.calcOpticalFlowPyrLK(
-        source,
-        target,
-        start,
-        predicted.copy(),
-        winSize=(_KLT_WINDOW_PX, _KLT_WINDOW_PX),
-        maxLevel=levels,
-        criteria=_KLT_STOP,
-        # The second flag spares OpenCV the pass that computes its own error measure.
-        flags=cv2.OPTFLOW_USE_INITIAL_FLOW | cv2.OPTFLOW_LK_GET_MIN_EIGENVALS,
-    )
-    found = np.asarray(ends, np.float32).reshape(-1, 2)
-    before, after = sample_patches(source, start) @ _SUBTRACT_MEAN, sample_patches(target, found) @ _SUBTRACT_MEAN
-    norms = np.sqrt((np.vecdot(before, before) + 1) * (np.vecdot(after, after) + 1))
-    return found, 1 - status.ravel() * np.vecdot(before, after) / norms
-
-
-def _are_alike(mismatch: Array) -> Mask:
-    good: Mask = mismatch < _MISMATCH_RANGE[1]
-    if good.any():
-        good &= mismatch < max(_MISMATCH_RANGE[0], _MISMATCH_MEDIANS * median(mismatch[good]))
-    return good
 
 
 def _warp_template(template: Image, pixels: Array, predicted: Array) -> tuple[Image, Array] | None:
@@ -350,9 +214,3 @@ def _epipolar_angles(first: Array, normals: Array, translations: Array) -> Array
     along = first @ translations.T
     angles: Array = np.abs(normals @ translations.T) / np.sqrt(np.maximum(1 - along * along, 1e-6))
     return angles
-
-
-def _nearest(pixels: Array, others: Array) -> Indices:
-    """For each pixel, the row of the nearest of the others."""
-    rows: Indices = (np.vecdot(others, others) - 2 * pixels @ others.T).argmin(1)
-    return rows

@@ -1,7 +1,6 @@
 """The dynamic initialisation: a bundle adjustment over a few frames whose poses follow from one state and the IMU.
 
-The unknowns are that first state, the time offset, the IMU's noise between each two frames, the second camera's error
-against the first, and the points.
+The unknowns are that first state, the rig's calibration, the IMU's noise between each two frames, and the points.
 """
 
 from dataclasses import dataclass, replace
@@ -13,19 +12,17 @@ from companion.geometry.rotations import apply, level_from_down, transposed
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.propagation import propagate
 from companion.inertial.state import (
-    ACCEL_BIAS,
     GRAVITY,
-    GYRO_BIAS,
     INERTIAL,
     INERTIAL_SIZE,
     MOTION,
     POSE,
     InertialState,
 )
-from companion.vision.projection import Observations, reproject
-from companion.vision.tracks import Tracks
-from companion.vision.vio.filter import TIME_OFFSET, Rig
+from companion.vision.projection import reproject
+from companion.vision.tracks import Stamp, Tracks
 from companion.vision.vio.history import TrackHistory
+from companion.vision.vio.rig import ACCEL_LAG, READOUT, STAMP_SHARE, TIME_OFFSET, Rig
 from drivers.samples import NS_PER_S, Array
 
 # Priors. Those of the biases cover an uncalibrated MEMS IMU. That of the depth only keeps points without parallax from
@@ -34,6 +31,7 @@ ACCEL_BIAS_DEVIATION_M_S2, _GYRO_BIAS_DEVIATION_RAD_S = 0.15, 0.1
 _INVERSE_DEPTH_GUESS_PER_M, _INVERSE_DEPTH_DEVIATION_PER_M = 0.25, 5.0
 _NOISE_PX = 0.8  # a little above the filter's, as the drift of tracks is not modelled here
 _CAUCHY_SCALE_SIGMAS = 2.0  # the scale of the robust loss, and the limit for an inlier
+_LOST_SIGMAS = 20.0  # the error that is charged for a feature to which the lens gives no ray
 _MIN_FEATURES, _MAX_FEATURES = 12, 60  # enough to outvote outliers, and few enough to bound the cost
 _MIN_TRACK_FRAMES = 3  # two views say nothing about acceleration
 _MAX_ITERATIONS = 18  # bounds the cost: an attempt that has not converged is repeated on a longer window
@@ -42,7 +40,6 @@ _CONVERGED_CHI_SQUARE = 0.5  # a smaller change of the cost is well within the n
 _DISTINCT_GYRO_BIAS_RAD_S, _DECISIVE_CHI_SQUARE = 0.01, 20.0
 _REVERSAL_STEPS = 2  # with the reversed depths held, so that the optimisation does not fall straight back
 
-_FIRST_NOISE = TIME_OFFSET + 1  # its index among the unknowns
 _TINY = 1e-16 * np.eye(9)
 
 
@@ -51,8 +48,8 @@ class Solution:
     """At the last frame."""
 
     state: InertialState
-    time_offset_s: float
-    covariance: Array  # 16x16, of the state and the time offset
+    rig: Rig
+    covariance: Array  # of the state and the rig
     scale_deviation: float  # as a share
     inlier_share: float
 
@@ -60,15 +57,13 @@ class Solution:
 @dataclass(frozen=True, slots=True, eq=False)
 class Estimate:
     state: InertialState
-    time_offset_s: float
-    noises: Array  # in standard deviations: nine for each interval, then six for the stereo pair
+    errors: Array  # in standard deviations: those of the rig, then nine of the IMU for each interval
     points: Array
 
     def corrected(self, step: Array, points: Array) -> "Estimate":
         if not np.isfinite(step).all():
             raise FloatingPointError("the step is not finite")
-        time_offset_s = self.time_offset_s + float(step[TIME_OFFSET])
-        return Estimate(self.state.corrected(step[INERTIAL]), time_offset_s, self.noises + step[_FIRST_NOISE:], points)
+        return Estimate(self.state.corrected(step[INERTIAL]), self.errors + step[INERTIAL_SIZE:], points)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -81,24 +76,19 @@ class Fit:
 
 
 class BundleAdjustment:
-    def __init__(self, imu: ImuBuffer, rig: Rig, frames: list[tuple[int, Tracks]]) -> None:
-        self._imu, self._rig = imu, rig
-        self._stamps_ns = [stamp for stamp, _ in frames]
-        self._cameras = len(rig.imu_from_cameras.position)
-        history = TrackHistory(len(frames), self._cameras)
+    def __init__(self, imu: ImuBuffer, rig: Rig, rig_root: Array, frames: list[tuple[Stamp, Tracks]]) -> None:
+        """`rig_root` times its transpose is the rig's prior covariance."""
+        self._imu, self._rig, self._rig_root = imu, rig, rig_root
+        self._stamps = [stamp for stamp, _ in frames]
+        history = TrackHistory(len(frames), rig.camera_count)
         for slot, (_, tracks) in enumerate(frames):
             history.record(slot, tracks, np.empty(0, int))
         lengths = history.seen[:, :, 0].sum(1)
         rows = np.argsort(-lengths, kind="stable")[: min(_MAX_FEATURES, int((lengths >= _MIN_TRACK_FRAMES).sum()))]
-        self._observations: Observations | None = None
-        if len(rows) >= _MIN_FEATURES:
-            self._observations = history.observations(rows, np.arange(len(frames)), _NOISE_PX)
-        self._anchors = history.seen[rows, :, 0].argmax(1)
-        self._has_stereo = history.seen[rows, :, 1:].any((1, 2)).sum() >= _MIN_FEATURES
-        # At range, a milliradian between the cameras is a good part of the disparity.
-        between = np.eye(len(rig.covariance))[-6:] - np.eye(len(rig.covariance))[1:7]
-        self._stereo_root = np.zeros((self._cameras, 6, 6))
-        self._stereo_root[1:] = np.linalg.cholesky(between @ rig.covariance @ between.T + _TINY[:6, :6])
+        self._points, self._seen = history.points(rows, np.arange(len(frames)))
+        self._anchors = self._seen[:, :, 0].argmax(1)
+        self.has_stereo = bool(self._seen[:, :, 1:].any((1, 2)).sum() >= _MIN_FEATURES)
+        self._of_rig = slice(INERTIAL_SIZE, INERTIAL_SIZE + rig_root.shape[1])  # among the unknowns
         # Yaw and position are fixed, as they are unobservable.
         deviations = [
             1,
@@ -109,22 +99,21 @@ class BundleAdjustment:
             *[_GYRO_BIAS_DEVIATION_RAD_S] * 3,
             *[ACCEL_BIAS_DEVIATION_M_S2] * 3,
         ]
-        noises = np.ones(9 * (len(frames) - 1) + 6)
-        self._prior = 1 / np.concatenate([np.square(deviations), [max(rig.covariance[0, 0], 1e-14)], noises])
+        self._prior = 1 / np.append(np.square(deviations), np.ones(rig_root.shape[1] + 9 * (len(frames) - 1)))
 
     def solve(self, gyro_bias: Array, max_scale_deviation: float) -> Solution | None:
         """None if there are too few features, or if no one solution with a known scale stands out."""
-        if self._observations is None:
+        if len(self._points) < _MIN_FEATURES:
             return None
         estimate, fit, converged = self._optimise(self.first_estimate(gyro_bias))
-        solution = self._solution(estimate, fit, self._observations)
-        if not self._has_stereo and solution.scale_deviation <= 2 * max_scale_deviation:
+        solution = self._solution(estimate, fit)
+        if not self.has_stereo and solution.scale_deviation <= 2 * max_scale_deviation:
             mirrored, mirrored_fit, mirrored_converged = self._optimise(self._depth_reversed(estimate))
             apart = np.linalg.norm(mirrored.state.gyro_bias - estimate.state.gyro_bias) > _DISTINCT_GYRO_BIAS_RAD_S
             if apart and abs(mirrored_fit.cost - fit.cost) < _DECISIVE_CHI_SQUARE:
                 return None
             if mirrored_fit.cost < fit.cost:
-                solution, converged = self._solution(mirrored, mirrored_fit, self._observations), mirrored_converged
+                solution, converged = self._solution(mirrored, mirrored_fit), mirrored_converged
         return solution if converged and solution.scale_deviation <= max_scale_deviation else None
 
     def _optimise(self, estimate: Estimate) -> tuple[Estimate, Fit, bool]:
@@ -155,25 +144,30 @@ class BundleAdjustment:
 
     def first_estimate(self, gyro_bias: Array) -> Estimate:
         """Assumes zero velocity at both ends of the window."""
-        assert self._observations is not None
-        first_ns, last_ns = (self._stamps_ns[end] + round(self._rig.time_offset_s * NS_PER_S) for end in (0, -1))
+        first_ns, last_ns = (self._rig.time_of(self._stamps[end]) for end in (0, -1))
         state = InertialState(first_ns, np.eye(3), np.zeros(3), np.zeros(3), gyro_bias, np.zeros(3))
         gained = propagate(state, self._imu.span(first_ns, last_ns)).state.velocity
         force = gained * NS_PER_S / (last_ns - first_ns) - GRAVITY
-        bearings = self._observations.points[np.arange(len(self._anchors)), self._anchors * self._cameras]
+        bearings = self._points[np.arange(len(self._anchors)), self._anchors, 0]
         points = np.column_stack([bearings, np.full(len(bearings), _INVERSE_DEPTH_GUESS_PER_M)])
         level = replace(state, world_from_imu=level_from_down(-force))
-        return Estimate(level, self._rig.time_offset_s, np.zeros(len(self._prior) - _FIRST_NOISE), points)
+        return Estimate(level, np.zeros(len(self._prior) - INERTIAL_SIZE), points)
 
     def fit(self, estimate: Estimate) -> Fit:
-        assert self._observations is not None
-        states, jacobian = self._states(estimate)
+        rig, root = self._rig_of(estimate), self._rig_root
+        states, jacobian = self._states(estimate, rig)
         poses = Poses(np.array([s.world_from_imu for s in states]), np.array([s.position for s in states]))
-        frame_jacobians = jacobian[:, POSE]
-        frame_jacobians[:, :, TIME_OFFSET] = [state.pose_rate(self._imu.gyro_at(state.time_ns)) for state in states]
-        views = poses[:, None] @ self._rig.imu_from_cameras.corrected(self._stereo_root @ estimate.noises[-6:])
-        seen = reproject(estimate.points, views[self._anchors, 0], views.flat(), self._observations)
+        frame_jacobians, body_rates = jacobian[:, POSE], np.empty((len(states), 6))
+        for index, (state, stamp) in enumerate(zip(states, self._stamps, strict=True)):
+            gyro, delay = self._imu.gyro_at(state.time_ns), root[TIME_OFFSET] + stamp.jitter_s * root[STAMP_SHARE]
+            frame_jacobians[index, :, self._of_rig] += np.outer(state.pose_rate(gyro), delay)
+            body_rates[index] = state.body_rates(gyro)
+        views = poses[:, None] @ rig.imu_from_cameras
+        observations = rig.observe(self._points, self._seen, body_rates, _NOISE_PX)
+        seen = reproject(estimate.points, views[self._anchors, 0], views.flat(), observations)
         errors = np.linalg.norm(seen.residuals, axis=2)
+        # A lens that folds back hides features, and must not gain by that.
+        errors[self._seen.reshape(errors.shape) & ~observations.seen] = _LOST_SIGMAS
         loss = 1 + (errors / _CAUCHY_SCALE_SIGMAS) ** 2
         weights = np.repeat(loss**-0.5, 2, axis=1)
         count, frames = len(errors), len(frame_jacobians)
@@ -181,8 +175,11 @@ class BundleAdjustment:
         state_jacobian = (pose_jacobian @ (frame_jacobians - frame_jacobians[self._anchors, None])).reshape(
             count, -1, len(self._prior)
         )
-        extrinsic_jacobian = (pose_jacobian @ poses.adjoint()).reshape(count, frames, self._cameras, 2, 6)
-        state_jacobian[:, :, -6:] = (extrinsic_jacobian @ self._stereo_root).reshape(count, -1, 6)
+        rig_jacobian = rig.jacobian(seen, observations, pose_jacobian @ poses.adjoint())
+        # The anchors move with the first camera.
+        first_camera = slice(rig.first_pose - READOUT, rig.first_pose - READOUT + 6)
+        rig_jacobian[..., first_camera] -= pose_jacobian @ poses.adjoint()[self._anchors, None]
+        state_jacobian[:, :, self._of_rig] += rig_jacobian.reshape(count, -1, rig.size - READOUT) @ root[READOUT:]
         residuals, point_jacobian = seen.stacked()
         cost = _CAUCHY_SCALE_SIGMAS**2 * np.log(loss).sum() + self._prior @ self._offsets(estimate) ** 2
         cost += (((estimate.points[:, 2] - _INVERSE_DEPTH_GUESS_PER_M) / _INVERSE_DEPTH_DEVIATION_PER_M) ** 2).sum()
@@ -191,28 +188,28 @@ class BundleAdjustment:
             cost, errors, residuals * weights, state_jacobian * weights[..., None], point_jacobian * weights[..., None]
         )
 
-    def _states(self, estimate: Estimate) -> tuple[list[InertialState], Array]:
+    def _rig_of(self, estimate: Estimate) -> Rig:
+        return self._rig.corrected(self._rig_root @ estimate.errors[: self._rig_root.shape[1]])
+
+    def _states(self, estimate: Estimate, rig: Rig) -> tuple[list[InertialState], Array]:
         """The state at each frame, and the Jacobian of its error with respect to the unknowns."""
         state, jacobian = estimate.state, np.eye(INERTIAL_SIZE, len(self._prior))
         states, jacobians = [], []
-        for index, stamp_ns in enumerate(self._stamps_ns):
-            time_ns = stamp_ns + round(estimate.time_offset_s * NS_PER_S)
-            step = propagate(state, self._imu.span(state.time_ns, time_ns))
+        for index, stamp in enumerate(self._stamps):
+            step = propagate(state, self._imu.lagged_span(state.time_ns, rig.time_of(stamp), rig.accel_lag_s))
             state, jacobian = step.state, step.transition @ jacobian
+            jacobian[:, self._of_rig] += np.outer(step.by_accel_lag, self._rig_root[ACCEL_LAG])
             if index:
-                own = np.arange(9 * index - 9, 9 * index)
-                jacobian[MOTION, _FIRST_NOISE + own] = np.linalg.cholesky(step.noise[MOTION, MOTION] + _TINY)
-                state = state.corrected(jacobian[:, _FIRST_NOISE + own] @ estimate.noises[own])
+                own = self._of_rig.stop + np.arange(9 * index - 9, 9 * index)
+                jacobian[MOTION, own] = np.linalg.cholesky(step.noise[MOTION, MOTION] + _TINY)
+                state = state.corrected(jacobian[:, own] @ estimate.errors[own - INERTIAL_SIZE])
             states.append(state)
             jacobians.append(jacobian)
         return states, np.array(jacobians)
 
     def _offsets(self, estimate: Estimate) -> Array:
         """The unknowns' distances from their prior means."""
-        offsets = np.append(np.zeros(_FIRST_NOISE), estimate.noises)
-        offsets[GYRO_BIAS], offsets[ACCEL_BIAS] = estimate.state.gyro_bias, estimate.state.accel_bias
-        offsets[TIME_OFFSET] = estimate.time_offset_s - self._rig.time_offset_s
-        return offsets
+        return np.concatenate([np.zeros(9), estimate.state.gyro_bias, estimate.state.accel_bias, estimate.errors])
 
     def _schur_complement(
         self, estimate: Estimate, fit: Fit, damping: float
@@ -244,7 +241,7 @@ class BundleAdjustment:
         points[:, 2] = np.maximum(points[:, 2] + growth * estimate.points[:, 2], 0.0) / (1 + growth)
         return estimate.corrected(step, points)
 
-    def _solution(self, estimate: Estimate, fit: Fit, observations: Observations) -> Solution:
+    def _solution(self, estimate: Estimate, fit: Fit) -> Solution:
         normal, _, point_covariance, _, dependence = self._schur_complement(estimate, fit, 0.0)
         covariance = np.linalg.inv(normal)
         # The scale is as uncertain as the mean inverse depth, with each point counted by how well it is known.
@@ -252,19 +249,12 @@ class BundleAdjustment:
         state_jacobian = weights @ dependence[:, 2]
         total = max(float(weights @ estimate.points[:, 2]), 1e-9)
         scale_deviation = np.sqrt(state_jacobian @ covariance @ state_jacobian + weights.sum()) / total
-        states, jacobian = self._states(estimate)
-        last_jacobian = np.vstack([jacobian[-1], np.eye(len(normal))[TIME_OFFSET]])
+        rig = self._rig_of(estimate)
+        states, jacobian = self._states(estimate, rig)
+        last_jacobian = np.vstack([jacobian[-1], self._rig_root @ np.eye(len(normal))[self._of_rig]])
         # The worst frame counts, as a window that the IMU does not explain goes wrong at one end.
-        frames = len(self._stamps_ns)
-        seen = observations.seen.reshape(len(fit.errors), frames, -1).sum((0, 2))
-        inliers = (
-            (observations.seen & (fit.errors < _CAUCHY_SCALE_SIGMAS)).reshape(len(fit.errors), frames, -1).sum((0, 2))
-        )
-        inlier_share = (inliers / np.maximum(seen, _MIN_FEATURES / 2)).min()
+        inliers = (self._seen & (fit.errors < _CAUCHY_SCALE_SIGMAS).reshape(self._seen.shape)).sum((0, 2))
+        inlier_share = (inliers / np.maximum(self._seen.sum((0, 2)), _MIN_FEATURES / 2)).min()
         return Solution(
-            states[-1],
-            estimate.time_offset_s,
-            last_jacobian @ covariance @ last_jacobian.T,
-            float(scale_deviation),
-            float(inlier_share),
+            states[-1], rig, last_jacobian @ covariance @ last_jacobian.T, float(scale_deviation), float(inlier_share)
         )

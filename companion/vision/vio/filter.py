@@ -1,16 +1,16 @@
 """The EKF of `vio`: its state and covariance, with propagation, stochastic cloning, marginalisation and the update.
 
-The error state holds, in this order: the inertial state (15), the camera's time offset (1), each camera's pose on the
-IMU (6), each clone of the IMU's pose (6), and each landmark (3). Poses have the right-invariant error of
+The error state holds, in this order: the inertial state (15), the errors of the `Rig`, each clone of the IMU's pose
+(6), and each landmark (3). Poses have the right-invariant error of
 `inertial/state.py`, and landmarks are anchored to clones, so yaw and position are unobservable at every estimate.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from companion.config.schema import OdometryConfig
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import skew
 from companion.inertial.buffer import ImuSpan
@@ -20,35 +20,13 @@ from companion.inertial.state import INERTIAL, INERTIAL_SIZE, POSE, POSITION, VE
 from companion.vision.projection import reanchor
 from companion.vision.tracks import Indices, Mask
 from companion.vision.vio import tuning
+from companion.vision.vio.rig import ACCEL_LAG, READOUT, STAMP_SHARE, TIME_OFFSET, Rig
 from companion.vision.vio.tuning import CLONE_SLOTS
-from drivers.samples import Array, Calibration
+from drivers.samples import Array
 
-TIME_OFFSET = INERTIAL_SIZE
-_FIRST_CAMERA = TIME_OFFSET + 1
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Rig:
-    """The cameras' time offset and extrinsics, which the filter calibrates online. They outlive a restart."""
-
-    time_offset_s: float
-    imu_from_cameras: Poses
-    covariance: Array  # of the time offset, then each camera's pose
-
-
-def calibrated_rig(calibration: Calibration, config: OdometryConfig) -> Rig:
-    """What is not to be estimated gets zero covariance."""
-    cameras = calibration.cameras[:2]
-    mountings = Poses.from_matrices(np.array([camera.imu_from_camera for camera in cameras]))
-    covariance = np.zeros((1 + 6 * len(cameras),) * 2)
-    if config.estimate_time_offset:
-        covariance[0, 0] = tuning.TIME_OFFSET_DEVIATION_S**2
-    if config.estimate_extrinsics:
-        first, last = mountings[0].adjoint(), mountings[-1].adjoint()
-        together = first @ np.diag(np.repeat(tuning.MOUNTING_DEVIATION_RAD_M, 3) ** 2) @ first.T
-        covariance[1:, 1:] = np.tile(together, (len(cameras), len(cameras)))
-        covariance[-6:, -6:] += last @ np.diag(np.repeat(tuning.STEREO_DEVIATION_RAD_M, 3) ** 2) @ last.T
-    return Rig(cameras[0].time_offset_s, mountings, covariance)
+_TIME_OFFSET, _STAMP_SHARE, _ACCEL_LAG = (INERTIAL_SIZE + each for each in (TIME_OFFSET, STAMP_SHARE, ACCEL_LAG))
+_PROPAGATED_FROM = np.append(np.arange(INERTIAL_SIZE), _ACCEL_LAG)
+_CLONED_FROM = np.append(POSE, [_TIME_OFFSET, _STAMP_SHARE])
 
 
 @dataclass(slots=True, eq=False)
@@ -62,24 +40,24 @@ class Landmarks:
 
 
 class WindowFilter:
-    def __init__(self, state: InertialState, inertial_covariance: Array, rig: Rig) -> None:
-        self.state = state
+    def __init__(self, state: InertialState, rig: Rig, covariance: Array) -> None:
+        """`covariance` is of the inertial state and the rig."""
+        self.state, self.rig = state, rig
         self.origin: Array = np.zeros(3)  # of the filter's positions, in the odometry frame
-        self.time_offset_s = rig.time_offset_s
-        self.imu_from_cameras = rig.imu_from_cameras
-        self.camera_count = len(rig.imu_from_cameras.position)
+        self.camera_count = rig.camera_count
         # Anchors use the initial extrinsics, so that landmarks do not move with the estimate of those.
         self._imu_from_anchor = rig.imu_from_cameras[0]
         self.clones = Poses(np.tile(np.eye(3), (CLONE_SLOTS, 1, 1)), np.zeros((CLONE_SLOTS, 3)))
+        self.clone_rates: Array = np.zeros((CLONE_SLOTS, 6))  # angular and linear velocity, on the IMU's axes
         self.landmarks = Landmarks(np.empty(0, int), np.empty((0, 3)), np.empty(0, int), np.empty(0, int))
 
-        self.first_clone = _FIRST_CAMERA + 6 * self.camera_count
+        self.first_clone = INERTIAL_SIZE + rig.size
         self.first_landmark = self.first_clone + 6 * CLONE_SLOTS
-        self.pose_states = slice(_FIRST_CAMERA, self.first_landmark)  # the extrinsics and the clones
-        self._rig_states = slice(TIME_OFFSET, self.first_clone)
+        self.rig_states = slice(INERTIAL_SIZE, self.first_clone)
+        # All that an image depends on, besides the landmarks: the readout, the lenses, the extrinsics and the clones.
+        self.view_states = slice(INERTIAL_SIZE + READOUT, self.first_landmark)
         self.covariance: Array = np.zeros((self.first_landmark, self.first_landmark))
-        self.covariance[INERTIAL, INERTIAL] = inertial_covariance
-        self.covariance[self._rig_states, self._rig_states] = rig.covariance
+        self.covariance[: self.first_clone, : self.first_clone] = covariance
 
     def clone_columns(self, slots: Indices | int) -> Indices:
         columns: Indices = self.first_clone + 6 * np.asarray(slots)[..., None] + np.arange(6)
@@ -93,26 +71,32 @@ class WindowFilter:
 
     def view_poses(self, slots: Indices) -> Poses:
         """The pose of every camera at each of these clones, clone by clone."""
-        return (self.clones[slots, None] @ self.imu_from_cameras).flat()
+        return (self.clones[slots, None] @ self.rig.imu_from_cameras).flat()
 
     def propagate(self, span: ImuSpan) -> None:
         step = propagate(self.state, span)
-        step.carry(self.covariance)
-        if self.covariance[TIME_OFFSET, TIME_OFFSET] > 0:
-            self.covariance[TIME_OFFSET, TIME_OFFSET] += tuning.TIME_OFFSET_WALK_S_PER_ROOT_S**2 * span.steps_s.sum()
+        jacobian = np.column_stack([step.transition, step.by_accel_lag])
+        redefine_states(self.covariance, INERTIAL, jacobian, _PROPAGATED_FROM, step.noise)
         self.state = step.state
         if np.abs(self.state.position).max() > tuning.RECENTRE_BEYOND_M:
             self.recentre()
 
-    def clone(self, slot: int, gyro: Array | None) -> None:
+    def add_clock_noise(self, variance: float) -> None:
+        """Process noise on the time offset, if that is estimated."""
+        if self.covariance[_TIME_OFFSET, _TIME_OFFSET] > 0:
+            self.covariance[_TIME_OFFSET, _TIME_OFFSET] += variance
+
+    def clone(self, slot: int, gyro: Array | None, jitter_s: float = 0.0) -> None:
         """Stochastic cloning: copies the pose at the image's true time into a slot, and marginalises the old clone.
 
-        The clone depends on the time offset through the pose's rate of change. Pass no `gyro` while the image is still:
+        The clone depends on the timing through the pose's rate of change. Pass no `gyro` while the image is still:
         that rate is then only noise, which is in the pose's error too and would be mistaken for an offset.
         """
         self.clones.rotation[slot], self.clones.position[slot] = self.state.world_from_imu, self.state.position
-        jacobian = np.column_stack([np.eye(6), np.zeros(6) if gyro is None else self.state.pose_rate(gyro)])
-        redefine_states(self.covariance, self.clone_columns(slot), jacobian, np.append(POSE, TIME_OFFSET))
+        self.clone_rates[slot] = 0.0 if gyro is None else self.state.body_rates(gyro)
+        rate = np.zeros(6) if gyro is None else self.state.pose_rate(gyro)
+        jacobian = np.column_stack([np.eye(6), rate, rate * jitter_s])
+        redefine_states(self.covariance, self.clone_columns(slot), jacobian, _CLONED_FROM)
 
     def recentre(self) -> None:
         """Moves the filter's origin to the IMU."""
@@ -126,14 +110,14 @@ class WindowFilter:
             redefine_states(self.covariance, columns[3:], jacobian, columns)
 
     def add_landmarks(self, ids: Indices, points: Array, anchor: int, pose_jacobian: Array, noise: Array) -> None:
-        """Each point's error is `pose_jacobian` (N, 3, pose states) times the poses' error, plus `noise` (N, 3, 3)."""
+        """Each point's error is `pose_jacobian` (N, 3, view states) times their error, plus `noise` (N, 3, 3)."""
         count, size = len(ids), len(self.covariance)
         jacobian = pose_jacobian.reshape(3 * count, -1)
         grown = np.empty((size + 3 * count, size + 3 * count))
         grown[:size, :size] = self.covariance
-        grown[size:, :size] = jacobian @ self.covariance[self.pose_states]
+        grown[size:, :size] = jacobian @ self.covariance[self.view_states]
         grown[:size, size:] = grown[size:, :size].T
-        grown[size:, size:] = grown[size:, self.pose_states] @ jacobian.T
+        grown[size:, size:] = grown[size:, self.view_states] @ jacobian.T
         own = size + np.arange(3 * count).reshape(count, 3)
         grown[own[:, :, None], own[:, None, :]] += noise
         self.covariance = grown
@@ -191,13 +175,8 @@ class WindowFilter:
         if not np.isfinite(error).all():  # it must not reach the time offset, by which frames are scheduled
             raise FloatingPointError("the correction is not finite")
         self.state = self.state.corrected(error[INERTIAL])
-        self.time_offset_s += float(error[TIME_OFFSET])
-        cameras, clones = self.imu_from_cameras, self.clones
-        both = Poses(
-            np.concatenate([cameras.rotation, clones.rotation]), np.concatenate([cameras.position, clones.position])
-        )
-        both = both.corrected(error[self.pose_states].reshape(-1, 6))
-        self.imu_from_cameras, self.clones = both[: self.camera_count], both[self.camera_count :]
+        self.rig = self.rig.corrected(error[self.rig_states])
+        self.clones = self.clones.corrected(error[self.first_clone : self.first_landmark].reshape(-1, 6))
         self.landmarks.points += error[self.first_landmark :].reshape(-1, 3)
 
     def scale_direction(self) -> Array:
@@ -208,6 +187,20 @@ class WindowFilter:
         direction[self.first_landmark + 2 :: 3] = -self.landmarks.points[:, 2]
         return direction
 
+    def scale_deviation(self) -> float:
+        """As a share. It is infinite with too few landmarks to tell."""
+        if len(self.landmarks.ids) < tuning.MIN_LANDMARKS_FOR_SCALE:
+            return math.inf
+        return math.sqrt(abs(self._scale_covariance(self.scale_direction())[1]))
+
+    def _scale_covariance(self, direction: Array) -> tuple[Array, float]:
+        """With every state, and its own variance. It is read as a weighted mean of the inverse depths' errors."""
+        depths = np.arange(self.first_landmark + 2, len(self.covariance), 3)
+        weights = direction[depths] / self.covariance[depths, depths]
+        weights /= weights @ direction[depths]
+        covariance = weights @ self.covariance[depths]
+        return covariance, float(covariance[depths] @ weights)
+
     def _keep_scale_unobservable(self, direction_before: Array, gradient: Array) -> None:
         """Carries the scale's uncertainty to the corrected estimate. `gradient` is the update's r' inv(S) H.
 
@@ -215,14 +208,9 @@ class WindowFilter:
         estimate. Uncertainty left along the old direction would look observable to the next image, and the scale would
         creep with every update. This does for scale what an observability-constrained EKF does for yaw.
         """
-        depths = np.arange(self.first_landmark + 2, len(self.covariance), 3)
-        if len(depths) < tuning.MIN_LANDMARKS_FOR_SCALE:
+        if len(self.landmarks.ids) < tuning.MIN_LANDMARKS_FOR_SCALE:
             return
-        # The scale's error is read as a weighted mean of the inverse depths' relative errors.
-        weights = direction_before[depths] / self.covariance[depths, depths]
-        weights /= weights @ direction_before[depths]
-        scale_covariance = weights @ self.covariance[depths]  # with every state
-        variance = scale_covariance[depths] @ weights
+        scale_covariance, variance = self._scale_covariance(direction_before)
         change, limit = self.scale_direction() - direction_before, tuning.SECOND_ORDER_MAX_CHI_SQUARE
         scale_gradient = min(max(float(change @ gradient), -limit), limit)
         is_known = variance < tuning.SECOND_ORDER_MAX_SCALE_DEVIATION**2

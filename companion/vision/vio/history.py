@@ -3,7 +3,6 @@
 import numpy as np
 
 from companion.geometry.quick import are_among
-from companion.vision.projection import Observations
 from companion.vision.tracks import Indices, Mask, Tracks
 from companion.vision.vio import tuning
 from drivers.samples import NS_PER_S, Array
@@ -18,7 +17,6 @@ class TrackHistory:
         self.ages: Indices = np.empty(0, int)  # in steps
         self.seen: Mask = np.empty((0, slots, cameras), bool)
         self._points = np.empty((0, slots, cameras, 2))
-        self._jacobians = np.empty((0, slots, cameras, 2, 2))
 
     def record(self, slot: int, tracks: Tracks, ignored_ids: Indices) -> None:
         """Fills the slot from this frame. Features that it lacks stop being alive."""
@@ -28,18 +26,15 @@ class TrackHistory:
         if len(new):
             self.ids = np.append(self.ids, new)
             self.ages, self.seen = _grown(self.ages, len(new)), _grown(self.seen, len(new))
-            self._points, self._jacobians = _grown(self._points, len(new)), _grown(self._jacobians, len(new))
+            self._points = _grown(self._points, len(new))
         self.alive, rows = tracks.find(self.ids)
         self.ages += self.alive
-        self._points[self.alive, slot], self._jacobians[self.alive, slot] = tracks.points[rows], tracks.jacobians[rows]
+        self._points[self.alive, slot] = tracks.points[rows]
         self.seen[self.alive, slot] = tracks.seen[rows]
 
-    def observations(self, rows: Indices, slots: Indices, noise_px: float) -> Observations:
-        """With the views ordered clone by clone."""
-        index, count = (rows[:, None], slots), len(rows)
-        seen = self.seen[index].reshape(count, -1)
-        weights = self._jacobians[index].reshape(count, -1, 2, 2) * (seen / noise_px)[..., None, None]
-        return Observations(self._points[index].reshape(count, -1, 2), weights, seen)
+    def points(self, rows: Indices, slots: Indices) -> tuple[Array, Mask]:
+        """(F, K, C, 2), and which of them were seen."""
+        return self._points[rows[:, None], slots], self.seen[rows[:, None], slots]
 
     def clear_slot(self, slot: int) -> None:
         self.seen[:, slot] = False
@@ -52,7 +47,7 @@ class TrackHistory:
     def keep(self, keep: Mask) -> None:
         if not keep.all():
             self.ids, self.alive, self.ages = self.ids[keep], self.alive[keep], self.ages[keep]
-            self.seen, self._points, self._jacobians = self.seen[keep], self._points[keep], self._jacobians[keep]
+            self.seen, self._points = self.seen[keep], self._points[keep]
 
 
 def _grown(table: np.ndarray, rows: int) -> np.ndarray:

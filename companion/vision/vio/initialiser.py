@@ -1,18 +1,20 @@
 """Initialises `vio`: from gravity at rest, by a bundle adjustment in motion, or from the navigation tier's state."""
 
+import os
 from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from companion.geometry.rotations import level_from_down, skew
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.propagation import propagate
 from companion.inertial.state import ACCEL_BIAS, ATTITUDE, GRAVITY, INERTIAL, POSITION, VELOCITY, InertialState
-from companion.vision.tracks import Tracks
+from companion.vision.tracks import Stamp, Tracks
 from companion.vision.vio.adjustment import ACCEL_BIAS_DEVIATION_M_S2, BundleAdjustment
-from companion.vision.vio.filter import Rig
 from companion.vision.vio.history import StillnessDetector
+from companion.vision.vio.rig import Rig
 from companion.vision.vio.tuning import STILL_AFTER_S, STILL_PX
 from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array, OdometrySeed
 
@@ -36,47 +38,50 @@ _RETRY_SHARE = 0.25  # an attempt costs several frames' time, so the next waits 
 _FRAMES_ADJUSTED = 8  # spread over the window, which bounds the cost
 _MIN_INLIER_SHARE = 0.65  # in the worst frame: with fewer, the IMU does not explain the images
 # From a state less certain than this, the EKF's linearisation would not hold. The scale's share adds to the speed's.
-_MAX_SPEED_DEVIATION_M_S, _MAX_SCALE_DEVIATION, _MAX_TILT_DEVIATION_RAD = 0.1, 0.12, 0.04
+_MAX_SPEED_DEVIATION_M_S, _MAX_SCALE_DEVIATION, _MAX_TILT_DEVIATION_RAD = 0.1, float(os.environ.get("SD", 0.25)), 0.04
 _INFLATION_FACTOR = 1.2  # of the deviations, as the filter uses the last frame's observations again
 # The adjustment takes the extrinsics as exact, so these are added: attitude, velocity, position and the biases, in SI.
 _MODEL_DEVIATIONS = (0.0, 0.02, 0.0, 0.003, 0.02)
 
 # Initialisation from the navigation tier's state, the seed.
 _SEED_AFTER_S = 0.6  # the other two go first, as they are independent of any fault in the navigation tier
+_SEED_SPEED_SHARE = 0.12  # to which its speed must be known, as that becomes the scale
 _MAX_SEED_AGE_S = 1.0  # an older seed means that the navigation tier has stopped sending them
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class InitialState:
     state: InertialState
-    covariance: Array
-    time_offset_s: float
-    is_seeded: bool = False
+    rig: Rig
+    covariance: Array  # of the state and the rig
+    scale_deviation: float = 0.0  # as a share; zero where the scale does not come from this start
+    rests_on_stereo: bool = False
 
 
 class VioInitialiser:
-    def __init__(self, imu: ImuBuffer, rig: Rig, gyro_bias: Array, may_be_flying: bool) -> None:
+    def __init__(self, imu: ImuBuffer, rig: Rig, rig_root: Array, gyro_bias: Array, may_be_flying: bool) -> None:
         self.seed: OdometrySeed | None = None
         self._may_be_flying = may_be_flying
         self._imu = imu
-        self._rig = rig
+        self._rig, self._rig_root = rig, rig_root
         self._gyro_bias = gyro_bias
         self._offset_ns = round(rig.time_offset_s * NS_PER_S)
-        self._frames: deque[tuple[int, Tracks]] = deque()
+        self._frames: deque[tuple[Stamp, Tracks]] = deque()
         self._stillness = StillnessDetector()
         self._tried_ns: int | None = None
 
-    def offer(self, stamp_ns: int, tracks: Tracks) -> InitialState | None:
+    def offer(self, stamp: Stamp, tracks: Tracks) -> InitialState | None:
         """Adds a frame to the window, and tries the static, the dynamic and the seeded initialisation in turn."""
+        stamp_ns = stamp.steady_ns
         still_s = self._stillness.still_for_s(stamp_ns, tracks)
         if self._frames and tracks.find(self._frames[-1][1].ids)[0].sum() < _MIN_FEATURES:
             self._frames.clear()
-        self._frames.append((stamp_ns, tracks))
+        self._frames.append((stamp, tracks))
         while self._frames and not self._can_begin_at(*self._frames[0], stamp_ns):
             self._frames.popleft()
         if not self._frames:
             return None
-        length_s = (stamp_ns - self._frames[0][0]) / NS_PER_S
+        length_s = (stamp_ns - self._frames[0][0].steady_ns) / NS_PER_S
         still_s = min(still_s, length_s)
         is_still = still_s >= STILL_AFTER_S
         initial = self._static(stamp_ns, still_s) if is_still and still_s >= self._required_still_s(tracks) else None
@@ -99,18 +104,19 @@ class VioInitialiser:
         step = propagate(state, self._imu.span(seed.time_ns, time_ns))
         step.carry(carried)
         state, covariance = _in_new_frame(step.state, carried)
-        if not _is_certain_enough(state, covariance):
+        if not _is_certain_enough(state, covariance, _SEED_SPEED_SHARE):
             return None
-        return InitialState(state, covariance, self._rig.time_offset_s, is_seeded=True)
+        return InitialState(state, self._rig, self._with_rig(covariance))
 
     def _dynamic_if_due(self, stamp_ns: int, length_s: float) -> InitialState | None:
         waited = self._tried_ns is None or stamp_ns - self._tried_ns >= _RETRY_SHARE * length_s * NS_PER_S
-        if length_s < _MIN_WINDOW_S[len(self._rig.imu_from_cameras.position)] or not waited:
+        if length_s < _MIN_WINDOW_S[self._rig.camera_count] or not waited:
             return None
         self._tried_ns = stamp_ns
         return self._dynamic()
 
-    def _can_begin_at(self, first_ns: int, first: Tracks, now_ns: int) -> bool:
+    def _can_begin_at(self, stamp: Stamp, first: Tracks, now_ns: int) -> bool:
+        first_ns = stamp.steady_ns
         return (
             now_ns - first_ns <= _MAX_WINDOW_S * NS_PER_S
             and len(first) >= _MIN_FEATURES
@@ -150,36 +156,42 @@ class VioInitialiser:
         coupling = np.eye(15)
         coupling[ATTITUDE, ACCEL_BIAS] = -skew(GRAVITY) @ attitude / STANDARD_GRAVITY**2
         covariance = coupling @ np.diag(np.square(deviations)) @ coupling.T
-        return InitialState(state, covariance, self._rig.time_offset_s)
+        return InitialState(state, self._rig, self._with_rig(covariance))
 
     def _dynamic(self) -> InitialState | None:
         frames = list(self._frames)
         picks = np.unique(np.linspace(0, len(frames) - 1, _FRAMES_ADJUSTED).round().astype(int))
-        adjustment = BundleAdjustment(self._imu, self._rig, [frames[pick] for pick in picks])
+        adjustment = BundleAdjustment(self._imu, self._rig, self._rig_root, [frames[pick] for pick in picks])
         solution = adjustment.solve(self._gyro_bias, _MAX_SCALE_DEVIATION)
         if solution and solution.inlier_share < _MIN_INLIER_SHARE:
             # Something in the window does not fit. Waiting would keep it there, so the older half is dropped.
             self._frames = deque(frames[len(frames) // 2 :])
             return None
-        if solution is None or not _is_certain_enough(solution.state, solution.covariance):
+        if solution is None or not _is_certain_enough(solution.state, solution.covariance, _MAX_SCALE_DEVIATION):
             return None
-        state, covariance = _in_new_frame(solution.state, solution.covariance[INERTIAL, INERTIAL])
-        return InitialState(state, covariance, solution.time_offset_s)
+        state, covariance = _in_new_frame(solution.state, solution.covariance)
+        return InitialState(state, solution.rig, covariance, solution.scale_deviation, adjustment.has_stereo)
+
+    def _with_rig(self, covariance: Array) -> Array:
+        joined: Array = block_diag(covariance, self._rig_root @ self._rig_root.T)
+        return joined
 
 
 def _in_new_frame(state: InertialState, covariance: Array) -> tuple[InertialState, Array]:
     """The odometry frame begins here, so its yaw and position are exact."""
-    reset = _INFLATION_FACTOR * np.eye(15)
+    reset = np.eye(len(covariance))
+    reset[INERTIAL] *= _INFLATION_FACTOR
     reset[POSITION] = reset[2] = 0
-    covariance = reset @ covariance @ reset.T + np.diag(np.repeat(_MODEL_DEVIATIONS, 3) ** 2)
+    covariance = reset @ covariance @ reset.T
+    covariance[INERTIAL, INERTIAL] += np.diag(np.repeat(_MODEL_DEVIATIONS, 3) ** 2)
     return replace(state, position=np.zeros(3)), covariance
 
 
-def _is_certain_enough(state: InertialState, covariance: Array) -> bool:
+def _is_certain_enough(state: InertialState, covariance: Array, speed_share: float) -> bool:
     deviations = np.sqrt(state.plain_covariance(covariance).diagonal())
     speed = float(np.linalg.norm(state.velocity))
     return bool(
-        np.linalg.norm(deviations[VELOCITY]) <= _MAX_SPEED_DEVIATION_M_S + _MAX_SCALE_DEVIATION * speed
+        np.linalg.norm(deviations[VELOCITY]) <= _MAX_SPEED_DEVIATION_M_S + speed_share * speed
         and np.linalg.norm(deviations[ATTITUDE]) <= _MAX_TILT_DEVIATION_RAD
         and np.linalg.norm(state.gyro_bias) <= _MAX_GYRO_BIAS_RAD_S
         and np.linalg.norm(state.accel_bias) <= _MAX_ACCEL_BIAS_M_S2

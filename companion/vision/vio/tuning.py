@@ -5,11 +5,8 @@ CLONE_SLOTS = 12  # the sliding window, which with the keyframe rule below spans
 MAX_LANDMARKS = 24  # each adds three states, and the cost of an update grows with the square of their number
 RECENTRE_BEYOND_M = 100.0  # the invariant covariance grows with the distance from the origin, and would lose precision
 
-# Online calibration: the prior deviations, in radians and metres for a pose.
-TIME_OFFSET_DEVIATION_S = 0.02  # a camera's latency is usually known to about one frame
+# Online calibration. Its priors are in `priors.py`.
 TIME_OFFSET_WALK_S_PER_ROOT_S = 2e-5  # two clocks that are mapped onto each other wander
-MOUNTING_DEVIATION_RAD_M = (0.015, 0.01)  # of the cameras together on the IMU, which is often measured by hand
-STEREO_DEVIATION_RAD_M = (0.001, 0.0002)  # of one camera against the other, which a calibration gives well
 CALIBRATION_PROVEN_AFTER_S = 5.0  # a fault takes time to show, so a restart keeps only estimates at least this old
 STEREO_SCALE_DISPARITY_PX = 6.0  # below this, the scale owes more to the IMU than to the baseline
 
@@ -64,8 +61,14 @@ BARO_INTERVAL_S = 1.0  # the baro's error changes slowly, so more updates would 
 BARO_DEVIATION_M = 2.0  # allows for the weather and for the airflow over the sensor
 BARO_GATE_CHI_SQUARE = 16.0  # beyond four deviations the pressure has stepped, and the offset is taken anew
 
+# The proof of a start.
+PROOF_S = 0.3, 0.09  # with one camera, and with two, which show the velocity in three frames
+PROOF_AFTER_FAILURES_S, MAX_PROOF_S = 1.0, 8.0  # after two failures in a row; it doubles with each further one
+PROOF_FEATURES, PROOF_INLIER_SHARE = 12, 0.6
+PROVEN_SCALE_DEVIATION = 0.12  # as a share
+
 # Health: when a pose is withheld, and when the filter restarts.
-MAX_IMU_GAP_S = 0.5  # over a longer gap, the attitude becomes too uncertain to linearise about
+NO_FAULT_OF_THE_FILTER = "", "no frames", "too few features"  # the reasons for a restart that count as no failure
 MAX_FRAME_GAP_S = 3.0  # after longer, the IMU alone has drifted too far for the tracks to pass the gate
 MAX_TIME_OFFSET_ERROR_S = 0.25  # this and the two biases are beyond any working sensor, so the filter has diverged
 MAX_GYRO_BIAS_RAD_S = 0.3

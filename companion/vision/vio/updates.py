@@ -21,18 +21,18 @@ from drivers.samples import NS_PER_S, Array
 _CHI_SQUARE_GATE: Array = np.append(0.0, chdtri(np.arange(1, 200), tuning.GATE_FALSE_ALARM_SHARE))
 
 
-def update_landmarks(window: WindowFilter, slot: int, observations: Observations, adaptive: bool) -> tuple[Mask, Array]:
+def update_landmarks(
+    window: WindowFilter, slot: int, observations: Observations, adaptive: bool
+) -> tuple[Mask, Array, Array]:
     """Updates from the landmarks' observations at one clone, and marginalises landmarks that keep failing the gate.
 
-    Returns which landmarks passed, and each one's chi-square value per degree of freedom.
+    Returns which landmarks passed, each one's chi-square value per degree of freedom, and its RMS residual in an image.
     """
     known = window.landmarks
-    if not len(known.ids):
-        return np.empty(0, bool), np.empty(0)
     residuals, jacobian, in_front = linearise_landmarks(window, slot, observations)
     count, height, size = jacobian.shape
     # H P is formed from two blocks, the poses' columns and each landmark's own, as the rest of H is zero.
-    own_columns, poses = window.landmark_columns(np.arange(count)), window.pose_states
+    own_columns, poses = window.landmark_columns(np.arange(count)), window.view_states
     point_jacobian = transposed(jacobian[np.arange(count)[:, None], :, own_columns])
     pose_jacobian = jacobian[:, :, poses]
     cross = (pose_jacobian.reshape(count * height, -1) @ window.covariance[poses]).reshape(count, height, size)
@@ -41,7 +41,7 @@ def update_landmarks(window: WindowFilter, slot: int, observations: Observations
     predicted = cross @ transposed(jacobian)
     noise = np.tile(np.eye(height), (count, 1, 1))
     chi_square = (residuals * np.linalg.solve(predicted + noise, residuals[..., None])[..., 0]).sum(1)
-    freedom = 2 * observations.seen.sum(1)
+    freedom = np.maximum(2 * observations.seen.sum(1), 1)
     passed: Mask = in_front & (chi_square < _CHI_SQUARE_GATE[freedom])
     known.failures = np.where(passed, 0, known.failures + 1)
     adapted = in_front & (known.failures >= tuning.ADAPT_FROM_FAILURES) & adaptive
@@ -57,7 +57,7 @@ def update_landmarks(window: WindowFilter, slot: int, observations: Observations
         innovation.reshape(len(used), height, len(used), height)[blocks, :, blocks] += noise[used]
         window.update(jacobian[used].reshape(-1, size), stacked, innovation, residuals[used].ravel())
     window.marginalise_landmarks(~in_front | (known.failures >= tuning.DROP_AT_FAILURES))
-    return passed, chi_square / freedom
+    return passed, chi_square / freedom, np.sqrt(2 * np.vecdot(residuals, residuals) / freedom)
 
 
 def linearise_landmarks(window: WindowFilter, slot: int, observations: Observations) -> tuple[Array, Array, Mask]:
@@ -67,13 +67,12 @@ def linearise_landmarks(window: WindowFilter, slot: int, observations: Observati
     reprojection = reproject(known.points, window.anchor_poses(known.anchors), views, observations)
     residuals, point_jacobian = reprojection.stacked()
     clone_jacobian = reprojection.pose_jacobian().reshape(count, 2 * cameras, 6)
-    extrinsic_jacobian = clone_jacobian @ window.clones[slot].adjoint()
+    by_imu_pose = (clone_jacobian @ window.clones[slot].adjoint())[:, None]
 
     jacobian = np.zeros((count, 2 * cameras, len(window.covariance)))
     rows = np.arange(count)
-    for camera in range(cameras):
-        own, first = slice(2 * camera, 2 * camera + 2), window.pose_states.start + 6 * camera
-        jacobian[:, own, first : first + 6] = extrinsic_jacobian[:, own]
+    rig_jacobian = window.rig.jacobian(reprojection, observations, by_imu_pose)
+    jacobian[:, :, window.view_states.start : window.first_clone] = rig_jacobian[:, 0]
     jacobian[:, :, window.clone_columns(slot)] = clone_jacobian
     jacobian[rows[:, None], :, window.clone_columns(known.anchors)] -= transposed(clone_jacobian)
     jacobian[rows[:, None], :, window.landmark_columns(rows)] = transposed(point_jacobian)
@@ -102,7 +101,7 @@ class LinearisedTracks:
     points: Array  # (F, 3), anchored inverse depth
     residuals: Array  # (F, M)
     point_jacobian: Array  # (F, M, 3), H_f
-    pose_jacobian: Array  # (F, M, pose states), H_x
+    pose_jacobian: Array  # (F, M, view states), H_x
     point_covariance: Array  # (F, 3, 3), if the poses were exact
     in_front: Mask
     freedom: Indices  # degrees of freedom once the point is eliminated
@@ -134,19 +133,16 @@ def linearise_tracks(
     reprojection = reproject(points, window.anchor_poses(anchor), window.view_poses(slots), observations)
     residuals, point_jacobian = reprojection.stacked()
     clone_jacobian = reprojection.pose_jacobian().reshape(count, len(slots), 2 * cameras, 6)
-    extrinsic_jacobian = clone_jacobian @ window.clones[slots].adjoint()
+    rig_jacobian = window.rig.jacobian(reprojection, observations, clone_jacobian @ window.clones[slots].adjoint())
 
-    pose_jacobian = np.zeros((count, len(slots), 2 * cameras, cameras + tuning.CLONE_SLOTS, 6))
-    for camera in range(cameras):
-        own = slice(2 * camera, 2 * camera + 2)
-        pose_jacobian[:, :, own, camera] = extrinsic_jacobian[:, :, own]
-    pose_jacobian[:, np.arange(len(slots)), :, cameras + slots] = clone_jacobian.transpose(1, 0, 2, 3)
-    pose_jacobian[:, :, :, cameras + anchor] -= clone_jacobian
+    by_clones = np.zeros((count, len(slots), 2 * cameras, tuning.CLONE_SLOTS, 6))
+    by_clones[:, np.arange(len(slots)), :, slots] = clone_jacobian.transpose(1, 0, 2, 3)
+    by_clones[:, :, :, anchor] -= clone_jacobian
     return LinearisedTracks(
         points,
         residuals,
         point_jacobian,
-        pose_jacobian.reshape(*residuals.shape, -1),
+        np.dstack([rig_jacobian.reshape(*residuals.shape, -1), by_clones.reshape(*residuals.shape, -1)]),
         np.linalg.inv(transposed(point_jacobian) @ point_jacobian + 1e-6 * np.eye(3)),
         reprojection.in_front,
         2 * observations.seen.sum(1) - 3,
@@ -164,7 +160,7 @@ def gate_tracks(window: WindowFilter, tracks: LinearisedTracks, candidates: Mask
     suspect = plausible & (chi_square >= threshold)
     if suspect.any():
         jacobian = tracks.pose_jacobian[suspect]
-        innovation = jacobian @ window.covariance[window.pose_states, window.pose_states] @ transposed(jacobian)
+        innovation = jacobian @ window.covariance[window.view_states, window.view_states] @ transposed(jacobian)
         innovation += np.eye(jacobian.shape[1])
         both = np.concatenate([tracks.point_jacobian[suspect], tracks.residuals[suspect, :, None]], axis=2)
         form = transposed(both) @ np.linalg.solve(innovation, both)
@@ -200,9 +196,9 @@ def update_msckf(window: WindowFilter, tracks: LinearisedTracks, used: Mask) -> 
     compressed[:, order - 1] = np.triu(factor[:rank])
     pose_jacobian, residuals = compressed[:, :-1], compressed[:, -1]
     jacobian = np.zeros((rank, len(window.covariance)))
-    jacobian[:, window.pose_states] = pose_jacobian
-    cross = pose_jacobian @ window.covariance[window.pose_states]
-    innovation = cross[:, window.pose_states] @ pose_jacobian.T + np.eye(rank)
+    jacobian[:, window.view_states] = pose_jacobian
+    cross = pose_jacobian @ window.covariance[window.view_states]
+    innovation = cross[:, window.view_states] @ pose_jacobian.T + np.eye(rank)
     window.update(jacobian, cross, _inflated_to_fit(innovation, residuals), residuals)
 
 

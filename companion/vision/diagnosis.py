@@ -1,0 +1,112 @@
+"""Names the faults of the sensors that the vision tier can see, whether it has corrected them or not."""
+
+import math
+
+import numpy as np
+
+from companion.inertial.buffer import ImuBuffer
+from companion.vision.frame_clock import FrameClock
+from companion.vision.tracks import StereoFit
+from companion.vision.vio.rig import ACCEL_LAG, FIRST_LENS, READOUT, STAMP_SHARE, TIME_OFFSET, Rig
+from drivers.samples import NS_PER_S, Array, Event, FindingCode
+
+_LASTS_S = 2.0  # a young estimate may overshoot, and a knock is no vibration
+_AGAIN_AFTER_S = 30.0  # so that a lasting fault does not flood the link
+
+# What counts as a fault. Each is about twice the largest that sound rigs have shown on real flights.
+_SIGNIFICANT = 3.0  # deviations, which an estimate must also be from the stated value
+_TIME_OFFSET_S, _ACCEL_LAG_S = 0.01, 0.012
+LEAST_READOUT_S = 0.004
+_FOCAL_SHARE, _CENTRE_RAD, _DISTORTION_SHARE = 0.015, 0.03, 0.02
+_MOUNTING_RAD, _STEREO_RAD = math.radians(2), math.radians(0.2)
+_JITTER_S, _LOST_SHARE, _CLOCK_FRAMES = 0.0015, 0.15, 20
+_VIBRATION_M_S2 = 4.0  # RMS: from here on, one camera needs seconds more to find its scale
+_ALIASING_HZ, _ALIASING_M_S2 = 150.0, 0.5  # below this rate, even so mild a vibration folds into the band of motion
+_SLOW_IMU_HZ, _IMU_GAP_S = 45.0, 0.09
+
+
+class Diagnosis:
+    def __init__(self, stated: Rig) -> None:
+        self._stated = stated
+        self._events: list[Event] = []
+        self._since_ns: dict[FindingCode, int] = {}
+        self._named_ns: dict[FindingCode, int] = {}
+        self._clipped_samples = 0
+        self._reviewed_ns: int | None = None
+
+    def take_events(self) -> list[Event]:
+        events, self._events = self._events, []
+        return events
+
+    def name(self, time_ns: int, code: FindingCode, text: str) -> None:
+        if code not in self._named_ns or time_ns - self._named_ns[code] > _AGAIN_AFTER_S * NS_PER_S:
+            self._named_ns[code] = time_ns
+            self._events.append(Event(time_ns, "warning", text, code))
+
+    def observe(self, time_ns: int, code: FindingCode, text: str, lasts_s: float = _LASTS_S) -> None:
+        """Names the fault once it has lasted. An empty text says that it is absent."""
+        if not text:
+            self._since_ns.pop(code, None)
+        elif time_ns - self._since_ns.setdefault(code, time_ns) >= lasts_s * NS_PER_S:
+            self.name(time_ns, code, text)
+
+    def review_imu(self, time_ns: int, imu: ImuBuffer) -> None:
+        quality, rate_hz = imu.quality, 1 / max(imu.usual_interval_s(), 1e-4)
+        if quality.clipped_samples > self._clipped_samples:
+            self._clipped_samples = quality.clipped_samples
+            self.name(time_ns, "imu_clipping", "IMU is clipping")
+        gap_s = imu.longest_gap_s(self._reviewed_ns, min(time_ns, imu.newest_ns)) if self._reviewed_ns else 0.0
+        if gap_s > max(_IMU_GAP_S, 3 / rate_hz):
+            self.name(time_ns, "imu_gaps", f"IMU had a gap of {gap_s:.1f} s")
+        self._reviewed_ns = max(min(time_ns, imu.newest_ns), imu.oldest_ns)
+        self.observe(time_ns, "imu_rate", f"IMU runs at only {rate_hz:.0f} Hz" * (rate_hz < _SLOW_IMU_HZ))
+        text = f"High vibration, {quality.vibration:.0f} m/s2" * (quality.vibration > _VIBRATION_M_S2)
+        if not text and _SLOW_IMU_HZ <= rate_hz < _ALIASING_HZ and quality.vibration > _ALIASING_M_S2:
+            text = f"Vibration aliases at the IMU's {rate_hz:.0f} Hz"
+        self.observe(time_ns, "vibration", text)
+
+    def review_clock(self, time_ns: int, clock: FrameClock, rig: Rig) -> None:
+        is_known = clock.frames >= _CLOCK_FRAMES
+        is_jitter = is_known and clock.jitter_s * (1 - rig.timing[STAMP_SHARE]) > _JITTER_S
+        self.observe(time_ns, "stamp_jitter", f"Frame stamps jitter by {1000 * clock.jitter_s:.0f} ms" * bool(is_jitter))
+        is_lossy = is_known and clock.lost_share > _LOST_SHARE
+        self.observe(time_ns, "frame_drops", f"{100 * clock.lost_share:.0f} % of the frames are lost" * is_lossy)
+
+    def review_stereo(self, time_ns: int, fit: StereoFit) -> None:
+        text = f"Right camera is {1000 * abs(fit.right_lag_s):.0f} ms {'late' if fit.right_lag_s > 0 else 'early'}"
+        self.observe(time_ns, "stereo_sync", text * bool(fit.right_lag_s))
+
+    def review_rig(self, time_ns: int, rig: Rig, covariance: Array) -> None:
+        """For a filter that is healthy."""
+        error, unit = rig.error_from(self._stated), np.eye(rig.size)
+
+        def size(rows: Array, least: float) -> float:
+            """Of these combinations of the errors, with its sign if there is one. Zero unless it is a fault."""
+            values, rows = np.atleast_1d(rows @ error), np.atleast_2d(rows)
+            spread = rows @ covariance @ rows.T + 1e-18 * np.eye(len(rows))
+            is_fault = values @ np.linalg.solve(spread, values) > _SIGNIFICANT**2 * len(rows)
+            value = float(values[0]) if len(values) == 1 else math.hypot(*values)
+            return value * (is_fault and abs(value) > least)
+
+        def note(code: FindingCode, text: str, value: float) -> None:
+            self.observe(time_ns, code, text.format(value) if value else "")
+
+        note("time_offset", "Camera time offset is {:+.0f} ms off", 1000 * size(unit[TIME_OFFSET], _TIME_OFFSET_S))
+        note("imu_lag", "Accelerometer lags the gyro by {:.0f} ms", 1000 * size(unit[ACCEL_LAG], _ACCEL_LAG_S))
+        note("rolling_shutter", "Rolling shutter reads out in {:.0f} ms", 1000 * size(unit[READOUT], LEAST_READOUT_S))
+
+        lens, terms = self._stated.stated[0], unit[FIRST_LENS:]
+        side = lens.width / 2 / lens.focal_px  # about the normalised radius at the image's side
+        side = math.atan(side) if lens.calibration().distortion_model == "equidistant" else side
+        faults = {
+            "Focal length is {:+.1f} % off": 100 * size((terms[0] + terms[1]) / (2 * lens.focal_px), _FOCAL_SHARE),
+            "Distortion is {:+.0f} % off": 100 * size(side**2 * terms[4] + side**4 * terms[5], _DISTORTION_SHARE),
+            "Image centre is {:.0f} px off": size(terms[2:4], _CENTRE_RAD * lens.focal_px),
+        }
+        note("lens", *max(faults.items(), key=lambda each: abs(each[1]) if "%" in each[0] else each[1] * 1e-6))
+
+        first = unit[rig.first_pose :][:3]
+        note("camera_rotation", "Camera's mounting is {:.0f} deg off", math.degrees(size(first, _MOUNTING_RAD)))
+        if rig.camera_count > 1:
+            between = size(unit[rig.first_pose + 6 :][:3] - first, _STEREO_RAD)
+            note("stereo_extrinsics", "Stereo cameras are {:.1f} deg out of line", math.degrees(between))
