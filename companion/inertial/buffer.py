@@ -132,7 +132,8 @@ class ImuBuffer:
         wanted_s = middles_s + [[-RATE_REACH_S], [0.0], [RATE_REACH_S]]
         earlier, now, later = np.stack([np.interp(wanted_s, times_s, axis) for axis in forces.T], axis=-1)
         readings = np.hstack([span.readings[:, :3], now])
-        return replace(span, readings=readings, accel_slopes=(later - earlier) / (2 * RATE_REACH_S))
+        slopes = self.quality.lag_visibility * (later - earlier) / (2 * RATE_REACH_S)
+        return replace(span, readings=readings, accel_slopes=slopes)
 
     def is_in_gap(self, start_ns: int, end_ns: int | None = None) -> bool:
         """Whether this time has no samples to interpolate between: it is past the newest, or in a long gap."""

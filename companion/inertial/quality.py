@@ -1,6 +1,7 @@
 """How far each IMU sample can be trusted: gaps, clipping and vibration become noise."""
 
 import math
+import os
 from operator import gt
 
 import numpy as np
@@ -12,10 +13,12 @@ from drivers.samples import STANDARD_GRAVITY, Array, ImuNoise
 SPECTRUM_SAMPLES = 64
 # Below this the spectrum holds the aircraft's real motion.
 _LOWEST_VIBRATION_HZ = 15.0
+_LOWEST_FOLDED_HZ, _FOLDED_GAIN = 4.0, 0.15  # that band is narrow, so it is averaged over several spectra
+_QUIET_ACCEL_DENSITY = 0.005  # in m/s^2 per root hertz: with more, noise swamps the readings' rate of change
 # Rotor tones integrate to nearly nothing, but a decimated stream folds some of them down to zero frequency.
 _TONE_SHARE = 0.02
 # Bounds and pace of the share of the vibration's power that counts as noise; see `learn`.
-_LEAST_SHARE = 0.03
+_LEAST_SHARE, _MOST_SHARE = 0.03, float(os.environ.get("MOST", 30))
 _SHARE_GAIN = 0.15
 _WANTED_SURPRISE = 0.5
 _SURPRISE_LIMIT = 4.0
@@ -40,6 +43,8 @@ class ImuQuality:
         self._never_clipped = np.minimum(_SMALLEST_RANGE, 0.98 * self._range).tolist()
         self._density: Array = self._nominal
         self._vibration_density: Array = np.zeros(2)
+        self._floor: Array = np.zeros(2)
+        self._folded = 0.0
         self._noise_share: Array = np.ones(2)
         self._interval_s = 0.02
         self._vibration_variance: Array = np.zeros(6)
@@ -55,26 +60,40 @@ class ImuQuality:
         """Takes the noise floor from the spectrum of the latest SPECTRUM_SAMPLES readings."""
         self._interval_s = median(times_s[1:] - times_s[:-1])
         spectrum = np.fft.rfft((readings - readings.mean(0)) * _WINDOW[:, None], axis=0)
-        lowest = min(math.ceil(_LOWEST_VIBRATION_HZ * SPECTRUM_SAMPLES * self._interval_s), SPECTRUM_SAMPLES // 4)
-        power = np.abs(spectrum[max(lowest, 2) :]) ** 2 * (self._interval_s / (_WINDOW @ _WINDOW))
+        lowest = max(min(math.ceil(_LOWEST_VIBRATION_HZ * SPECTRUM_SAMPLES * self._interval_s), SPECTRUM_SAMPLES // 4), 2)
+        whole = np.abs(spectrum) ** 2 * (self._interval_s / (_WINDOW @ _WINDOW))
+        power = whole[lowest:]
         # The median passes over the tones; for white noise it is ln 2 of the mean.
         ordered = np.sort(power, axis=0)
         floor = (ordered[(len(power) - 1) // 2] + ordered[len(power) // 2]) / (2 * math.log(2))
         mean = power.mean(0)
-        self._vibration_density = (floor + _TONE_SHARE * mean).reshape(2, 3).mean(1)
+        self._floor = (floor + _TONE_SHARE * mean).reshape(2, 3).mean(1)
+        # An aircraft's thrust changes slowly, so what the accelerometer reads just below that band is noise too: tones
+        # that a slow stream has folded down, or vibration that a low-pass filter has hidden everywhere else.
+        slowest = max(math.ceil(_LOWEST_FOLDED_HZ * SPECTRUM_SAMPLES * self._interval_s), 2)
+        if slowest < lowest and os.environ.get("FOLD", "1") == "1":
+            self._folded += (_FOLDED_GAIN if self.is_measured else 1) * (whole[slowest:lowest, 3:].mean() - self._folded)
+        self._vibration_density = np.maximum(self._floor, [0.0, self._folded])
         self._update_density()
         self._vibration_variance = mean / self._interval_s
         self.is_measured = True
+
+    @property
+    def lag_visibility(self) -> float:
+        """From 0 to 1. A low-pass filter causes the accelerometer's lag, and leaves it quiet enough to show that."""
+        return float(1 / (1 + self._floor[1] / _QUIET_ACCEL_DENSITY**2))
 
     def learn(self, surprises: Array) -> None:
         """Takes a frame's corrections of attitude and velocity, squared, over what the filter expected of them.
 
         Vibration that is sampled fast enough is real motion and integrates truly; aliased, it is noise. The two have
-        the same spectrum, and only the camera can tell them apart. Until it has, all of it counts as noise.
+        the same spectrum, and only the camera can tell them apart. Until it has, all of it counts as noise. Tones that
+        have folded into the band of motion show in no spectrum, so the noise may also grow beyond that.
         """
         shaking = self._vibration_density > 2 * self._nominal[::3]
-        change = _SHARE_GAIN * shaking * (np.minimum(surprises, _SURPRISE_LIMIT) - _WANTED_SURPRISE)
-        self._noise_share = np.clip(self._noise_share * np.exp(change), _LEAST_SHARE, 1.0)
+        wanted = np.where(self._noise_share > 1, 1.0, _WANTED_SURPRISE)
+        change = _SHARE_GAIN * shaking * (np.minimum(surprises, _SURPRISE_LIMIT) - wanted)
+        self._noise_share = np.clip(self._noise_share * np.exp(change), _LEAST_SHARE, _MOST_SHARE)
         self._update_density()
 
     def _update_density(self) -> None:

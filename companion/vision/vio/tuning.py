@@ -44,7 +44,8 @@ MAX_WALK_SHIFT_PX = 10.0  # per step: faster motion is mostly rotation, which ch
 # The scale's second-order correction is a Taylor term. It holds only while the scale is well known and the update
 # small. The threshold for applying it only saves time.
 MIN_LANDMARKS_FOR_SCALE = 3
-SECOND_ORDER_MAX_SCALE_DEVIATION = 0.07  # as a share
+import os
+SECOND_ORDER_MAX_SCALE_DEVIATION = float(os.environ.get("SO", 0.07))  # as a share
 SECOND_ORDER_MAX_CHI_SQUARE = 3.0
 NEGLIGIBLE_SCALE_SHARE = 1e-6
 
