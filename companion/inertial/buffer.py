@@ -79,10 +79,12 @@ class ImuBuffer:
         self._densities[self._count] = self.quality.density(reading, interval_s)
         self._count += 1
         self._since_spectrum += 1
-        if self._count >= SPECTRUM_SAMPLES and self._since_spectrum >= _SAMPLES_PER_SPECTRUM:
-            latest = slice(self._count - SPECTRUM_SAMPLES, self._count)
+        if self._since_spectrum >= _SAMPLES_PER_SPECTRUM:
+            latest = slice(max(self._count - SPECTRUM_SAMPLES, 0), self._count)
             self.quality.measure((self._times_ns[latest] - sample.time_ns) / NS_PER_S, self._readings[latest])
             self._since_spectrum = 0
+            if self._count <= SPECTRUM_SAMPLES:  # the first samples came before anything was known of their noise
+                self._densities[latest] = np.maximum(self._densities[latest], self.quality.steady_density)
         return True
 
     def usual_interval_s(self) -> float:

@@ -1,7 +1,7 @@
 """How far each IMU sample can be trusted: gaps, clipping and vibration become noise."""
 
 import math
-import os
+from functools import cache
 from operator import gt
 
 import numpy as np
@@ -14,11 +14,12 @@ SPECTRUM_SAMPLES = 64
 # Below this the spectrum holds the aircraft's real motion.
 _LOWEST_VIBRATION_HZ = 15.0
 _LOWEST_FOLDED_HZ, _FOLDED_GAIN = 4.0, 0.15  # that band is narrow, so it is averaged over several spectra
+_FOLDED_SHARE = 0.2  # of its power, as most of a folded tone still integrates to nothing
 _QUIET_ACCEL_DENSITY = 0.005  # in m/s^2 per root hertz: with more, noise swamps the readings' rate of change
 # Rotor tones integrate to nearly nothing, but a decimated stream folds some of them down to zero frequency.
 _TONE_SHARE = 0.02
 # Bounds and pace of the share of the vibration's power that counts as noise; see `learn`.
-_LEAST_SHARE, _MOST_SHARE = 0.03, float(os.environ.get("MOST", 30))
+_LEAST_SHARE, _MOST_SHARE = 0.03, np.array([30.0, 1.0])
 _SHARE_GAIN = 0.15
 _WANTED_SURPRISE = 0.5
 _SURPRISE_LIMIT = 4.0
@@ -28,7 +29,7 @@ _GAP_INTERVALS = 1.6
 # The smallest full scales on the market: a repeated extreme beyond these is a rail.
 _SMALLEST_RANGE = np.repeat([math.radians(240), 1.9 * STANDARD_GRAVITY], 3)
 _RAIL_TOLERANCE = 2e-3
-_WINDOW = np.hanning(SPECTRUM_SAMPLES)
+_window = cache(np.hanning)
 
 
 class ImuQuality:
@@ -57,11 +58,12 @@ class ImuQuality:
         return math.sqrt(self._vibration_variance[3:].sum())
 
     def measure(self, times_s: Array, readings: Array) -> None:
-        """Takes the noise floor from the spectrum of the latest SPECTRUM_SAMPLES readings."""
+        """Takes the noise floor from the spectrum of the latest readings: SPECTRUM_SAMPLES, or at first fewer."""
+        count, window = len(readings), _window(len(readings))
         self._interval_s = median(times_s[1:] - times_s[:-1])
-        spectrum = np.fft.rfft((readings - readings.mean(0)) * _WINDOW[:, None], axis=0)
-        lowest = max(min(math.ceil(_LOWEST_VIBRATION_HZ * SPECTRUM_SAMPLES * self._interval_s), SPECTRUM_SAMPLES // 4), 2)
-        whole = np.abs(spectrum) ** 2 * (self._interval_s / (_WINDOW @ _WINDOW))
+        spectrum = np.fft.rfft((readings - readings.mean(0)) * window[:, None], axis=0)
+        lowest = max(min(math.ceil(_LOWEST_VIBRATION_HZ * count * self._interval_s), count // 4), 2)
+        whole = np.abs(spectrum) ** 2 * (self._interval_s / (window @ window))
         power = whole[lowest:]
         # The median passes over the tones; for white noise it is ln 2 of the mean.
         ordered = np.sort(power, axis=0)
@@ -70,13 +72,18 @@ class ImuQuality:
         self._floor = (floor + _TONE_SHARE * mean).reshape(2, 3).mean(1)
         # An aircraft's thrust changes slowly, so what the accelerometer reads just below that band is noise too: tones
         # that a slow stream has folded down, or vibration that a low-pass filter has hidden everywhere else.
-        slowest = max(math.ceil(_LOWEST_FOLDED_HZ * SPECTRUM_SAMPLES * self._interval_s), 2)
-        if slowest < lowest and os.environ.get("FOLD", "1") == "1":
-            self._folded += (_FOLDED_GAIN if self.is_measured else 1) * (whole[slowest:lowest, 3:].mean() - self._folded)
-        self._vibration_density = np.maximum(self._floor, [0.0, self._folded])
+        slowest = max(math.ceil(_LOWEST_FOLDED_HZ * count * self._interval_s), 2)
+        if slowest < lowest:
+            self._folded += (_FOLDED_GAIN if self._folded else 1) * (whole[slowest:lowest, 3:].mean() - self._folded)
+        self._vibration_density = np.maximum(self._floor, [0.0, _FOLDED_SHARE * self._folded])
         self._update_density()
         self._vibration_variance = mean / self._interval_s
         self.is_measured = True
+
+    @property
+    def steady_density(self) -> Array:
+        """Of a sample that is not clipped and follows no gap."""
+        return self._density
 
     @property
     def lag_visibility(self) -> float:
@@ -88,7 +95,8 @@ class ImuQuality:
 
         Vibration that is sampled fast enough is real motion and integrates truly; aliased, it is noise. The two have
         the same spectrum, and only the camera can tell them apart. Until it has, all of it counts as noise. Tones that
-        have folded into the band of motion show in no spectrum, so the noise may also grow beyond that.
+        have folded into the band of motion show in no spectrum, so the gyro's noise may also grow beyond that. The
+        accelerometer's may not, because a wrong scale would then pass for noise.
         """
         shaking = self._vibration_density > 2 * self._nominal[::3]
         wanted = np.where(self._noise_share > 1, 1.0, _WANTED_SURPRISE)

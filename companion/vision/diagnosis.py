@@ -19,6 +19,7 @@ _TIME_OFFSET_S, _ACCEL_LAG_S = 0.01, 0.012
 LEAST_READOUT_S = 0.004
 _FOCAL_SHARE, _CENTRE_RAD, _DISTORTION_SHARE = 0.015, 0.03, 0.02
 _MOUNTING_RAD, _STEREO_RAD = math.radians(2), math.radians(0.2)
+_SHAKEN_FACTOR = 2.0  # on those above, as a noisy gyro leaves the estimates that much further off
 _JITTER_S, _LOST_SHARE, _CLOCK_FRAMES = 0.0015, 0.15, 20
 _VIBRATION_M_S2 = 4.0  # RMS: from here on, one camera needs seconds more to find its scale
 _ALIASING_HZ, _ALIASING_M_S2 = 150.0, 0.5  # below this rate, even so mild a vibration folds into the band of motion
@@ -68,7 +69,9 @@ class Diagnosis:
     def review_clock(self, time_ns: int, clock: FrameClock, rig: Rig) -> None:
         is_known = clock.frames >= _CLOCK_FRAMES
         is_jitter = is_known and clock.jitter_s * (1 - rig.timing[STAMP_SHARE]) > _JITTER_S
-        self.observe(time_ns, "stamp_jitter", f"Frame stamps jitter by {1000 * clock.jitter_s:.0f} ms" * bool(is_jitter))
+        self.observe(
+            time_ns, "stamp_jitter", f"Frame stamps jitter by {1000 * clock.jitter_s:.0f} ms" * bool(is_jitter)
+        )
         is_lossy = is_known and clock.lost_share > _LOST_SHARE
         self.observe(time_ns, "frame_drops", f"{100 * clock.lost_share:.0f} % of the frames are lost" * is_lossy)
 
@@ -79,6 +82,7 @@ class Diagnosis:
     def review_rig(self, time_ns: int, rig: Rig, covariance: Array) -> None:
         """For a filter that is healthy."""
         error, unit = rig.error_from(self._stated), np.eye(rig.size)
+        is_shaken = "vibration" in self._since_ns or "imu_rate" in self._since_ns
 
         def size(rows: Array, least: float) -> float:
             """Of these combinations of the errors, with its sign if there is one. Zero unless it is a fault."""
@@ -86,7 +90,7 @@ class Diagnosis:
             spread = rows @ covariance @ rows.T + 1e-18 * np.eye(len(rows))
             is_fault = values @ np.linalg.solve(spread, values) > _SIGNIFICANT**2 * len(rows)
             value = float(values[0]) if len(values) == 1 else math.hypot(*values)
-            return value * (is_fault and abs(value) > least)
+            return value * (is_fault and abs(value) > least * (_SHAKEN_FACTOR if is_shaken else 1))
 
         def note(code: FindingCode, text: str, value: float) -> None:
             self.observe(time_ns, code, text.format(value) if value else "")

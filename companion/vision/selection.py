@@ -145,7 +145,7 @@ class Selection:
         is_in_gap = self._imu.is_in_gap(time_ns - (frame.time_ns - previous_ns), time_ns)
         rotation = np.eye(3) if is_in_gap else rotation_over(span, self.gyro_bias)
         runs_vo = self._active is self._vo or self._standby_runs
-        may_skip = self.vio.is_proven and not (runs_vo or is_in_gap) and _is_clean(span)
+        may_skip = self.vio.may_skip and not (runs_vo or is_in_gap) and _is_clean(span)
         if not self._step_is_due(previous_ns, frame.time_ns) and may_skip:
             self._tracker.track(replace(frame, images=frame.images[:1]), rotation, False)
             self.vio.between_steps()

@@ -10,6 +10,7 @@ from tools.bench import (
     endurance,
     faults,
     gps,
+    integrity,
     kitti,
     link,
     logs,
@@ -24,6 +25,7 @@ from tools.bench import (
 
 BENCHMARKS = (
     *accuracy.BENCHMARKS,
+    integrity.BENCHMARK,
     outliers.BENCHMARK,
     calibration.BENCHMARK,
     orbslam.BENCHMARK,

@@ -37,10 +37,10 @@ def label_of(job: Job) -> str:
     return f"{job.func.__module__}.{job.func.__name__}({', '.join(arguments)})"
 
 
-def source_digest(root: Path = ROOT) -> str:
+def source_digest(root: Path = ROOT, folders: Sequence[str] = _SOURCES) -> str:
     """Of all that a case's values depend on, but for the recordings."""
     digest = hashlib.sha256(f"{sys.version} {np.__version__} {scipy.__version__} {cv2.__version__}".encode())
-    for path in sorted(path for folder in _SOURCES for path in (root / folder).rglob("*")):
+    for path in sorted(path for folder in folders for path in (root / folder).rglob("*")):
         if path.suffix in (".py", ".yaml") and path not in _PRESENTATION:
             digest.update(str(path.relative_to(root)).encode() + path.read_bytes())
     return digest.hexdigest()[:16]

@@ -213,8 +213,8 @@ class WindowFilter:
         scale_covariance, variance = self._scale_covariance(direction_before)
         change, limit = self.scale_direction() - direction_before, tuning.SECOND_ORDER_MAX_CHI_SQUARE
         scale_gradient = min(max(float(change @ gradient), -limit), limit)
-        is_known = variance < tuning.SECOND_ORDER_MAX_SCALE_DEVIATION**2
-        if is_known and abs(scale_gradient) * variance > tuning.NEGLIGIBLE_SCALE_SHARE:
+        scale_gradient *= min(tuning.SECOND_ORDER_MAX_SCALE_DEVIATION**2 / variance, 1.0)
+        if abs(scale_gradient) * variance > tuning.NEGLIGIBLE_SCALE_SHARE:
             # The Jacobian took the IMU's noise for motion, which biases the scale upward. This second-order term is
             # what linearising at the corrected estimate would have added.
             self.correct(-scale_covariance * scale_gradient)

@@ -20,7 +20,6 @@ class FeatureCounts:
     inliers: int  # landmarks and tracks that passed the gate
     outliers: int
     at_rest: bool  # the ZUPT passed its gate
-    surprise: float = math.nan  # the squared correction of attitude and velocity, over what the filter expected
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,7 +34,6 @@ class Proof:
     def __init__(self, time_ns: int, duration_s: float, scale_deviation: float) -> None:
         self._start_ns, self._duration_s, self._scale_deviation = time_ns, duration_s, scale_deviation
         self._inliers = self._outliers = 0
-        self._surprises: list[float] = []
 
     @staticmethod
     def of(time_ns: int, initial: InitialState, failures: int) -> "Proof":
@@ -44,6 +42,10 @@ class Proof:
             duration_s = min(tuning.PROOF_AFTER_FAILURES_S * 2 ** (failures - 2), tuning.MAX_PROOF_S)
         return Proof(time_ns, duration_s, initial.scale_deviation)
 
+    @property
+    def has_features(self) -> bool:
+        return self._inliers + self._outliers >= tuning.PROOF_FEATURES
+
     def judge(self, time_ns: int, counts: FeatureCounts, scale_deviation: float) -> Fault | None:
         """None if it has passed."""
         elapsed_s = (time_ns - self._start_ns) / NS_PER_S
@@ -51,16 +53,15 @@ class Proof:
             return None
         self._inliers += counts.inliers
         self._outliers += counts.outliers
-        if not math.isnan(counts.surprise):
-            self._surprises.append(min(counts.surprise, 10))
         if self._scale_deviation and math.isfinite(scale_deviation):
             self._scale_deviation = scale_deviation
         tested = self._inliers + self._outliers
-        if tested < tuning.PROOF_FEATURES or elapsed_s < self._duration_s:
+        if not self.has_features or elapsed_s < self._duration_s:
             return Fault("starting", is_fatal=False)
         if self._inliers < tuning.PROOF_INLIER_SHARE * tested:
             return Fault("camera and IMU disagree", is_fatal=True)
-        if self._scale_deviation > tuning.PROVEN_SCALE_DEVIATION:
+        needed = np.interp(elapsed_s, *tuning.PROVEN_SCALE_S_DEVIATION) ** -2
+        if self._scale_deviation**2 * (needed + tuning.FALSE_SCALE_INFORMATION_PER_S * elapsed_s) > 1:
             return Fault("scale unknown", is_fatal=False)
         return None
 

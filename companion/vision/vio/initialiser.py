@@ -1,6 +1,5 @@
 """Initialises `vio`: from gravity at rest, by a bundle adjustment in motion, or from the navigation tier's state."""
 
-import os
 from collections import deque
 from dataclasses import dataclass, replace
 
@@ -38,14 +37,16 @@ _RETRY_SHARE = 0.25  # an attempt costs several frames' time, so the next waits 
 _FRAMES_ADJUSTED = 8  # spread over the window, which bounds the cost
 _MIN_INLIER_SHARE = 0.65  # in the worst frame: with fewer, the IMU does not explain the images
 # From a state less certain than this, the EKF's linearisation would not hold. The scale's share adds to the speed's.
-_MAX_SPEED_DEVIATION_M_S, _MAX_SCALE_DEVIATION, _MAX_TILT_DEVIATION_RAD = 0.1, float(os.environ.get("SD", 0.25)), 0.04
+_MAX_SPEED_DEVIATION_M_S, _MAX_SCALE_DEVIATION, _MAX_TILT_DEVIATION_RAD = 0.1, 0.12, 0.04
+# A noisy IMU shows the scale only over more time than a window holds. So a long window may start a filter on a rough
+# scale, which that must then improve before its first pose. A short one would take the IMU's noise for motion.
+_ROUGH_AFTER_S, _ROUGH_SCALE_DEVIATION = 1.5, 0.3
 _INFLATION_FACTOR = 1.2  # of the deviations, as the filter uses the last frame's observations again
-# The adjustment takes the extrinsics as exact, so these are added: attitude, velocity, position and the biases, in SI.
+# For the drift of tracks, which the adjustment does not model: attitude, velocity, position and the biases, in SI.
 _MODEL_DEVIATIONS = (0.0, 0.02, 0.0, 0.003, 0.02)
 
 # Initialisation from the navigation tier's state, the seed.
 _SEED_AFTER_S = 0.6  # the other two go first, as they are independent of any fault in the navigation tier
-_SEED_SPEED_SHARE = 0.12  # to which its speed must be known, as that becomes the scale
 _MAX_SEED_AGE_S = 1.0  # an older seed means that the navigation tier has stopped sending them
 
 
@@ -104,7 +105,7 @@ class VioInitialiser:
         step = propagate(state, self._imu.span(seed.time_ns, time_ns))
         step.carry(carried)
         state, covariance = _in_new_frame(step.state, carried)
-        if not _is_certain_enough(state, covariance, _SEED_SPEED_SHARE):
+        if not _is_certain_enough(state, covariance, _MAX_SCALE_DEVIATION):
             return None
         return InitialState(state, self._rig, self._with_rig(covariance))
 
@@ -162,12 +163,14 @@ class VioInitialiser:
         frames = list(self._frames)
         picks = np.unique(np.linspace(0, len(frames) - 1, _FRAMES_ADJUSTED).round().astype(int))
         adjustment = BundleAdjustment(self._imu, self._rig, self._rig_root, [frames[pick] for pick in picks])
-        solution = adjustment.solve(self._gyro_bias, _MAX_SCALE_DEVIATION)
+        length_s = (frames[-1][0].steady_ns - frames[0][0].steady_ns) / NS_PER_S
+        limit = _ROUGH_SCALE_DEVIATION if length_s > _ROUGH_AFTER_S else _MAX_SCALE_DEVIATION
+        solution = adjustment.solve(self._gyro_bias, limit)
         if solution and solution.inlier_share < _MIN_INLIER_SHARE:
             # Something in the window does not fit. Waiting would keep it there, so the older half is dropped.
             self._frames = deque(frames[len(frames) // 2 :])
             return None
-        if solution is None or not _is_certain_enough(solution.state, solution.covariance, _MAX_SCALE_DEVIATION):
+        if solution is None or not _is_certain_enough(solution.state, solution.covariance, limit):
             return None
         state, covariance = _in_new_frame(solution.state, solution.covariance)
         return InitialState(state, solution.rig, covariance, solution.scale_deviation, adjustment.has_stereo)

@@ -94,8 +94,7 @@ class Msckf:
             self._update_tracks(pending.slots)
             self._slide_window(pending.slots[-1])
             if pending.prior:
-                self.surprises = _normalised_corrections(self.window, *pending.prior)
-                self._imu.quality.learn(self.surprises)
+                self._imu.quality.learn(_normalised_corrections(self.window, *pending.prior))
 
     def _span_to(self, time_ns: int) -> ImuSpan:
         """Through a gap in the IMU, the aircraft is taken to keep its velocity and its angular rate."""

@@ -85,6 +85,11 @@ class VisualInertialOdometry:
         return self._msckf is not None and self._health.proof is None
 
     @property
+    def may_skip(self) -> bool:
+        """A filter takes every frame until features have first updated it, so that its proof is soon over."""
+        return self._msckf is not None and (self._health.proof is None or self._health.proof.has_features)
+
+    @property
     def reprojection_px(self) -> float:
         return self._msckf.reprojection_px if self._msckf else math.nan
 

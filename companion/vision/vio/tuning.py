@@ -42,10 +42,9 @@ TRACK_WALK_PX_PER_ROOT_PX = 0.16  # KLT drifts off its corner as the view change
 MAX_WALK_SHIFT_PX = 10.0  # per step: faster motion is mostly rotation, which changes a patch little
 
 # The scale's second-order correction is a Taylor term. It holds only while the scale is well known and the update
-# small. The threshold for applying it only saves time.
+# small, so beyond these limits it grows no further. The threshold for applying it only saves time.
 MIN_LANDMARKS_FOR_SCALE = 3
-import os
-SECOND_ORDER_MAX_SCALE_DEVIATION = float(os.environ.get("SO", 0.07))  # as a share
+SECOND_ORDER_MAX_SCALE_DEVIATION = 0.07  # as a share
 SECOND_ORDER_MAX_CHI_SQUARE = 3.0
 NEGLIGIBLE_SCALE_SHARE = 1e-6
 
@@ -66,7 +65,12 @@ BARO_GATE_CHI_SQUARE = 16.0  # beyond four deviations the pressure has stepped, 
 PROOF_S = 0.3, 0.09  # with one camera, and with two, which show the velocity in three frames
 PROOF_AFTER_FAILURES_S, MAX_PROOF_S = 1.0, 8.0  # after two failures in a row; it doubles with each further one
 PROOF_FEATURES, PROOF_INLIER_SHARE = 12, 0.6
-PROVEN_SCALE_DEVIATION = 0.12  # as a share
+# The scale must be known to the first share, and after some seconds to the second: one that was slow to show will also
+# be slow to improve, so its error would last.
+PROVEN_SCALE_S_DEVIATION = (1.0, 3.0), (0.12, 0.07)
+# The filter takes the accelerometer's noise for motion that shows the scale. It gains about this much false information
+# from that, in inverse variance, whatever the level of the noise.
+FALSE_SCALE_INFORMATION_PER_S = 15.0
 
 # Health: when a pose is withheld, and when the filter restarts.
 NO_FAULT_OF_THE_FILTER = "", "no frames", "too few features"  # the reasons for a restart that count as no failure
