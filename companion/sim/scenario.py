@@ -136,6 +136,7 @@ class CameraSettings(Part):
     distortion: tuple[float, ...] = (-0.05, 0.01, 0.0003, -0.0002)
     noise: float = Field(default=1.5, ge=0, le=100)  # grey levels
     exposure_s: float = Field(default=0.0, ge=0, le=0.2)
+    readout_s: float = Field(default=0.0, ge=-0.1, le=0.1)  # from the top row to the bottom one
 
     @model_validator(mode="after")
     def _has_whole_lens(self) -> Self:

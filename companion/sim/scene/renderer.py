@@ -1,7 +1,8 @@
 """Draws a scene as one camera sees it.
 
 Along the ray (x, y, 1), a plane's inverse depth is linear in x and y, and so are its texture coordinates times that
-inverse depth. Every pixel is solved so, with no mesh and no interpolation.
+inverse depth. Every pixel is solved so, with no mesh and no interpolation. Under a rolling shutter each row has lines
+of its own, which are those of the pose at that row's time.
 """
 
 from collections.abc import Iterator, Sequence
@@ -58,11 +59,11 @@ class Rays:
         self._block_reaches = (high - low) / 2
 
     def windows(self, sides: Array) -> Iterator[tuple[int, Window]]:
-        """For (N, S, 3) shapes, each the rays with a positive dot product on all S sides: windows around them."""
-        flat = sides.reshape(-1, 3)
-        largest = flat @ self._block_middles + np.abs(flat[:, :2]) @ self._block_reaches
+        """Windows around N shapes over M moments. In (M, N, S, 3), a shape's rays are positive on all S sides."""
+        flat = sides.reshape(len(sides), -1, 3)
+        largest = (flat @ self._block_middles + np.abs(flat[..., :2]) @ self._block_reaches).max(0)
         blocks = self._block_middles.shape[1] // len(self.bands)
-        touched = (largest >= 0).reshape(*sides.shape[:2], len(self.bands), blocks).all(1)
+        touched = (largest >= 0).reshape(*sides.shape[1:3], len(self.bands), blocks).all(1)
         shapes, bands = np.nonzero(touched.any(2))
         rows = touched[shapes, bands]
         lefts, rights = rows.argmax(1) * _BLOCK_COLUMNS, (blocks - rows[:, ::-1].argmax(1)) * _BLOCK_COLUMNS
@@ -93,6 +94,7 @@ class _Projection:
     high: Array
     sides: Array  # (F, 4, 3): dotted with a ray that meets the face, all four are positive
     distance: Array  # (F,), from the camera to each plane
+    rows: Poses | None  # for a rolling shutter, the camera at each row's time, on the axes of that one pose
 
 
 class Renderer:
@@ -103,10 +105,11 @@ class Renderer:
         self._face = np.empty(self.rays.x.shape, np.int16)
         self._u, self._v = np.zeros((2, *self.rays.x.shape), np.float32)
 
-    def render(self, world_from_camera: Poses, time_s: float = 0.0) -> View:
+    def render(self, world_from_camera: Poses, time_s: float = 0.0, world_from_rows: Poses | None = None) -> View:
+        """A rolling shutter gives the camera's pose at the time of each row, as well as at the middle one's."""
         if (loose := self._scene.loose_faces(time_s)) or self._sky != len(self._scene.faces):
             self._set_faces(self._scene.faces + loose)
-        projection = self._project(world_from_camera)
+        projection = self._project(world_from_camera, world_from_rows)
         inverse_depth = self._cast(projection)
         grey = self._shade(projection, inverse_depth)
         for index, texture in self._own_textures.items():
@@ -125,7 +128,7 @@ class Renderer:
         self._sky = len(faces)  # its index, after the faces'
         self._brightness = np.array([*(face.brightness for face in faces), 0], np.float32)
 
-    def _project(self, camera: Poses) -> _Projection:
+    def _project(self, camera: Poses, rows: Poses | None) -> _Projection:
         local = apply(self._axes, camera.position - self._centres)
         directions = self._axes @ camera.rotation
         # Whole periods are taken off in double precision, or a place far from the origin would not fit in single.
@@ -135,29 +138,36 @@ class Renderer:
         lines = np.concatenate([directions[:, :2] + foot[..., None] * depth_line, depth_line], axis=1)
         low, high = foot - local[:, :2] - self._half_sizes, foot - local[:, :2] + self._half_sizes
         sides = np.hstack([lines[:, :2] - low[..., None] * depth_line, high[..., None] * depth_line - lines[:, :2]])
-        return _Projection(lines, low, high, sides, local[:, 2])
+        return _Projection(lines, low, high, sides, local[:, 2], None if rows is None else camera.inverse() @ rows)
 
     def _cast(self, projection: _Projection) -> Plane:
         """Finds the nearest face at each pixel, and the place on it."""
         nearest = np.full(self._face.shape, 1 / _FARTHEST_M, np.float32)
         self._face.fill(self._sky)
         facing = np.flatnonzero(projection.distance > _NEAR_M)
-        for shape, window in self.rays.windows(projection.sides[facing]):
+        sides = projection.sides[facing][None]
+        if projection.rows is not None:
+            ends = projection.rows[np.array([[0], [-1]])]
+            sides = np.concatenate([sides, _moved(sides, projection.lines[facing, 2:], ends)])
+        for shape, window in self.rays.windows(sides):
             self._cast_face(projection, int(facing[shape]), window, nearest)
         return nearest
 
     def _cast_face(self, projection: _Projection, index: int, window: Window, nearest: Plane) -> None:
         x, y = self.rays.x[window], self.rays.y[window]
-        *place_lines, (a, b, c) = projection.lines[index].tolist()
-        inverse_depth = cv2.addWeighted(x, a, y, b, c)
+        lines = projection.lines[index]
+        if projection.rows is not None:
+            lines = _moved(lines, lines[2:], projection.rows[window[0]]).transpose(1, 2, 0)
+        *place_lines, depth_line = lines
+        inverse_depth = _along(depth_line, x, y)
         hit = inverse_depth > nearest[window]
         if not hit.any():
             return
         place = []
-        for (a, b, c), low, high in zip(
+        for line, low, high in zip(
             place_lines, projection.low[index].tolist(), projection.high[index].tolist(), strict=True
         ):
-            coordinate = cv2.divide(cv2.addWeighted(x, a, y, b, c), inverse_depth)
+            coordinate = cv2.divide(_along(line, x, y), inverse_depth)
             hit &= (coordinate >= low) & (coordinate <= high)
             if not hit.any():
                 return
@@ -203,7 +213,34 @@ class Renderer:
     def _reach(self, projection: _Projection, start: NDArray[np.intp], end: NDArray[np.intp]) -> Array:
         """How far toward the pixel `end` the face seen at `start` goes: 1 if it passes on, or is the sky."""
         face = self._face.take(start)
-        a, b, c = np.ascontiguousarray(projection.sides.T).take(face, axis=2, mode="clip")
-        inside, beyond = (a * self.rays.x.take(pixel) + b * self.rays.y.take(pixel) + c for pixel in (start, end))
+        inside, beyond = (self._sides_at(projection, face, pixel) for pixel in (start, end))
         inside, beyond = np.maximum(inside, 1e-12), np.minimum(beyond, 0)
         return np.where(face == self._sky, 1, (inside / (inside - beyond)).min(0))
+
+    def _sides_at(self, projection: _Projection, face: NDArray[np.int16], pixel: NDArray[np.intp]) -> Array:
+        """(4, N): the sides of N faces, dotted with the rays of N pixels."""
+        if projection.rows is None:
+            a, b, c = np.ascontiguousarray(projection.sides.T).take(face, axis=2, mode="clip")
+        else:
+            sides, lines = projection.sides.take(face, 0, mode="clip"), projection.lines.take(face, 0, mode="clip")
+            a, b, c = _moved(sides, lines[:, 2:], projection.rows[pixel // len(self._face.T)]).T
+        dotted: Array = a * self.rays.x.take(pixel) + b * self.rays.y.take(pixel) + c
+        return dotted
+
+
+def _moved(lines: Array, depth_line: Array, camera: Poses) -> Array:
+    """A plane's (..., L, 3) lines as a moved camera has them: the plane's homography. From behind, it is not seen."""
+    position = camera.position[..., None]
+    gap = 1 - depth_line @ position
+    moved_depth_line = depth_line @ camera.rotation / np.where(gap > 0, gap, np.inf)
+    moved: Array = lines @ camera.rotation + lines @ position * moved_depth_line
+    return moved
+
+
+def _along(line: Array, x: Plane, y: Plane) -> Plane:
+    """A line, (3,) or (3, rows), dotted with the rays (x, y, 1)."""
+    if line.ndim == 1:
+        a, b, c = line.tolist()
+        return np.asarray(cv2.addWeighted(x, a, y, b, c))
+    a, b, c = line.astype(np.float32)[..., None]
+    return np.asarray(a * x + b * y + c)

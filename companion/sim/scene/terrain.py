@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from companion.calibration.lens import Lens
 from companion.geometry.poses import Poses
-from companion.geometry.rotations import about_z
+from companion.geometry.rotations import about_z, apply
 from companion.sim.randomness import stream
 from companion.sim.scenario import Scenario
 from companion.sim.scene.renderer import FOOTPRINT_SCALE, SKY_GREY, Rays, View
@@ -69,14 +70,15 @@ class Terrain:
         return down
 
     def depths(self, origin: Array, rays: Array) -> Array:
-        """Depths in units of these (N, 3) rays. Hills are assumed to hide nothing, which holds for steep views."""
+        """Depths in units of these (N, 3) rays, from one origin or N. Hills hide nothing, as in a steep view."""
+        origin = np.atleast_2d(origin)
         dips = np.maximum(rays[:, 2], _LEAST_DIP)
 
         def above(depths: Array) -> Array:
-            gaps: Array = self.down_m(origin[:2] + depths[:, None] * rays[:, :2]) - origin[2] - depths * dips
+            gaps: Array = self.down_m(origin[:, :2] + depths[:, None] * rays[:, :2]) - origin[:, 2] - depths * dips
             return gaps
 
-        before = (self.down_m(origin[None, :2]) - origin[2]) / dips
+        before: Array = (self.down_m(origin[:, :2]) - origin[:, 2]) / dips
         gap_before = above(before)
         depths: Array = before + gap_before / dips
         for _ in range(_CASTS - 1):
@@ -118,11 +120,16 @@ class TerrainRenderer:
         stand_ins = np.column_stack([self.rays.x[rows, columns], self.rays.y[rows, columns]])
         self._nodes = np.column_stack([np.where(np.isnan(points), stand_ins, points), np.ones(len(points))])
         self._spread = self.rays.spread[rows, columns]
+        self._node_rows = pixels[:, 1]
 
-    def render(self, world_from_camera: Poses, time_s: float = 0.0) -> View:
-        rays = self._nodes @ world_from_camera.rotation.T
-        depths = self._terrain.depths(world_from_camera.position, rays)
-        places = world_from_camera.position[:2] + depths[:, None] * rays[:, :2]
+    def render(self, world_from_camera: Poses, time_s: float = 0.0, world_from_rows: Poses | None = None) -> View:
+        if world_from_rows is None:
+            origin, rays = world_from_camera.position, self._nodes @ world_from_camera.rotation.T
+        else:
+            origin = self._at_nodes(world_from_rows.position)
+            rays = apply(self._at_nodes(world_from_rows.rotation), self._nodes)
+        depths = self._terrain.depths(origin, rays)
+        places = origin[..., :2] + depths[:, None] * rays[:, :2]
         footprints = FOOTPRINT_SCALE * self._spread * depths / np.maximum(rays[:, 2], _LEAST_DIP)
         footprint, grey = self._full(footprints), np.zeros_like(self.rays.x)
         for cover in self._covers:
@@ -138,6 +145,11 @@ class TerrainRenderer:
             if not (shown == 1).all():
                 grey += (1 - self._full(shown)) * (np.float32(other) - grey)
         return View(grey, self._full(1 / depths))
+
+    def _at_nodes(self, by_row: Array) -> Array:
+        """Nodes lie between rows, and the outer ones beyond the image."""
+        values: Array = make_interp_spline(np.arange(len(by_row)), by_row, k=1)(self._node_rows)
+        return values
 
     def _full(self, at_nodes: np.ndarray) -> Plane:
         large = cv2.resize(at_nodes.reshape(self._shape).astype(np.float32), None, fx=_GRID_PX, fy=_GRID_PX)

@@ -104,9 +104,15 @@ class Cameras:
                 yield np.full_like(renderer.rays.lit, _BLACK_LEVEL)
                 continue
             poses = imu @ mount
-            view = renderer.render(poses[1], time_s)
+            rows = self._row_poses(time_s, len(renderer.rays.x)) @ mount if self._settings.readout_s else None
+            view = renderer.render(poses[1], time_s, rows)
             light = _smear(view, renderer.rays, poses[0], poses[2]) if exposure_s else view.grey
             yield np.asarray(cv2.GaussianBlur(cv2.multiply(light, renderer.rays.lit, scale=gain), (0, 0), blur_px))
+
+    def _row_poses(self, time_s: float, height: int) -> Poses:
+        """The IMU's, while a rolling shutter reads each row. The stamp is that of the image's middle."""
+        shares = (np.arange(height) + 0.5) / height - 0.5
+        return self._imu_poses(time_s + self._time_offset_s + self._settings.readout_s * shares)
 
     def _digitise(self, light: Plane, random: np.random.Generator) -> Image:
         for start in random.integers(len(self._grain) - light.size, size=2):
