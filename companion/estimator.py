@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol, Self
 
+from companion.causes import Named, note_cause
 from companion.config.schema import Config
 from companion.navigation.navigator import Navigator
 from companion.public_samples import Sample, VisionRecord, checked_copy, public_pose
-from companion.rig import configured_calibration
+from companion.refinement import Refinement
+from companion.rig import configured_calibration, masked
 from companion.vision.camera_imu import CameraImuTier
 from companion.vision.tier import VisionTier, Watcher
 from companion.vision.tracks import TrackSource
@@ -23,10 +25,10 @@ from drivers.samples import (
     Array,
     AutopilotSample,
     Calibration,
-    CameraCalibration,
     CameraImuSample,
     Event,
     ExternalPose,
+    FindingCode,
     Frame,
     NavigationPose,
     OdometryLost,
@@ -65,10 +67,16 @@ class InlineVision:
     def __init__(self, config: Config, wiring: "Wiring") -> None:
         cameras = wiring.calibration.cameras
         self.has_camera = bool(cameras)
-        self.camera: CameraCalibration | None = cameras[0] if cameras else None
+        self.calibration = wiring.calibration  # as stated
+        self._baseline_scale = config.camera.baseline_scale
         self.tier: VisionTier | CameraImuTier | None = (
             VisionTier(wiring.calibration, config, 0, wiring.tracker, wiring.watch_tracker) if cameras else None
         )
+
+    @property
+    def refinement(self) -> Refinement | None:
+        refined = self.tier.refined if self.tier else None
+        return Refinement.of(refined, self.calibration.imu_noise, self._baseline_scale) if refined else None
 
     def feed(self, sample: Input) -> list[VisionResult]:
         if self.tier and isinstance(sample, (*SHARED_WITH_VISION, Frame, CameraImuSample)):
@@ -116,7 +124,7 @@ def _wiring_of(config: Config) -> Wiring:
     source = config.odometry.source
     if source == "external" and not config.markers:
         return Wiring(Calibration((), read_partial_calibration(config.calibration).imu_noise))
-    calibration = configured_calibration(config)
+    calibration = masked(configured_calibration(config), config)
     if source in ("vio", "vo") and not calibration.cameras:
         raise InputError(f"odometry.source is '{source}', but the config has no camera. {_CALIBRATION_REMEDY}")
     return Wiring(calibration)
@@ -157,6 +165,7 @@ class Estimator:
             has_camera=self.vision.has_camera or config.odometry.source == "external",
         )
         self.events: list[Event] = []  # of both tiers, since `take_events` was last called
+        self.causes: dict[FindingCode, Named] = {}  # of the whole run
         self.restarts_ns: list[int] = []  # when the odometry restarted
         # One odometry at a time feeds the filter, and our own has priority unless the config says otherwise.
         self._ignores_external = self.vision.has_camera and config.odometry.source != "external"
@@ -218,6 +227,8 @@ class Estimator:
         self.navigator.on_sample(result)
 
     def _collect_events(self) -> None:
-        self.events += self.vision.take_events() + self.navigator.take_events()
+        for event in self.vision.take_events() + self.navigator.take_events():
+            self.events.append(event)
+            note_cause(self.causes, event)
         self.restarts_ns += self.navigator.take_restarts_ns()
         del self.events[:-_MOST_KEPT], self.restarts_ns[:-_MOST_KEPT]

@@ -1,5 +1,6 @@
 """The camera and its calibration, as the config has them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,12 +12,14 @@ from drivers.cameras.camera import Camera, CameraSettings
 from drivers.cameras.sources import check_source, kind_of, open_camera, own_calibration
 from drivers.errors import InputError
 from drivers.recordings.calibration.reader import read_calibration, read_partial_calibration, require_imu_pose
-from drivers.samples import Calibration, Frame
+from drivers.recordings.masks import read_mask
+from drivers.samples import Calibration, CameraCalibration, Frame
 
 NO_ROTATION = (
     "camera.rotation_deg is not set, and the OAK-D cannot know how it is mounted. Set it, to [0, 0, 0] for one that "
     "looks ahead or [0, -90, 0] for one that looks down; or run `companion calibrate`."
 )
+_CAMERA_COUNTS = "two cameras at most", "one camera", "two cameras"
 
 
 def uses_camera(config: Config) -> bool:
@@ -42,7 +45,7 @@ def calibration_of_files(config: Config, source: str, needs_imu_pose: bool = Tru
         calibration = read_partial_calibration(config.calibration)
     else:
         calibration = read_calibration(config.calibration or own_calibration(source), needs_imu_pose=False)
-    return mounted(calibration, config) if needs_imu_pose else calibration
+    return masked(mounted(calibration, config) if needs_imu_pose else calibration, config)
 
 
 def configured_calibration(config: Config) -> Calibration:
@@ -56,6 +59,32 @@ def mounted(calibration: Calibration, config: Config) -> Calibration:
         return require_imu_pose(calibration)
     rotation, centre = rotation_of(config.camera.rotation_deg), np.array(config.camera.position_m)
     return Calibration(placed(calibration.cameras, rotation, centre), calibration.imu_noise)
+
+
+def masked(calibration: Calibration, config: Config, logged: Sequence[CameraCalibration] = ()) -> Calibration:
+    """With the masks of `camera.mask`, or else those of a flight log's cameras. One mask alone serves every camera."""
+    paths, cameras = config.camera.mask, list(calibration.cameras)
+    masks = [read_mask(path) for path in paths]  # even with no camera yet, so that a bad file is refused at once
+    if len(paths) > (len(cameras) or 2):
+        raise InputError(
+            f"camera.mask: {len(paths)} images are given, for {_CAMERA_COUNTS[len(cameras)]}. "
+            "Give one for each camera, in the calibration's order."
+        )
+    for number, camera in enumerate(cameras):
+        if masks:
+            index = min(number, len(masks) - 1)
+            mask, place = masks[index], str(paths[index])
+        elif number < len(logged) and (stored := logged[number].mask) is not None:
+            mask, place = stored, "The flight log"
+        else:
+            continue
+        if mask.shape != (camera.height, camera.width):
+            raise InputError(
+                f"{place}: the mask is {mask.shape[1]}x{mask.shape[0]}, but camera {number} is calibrated for "
+                f"{camera.width}x{camera.height}. Set camera.mask to an image that is drawn over one of its frames."
+            )
+        cameras[number] = replace(camera, mask=mask)
+    return replace(calibration, cameras=tuple(cameras))
 
 
 def open_configured(config: Config, source: str, of_files: Calibration) -> Camera:
@@ -77,7 +106,7 @@ def calibration_in_force(config: Config, of_files: Calibration, camera: Camera) 
         return of_files if of_files.cameras else None
     if config.camera.rotation_deg is None:
         raise InputError(NO_ROTATION)
-    return mounted(replace(of_files, cameras=camera.own_cameras, unposed="the OAK-D"), config)
+    return masked(mounted(replace(of_files, cameras=camera.own_cameras, unposed="the OAK-D"), config), config)
 
 
 def check_size(frame: Frame, calibration: Calibration) -> None:

@@ -1,12 +1,13 @@
 """Puts a rig of cameras on the IMU as one body."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from companion.geometry.poses import Poses
-from companion.geometry.rotations import euler_from_matrix, matrix_from_euler
+from companion.geometry.rotations import euler_from_matrix, log_so3, matrix_from_euler
 from drivers.samples import Array, CameraCalibration
 
 # A camera that looks ahead, upright: its x axis is the body's right, and its y axis the body's down.
@@ -27,6 +28,17 @@ def angles_deg_of(imu_from_camera: Array) -> list[float]:
 def centre_of(cameras: Cameras) -> Array:
     centre: Array = np.mean([each.imu_from_camera[:3, 3] for each in cameras], axis=0)
     return centre
+
+
+def first_from_second(cameras: Sequence[CameraCalibration]) -> Array:
+    """4x4: the stereo pose."""
+    pose: Array = np.linalg.inv(cameras[0].imu_from_camera) @ cameras[1].imu_from_camera
+    return pose
+
+
+def angle_between(one: Array, other: Array) -> float:
+    """Between the rotations of two poses."""
+    return math.hypot(*log_so3(one[:3, :3].T @ other[:3, :3]))
 
 
 def placed(cameras: Cameras, imu_from_first: Array, centre: Array) -> Cameras:

@@ -23,6 +23,7 @@ def check(
     seconds: Annotated[float, typer.Option(min=1, max=600, help="How long to measure the camera and the link.")] = 4.0,
 ) -> None:
     """Check the config, calibration, disk, camera, link and autopilot parameters. Exits 1 if anything fails."""
+    from companion.causes import CAUSES
     from companion.config.loading import load_config
     from companion.preflight.check import check as findings_of
 
@@ -35,7 +36,8 @@ def check(
             Text.assemble((finding.verdict, _STYLES[finding.verdict]), f"  {finding.topic:<13}{finding.text}")
         )
         if finding.remedy and finding.verdict != "pass":
-            console.print(f"{'':<19}{finding.remedy}")
+            cause = f"{CAUSES[finding.code].title} ({finding.code}). " if finding.code else ""
+            console.print(f"{'':<19}{cause}{finding.remedy}")
     if verdicts["fail"]:
         console.print("Do not fly on these poses yet.")
         raise typer.Exit(1)

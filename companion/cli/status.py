@@ -75,7 +75,11 @@ def _describe(health: dict[str, Any] | str) -> str:
     }
     is_stuck = health["age_s"] > _STUCK_AFTER_S
     first = f"The flight loop has been stuck for {health['age_s']:.0f} s" if is_stuck else headline(health)
-    return "\n".join([first, *(f"{name[0].upper() + name[1:]:<11}{text}" for name, text in rows.items())])
+    lines = [first, *(f"{name[0].upper() + name[1:]:<11}{text}" for name, text in rows.items())]
+    for code, each in health.get("findings", {}).items():  # a daemon that was started before an upgrade has none
+        lines.append(f"{'Finding':<11}{code}: {each['text']} ({each['age_s']:.0f} s ago)")
+        lines.append(f"{'':<11}{each['remedy']}")
+    return "\n".join(lines)
 
 
 def _if_known(number: object, form: str, factor: float = 1.0) -> str:

@@ -19,6 +19,7 @@ from drivers.recordings.recording import Recording
 
 SAVED_HEADER = "# The config in force, written by companion. The next run into this folder replaces it.\n"
 _PATH_SOURCES = "folder:", "socket:"
+_PATH_LISTS = "calibration", "camera.mask"
 
 
 PathLike = str | os.PathLike[str]
@@ -86,10 +87,14 @@ def _load_layers(base: Entry | None, files: Sequence[Path], overrides: Overrides
     return config
 
 
+def check_is_ours(path: Path, header: str, remedy: str) -> None:
+    """Refuses to replace a file that a person wrote."""
+    if path.exists() and not path.read_bytes().startswith(header.strip().encode()):
+        raise InputError(f"{path}: companion did not write this file, and would replace it. {remedy}")
+
+
 def write_config(path: Path, config: Config) -> None:
-    """Refuses to replace a config that a person wrote."""
-    if path.exists() and not path.read_bytes().startswith(SAVED_HEADER.strip().encode()):
-        raise InputError(f"{path}: companion did not write this file, and would replace it. Choose another folder.")
+    check_is_ours(path, SAVED_HEADER, "Choose another folder.")
     settings = yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
     path.write_text(SAVED_HEADER + settings, encoding="utf-8")
 
@@ -111,12 +116,12 @@ def _parse_override(override: str) -> Entry:
 
 
 def _anchored(entry: Entry, folder: Path) -> Entry:
-    """The same layer with its paths made absolute, and `calibration` always a list."""
+    """The same layer with its paths made absolute, and a lone path made a list where one is expected."""
     if isinstance(entry.value, dict):
-        if entry.name == "calibration":
+        if entry.name in _PATH_LISTS:
             raise entry.error("expected a path, or a list of paths.")
         return replace(entry, value={key: _anchored(child, folder) for key, child in entry.value.items()})
-    if entry.name == "calibration" and entry.value is not None:
+    if entry.name in _PATH_LISTS and entry.value is not None:
         paths = entry.value if isinstance(entry.value, list) else [entry]
         return replace(entry, value=[replace(path, value=_absolute(path, path.text(), folder)) for path in paths])
     if entry.name in ("log.directory", "link.signing_key_file") and isinstance(entry.value, str):

@@ -30,6 +30,7 @@ class CameraConfig(Section):
     imu_rotation_deg: Vector | None = None
     baseline_scale: float = Field(default=1.0, ge=0.8, le=1.25)
     readout_s: float | None = Field(default=None, ge=-0.1, le=0.1)
+    mask: tuple[Path, ...] = ()
 
 
 class ImuConfig(Section):

@@ -1,36 +1,50 @@
-"""Finds the camera's rotation and time offset, live or from a recording."""
+"""Finds the camera's mounting and time offset, and corrects its stereo pose and lenses, live or from a recording."""
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
 from companion import rig
-from companion.calibration.placing import centre_of, placed
+from companion.calibration.pairing import fit_pair
+from companion.calibration.placing import Cameras, angle_between, centre_of, placed
+from companion.causes import Named
 from companion.config.schema import Config
-from companion.geometry.rotations import log_so3
+from companion.estimator import Estimator, InlineVision, Wiring
 from companion.preflight.bench import STOP_THE_DAEMON, Bench, Sensed, daemon_is_running
+from companion.preflight.stereo import SWAPPED, StereoFrames, are_swapped_in
+from companion.refinement import Refinement
+from companion.replay.inputs import logged_cameras
 from companion.vision.extrinsics.survey import LARGEST_OFFSET_S, Survey, Surveyed
 from drivers.errors import InputError
 from drivers.recordings.calibration.reader import read_partial_calibration
 from drivers.recordings.recording import Recording
-from drivers.samples import NS_PER_S, Calibration, Frame, ImuSample
+from drivers.samples import NS_PER_S, Array, Calibration, FindingCode, Frame, ImuSample
 
 Progress = Callable[[float], None]
 
 _START_S = 20.0
+_KEPT_BYTES = 600_000_000  # of live images, for the odometry: a minute of a 640x400 pair at 20 Hz
+# Unless it names one of these, the stated lenses are kept: a calibration on a board beats half a minute of waving.
+_CORRECTED_BY_ODOMETRY = {"lens", "stereo_extrinsics"}
+CORRECTED = _CORRECTED_BY_ODOMETRY | {"camera_rotation", "time_offset"}
 _MAX_ROTATION_SIGMA, _MAX_OFFSET_SIGMA_S, _MAX_RESIDUAL_PX = math.radians(0.4), 0.001, 0.8
 _HOW = "Hold it a metre or more from a still scene with texture, in good light, and rock it by some 20 degrees"
 
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Calibrated:
+    before: Calibration
     calibration: Calibration
     found: Surveyed
     change: float | None  # of the rotation, if there was one before
+    epipolar_px: tuple[float, float] | None  # before and after, for a pair whose images match
+    refinement: Refinement | None  # unless the odometry did not run for long enough
+    causes: dict[FindingCode, Named]  # that the odometry named
 
 
 def from_recording(recording: Recording, config: Config, seconds: float | None, progress: Progress) -> Calibrated:
@@ -40,18 +54,26 @@ def from_recording(recording: Recording, config: Config, seconds: float | None, 
     before = Calibration(
         configured.cameras or tuple(recording.own_cameras().values()), configured.imu_noise or recording.imu_noise
     )
-    survey, start_ns = Survey(before.cameras[0]), recording.start_ns
+    before = rig.masked(before, config, logged_cameras(recording))
+    start_ns, cameras = recording.start_ns, dict(zip(recording.camera_names, before.cameras, strict=False))
     length_ns = min(recording.end_ns - start_ns, (seconds or math.inf) * NS_PER_S)
-    for sample in recording.samples({recording.camera_names[0]: before.cameras[0]}, odometry=False):
-        if sample.time_ns - start_ns > length_ns:
-            break
-        _add(survey, sample, before)
-        if isinstance(sample, Frame):
-            progress((sample.time_ns - start_ns) / length_ns)
-    return _solved(survey, before, config)
+
+    def watched(done: float) -> Iterator[Sensed]:
+        samples = recording.samples(cameras, odometry=False)
+        for sample in takewhile(lambda each: each.time_ns - start_ns <= length_ns, samples):
+            if isinstance(sample, Frame):
+                progress(done + (sample.time_ns - start_ns) / length_ns / 2)
+            yield sample
+
+    viewing = _Viewing(before)
+    for sample in watched(0.0):
+        viewing.add(sample)
+    return _solved(viewing, config, lambda: watched(0.5))
 
 
-def live(config: Config, seconds: float, progress: Progress, on_ready: Callable[[], None]) -> Calibrated:
+def live(
+    config: Config, seconds: float, progress: Progress, on_ready: Callable[[], None], on_done: Callable[[], None]
+) -> Calibrated:
     source = rig.checked_source(config)
     before = rig.calibration_of_files(config, source, needs_imu_pose=False)
     if daemon_is_running(config):
@@ -67,28 +89,102 @@ def live(config: Config, seconds: float, progress: Progress, on_ready: Callable[
             raise InputError(f"The camera gives no frames: {fault}")
         if not bench.autopilot.imu_rate_hz:
             raise InputError(f"No IMU arrives on {config.link.url}. {bench.last_warning() or 'Run `companion check`.'}")
-        before = replace(before, cameras=before.cameras or camera.own_cameras)
-        survey, start_s = Survey(before.cameras[0]), time.monotonic()
-        bench.on_sample = lambda sample: _add(survey, sample, before)
+        viewing = _Viewing(
+            before if before.cameras else rig.masked(replace(before, cameras=camera.own_cameras), config)
+        )
+        kept: list[Sensed] = []
+        start_s, room_bytes = time.monotonic(), _KEPT_BYTES
+
+        def add(sample: Sensed) -> None:
+            nonlocal room_bytes
+            viewing.add(sample)
+            if room_bytes > 0:
+                kept.append(sample)
+                room_bytes -= sum(each.nbytes for each in sample.images) if isinstance(sample, Frame) else 0
+
+        bench.on_sample = add
         on_ready()
         while (elapsed_s := time.monotonic() - start_s) < seconds:
             progress(elapsed_s / seconds)
             bench.wait_until(lambda: False, 0.2)
-    return _solved(survey, before, config)
+    on_done()
+    return _solved(viewing, config, lambda: kept)
 
 
-def _add(survey: Survey, sample: Sensed, calibration: Calibration) -> None:
-    if isinstance(sample, Frame):
-        rig.check_size(sample, calibration)
-    if isinstance(sample, Frame | ImuSample):
-        survey.add(sample)
+class _Viewing:
+    """What one pass over the samples gathers."""
+
+    def __init__(self, calibration: Calibration) -> None:
+        self.calibration, self.survey, self.pairs = calibration, Survey(calibration.cameras[0]), StereoFrames()
+
+    def add(self, sample: Sensed) -> None:
+        if isinstance(sample, Frame):
+            rig.check_size(sample, self.calibration)
+            self.pairs.add(sample)
+        if isinstance(sample, Frame | ImuSample):
+            self.survey.add(sample)
+
+    def mounting(self) -> Surveyed:
+        with np.errstate(all="ignore"):
+            found = self.survey.solve()
+        if found is None:
+            raise InputError(
+                f"Of {self.survey.frames} frames, too few show corners and have the IMU around them. {_HOW}."
+            )
+        return found
 
 
-def _solved(survey: Survey, before: Calibration, config: Config) -> Calibrated:
-    with np.errstate(all="ignore"):
-        found = survey.solve()
-    if found is None:
-        raise InputError(f"Of {survey.frames} frames, too few show corners and have the IMU around them. {_HOW}.")
+def _solved(viewing: _Viewing, config: Config, again: Callable[[], Iterable[Sensed]]) -> Calibrated:
+    """The gyro gives the mounting, and the matches the stereo rotation. From those the odometry can judge the rest."""
+    before, found = viewing.calibration, viewing.mounting()
+    pair = None
+    if len(before.cameras) > 1 and (frames := viewing.pairs.images):
+        if are_swapped_in(frames, before.cameras):
+            raise InputError(f"The cameras are swapped: {SWAPPED}. Exchange cam0 and cam1 in the calibration.")
+        pair = fit_pair(frames, before.cameras)
+    was_posed = not np.array_equal(before.cameras[0].imu_from_camera, np.eye(4))
+    keeps_place = was_posed and not any(config.camera.position_m)
+    centre = centre_of(before.cameras) if keeps_place else np.array(config.camera.position_m)
+    after = replace(before, cameras=_mounted(pair.aligned if pair else before.cameras, found, centre))
+
+    refinement, causes = _flown(after, config, again())
+    if refinement and causes.keys() & _CORRECTED_BY_ODOMETRY:
+        # A wrong lens also bends the rotation that the gyro gave, so that is found again.
+        refined = zip(refinement.calibration.cameras, after.cameras, strict=False)
+        cameras = tuple(replace(new, mask=old.mask) for new, old in refined)
+        second_look = _Viewing(replace(after, cameras=cameras))
+        for sample in again():
+            second_look.add(sample)
+        found = second_look.mounting()
+        after = replace(after, cameras=_mounted(cameras, found, centre))
+    _refuse_if_unsure(found)
+    left = fit_pair(viewing.pairs.images, after.cameras) if pair else None
+    epipolar_px = (pair.stated_px, left.stated_px) if pair and left else None
+    change = angle_between(after.cameras[0].imu_from_camera, before.cameras[0].imu_from_camera) if was_posed else None
+    return Calibrated(before, after, found, change, epipolar_px, refinement, causes)
+
+
+def _mounted(cameras: Cameras, found: Surveyed, centre: Array) -> Cameras:
+    on_imu = placed(cameras, found.imu_from_camera, centre)
+    return tuple(replace(each, time_offset_s=found.time_offset_s) for each in on_imu)
+
+
+def _flown(
+    calibration: Calibration, config: Config, samples: Iterable[Sensed]
+) -> tuple[Refinement | None, dict[FindingCode, Named]]:
+    """What `vio` makes of the samples, with no other aid."""
+    odometry = config.odometry.model_copy(update={"source": "vio", "estimate_extrinsics": True})
+    estimator = Estimator(config.model_copy(update={"odometry": odometry, "markers": ()}), Wiring(calibration))
+    for sample in samples:
+        if isinstance(sample, Frame):
+            estimator.step(replace(sample, images=sample.images[: len(calibration.cameras)]))
+        elif isinstance(sample, ImuSample):
+            estimator.step(sample)
+    assert isinstance(estimator.vision, InlineVision)
+    return estimator.vision.refinement, estimator.causes
+
+
+def _refuse_if_unsure(found: Surveyed) -> None:
     if not (found.misfit_px < _MAX_RESIDUAL_PX and abs(found.time_offset_s) < LARGEST_OFFSET_S):
         raise InputError(
             f"No rotation makes the images agree with the gyro: they stay {found.misfit_px:.1f} px apart. Check the "
@@ -105,15 +201,3 @@ def _solved(survey: Survey, before: Calibration, config: Config) -> Calibrated:
         raise InputError(
             f"The rotation was too steady to find the time offset. {_HOW}, to and fro about once a second."
         )
-    was_posed = not np.array_equal(before.cameras[0].imu_from_camera, np.eye(4))
-    centre = (
-        centre_of(before.cameras)
-        if was_posed and not any(config.camera.position_m)
-        else np.array(config.camera.position_m)
-    )
-    cameras = tuple(
-        replace(each, time_offset_s=found.time_offset_s)
-        for each in placed(before.cameras, found.imu_from_camera, centre)
-    )
-    change = math.hypot(*log_so3(found.imu_from_camera @ before.cameras[0].imu_from_camera[:3, :3].T))
-    return Calibrated(Calibration(cameras, before.imu_noise), found, change if was_posed else None)

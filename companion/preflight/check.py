@@ -60,12 +60,14 @@ def _check_camera(
         why = bench.camera_fault or bench.camera.unavailable_reason or "check camera.source"
         yield Finding("camera", "fail", "no frames", why[0].upper() + why[1:])
         return
+    calibration = of_files if of_files.cameras else rig.masked(Calibration(bench.camera.own_cameras), config)
     try:
-        rig.check_size(measures.frame, of_files)
+        rig.check_size(measures.frame, calibration)
     except InputError as error:
         yield Finding("camera", "fail", "its images are of the wrong size", str(error))
+        calibration = Calibration(())
     is_ours_to_pace = kind_of(config.camera.source) in ("oak", "v4l2")
-    yield from measures.of_camera(seconds, bench.camera.exposure_s, is_ours_to_pace)
+    yield from measures.of_camera(seconds, bench.camera.exposure_s, is_ours_to_pace, calibration.cameras)
 
 
 def _check_parameters(config: Config, bench: Bench, applies: bool) -> Iterator[Finding]:

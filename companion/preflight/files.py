@@ -30,7 +30,7 @@ def read_files(config: Config) -> tuple[str | None, Calibration]:
     if config.camera.source and rig.uses_camera(config):
         source = rig.checked_source(config)
         return source, rig.calibration_of_files(config, source)
-    return None, rig.configured_calibration(config)
+    return None, rig.masked(rig.configured_calibration(config), config)
 
 
 def check_files(config: Config, source: str | None, calibration: Calibration, is_offline: bool) -> Iterator[Finding]:
@@ -52,12 +52,14 @@ def check_files(config: Config, source: str | None, calibration: Calibration, is
         yield Finding(
             "calibration", "pass", f"{kind}, {cameras[0].width}x{cameras[0].height}, rotated by [{angles}] degrees"
         )
+        if shares := [f"{(each.mask == 0).mean():.0%}" for each in cameras if each.mask is not None]:
+            yield Finding("mask", "pass", f"it hides {' and '.join(shares)} of the view")
         if second_is_on_the_left(cameras[0].imu_from_camera, cameras[-1].imu_from_camera):
             yield Finding(
                 "calibration",
                 "warn",
                 "cam1 lies to the left of cam0, so the cameras may be swapped",
-                "Replay a short recording, which tells from the images.",
+                "Run this check with the camera, or replay a recording: both tell from the images.",
             )
         if config.camera.rotation_deg is not None and not _is_placed_by(config, calibration):
             yield Finding(

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from companion.calibration.placing import Cameras
 from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
 from companion.preflight.bench import Sensed
-from companion.preflight.findings import Finding, graded
+from companion.preflight.findings import Finding, graded, of_cause
+from companion.preflight.stereo import StereoFrames, check_pair
 from companion.vision.tracker.corners import CornerFinder
 from companion.vision.tracker.tracker import normalise
 from drivers.mavlink.autopilot import Autopilot
@@ -21,6 +23,7 @@ _POSE_BYTES = {"vision_position_estimate": 129, "odometry": 245}
 _OTHER_BYTES_PER_S, _TARGET_BYTES_PER_S, _SIGNATURE_BYTES = 600, 72 * 20, 13
 _SLOWEST_FRAMES_HZ = 8.0
 _PX4_ROUND_TRIP_S = 0.010
+_LEAST_STAMPS, _LARGE_JITTER_S = 8, 0.002
 
 
 class Measures:
@@ -29,6 +32,7 @@ class Measures:
         self._config, self._autopilot = config, autopilot
         self._imu = ImuBuffer(ImuNoise(), config.imu)
         self._stamps_ns: dict[type, list[int]] = {ImuSample: [], CameraImuSample: [], Frame: []}
+        self._pairs = StereoFrames()
         self._kinds: Counter[str] = Counter()
         self._vibration, self._first_bytes, self._timesync_requests = 0.0, autopilot.received_bytes, 0
 
@@ -38,31 +42,33 @@ class Measures:
             self._stamps_ns[type(sample)].append(sample.time_ns)
         if isinstance(sample, Frame):
             self.frame = sample
+            self._pairs.add(sample)
         elif isinstance(sample, ImuSample) and self._imu.add(sample):
             self._vibration = max(self._vibration, self._imu.quality.vibration)
 
     def add_packet(self, packet: Packet, _: int) -> None:
         self._timesync_requests += packet.message_id == mavlink.MAVLINK_MSG_ID_TIMESYNC and not packet.decode().tc1
 
-    def of_camera(self, seconds: float, exposure_s: float | None, expects_rate: bool) -> Iterator[Finding]:
+    def of_camera(
+        self, seconds: float, exposure_s: float | None, expects_rate: bool, cameras: Cameras = ()
+    ) -> Iterator[Finding]:
+        """`cameras` are left out if the frames do not fit them."""
         assert self.frame
         rate_hz, wanted_hz = len(self._stamps_ns[Frame]) / seconds, self._config.camera.rate_hz * expects_rate
         verdict = graded(rate_hz < 0.85 * wanted_hz, rate_hz < min(_SLOWEST_FRAMES_HZ, 0.85 * wanted_hz or math.inf))
-        yield Finding(
-            "camera rate",
-            verdict,
-            f"{rate_hz:.1f} Hz",
-            "Use a USB 3 port and cable, or smaller images; check camera.rate_hz.",
-        )
+        yield of_cause("camera rate", verdict, f"{rate_hz:.1f} Hz", "frame_drops")
+        if len(stamps_ns := self._stamps_ns[Frame]) >= _LEAST_STAMPS:
+            jitter_s = _jitter_s(stamps_ns)
+            text = f"they jitter by {1000 * jitter_s:.1f} ms"
+            yield of_cause("stamps", graded(jitter_s > _LARGE_JITTER_S), text, "stamp_jitter")
         yield self._exposure(exposure_s)
         image = self.frame.images[0]
-        corners = len(CornerFinder(image.shape[1], image.shape[0], 150).find(*normalise(image), np.empty((0, 2))))
-        yield Finding(
-            "camera view",
-            graded(corners < 50),
-            f"{corners} corners",
-            "Take the lens cap off, focus, and face something with texture.",
-        )
+        corners = CornerFinder(image.shape[1], image.shape[0], 150).find(*normalise(image), np.empty((0, 2)))
+        if cameras and (mask := cameras[0].mask) is not None:
+            corners = corners[mask[corners[:, 1].astype(int), corners[:, 0].astype(int)] > 0]
+        yield of_cause("camera view", graded(len(corners) < 50), f"{len(corners)} corners", "poor_view")
+        if len(cameras) > 1:
+            yield check_pair(self._pairs.images, cameras)
         if self._config.imu.source == "camera":
             rate_hz = len(self._stamps_ns[CameraImuSample]) / seconds
             yield Finding(
@@ -81,17 +87,14 @@ class Measures:
             graded(is_slow, rate_hz < least_hz),
             f"{rate_hz:.0f} Hz, with gaps of up to {1000 * gap_s:.0f} ms",
             advice,
+            "imu_rate" if rate_hz < max(0.7 * link.imu_rate_hz, least_hz) else "imu_gaps",
         )
         if len(self._imu) < 2:
             return
         clipped, vibration = self._imu.quality.clipped_samples, self._vibration
         text = f"{vibration:.2f} m/s2" + (f", and {clipped} samples clipped" if clipped else "")
-        yield Finding(
-            "vibration",
-            graded(vibration > 8 or clipped > 0, vibration > 15),
-            text,
-            "Soften the autopilot's mount, and balance the propellers.",
-        )
+        verdict = graded(vibration > 8 or clipped > 0, vibration > 15)
+        yield of_cause("vibration", verdict, text, "imu_clipping" if clipped and vibration <= 8 else "vibration")
         gravity = math.hypot(*self._imu.span(self._imu.oldest_ns, self._imu.newest_ns).mean()[3:])
         off = abs(gravity - STANDARD_GRAVITY)
         yield Finding(
@@ -161,3 +164,10 @@ class Measures:
         return Finding(
             "time sync", graded(trip_ns > _PX4_ROUND_TRIP_S * NS_PER_S, trip_ns > NS_PER_S // 10), text, remedy
         )
+
+
+def _jitter_s(stamps_ns: list[int]) -> float:
+    """The stamps' scatter about a steady clock, from intervals that may each span some lost frames."""
+    intervals_s = np.diff(stamps_ns) / NS_PER_S
+    period_s = max(float(np.median(intervals_s)), 1e-6)
+    return float(np.std(intervals_s - period_s * np.maximum(np.round(intervals_s / period_s), 1))) / math.sqrt(2)

@@ -10,9 +10,10 @@ from typing import Literal
 from companion.config.loading import load_for
 from companion.config.schema import Config
 from companion.estimator import InlineVision, Input, Wiring
+from companion.refinement import Refinement
 from companion.replay.drops import Drop, is_dropped_throughout, withhold
 from companion.replay.inputs import Inputs, check_imu
-from companion.rig import configured_calibration
+from companion.rig import configured_calibration, masked
 from companion.vision.camera_imu import started_tier
 from companion.vision.extrinsics import says_rotation_is_wrong
 from drivers.errors import InputError
@@ -22,6 +23,7 @@ from drivers.samples import (
     NS_PER_S,
     AutopilotSample,
     Calibration,
+    Event,
     MarkerView,
     OdometryResult,
     VisionResult,
@@ -33,6 +35,7 @@ log = logging.getLogger(__name__)
 VisionChoice = Literal["images", "logged"]
 _SAME_FRAME_NS = NS_PER_S // 100  # with other settings, a frame's time may come out a little differently
 _LONGEST_HELD_NS = NS_PER_S
+_NAMED_BY_NAVIGATION = "gps_drift", "moving_scene", "compass"  # that tier runs again, and finds these or does not
 
 
 def flown_inputs(source: OwnLog, config: Config, drops: Sequence[Drop], choice: VisionChoice | None) -> Inputs:
@@ -41,22 +44,47 @@ def flown_inputs(source: OwnLog, config: Config, drops: Sequence[Drop], choice: 
     wiring = Wiring(Calibration((), configured.imu_noise or source.imu_noise))
     if uses_images:
         most_cameras = 1 if is_dropped_throughout("cam1", drops) else 2
+        logged = source.calibration.cameras
+        # Here and not at the first frame, so that a bad mask is refused before the work.
+        cameras = masked(Calibration(configured.cameras or logged), config, logged).cameras
+        configured = replace(configured, cameras=cameras if configured.cameras or config.camera.mask else ())
         wiring = replace(wiring, vision=partial(RerunVision, configured=configured, most_cameras=most_cameras))
     elif source.has_camera:
-        wiring = replace(wiring, vision=LoggedVision)
+        wiring = replace(wiring, vision=partial(LoggedVision, source=source))
     names = CAMERAS[: max(len(source.calibration.cameras), 1)]
     return Inputs(withhold(source.as_flown(uses_images), drops, source.start_ns, names), config, wiring)
 
 
 class LoggedVision(InlineVision):
-    """There is no tier: the logged results are fused where they stand in the log."""
+    """There is no tier: the logged results are fused where they stand in the log, and its findings come again."""
 
-    def __init__(self, config: Config, wiring: Wiring) -> None:
+    def __init__(self, config: Config, wiring: Wiring, source: OwnLog) -> None:
         super().__init__(config, wiring)
-        self.has_camera = True
+        self.has_camera, self.calibration, self._source = True, source.calibration, source
+        self._to_come = deque(each for each in source.named_causes if each.code not in _NAMED_BY_NAVIGATION)
+        self._now_ns = 0
+
+    @property
+    def refinement(self) -> Refinement | None:
+        return logged_refinement(self._source)
+
+    def feed(self, sample: Input) -> list[VisionResult]:
+        self._now_ns = max(self._now_ns, sample.time_ns)
+        return super().feed(sample)
+
+    def take_events(self) -> list[Event]:
+        events = []
+        while self._to_come and min(self._to_come[0].time_ns, self._source.end_ns) <= self._now_ns:
+            events.append(self._to_come.popleft())
+        return events
 
 
-class RerunVision(LoggedVision):
+def logged_refinement(source: OwnLog) -> Refinement | None:
+    logged = source.refinement
+    return Refinement.of(logged.refined, source.imu_noise, logged.baseline_scale) if logged else None
+
+
+class RerunVision(InlineVision):
     """The tier runs again on the logged images, and restarts wherever the flight's vision process did.
 
     Each new result is held until its logged counterpart comes by, so it is fused exactly as late as it was in flight.
@@ -67,7 +95,12 @@ class RerunVision(LoggedVision):
         self._config, self._configured, self._most_cameras = config, configured, most_cameras
         self._watch_tracker = wiring.watch_tracker
         self._held: deque[VisionResult] = deque()
-        self._is_contradicted = False
+        self.has_camera, self._is_contradicted = True, False
+        self._earlier: Refinement | None = None  # of the tiers before this one
+
+    @property
+    def refinement(self) -> Refinement | None:
+        return super().refinement or self._earlier
 
     def feed(self, sample: Input) -> list[VisionResult]:
         if isinstance(sample, VisionResult):
@@ -82,8 +115,8 @@ class RerunVision(LoggedVision):
         logged, configured = start.calibration, self._configured
         cameras = (configured.cameras or logged.cameras)[: self._most_cameras]
         start = replace(start, calibration=Calibration(cameras, configured.imu_noise or logged.imu_noise))
+        self._earlier, self.calibration = self.refinement, start.calibration
         self.tier = started_tier(start, self._config, self._watch_tracker, self._is_contradicted)
-        self.camera = cameras[0]
         self._held.clear()
 
     def _release_for(self, logged: VisionResult) -> list[VisionResult]:

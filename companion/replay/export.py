@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 from xml.sax.saxutils import escape
 
+import cv2
 import numpy as np
 
 from companion.config.loading import load_for, write_config
@@ -66,7 +67,10 @@ def _write_asl(recording: Recording, folder: Path, config: Config) -> list[Path]
     # What describes the aircraft, and not its computer.
     kept = {"imu", "gps", "baro", "origin", "odometry", "monitor", "output", "markers"}
     imu = config.imu.model_copy(update={"source": "autopilot"})  # the one that is written
-    camera = {"baseline_scale": config.camera.baseline_scale}
+    masks = {f"mask-{name}.png": each.mask for name, each in cameras.items() if each.mask is not None}
+    for name, mask in masks.items():
+        (folder / name).write_bytes(cv2.imencode(".png", mask)[1].tobytes())
+    camera = {"baseline_scale": config.camera.baseline_scale, "readout_s": config.camera.readout_s, "mask": list(masks)}
     sections = {name: getattr(config, name) for name in kept} | {"imu": imu, "camera": camera}
     write_config(folder / "companion.yaml", Config.model_validate(sections))
     return [folder]

@@ -14,11 +14,12 @@ from companion.calibration.pairing import are_swapped
 from companion.config.schema import Config
 from companion.estimator import Input, Wiring
 from companion.replay.drops import Drop, is_dropped_throughout, withhold
-from companion.rig import mounted
+from companion.rig import masked, mounted
 from drivers.errors import InputError
 from drivers.mavlink.external import slow_odometry_advice
 from drivers.recordings.asl_format import CAMERAS
 from drivers.recordings.calibration.reader import read_partial_calibration
+from drivers.recordings.logs.own import OwnLog
 from drivers.recordings.recording import Recording
 from drivers.recordings.text.tum import external_poses, read_tum
 from drivers.samples import NS_PER_S, AutopilotSample, Calibration, CameraCalibration, Frame, Trajectory
@@ -103,13 +104,18 @@ def posed_cameras(recording: Recording, config: Config, configured: Calibration)
     if not configured.cameras:
         own = recording.own_cameras()
         calibration = Calibration(tuple(own.values()), unposed=recording.calibration.unposed)
-        return dict(zip(own, mounted(calibration, config).cameras, strict=True))
-    cameras = mounted(configured, config).cameras
+        return dict(zip(own, masked(mounted(calibration, config), config).cameras, strict=True))
+    cameras = masked(mounted(configured, config), config, logged_cameras(recording)).cameras
     if len(cameras) > 1:
         return {name: cameras[CAMERAS.index(name)] for name in names}
     if len(names) > 1:
         log.warning("'calibration' describes one camera, so the recording's cam1 is not used")
     return {names[0]: cameras[0]}
+
+
+def logged_cameras(recording: Recording) -> tuple[CameraCalibration, ...]:
+    """A flight log's, whose masks hold even under another calibration."""
+    return recording.calibration.cameras if isinstance(recording, OwnLog) else ()
 
 
 def _cameras_in_force(

@@ -8,6 +8,7 @@ from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any, ParamSpec, TypeVar
 
 from companion.estimator import InlineVision, Input, Vision
@@ -56,7 +57,17 @@ _SERIES = (
     ("flown stage", "flight loop", "output", "busy_share", 1e3),
     ("flown stage", "vision", "camera", "busy_share", 1e3),
 )
-_OFFSET = "offset", "beyond the calibration's", "camera", "unforeseen_offset_s", 1e3
+# Group and name in the trace, by the field of TrackingQuality, which is also its key in the health record.
+_QUALITY = {
+    "reprojection_px": ("residual", "reprojection"),
+    "epipolar_px": ("residual", "epipolar"),
+    "stereo_matches": ("features", "stereo matches"),
+}
+# Taken from the log only if vision does not run again.
+_OF_VISION = (
+    ("offset", "beyond the calibration's", "camera", "unforeseen_offset_s", 1e3),
+    *((group, name, "camera", key, 1.0) for key, (group, name) in _QUALITY.items()),
+)
 
 
 class Stopwatch:
@@ -154,8 +165,8 @@ class Probe:
         self._offer_frame(fault)
 
     def _offer_frame(self, fault: str | None) -> None:
-        if self._frame:
-            self.thumbnails.offer(self._frame, self._stopwatch.tracks, self._vision.camera, fault)
+        if self._frame and self._vision.calibration.cameras:
+            self.thumbnails.offer(self._frame, self._stopwatch.tracks, self._vision.calibration.cameras[0], fault)
 
     def _on_imu(self, now_ns: int) -> None:
         self._imu_gap_ns = max(self._imu_gap_ns, now_ns - self._imu_ns) if self._imu_ns > self.trace.start_ns else 0
@@ -214,6 +225,10 @@ class Probe:
             self._add("features", {"in use": self._features}, now_ns)
             if self._is_tracking and (tier := self._vision.tier):
                 self._add("offset", {"beyond the calibration's": 1000 * tier.unforeseen_offset_s}, now_ns)
+            if tier := self._vision.tier:  # also while it is lost, when the epipolar error may say why
+                for key, value in asdict(tier.quality).items():
+                    if math.isfinite(value):
+                        self.trace.add(*_QUALITY[key], self.trace.seconds(now_ns), value)
         self._features = None
 
     def _note_rates(self, now_ns: int) -> None:
@@ -238,9 +253,9 @@ class Probe:
             self.trace.add(group, name, self.trace.seconds(time_ns), value)
 
 
-def add_logged_telemetry(trace: Trace, thumbnails: Thumbnails, log: OwnLog) -> None:
+def add_logged_telemetry(trace: Trace, thumbnails: Thumbnails, log: OwnLog, has_rerun_vision: bool) -> None:
     """Adds what only the flight itself knew: its link, its load, its events and its images."""
-    series = (*_SERIES, *([] if trace.names("offset") else [_OFFSET]))
+    series = _SERIES if has_rerun_vision else _SERIES + _OF_VISION
     wanted, replayed = {each.time_ns: each for each in thumbnails.missing}, defaultdict(list)
     for event in trace.events:
         replayed[event.text].append(event.time_ns)
@@ -251,7 +266,7 @@ def add_logged_telemetry(trace: Trace, thumbnails: Thumbnails, log: OwnLog) -> N
                 _add_health(trace, series, json.loads(record.data), trace.seconds(record.time_ns))
             elif record.topic == topics.IMAGES[0] and record.time_ns in wanted:
                 image = decode_image(base64.b64decode(json.loads(record.data)["data"]), "")
-                thumbnails.add(wanted.pop(record.time_ns), image)
+                thumbnails.add(wanted.pop(record.time_ns), image, None, next(iter(log.calibration.cameras), None))
             elif record.topic == topics.topic_of(Event):
                 event = topics.LAYOUTS[record.topic].built(json.loads(record.data))
                 times_ns = replayed[event.text]

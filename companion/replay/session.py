@@ -7,9 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from companion.config.loading import write_config
+from companion.causes import CAUSES, with_remedy
+from companion.config.loading import check_is_ours, write_config
 from companion.config.schema import Config
 from companion.estimator import Estimator, InlineVision, Vision, Wiring
+from companion.refinement import COMMENT, REFINED_FILE, Refinement
 from companion.replay.as_flown import VisionChoice
 from companion.replay.drops import Drop
 from companion.replay.opening import inputs_of
@@ -71,13 +73,24 @@ class Playback:
                 probe.after(sample, pose)
             yield sample.time_ns, pose
 
+    @property
+    def refinement(self) -> Refinement | None:
+        return self._vision.refinement
+
+    @property
+    def readout_s(self) -> float:
+        if (configured_s := self._inputs.config.camera.readout_s) is not None:
+            return configured_s
+        return float(refinement.readout_s) if (refinement := self.refinement) else 0.0
+
     def trace(self) -> Trace:
         """Call it once, after the last step."""
         assert self._probe
         trace = self._probe.trace
         trace.autopilot = self._recording.reference()
+        trace.stated, trace.refinement = self._vision.calibration.cameras, self.refinement
         if isinstance(self._recording, OwnLog):
-            add_logged_telemetry(trace, self._probe.thumbnails, self._recording)
+            add_logged_telemetry(trace, self._probe.thumbnails, self._recording, self._vision.tier is not None)
         return trace
 
     def _timed_vision(self, config: Config, wiring: Wiring) -> Vision:
@@ -122,8 +135,11 @@ def replay(
                 progress((time_ns - start_ns) / (end_ns - start_ns))
     estimate, navigator = read_tum(out / TRAJECTORY_FILE), estimator.navigator
     summary = summarise(
-        estimate, truth, start_ns, end_ns, playback.frames, estimator.restarts_ns, navigator.scale, navigator.origin
+        *(estimate, truth, start_ns, end_ns, playback.frames, estimator.restarts_ns),
+        *(navigator.scale, navigator.origin, estimator.causes, playback.readout_s),
     )
+    if refinement := playback.refinement:
+        (out / REFINED_FILE).write_text(refinement.text(), encoding="utf-8")
     if config.markers:
         summary["axis_scales"] = navigator.axis_scales
     if smooth:
@@ -154,28 +170,34 @@ def _warn_of_late_drops(drops: Sequence[Drop], duration_s: float) -> None:
 def _prepare(out: Path, config: Config, odometry_file: Path | None) -> None:
     if out.exists() and not out.is_dir():
         raise InputError(f"{out}: this is a file. Give --out a folder.")
-    replaced = [(out / name).resolve() for name in (TRAJECTORY_FILE, SMOOTHED_FILE)]
-    if odometry_file and odometry_file.resolve() in replaced:
-        raise InputError(f"{odometry_file}: the results would replace this file. Give --out another folder.")
+    replaced = [(out / name).resolve() for name in (TRAJECTORY_FILE, SMOOTHED_FILE, REFINED_FILE)]
+    for path in filter(None, (odometry_file, *config.calibration)):
+        if path.resolve() in replaced:
+            raise InputError(f"{path}: the results would replace this file. Give --out another folder.")
+    check_is_ours(out / REFINED_FILE, f"# {COMMENT}", "Give --out another folder.")
     out.mkdir(parents=True, exist_ok=True)
     used_before = (out / CONFIG_FILE).exists()
     write_config(out / CONFIG_FILE, config)
     if used_before:
         # An earlier run's results must not pass for this one's, if it writes fewer or is stopped.
-        for name in SUMMARY_FILE, REPORT_FILE, SMOOTHED_FILE:
+        for name in SUMMARY_FILE, REPORT_FILE, SMOOTHED_FILE, REFINED_FILE:
             (out / name).unlink(missing_ok=True)
 
 
 def _log_faults(events: Sequence[Event], start_ns: int) -> None:
     faults = [event for event in events if event.severity != "info"]
     for event in faults[:_FAULTS_LOGGED]:
-        log.warning("at %.2f s: %s", (event.time_ns - start_ns) / NS_PER_S, event.text)
+        log.warning("at %.2f s: %s", (event.time_ns - start_ns) / NS_PER_S, with_remedy(event.text, event.code))
     if len(faults) > _FAULTS_LOGGED:
         log.warning("and %d more events of that kind", len(faults) - _FAULTS_LOGGED)
 
 
 def _warn_of_nothing(recording: Recording, playback: Playback, summary: dict[str, Any]) -> None:
-    if not summary["poses"] and playback.last_loss:
+    causes = [each for each in summary["findings"] if CAUSES[each["code"]].harms == "vision"]
+    if not summary["poses"] and causes:
+        why = " ".join(with_remedy(each["text"], each["code"]) for each in causes)
+        log.warning("%s: no pose came out of %d frames. %s", recording.path, playback.frames, why)
+    elif not summary["poses"] and playback.last_loss:
         log.warning(
             "%s: no pose came out of %d frames (last: %s). Check the images, the calibration and any --drop.",
             *(recording.path, playback.frames, playback.last_loss),

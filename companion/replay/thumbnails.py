@@ -15,6 +15,7 @@ _FAULTS_APART_NS = 3 * NS_PER_S // 2
 _PAIRS_APART_NS = NS_PER_S // 4  # the right image is not used in every frame
 _WIDTH_PX = 480
 _IN_BOTH, _IN_ONE = (80, 220, 0), (0, 170, 255)  # blue, green, red
+_HIDDEN = np.array([90, 0, 90], np.uint8)  # added to half of the image's brightness
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,6 +57,9 @@ class Thumbnails:
         scale = min(_WIDTH_PX / image.shape[1], _WIDTH_PX / image.shape[0])
         size = max(round(image.shape[1] * scale), 1), max(round(image.shape[0] * scale), 1)
         small = cv2.cvtColor(cv2.resize(image, size, interpolation=cv2.INTER_AREA), cv2.COLOR_GRAY2BGR)
+        if camera and camera.mask is not None:
+            is_hidden = cv2.resize(camera.mask, size, interpolation=cv2.INTER_NEAREST) == 0
+            small[is_hidden] = small[is_hidden] // 2 + _HIDDEN
         if tracks and camera:
             pixels = np.nan_to_num(scale * Lens(camera).to_pixels(tracks.points[:, 0])).round().astype(int)
             for (x, y), in_both in zip(pixels.tolist(), np.isin(tracks.ids, self._paired_ids), strict=True):

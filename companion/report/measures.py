@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from companion.causes import CAUSES, Named
 from companion.geometry.rotations import (
     apply,
     exp_so3,
@@ -16,7 +17,7 @@ from companion.geometry.rotations import (
     quaternion_from_matrix,
     transposed,
 )
-from drivers.samples import NS_PER_S, Array, NavigationPose, OdometryPose, Trajectory
+from drivers.samples import NS_PER_S, Array, FindingCode, NavigationPose, OdometryPose, Trajectory
 
 COVERAGE_GAP_NS = 300_000_000
 _TRUTH_GAP_NS = 250_000_000
@@ -49,6 +50,8 @@ def summarise(
     restarts_ns: Sequence[int],
     scale: float | None = 1.0,
     origin: tuple[float, float, float] | None = None,
+    causes: Mapping[FindingCode, Named] | None = None,
+    readout_s: float = 0.0,
 ) -> dict[str, Any]:
     """The content of summary.json."""
     summary: dict[str, Any] = {
@@ -59,6 +62,16 @@ def summarise(
         "scale": scale,
         "origin": dict(zip(("lat", "lon", "alt"), origin, strict=True)) if origin else None,
         "coverage": coverage(estimate.times_ns, start_ns, end_ns),
+        "readout_s": readout_s,
+        "findings": [
+            {
+                "code": code,
+                "at_s": round(max(each.first_ns - start_ns, 0) / NS_PER_S, 3),
+                "text": each.text,
+                "remedy": CAUSES[code].remedy,
+            }
+            for code, each in (causes or {}).items()
+        ],
     }
     if truth is not None:
         summary["ate_m"] = ate(estimate, truth)
@@ -178,15 +191,18 @@ _KNOWN: dict[str, tuple[str, Callable[[Any], str]]] = {
     "scale": ("Scale", "{:.4g}".format),
     "axis_scales": ("By axis", lambda scales: ", ".join(f"{each:.4g}" for each in scales)),
     "origin": ("Origin", "{0[lat]:.7f}, {0[lon]:.7f}, {0[alt]:.1f} m".format),
+    "readout_s": ("Readout", lambda readout_s: f"{1000 * readout_s:.1f} ms" if readout_s else ""),
+    "findings": ("Causes", lambda found: ", ".join(each["code"] for each in found)),
 }
 
 
 def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
-    """Labels and values, the main figures first. A key that has no wording here is shown as it is."""
+    """Labels and values, without empty ones. A key that has no wording here is shown as it is."""
     rows = [
         (label, "unknown" if summary[key] is None else word(summary[key]))
         for key, (label, word) in _KNOWN.items()
         if key in summary
     ]
     others = {key: value for key, value in summary.items() if key not in _KNOWN}
+    rows = [row for row in rows if row[1]]
     return rows + [(key, f"{value:.4g}" if isinstance(value, float) else str(value)) for key, value in others.items()]

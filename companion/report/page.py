@@ -10,6 +10,7 @@ from typing import Any
 
 from plotly.offline import get_plotlyjs
 
+from companion.report.calibration import calibration_rows
 from companion.report.measures import compare, describe
 from companion.report.plots import Figure, error_figures, series_figures, timeline, track_figures
 from companion.report.trace import Trace
@@ -24,6 +25,7 @@ _HEAD = f"""<!DOCTYPE html>
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">"""
 _HOW = "Drag across a plot to zoom them all, and to mark that stretch on the track. The dot follows the pointer."
 _FITTED = "The truth is moved into the estimate's frame by one rigid fit, with no scale."
+_ADOPT = "To keep it, give this folder or the flight log to `companion calibrate --adopt`."
 _NO_TRUTH = "There is no ground truth for these times, so the error is unknown."
 
 
@@ -50,6 +52,7 @@ def write_report(
         f'<div class="pair">{"".join(plots[: len(paired)])}</div>',
         f'<p class="note">{_HOW} {_FITTED if comparison else _NO_TRUTH}</p>',
         *plots[len(paired) :],
+        _calibration(trace),
         _pictures(trace),
         _events(trace),
         f"<details><summary>Config</summary><pre>{escape(config_text)}</pre></details>" if config_text else "",
@@ -63,12 +66,31 @@ def write_report(
 
 def _verdict(found: Sequence[Finding]) -> str:
     items = "".join(
-        f'<li class="{each.severity}"><b>{escape(each.text[:_LONGEST_TEXT])}</b> {_with_code(each.remedy)}'
-        f"{_zoom('Show', *each.period_s) if each.period_s else ''}</li>"
+        f'<li class="{each.severity}"><b>{escape(each.text[:_LONGEST_TEXT])}</b> {_with_code(each.advice.remedy)}'
+        f"{f' <small>{each.code}</small>' if each.code else ''}{_zoom('Show', *each.period_s) if each.period_s else ''}"
+        f"{_effects(each.effects)}</li>"
         for each in found[:_MOST_FINDINGS]
     )
     listed = f"<ul>{items}</ul>" if items else ""
     return f'<div class="verdict {found[0].severity if found else ""}"><h2>{headline(found)}</h2>{listed}</div>'
+
+
+def _effects(effects: Sequence[str]) -> str:
+    return "".join(f'<div class="effect">{escape(each[:_LONGEST_TEXT])}</div>' for each in effects[:_MOST_FINDINGS])
+
+
+def _calibration(trace: Trace) -> str:
+    if trace.refinement is None:
+        return ""
+    rows = "".join(
+        f"<tr><th>{escape(label)}</th>{''.join(f'<td>{each}</td>' for each in cells)}</tr>"
+        for label, *cells in calibration_rows(trace.stated, trace.refinement)
+    )
+    return (
+        '<h2>Calibration</h2><div class="calibration"><table><tr><th></th><th>Stated</th><th>Refined</th>'
+        f"<th>Change</th></tr>{rows}</table></div>"
+        f'<p class="note">It was refined over {trace.refinement.tracked_s:.0f} s of tracking. {_with_code(_ADOPT)}</p>'
+    )
 
 
 def _summary(summary: Mapping[str, Any]) -> str:

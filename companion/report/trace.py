@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from drivers.samples import NS_PER_S, Array, Event, Trajectory
+from companion.refinement import Refinement
+from drivers.samples import NS_PER_S, Array, CameraCalibration, Event, Trajectory
 
 FUSING, SENDING, SILENT = "fusing", "given", "none"
 POSES, ODOMETRY, GPS, BARO = "Poses", "Odometry", "GPS", "Baro"  # lanes
@@ -42,6 +43,8 @@ class Trace:
     resets_s: list[float] = field(default_factory=list)
     autopilot: Trajectory | None = None  # its own estimate
     has_stereo_scale: bool = False  # whether the last scale is that of a stereo baseline
+    stated: tuple[CameraCalibration, ...] = ()
+    refinement: Refinement | None = None
     _series: dict[tuple[str, str], "array[float]"] = field(default_factory=lambda: defaultdict(lambda: array("d")))
 
     def seconds(self, time_ns: int) -> float:

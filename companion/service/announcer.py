@@ -2,7 +2,9 @@
 
 import logging
 from collections import deque
+from dataclasses import replace
 
+from companion.causes import with_remedy
 from drivers.mavlink.connection import Outbox
 from drivers.mavlink.protocol import Message, mavlink
 from drivers.samples import NS_PER_S, Event
@@ -30,6 +32,7 @@ class Announcer:
         self._text_id = 0
 
     def announce(self, event: Event, now_ns: int) -> None:
+        event = replace(event, text=with_remedy(event.text, event.code))
         _LOG.log(_LEVELS[event.severity][0], "%s", event.text)
         if not self._waiting or self._waiting[-1][1].text != event.text:
             self._waiting.append((now_ns, event))

@@ -52,7 +52,7 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
         loop = FlightLoop(
             autopilot, vision, estimator, counter, config.output, time.monotonic_ns, is_external, recorder
         )
-        health = Health(loop, autopilot, vision, estimator.navigator, recorder, time.monotonic_ns())
+        health = Health(loop, autopilot, vision, estimator, recorder, time.monotonic_ns())
         if config.log.enabled:
             recorder.start(log_setup(config, calibration, bool(source), health.take(time.monotonic_ns())))
         # A full collection would walk every imported module, for tens of milliseconds. Frozen objects are skipped.

@@ -2,10 +2,12 @@
 
 import math
 import time
+from dataclasses import asdict
 from typing import Any
 
+from companion.causes import CAUSES
+from companion.estimator import Estimator
 from companion.geometry.rotations import euler_from_matrix
-from companion.navigation.navigator import Navigator
 from companion.public_samples import public_pose
 from companion.service.flight_loop import FlightLoop
 from companion.service.publisher import IMU_STOPPED_NS
@@ -14,6 +16,8 @@ from companion.service.vision_process import VisionProcess, VisionReport
 from drivers.mavlink.autopilot import Autopilot
 from drivers.samples import NS_PER_S
 
+_RECENT_S = 60.0  # a fault that goes on is measured again within this time
+
 
 class Health:
     def __init__(
@@ -21,12 +25,12 @@ class Health:
         loop: FlightLoop,
         autopilot: Autopilot,
         vision: VisionProcess | None,
-        navigator: Navigator,
+        estimator: Estimator,
         recorder: Recorder,
         now_ns: int,
     ) -> None:
         self._loop, self._autopilot, self._vision = loop, autopilot, vision
-        self._navigator, self._recorder = navigator, recorder
+        self._navigator, self._causes, self._recorder = estimator.navigator, estimator.causes, recorder
         self._started_ns = self._taken_ns = now_ns
         self._poses = self._bytes = 0
         self._cpu_s = time.thread_time()
@@ -71,6 +75,7 @@ class Health:
                 "most_features": camera.most_features,
                 "exposure_s": camera.exposure_s or math.nan,
                 "unforeseen_offset_s": camera.unforeseen_offset_s or math.nan,
+                **asdict(camera.quality),
             },
             "sources": {
                 name: {"phase": each.phase.value, "reason": each.reason, "statistic": each.statistic}
@@ -82,6 +87,14 @@ class Health:
             "origin": list(navigator.origin or ()),
             "log": {"path": log.path, "size_mb": log.size_bytes / BYTES_PER_MB, "obstacle": log.fault},
             "warning": {"text": warning, "age_s": (now_ns - warned_ns) / NS_PER_S},
+            "findings": {
+                code: {
+                    "text": each.text,
+                    "remedy": CAUSES[code].remedy,
+                    "age_s": max(autopilot.clock.timeline.latest_ns - each.latest_ns, 0) / NS_PER_S,
+                }
+                for code, each in self._causes.items()
+            },
         }
 
     def _why_silent(self, now_ns: int, camera: VisionReport) -> str:
@@ -96,6 +109,17 @@ class Health:
 
 def headline(health: dict[str, Any]) -> str:
     if reason := health["output"]["obstacle"]:
-        return f"No poses: {reason}"
+        return "; ".join([f"No poses: {reason}", *_causes_at_work(health)])
     fusing = [name for name, each in health["sources"].items() if each["phase"] == "fusing"]
     return f"Sending poses, from {', '.join(['IMU', *fusing])}"
+
+
+def _causes_at_work(health: dict[str, Any]) -> list[str]:
+    """The measurements that may explain a silence. With no link or no camera, the silence needs no other cause."""
+    if not health["link"]["autopilot"] or health["camera"]["obstacle"]:
+        return []
+    return [
+        each["text"]
+        for code, each in health.get("findings", {}).items()
+        if (cause := CAUSES.get(code)) and cause.harms == "vision" and (cause.is_lasting or each["age_s"] < _RECENT_S)
+    ]

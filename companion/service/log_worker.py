@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from companion.service.memory import HeapTrimmer, keep_freed_memory
 from companion.service.processes import Channel
 from drivers.flightlog.file import LogFile, Record, Topic
-from drivers.flightlog.space import Space, next_path
+from drivers.flightlog.space import Space, calibration_paths, next_path
 
 _NICENESS = 5
 _SYNC_EVERY_S = 0.4
@@ -39,6 +39,13 @@ class LogState:
     fault: str = ""  # why the log is incomplete or absent
 
 
+@dataclass(frozen=True, slots=True)
+class CalibrationText:
+    """The calibration as refined so far, for the file beside the log."""
+
+    text: str
+
+
 class LogKeeper:
     def __init__(self, setup: LogSetup, report: Callable[[LogState], None]) -> None:
         self._setup, self._report = setup, report
@@ -54,6 +61,18 @@ class LogKeeper:
                     file.write(record)
 
         self._with_file(write_all)
+
+    def keep_calibration(self, text: str) -> None:
+        """A power cut leaves the old file or the new, whole. A failure leaves the old, and the log has the new."""
+        if self._file is None:
+            return
+        path, draft = calibration_paths(self._file.path)
+        with suppress(OSError):
+            with draft.open("wb") as file:
+                file.write(text.encode())
+                file.flush()
+                os.fdatasync(file.fileno())
+            draft.replace(path)
 
     def sync(self) -> None:
         self._with_file(self._sync)
@@ -120,6 +139,8 @@ def serve(daemon: Channel, handover: socket.socket) -> None:
             for item in items:
                 if isinstance(item, list) and keeper:
                     keeper.write(item)
+                elif isinstance(item, CalibrationText) and keeper:
+                    keeper.keep_calibration(item.text)
                 elif isinstance(item, LogSetup):
                     keeper = LogKeeper(item, daemon.send)
         if keeper and time.monotonic() >= sync_due_s:

@@ -5,6 +5,7 @@ import subprocess
 import time
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -16,8 +17,9 @@ import numpy as np
 from companion.config.places import log_directory
 from companion.config.schema import Config, LogConfig
 from companion.geometry.rotations import quaternion_from_matrix
+from companion.refinement import Refinement
 from companion.service.background import Background
-from companion.service.log_worker import LogSetup, LogState
+from companion.service.log_worker import CalibrationText, LogSetup, LogState
 from companion.service.processes import Channel, module_command, spawn
 from drivers.flightlog import topics
 from drivers.flightlog.file import Record
@@ -30,6 +32,7 @@ from drivers.samples import (
     CameraImuSample,
     Event,
     Frame,
+    ImuNoise,
     ImuSample,
     NavigationPose,
     VisionResult,
@@ -119,7 +122,7 @@ class Recorder:
 
     def add_event(self, event: Event, now_ns: int) -> None:
         if self._channel:
-            dated = event if event.time_ns else Event(self._time_ns, event.severity, event.text)
+            dated = event if event.time_ns else replace(event, time_ns=self._time_ns)
             self._records.append(topics.record_of(dated, self._sequence, now_ns))
 
     def add_health(self, health: dict[str, Any], now_ns: int) -> None:
@@ -196,6 +199,15 @@ class FrameRecorder:
             self._frames += 1
         elif len(self._held) < _MOST_HELD:
             self._held.append(topics.record_of(item, sequence, now_ns))
+
+    def add_refinement(self, logged: topics.LoggedRefinement, imu_noise: ImuNoise | None, sequence: int) -> None:
+        def write(to_log: Channel) -> None:
+            to_log.send([topics.record_of(logged, sequence, time.monotonic_ns())])
+            to_log.send(CalibrationText(Refinement.of(logged.refined, imu_noise, logged.baseline_scale).text()))
+            to_log.drain(None)
+
+        if self._to_log:
+            self._background.submit(partial(write, self._to_log))
 
     def take_events(self) -> list[Event]:
         if self._lost_ns is None or self._has_warned:

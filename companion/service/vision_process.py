@@ -3,6 +3,7 @@
 The daemon starts that process, feeds it, and replaces it when it dies or hangs. Only `close` ever waits.
 """
 
+import math
 import socket
 import subprocess
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -25,6 +26,7 @@ from drivers.samples import (
     Event,
     ImuSample,
     OdometryResult,
+    TrackingQuality,
     VisionHint,
     VisionResult,
 )
@@ -35,6 +37,7 @@ _HUNG_AFTER_NS = 3 * NS_PER_S
 _LONGEST_POLL_GAP_NS = NS_PER_S // 2  # a longer gap means that the daemon stalled too, so it is not taken for a hang
 _FIRST_PAUSE_NS, _LONGEST_PAUSE_NS = NS_PER_S // 10, 5 * NS_PER_S
 _STABLE_AFTER_NS = 30 * NS_PER_S
+_UNKNOWN_QUALITY = TrackingQuality(math.nan, math.nan, math.nan)
 
 
 @dataclass(frozen=True, slots=True)
@@ -79,6 +82,7 @@ class VisionReport:
     most_features: int = 0
     exposure_s: float | None = None
     unforeseen_offset_s: float | None = None
+    quality: TrackingQuality = _UNKNOWN_QUALITY
 
 
 class VisionProcess:

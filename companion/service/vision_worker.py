@@ -8,7 +8,7 @@ import signal
 import socket
 import sys
 import time
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 
 import cv2
@@ -22,7 +22,8 @@ from companion.vision.camera_imu import CameraImuTier, started_tier
 from companion.vision.tier import VisionTier
 from drivers.cameras.camera import Camera, CameraFault, ImuClock
 from drivers.errors import InputError
-from drivers.samples import Event, VisionResult, VisionStart
+from drivers.flightlog.topics import LoggedRefinement
+from drivers.samples import NS_PER_S, Event, VisionResult, VisionStart
 
 _FEWEST_FEATURES = 70
 _OVERLOADED, _UNDERLOADED = 0.92, 0.6  # shares of the time spent working
@@ -33,6 +34,7 @@ _NICENESS = 3  # the flight loop goes first, yet other programs do not starve us
 _PR_SET_PDEATHSIG = 1
 _IDLE_WAIT_S = 0.02
 _REPORT_EVERY_S = 0.5
+_REFINEMENT_EVERY_NS = 5 * NS_PER_S
 
 
 class Overload:
@@ -74,7 +76,8 @@ class VisionWorker:
         self._calibration = setup.calibration
         self._clock: ImuClock | None = None
         self._sequence = 0
-        self._frames = self._reported_skips = 0
+        self._frames = self._reported_skips = self._refinement_due_ns = 0
+        self._recorded_s: float | None = None  # the `tracked_s` of the refinement that was last recorded
 
     def step(self) -> bool:
         """Takes all the IMU and hints that have come, then at most one frame. Returns whether there was one."""
@@ -104,12 +107,21 @@ class VisionWorker:
         now_ns = self._clock.now_ns if self._clock else 0
         for event in *overload.review(now_ns, busy_share, *rates_hz), *self._recorder.take_events():
             self._channel.send(event)
-        offset_s = self._tier.unforeseen_offset_s if self._tier else None
-        self._channel.send(
-            VisionReport(
-                camera.unavailable_reason or "", *rates_hz, busy_share, overload.features, camera.exposure_s, offset_s
-            )
+        report = VisionReport(
+            camera.unavailable_reason or "", *rates_hz, busy_share, overload.features, camera.exposure_s
         )
+        if tier := self._tier:
+            report = replace(report, unforeseen_offset_s=tier.unforeseen_offset_s, quality=tier.quality)
+        self._channel.send(report)
+        if now_ns >= self._refinement_due_ns:
+            self.record_refinement()
+
+    def record_refinement(self) -> None:
+        refined = self._tier.refined if self._tier else None
+        if self._clock and refined and refined.tracked_s != self._recorded_s:
+            self._refinement_due_ns, self._recorded_s = self._clock.now_ns + _REFINEMENT_EVERY_NS, refined.tracked_s
+            logged = LoggedRefinement(self._clock.now_ns, refined, self._setup.config.camera.baseline_scale)
+            self._recorder.add_refinement(logged, self._calibration.imu_noise, self._sequence)
 
     def _start(self, clock: ImuClock) -> VisionTier | CameraImuTier | None:
         setup = self._setup
@@ -148,8 +160,10 @@ def _serve(channel: Channel, to_log: Channel | None) -> None:
     with (
         closing(rig.open_configured(setup.config, setup.camera_source, setup.calibration)) as camera,
         closing(FrameRecorder(to_log, setup.config.log.images)) as recorder,
+        ExitStack() as at_the_end,
     ):
         worker = VisionWorker(setup, camera, channel, recorder)
+        at_the_end.callback(worker.record_refinement)
         gc.freeze()
         channel.send(Event(0, "info", "Vision is ready"))
         reported_s, idle_s, heap = time.monotonic(), 0.0, HeapTrimmer()

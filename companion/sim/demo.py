@@ -60,8 +60,12 @@ class Demo:
         # All that an autopilot sees of a restart is the reset counter.
         resets_ns = [pose.time_ns for before, pose in pairwise(poses) if pose.reset_counter != before.reset_counter]
         frames = AslRecording(self._recording).frame_count
-        trace, scale = self._logged(pixhawk)
-        summary = summarise(estimate, truth, start_ns, end_ns, frames, resets_ns, scale, pixhawk.origin)
+        seen = estimate, truth, start_ns, end_ns, frames, resets_ns
+        if playback := self._replayed_log():
+            trace, estimator = playback.trace(), playback.estimator
+            summary = summarise(*seen, estimator.navigator.scale, pixhawk.origin, estimator.causes, playback.readout_s)
+        else:
+            trace, summary = Trace(start_ns, end_ns, received_events(pixhawk)), summarise(*seen, None, pixhawk.origin)
         with TumWriter(self._trajectory_path) as trajectory:
             for pose in poses:
                 trajectory.write(pose)
@@ -69,11 +73,11 @@ class Demo:
         write_report(self.report_path, estimate, truth, summary, trace, "demo")
         return summary
 
-    def _logged(self, pixhawk: Pixhawk) -> tuple[Trace, float | None]:
-        """What the daemon's log adds, and its scale. On a full disk there is none."""
+    def _replayed_log(self) -> Playback | None:
+        """On a full disk there is no log."""
         if not (paths := set(logs_in(self._out)) - self._earlier_logs):
-            return Trace(self._flight.start_ns, self._flight.end_ns, received_events(pixhawk)), None
+            return None
         log = OwnLog(max(paths))
         playback = Playback(log, load_for(log, [], []))
         deque(playback.steps(), maxlen=0)
-        return playback.trace(), playback.estimator.navigator.scale
+        return playback

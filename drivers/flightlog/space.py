@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _NAME = re.compile(r"flight-(\d{5,})\.mcap")
+_NUMBERED = re.compile(r"flight-(\d{5,})(\.mcap|-camchain\.yaml)")
 
 
 def logs_in(directory: Path) -> list[Path]:
@@ -17,8 +18,14 @@ def logs_in(directory: Path) -> list[Path]:
     return [directory / name for _, name in sorted((int(match[1]), each.name) for match, each in found if match)]
 
 
+def calibration_paths(log: Path) -> tuple[Path, Path]:
+    """The calibration that was refined in a log's flight, and the draft that it is written to first."""
+    return log.with_name(f"{log.stem}-camchain.yaml"), log.with_name(f".{log.stem}-camchain.draft")
+
+
 def next_path(directory: Path) -> Path:
-    numbers = [int(match[1]) for each in directory.iterdir() if (match := _NAME.fullmatch(each.name))]
+    """A calibration outlasts a log that is moved away, and must not pass for that of a later flight."""
+    numbers = [int(match[1]) for each in directory.iterdir() if (match := _NUMBERED.fullmatch(each.name))]
     return directory / f"flight-{max(numbers, default=0) + 1:05d}.mcap"
 
 
@@ -45,7 +52,8 @@ class Space:
         for path, size in older.items():
             if available >= wanted_bytes:
                 break
-            path.unlink(missing_ok=True)
+            for each in *calibration_paths(path), path:
+                each.unlink(missing_ok=True)
             available += size
         return True
 
@@ -54,4 +62,5 @@ class Space:
         for path in logs_in(self.directory):
             with suppress(FileNotFoundError):
                 sizes[path] = path.stat().st_size
+                sizes[path] += calibration_paths(path)[0].stat().st_size
         return sizes

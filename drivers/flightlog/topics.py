@@ -8,12 +8,13 @@ import numpy as np
 
 from drivers import samples
 from drivers.flightlog.file import Record, Topic
-from drivers.flightlog.layouts import Layout, as_json
+from drivers.flightlog.layouts import Added, Layout, MaskLayout, as_json
 from drivers.samples import NS_PER_S, Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 METADATA = "companion"
 HEALTH, SENT_POSE, IMAGES = "/health", "/pose", ("/camera/0/image", "/camera/1/image")
+REFINED = "/vision/refined"
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +40,13 @@ class LoggedPose:
     is_sent: bool
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class LoggedRefinement:
+    time_ns: int
+    refined: samples.RefinedCalibration
+    baseline_scale: float  # the config's, which its cameras include
+
+
 def _timed(kind: type, **fields: Any) -> Layout:
     return Layout(kind, {"time_ns": int, **fields})
 
@@ -54,7 +62,8 @@ _NOISE = Layout(
     },
 )
 _LENS = {"width": int, "height": int, "intrinsics": tuple, "distortion_model": str, "distortion": tuple}
-_CAMERA = Layout(samples.CameraCalibration, {**_LENS, "imu_from_camera": _TRANSFORM, "time_offset_s": float})
+_BARE_CAMERA = Layout(samples.CameraCalibration, {**_LENS, "imu_from_camera": _TRANSFORM, "time_offset_s": float})
+_CAMERA = Layout(samples.CameraCalibration, {**_BARE_CAMERA.fields, "mask": Added(MaskLayout())})
 _CORNERS = Layout(samples.MarkerCorners, {"marker": int, "points": (4, 2), "slopes": (4, 2, 2)})
 CALIBRATION = Layout(samples.Calibration, {"cameras": [_CAMERA], "imu_noise": _NOISE})
 
@@ -118,9 +127,13 @@ OUTPUTS = {
         reset_counter=int,
         is_sent=bool,
     ),
-    "/events": _timed(samples.Event, severity=str, text=str),
+    "/events": _timed(samples.Event, severity=str, text=str, code=Added(str)),
 }
-LAYOUTS = INPUTS | OF_VISION | OUTPUTS
+_REFINED = Layout(
+    samples.RefinedCalibration,
+    {"cameras": [_BARE_CAMERA], "readout_s": float, "accel_lag_s": float, "tracked_s": float},
+)
+LAYOUTS = INPUTS | OF_VISION | OUTPUTS | {REFINED: _timed(LoggedRefinement, refined=_REFINED, baseline_scale=float)}
 _TOPIC_OF = {layout.kind: topic for topic, layout in LAYOUTS.items()}
 
 

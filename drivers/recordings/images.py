@@ -23,14 +23,17 @@ class OversizeError(InputError):
 
 def read_image(path: Path) -> Image:
     """Eight-bit grey, with the pixels as stored: the calibration knows nothing of an EXIF rotation."""
+    return decode_image(read_encoded(path), str(path))
+
+
+def read_encoded(path: Path) -> bytes:
     try:
         with open_binary(path) as file:
-            encoded = b"".join(islice(iter(lambda: file.read(_PIECE_BYTES), b""), MAX_FILE_BYTES // _PIECE_BYTES + 1))
+            return b"".join(islice(iter(lambda: file.read(_PIECE_BYTES), b""), MAX_FILE_BYTES // _PIECE_BYTES + 1))
     except FileNotFoundError:
         raise InputError(f"{path}: the image is missing.") from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: the image cannot be read: {error}.") from None
-    return decode_image(encoded, str(path))
 
 
 def check_pixels(width: int, height: int, place: str) -> None:
@@ -42,20 +45,24 @@ def check_pixels(width: int, height: int, place: str) -> None:
 
 
 def decode_image(encoded: bytes, place: str) -> Image:
+    return np.asarray(decode_stored(encoded, place, cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION), np.uint8)
+
+
+def decode_stored(encoded: bytes, place: str, flags: int) -> np.ndarray:
+    """With the channels and the depth that OpenCV's `flags` ask for."""
     if len(encoded) > MAX_FILE_BYTES:
         raise OversizeError(f"{place}: over {MAX_FILE_BYTES // 10**6} MB, too large for an image. Remove it.")
     if size := stated_size(encoded):
         check_pixels(size[0], size[1], place)
     # The decoder would fill the rest of a cut JPEG with grey, and the edge of that makes good corners.
     cut_jpeg = encoded.startswith(b"\xff\xd8") and encoded.rfind(b"\xff\xd9") < encoded.rfind(b"\xff\xda")
-    flags = cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION
     try:
         image = None if cut_jpeg else cv2.imdecode(np.frombuffer(encoded, np.uint8), flags)
     except cv2.error:
         image = None
     if image is None:
         raise InputError(f"{place}: the image is damaged, or is not PNG, JPEG or another common format.")
-    return np.asarray(image, dtype=np.uint8)
+    return image
 
 
 _JPEG_FRAMES = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}

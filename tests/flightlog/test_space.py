@@ -1,6 +1,7 @@
 """Quotas, and disks that are full, slow or gone."""
 
 import errno
+import json
 import math
 import os
 import shutil
@@ -17,9 +18,10 @@ from companion.config.schema import Config
 from companion.service import log_worker, processes, recorder
 from companion.service.log_worker import LogKeeper
 from drivers.flightlog import topics
+from drivers.flightlog.layouts import as_json
 from drivers.flightlog.space import Space, logs_in
 from drivers.recordings.logs.own import OwnLog
-from drivers.samples import Calibration, GpsSample, ImuSample
+from drivers.samples import Calibration, CameraCalibration, GpsSample, ImuSample
 from tests.waiting import until
 
 MB = 10**6
@@ -137,3 +139,35 @@ def test_on_a_small_disk_one_long_run_does_not_push_out_every_flight(tmp_path, m
     for step in range(100):
         write(keeper, 1 + step, 1, image_bytes=200_000)
     assert earlier.exists() and 3 * MB < usage(None).free < 5 * MB
+
+
+def test_a_calibration_is_replaced_whole_and_goes_with_its_log(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    keeper, path = LogKeeper(setup_in(tmp_path), lambda _: None), tmp_path / "flight-00001-camchain.yaml"
+    keeper.keep_calibration("first")
+    keeper.keep_calibration("2" * MB)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fdatasync", full)
+        keeper.keep_calibration("third")
+    keeper.finish()
+    assert path.read_text() == "2" * MB
+    LogKeeper(setup_in(tmp_path, quota_mb=1), lambda _: None).finish()
+    assert [each.name for each in tmp_path.iterdir()] == ["flight-00002.mcap"]
+
+
+def test_the_calibration_of_a_log_that_was_moved_away_does_not_pass_for_the_next_ones(tmp_path):
+    (tmp_path / "flight-00003-camchain.yaml").touch()
+    LogKeeper(setup_in(tmp_path), lambda _: None).finish()
+    assert [each.name for each in logs_in(tmp_path)] == ["flight-00004.mcap"]
+
+
+@pytest.mark.parametrize("first", [0, 255])
+def test_a_mask_comes_back_whatever_its_first_pixel(first):
+    mask = 255 * np.random.default_rng(0).integers(2, size=(6, 9), dtype=np.uint8)
+    mask[0, 0] = first
+    camera = CameraCalibration(9, 6, (5, 5, 4, 3), "radtan", (0,) * 4, np.eye(4), mask=mask)
+    text = as_json(topics.CALIBRATION.plain(Calibration((camera, replace(camera, mask=None)))))
+    masked, bare = topics.CALIBRATION.built(json.loads(text)).cameras
+    assert np.array_equal(masked.mask, mask) and masked.mask.dtype == np.uint8 and bare.mask is None

@@ -122,3 +122,15 @@ def test_offline_it_reads_the_files_alone(tmp_path):
     unplaced = run_companion(*base)
     assert unplaced.returncode == 1 and "camera.rotation_deg is not set" in unplaced.stdout
     assert run_companion(*base, "--set", "calibration=absent.yaml").returncode == 2
+
+
+@pytest.mark.parametrize(
+    ("jitter_ms", "lost", "verdict"), [(0.3, 0, "pass"), (0, 0.2, "pass"), (5, 0, "warn"), (15, 0.2, "warn")]
+)
+def test_stamp_jitter_is_told_from_lost_frames(jitter_ms, lost, verdict):
+    measures, random = Measures(Config(), Desk().autopilot), np.random.default_rng(0)
+    for step in np.flatnonzero(random.random(80) >= lost):
+        measures.add(Frame(round(random.normal(50 * step, jitter_ms) * MS), (np.zeros((120, 160), np.uint8),)))
+    (finding,) = (each for each in measures.of_camera(4, None, expects_rate=True) if each.code == "stamp_jitter")
+    assert finding.verdict == verdict
+    assert jitter_ms > 10 or float(finding.text.split()[-2]) == pytest.approx(jitter_ms, rel=0.25)

@@ -7,6 +7,7 @@ import numpy as np
 import pymap3d
 import pytest
 
+from companion.causes import CAUSES
 from companion.config.schema import Config, OutputConfig
 from companion.estimator import Estimator, InlineVision, Wiring
 from companion.report.measures import trajectory_of
@@ -255,3 +256,11 @@ def test_whatever_happens_the_vehicle_is_never_commanded(firmware, baud):
     kinds = {message.get_type() for message in sent}
     assert kinds - set(POSE_MESSAGES) == {"HEARTBEAT", "TIMESYNC", "STATUSTEXT", "COMMAND_LONG"}
     assert {message.command for message in sent if message.get_type() == "COMMAND_LONG"} == {511, 512}
+
+
+def test_the_pilot_hears_a_cause_with_its_remedy():
+    desk = Flying()
+    desk.run(3)
+    desk.navigator.events.append(Event(1, "warning", "Compass is +20 deg off the pad", "compass"))
+    desk.run(3)
+    assert f"Compass is +20 deg off the pad. {CAUSES['compass'].remedy}" in desk.texts()

@@ -1,6 +1,7 @@
 """Reads and writes Kalibr's camchain, with or without the IMU's pose."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -66,6 +67,11 @@ def _agree(one: Array, other: Array) -> bool:
 
 
 def write_camchain(path: Path, calibration: Calibration, comment: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(camchain_text(calibration, comment, {}), encoding="utf-8")
+
+
+def camchain_text(calibration: Calibration, comment: str, of_first_camera: Mapping[str, float]) -> str:
     document: dict[str, Any] = {}
     for number, camera in enumerate(calibration.cameras):
         camera_from_imu = np.linalg.inv(camera.imu_from_camera)
@@ -80,9 +86,8 @@ def write_camchain(path: Path, calibration: Calibration, comment: str) -> None:
             "intrinsics": intrinsics,
             "resolution": [camera.width, camera.height],
             "timeshift_cam_imu": float(camera.time_offset_s),
+            **({} if number else of_first_camera),
         }
     if calibration.imu_noise:
         document["imu0"] = asdict(calibration.imu_noise)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    text = yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=120)
-    path.write_text(f"# {comment}\n{text}", encoding="utf-8")
+    return f"# {comment}\n{yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=120)}"

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from itertools import chain
 from operator import attrgetter, itemgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,7 @@ from drivers.files.documents import Entry, parse_yaml
 from drivers.flightlog import topics
 from drivers.flightlog.file import Record
 from drivers.flightlog.reading import LogReader
-from drivers.flightlog.topics import FrameNote, LoggedPose
+from drivers.flightlog.topics import FrameNote, LoggedPose, LoggedRefinement
 from drivers.recordings.asl_format import CAMERAS
 from drivers.recordings.images import decode_image
 from drivers.samples import (
@@ -31,6 +31,7 @@ from drivers.samples import (
     CameraImuSample,
     Event,
     ExternalPose,
+    FindingCode,
     Frame,
     GpsSample,
     Image,
@@ -44,8 +45,8 @@ log = logging.getLogger(__name__)
 
 Logged = AutopilotSample | VisionResult | VisionStart | Frame | CameraImuSample
 
-_IMU, _GPS, _EXTERNAL, _START, _FRAME = map(
-    topics.topic_of, (ImuSample, GpsSample, ExternalPose, VisionStart, FrameNote)
+_IMU, _GPS, _EXTERNAL, _START, _FRAME, _EVENT = map(
+    topics.topic_of, (ImuSample, GpsSample, ExternalPose, VisionStart, FrameNote, Event)
 )
 _MALFORMED = ValueError, KeyError, TypeError, AttributeError, RecursionError
 
@@ -65,6 +66,8 @@ class OwnLog:
         self._external_ns = array("q")
         self._started: Calibration | None = None
         self._images_due = 0
+        self.named_causes: list[Event] = []  # the events that have a code
+        self.refinement: LoggedRefinement | None = None  # the last
         reading = LogReader(path)
         messages = reading.messages()
         first = next(messages, None)  # the metadata comes before it
@@ -85,9 +88,11 @@ class OwnLog:
 
     @property
     def settings(self) -> Entry:
-        """The config of the flight, without the calibration paths, which belong to the onboard computer."""
+        """The config of the flight, without the paths of its calibration and masks: the log holds their content."""
         config = self._parsed(dict, self._metadata["config"])
         config.pop("calibration", None)
+        if isinstance(camera := config.get("camera"), dict):
+            camera.pop("mask", None)
         return parse_yaml(json.dumps(config), f"{self.path} (its config)", "")
 
     @property
@@ -146,7 +151,7 @@ class OwnLog:
             raise InputError(
                 f"{self.path}: an MCAP file, but not a log of companion's, or one cut before its first second."
             )
-        if (version := metadata["format_version"]) != str(topics.FORMAT_VERSION):
+        if (version := metadata["format_version"]) not in map(str, range(1, topics.FORMAT_VERSION + 1)):
             raise InputError(f"{self.path}: its format is version {version}, from a later companion. Upgrade this one.")
         return metadata
 
@@ -169,6 +174,10 @@ class OwnLog:
                 note = self._built(record)
                 self.lost_frames += note.number != number + 1 or self._started is None
                 self._images_due, number = self._images_due + note.images, note.number
+            elif record.topic == _EVENT and (event := self._built(record)).code in get_args(FindingCode):
+                self.named_causes.append(event)
+            elif record.topic == topics.REFINED:
+                self.refinement = self._built(record)
 
     def _of_vision(self, with_images: bool) -> Iterator[tuple[int, VisionStart | Frame | CameraImuSample]]:
         note: FrameNote | None = None
