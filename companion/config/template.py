@@ -23,6 +23,8 @@ camera:
   # How an OAK-D is mounted, until `calibration` below names a file. From looking ahead and upright, in degrees:
   {for_oak}rotation_deg: {rotation}  # roll, pitch, yaw; [0, -90, 0] looks down, with the top of the image ahead
   position_m: [0.0, 0.0, 0.0]  # between the lenses, from the autopilot's IMU: forward, right, down
+  # mask: [left.png, right.png]  # black hides legs and propellers
+  # readout_s: 0.025  # of a rolling shutter, or 0 for a global one; unset, it is estimated in flight
 
 # From `companion calibrate`, or from Kalibr. Any camera but an OAK-D needs it.
 {for_others}calibration: camchain-imucam.yaml
