@@ -13,7 +13,7 @@ from companion.preflight.bench import Sensed
 from companion.preflight.findings import Finding, graded, of_cause
 from companion.preflight.stereo import StereoFrames, check_pair
 from companion.vision.tracker.corners import CornerFinder
-from companion.vision.tracker.tracker import normalise
+from companion.vision.tracker.klt import normalise
 from drivers.mavlink.autopilot import Autopilot
 from drivers.mavlink.protocol import Packet, mavlink
 from drivers.mavlink.requests import slow_imu_advice
