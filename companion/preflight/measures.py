@@ -12,6 +12,7 @@ from companion.inertial.buffer import ImuBuffer
 from companion.preflight.bench import Sensed
 from companion.preflight.findings import Finding, graded, of_cause
 from companion.preflight.stereo import StereoFrames, check_pair
+from companion.vision.frame_clock import FrameClock
 from companion.vision.tracker.corners import CornerFinder
 from companion.vision.tracker.klt import normalise
 from drivers.mavlink.autopilot import Autopilot
@@ -23,7 +24,8 @@ _POSE_BYTES = {"vision_position_estimate": 129, "odometry": 245}
 _OTHER_BYTES_PER_S, _TARGET_BYTES_PER_S, _SIGNATURE_BYTES = 600, 72 * 20, 13
 _SLOWEST_FRAMES_HZ = 8.0
 _PX4_ROUND_TRIP_S = 0.010
-_LEAST_STAMPS, _LARGE_JITTER_S = 8, 0.002
+_LEAST_STAMPS, _LARGE_JITTER_S = 8, 0.0015
+_HIGH_VIBRATION, _FAILING_VIBRATION = 4.0, 15.0  # RMS, in m/s^2
 
 
 class Measures:
@@ -32,7 +34,7 @@ class Measures:
         self._config, self._autopilot = config, autopilot
         self._imu = ImuBuffer(ImuNoise(), config.imu)
         self._stamps_ns: dict[type, list[int]] = {ImuSample: [], CameraImuSample: [], Frame: []}
-        self._pairs = StereoFrames()
+        self._pairs, self._clock = StereoFrames(), FrameClock()
         self._kinds: Counter[str] = Counter()
         self._vibration, self._first_bytes, self._timesync_requests = 0.0, autopilot.received_bytes, 0
 
@@ -41,6 +43,8 @@ class Measures:
         if type(sample) in self._stamps_ns:
             self._stamps_ns[type(sample)].append(sample.time_ns)
         if isinstance(sample, Frame):
+            if self.frame is None or sample.time_ns > self.frame.time_ns:
+                self._clock.steadied(sample.time_ns)
             self.frame = sample
             self._pairs.add(sample)
         elif isinstance(sample, ImuSample) and self._imu.add(sample):
@@ -57,8 +61,8 @@ class Measures:
         rate_hz, wanted_hz = len(self._stamps_ns[Frame]) / seconds, self._config.camera.rate_hz * expects_rate
         verdict = graded(rate_hz < 0.85 * wanted_hz, rate_hz < min(_SLOWEST_FRAMES_HZ, 0.85 * wanted_hz or math.inf))
         yield of_cause("camera rate", verdict, f"{rate_hz:.1f} Hz", "frame_drops")
-        if len(stamps_ns := self._stamps_ns[Frame]) >= _LEAST_STAMPS:
-            jitter_s = _jitter_s(stamps_ns)
+        if self._clock.frames >= _LEAST_STAMPS:
+            jitter_s = self._clock.jitter_s
             text = f"they jitter by {1000 * jitter_s:.1f} ms"
             yield of_cause("stamps", graded(jitter_s > _LARGE_JITTER_S), text, "stamp_jitter")
         yield self._exposure(exposure_s)
@@ -93,8 +97,10 @@ class Measures:
             return
         clipped, vibration = self._imu.quality.clipped_samples, self._vibration
         text = f"{vibration:.2f} m/s2" + (f", and {clipped} samples clipped" if clipped else "")
-        verdict = graded(vibration > 8 or clipped > 0, vibration > 15)
-        yield of_cause("vibration", verdict, text, "imu_clipping" if clipped and vibration <= 8 else "vibration")
+        verdict = graded(vibration > _HIGH_VIBRATION or clipped > 0, vibration > _FAILING_VIBRATION)
+        yield of_cause(
+            "vibration", verdict, text, "imu_clipping" if clipped and vibration <= _HIGH_VIBRATION else "vibration"
+        )
         gravity = math.hypot(*self._imu.span(self._imu.oldest_ns, self._imu.newest_ns).mean()[3:])
         off = abs(gravity - STANDARD_GRAVITY)
         yield Finding(
@@ -164,10 +170,3 @@ class Measures:
         return Finding(
             "time sync", graded(trip_ns > _PX4_ROUND_TRIP_S * NS_PER_S, trip_ns > NS_PER_S // 10), text, remedy
         )
-
-
-def _jitter_s(stamps_ns: list[int]) -> float:
-    """The stamps' scatter about a steady clock, from intervals that may each span some lost frames."""
-    intervals_s = np.diff(stamps_ns) / NS_PER_S
-    period_s = max(float(np.median(intervals_s)), 1e-6)
-    return float(np.std(intervals_s - period_s * np.maximum(np.round(intervals_s / period_s), 1))) / math.sqrt(2)

@@ -10,12 +10,13 @@ from typing import Any
 
 from plotly.offline import get_plotlyjs
 
+from companion.causes import CAUSES
 from companion.report.calibration import calibration_rows
 from companion.report.measures import compare, describe
 from companion.report.plots import Figure, error_figures, series_figures, timeline, track_figures
 from companion.report.trace import Trace
 from companion.report.verdict import Finding, findings, headline
-from drivers.samples import Trajectory
+from drivers.samples import FindingCode, Trajectory
 
 MAX_EVENTS, _MOST_FINDINGS, _LONGEST_TEXT = 500, 30, 400
 # The browser itself then refuses any request.
@@ -67,12 +68,16 @@ def write_report(
 def _verdict(found: Sequence[Finding]) -> str:
     items = "".join(
         f'<li class="{each.severity}"><b>{escape(each.text[:_LONGEST_TEXT])}</b> {_with_code(each.advice.remedy)}'
-        f"{f' <small>{each.code}</small>' if each.code else ''}{_zoom('Show', *each.period_s) if each.period_s else ''}"
+        f"{_cause(each.code)}{_zoom('Show', *each.period_s) if each.period_s else ''}"
         f"{_effects(each.effects)}</li>"
         for each in found[:_MOST_FINDINGS]
     )
     listed = f"<ul>{items}</ul>" if items else ""
     return f'<div class="verdict {found[0].severity if found else ""}"><h2>{headline(found)}</h2>{listed}</div>'
+
+
+def _cause(code: FindingCode | None) -> str:
+    return f" <small>{escape(CAUSES[code].title)} (<code>{code}</code>)</small>" if code else ""
 
 
 def _effects(effects: Sequence[str]) -> str:

@@ -54,6 +54,8 @@ _ADVICE = {
     "numerical fault": Advice("Please report it, with this recording."),
     "internal error": Advice("Please report it, with this recording."),
     "Vision process": Advice("Read `journalctl -u companion`, and check the camera's power."),
+    "the scene moves": advice_of("moving_scene"),
+    "rotation_deg": Advice("Survey the pad's heading again, and correct its rotation_deg.", "heading"),
     "Compass is": advice_of("compass"),
     "heading": Advice("Check that the autopilot sends its attitude, and calibrate its compass.", "heading"),
     "GPS": Advice("Give the antenna a clear sky, and keep it away from the camera and USB 3.", "gps"),

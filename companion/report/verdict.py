@@ -50,7 +50,7 @@ def _of_cause(trace: Trace, entry: Mapping[str, Any]) -> Finding:
     events = [each for each in trace.events if each.code == code]
     times_s = [at_s, *(max(trace.seconds(each.time_ns), at_s) for each in events)]
     severity: Severity = "error" if any(each.severity == "error" for each in events) else "warning"
-    text = f"{CAUSES[code].title}. {entry['text'].rstrip('.')}, first found at {at_s:.0f} s."
+    text = f"{entry['text'].rstrip('.')}, first found at {at_s:.0f} s."
     return Finding(severity, text, advice_of(code), [Stretch(each, each, "") for each in times_s], code)
 
 

@@ -77,7 +77,6 @@ class VisionWorker:
         self._clock: ImuClock | None = None
         self._sequence = 0
         self._frames = self._reported_skips = self._refinement_due_ns = 0
-        self._recorded_s: float | None = None  # the `tracked_s` of the refinement that was last recorded
 
     def step(self) -> bool:
         """Takes all the IMU and hints that have come, then at most one frame. Returns whether there was one."""
@@ -118,8 +117,8 @@ class VisionWorker:
 
     def record_refinement(self) -> None:
         refined = self._tier.refined if self._tier else None
-        if self._clock and refined and refined.tracked_s != self._recorded_s:
-            self._refinement_due_ns, self._recorded_s = self._clock.now_ns + _REFINEMENT_EVERY_NS, refined.tracked_s
+        if self._clock and refined:
+            self._refinement_due_ns = self._clock.now_ns + _REFINEMENT_EVERY_NS
             logged = LoggedRefinement(self._clock.now_ns, refined, self._setup.config.camera.baseline_scale)
             self._recorder.add_refinement(logged, self._calibration.imu_noise, self._sequence)
 

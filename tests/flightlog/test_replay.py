@@ -17,6 +17,7 @@ from companion.replay.drops import parse_drop
 from companion.sim.autopilot.pixhawk import received_poses
 from drivers.errors import InputError
 from drivers.flightlog import topics
+from drivers.recordings.calibration.reader import read_calibration
 from drivers.recordings.images import decode_image
 from drivers.recordings.logs.own import OwnLog
 from drivers.recordings.opening import open_recording
@@ -121,6 +122,17 @@ def test_version_1_opens_whole(tmp_path):
     assert_allclose(again.positions[-1], poses[-1].position, atol=0.05)
     assert load_for(log, [], []).output.rate_hz == 10 and log.calibration.cameras[1].width == 128
     assert sum(len(each.images) for each in log.samples() if isinstance(each, Frame)) == log.image_count
+
+
+def test_version_2_opens_whole_with_its_mask_its_finding_and_its_refined_calibration(tmp_path):
+    log = open_recording(STORED / "version-2.mcap")
+    poses, again = logged_poses(log), replayed(log, tmp_path)
+    assert (len(poses), log.lost_inputs) == (67, 0)
+    assert_allclose(again.positions[-1], poses[-1].position, atol=0.05)
+    assert all((each.mask == 0).sum() == (each.mask[80:, :60] == 0).sum() == 2400 for each in log.calibration.cameras)
+    (finding,) = json.loads((tmp_path / "summary.json").read_text())["findings"]
+    assert (finding["code"], finding["text"]) == ("stereo_extrinsics", "Stereo cameras are 1.0 deg out of line")
+    assert read_calibration([tmp_path / "refined-camchain.yaml"]).cameras[1].intrinsics[0] == 120.06965875422459
 
 
 def test_a_later_version_is_refused(tmp_path):
