@@ -83,7 +83,6 @@ def calibrate(
 def _print_result(result: "Calibrated") -> None:
     from companion.calibration.placing import angle_between, angles_deg_of, first_from_second
     from companion.causes import with_remedy
-    from companion.preflight.calibrate import CORRECTED
 
     found, old, new = result.found, result.before.cameras, result.calibration.cameras
     angles = ", ".join(f"{each:z.1f}" for each in angles_deg_of(found.imu_from_camera))
@@ -107,8 +106,7 @@ def _print_result(result: "Calibrated") -> None:
             f"Lens         {'as stated' if result.refinement else 'not checked, as the odometry did not run'}"
         )
     for code, each in result.causes.items():
-        if code not in CORRECTED:
-            console.print(f"Finding      {code}: {with_remedy(each.text, code)}")
+        console.print(f"Finding      {code}: {with_remedy(each.text, code)}")
 
 
 def _print_config(out: Path, readout_s: float, baseline_scale: float) -> None:

@@ -31,7 +31,7 @@ _START_S = 20.0
 _KEPT_BYTES = 600_000_000  # of live images, for the odometry: a minute of a 640x400 pair at 20 Hz
 # Unless it names one of these, the stated lenses are kept: a calibration on a board beats half a minute of waving.
 _CORRECTED_BY_ODOMETRY = {"lens", "stereo_extrinsics"}
-CORRECTED = _CORRECTED_BY_ODOMETRY | {"camera_rotation", "time_offset"}
+_MOST_RUNS = 3
 _MAX_ROTATION_SIGMA, _MAX_OFFSET_SIGMA_S, _MAX_RESIDUAL_PX = math.radians(0.4), 0.001, 0.8
 _HOW = "Hold it a metre or more from a still scene with texture, in good light, and rock it by some 20 degrees"
 
@@ -44,7 +44,7 @@ class Calibrated:
     change: float | None  # of the rotation, if there was one before
     epipolar_px: tuple[float, float] | None  # before and after, for a pair whose images match
     refinement: Refinement | None  # unless the odometry did not run for long enough
-    causes: dict[FindingCode, Named]  # that the odometry named
+    causes: dict[FindingCode, Named]  # that the odometry named in its last run
 
 
 def from_recording(recording: Recording, config: Config, seconds: float | None, progress: Progress) -> Calibrated:
@@ -147,16 +147,20 @@ def _solved(viewing: _Viewing, config: Config, again: Callable[[], Iterable[Sens
     centre = centre_of(before.cameras) if keeps_place else np.array(config.camera.position_m)
     after = replace(before, cameras=_mounted(pair.aligned if pair else before.cameras, found, centre))
 
-    refinement, causes = _flown(after, config, again())
-    if refinement and causes.keys() & _CORRECTED_BY_ODOMETRY:
-        # A wrong lens also bends the rotation that the gyro gave, so that is found again.
+    aligned = after
+    # A short run corrects only a part of a large error, so the odometry runs again until it finds none.
+    for _ in range(_MOST_RUNS):
+        refinement, causes = _flown(after, config, again())
+        if not (refinement and causes.keys() & _CORRECTED_BY_ODOMETRY):
+            break
         refined = zip(refinement.calibration.cameras, after.cameras, strict=False)
-        cameras = tuple(replace(new, mask=old.mask) for new, old in refined)
-        second_look = _Viewing(replace(after, cameras=cameras))
+        after = replace(after, cameras=tuple(replace(new, mask=old.mask) for new, old in refined))
+    if after is not aligned:  # a wrong lens has also bent the rotation that the gyro gave
+        second_look = _Viewing(after)
         for sample in again():
             second_look.add(sample)
         found = second_look.mounting()
-        after = replace(after, cameras=_mounted(cameras, found, centre))
+        after = replace(after, cameras=_mounted(after.cameras, found, centre))
     _refuse_if_unsure(found)
     left = fit_pair(viewing.pairs.images, after.cameras) if pair else None
     epipolar_px = (pair.stated_px, left.stated_px) if pair and left else None
@@ -173,7 +177,7 @@ def _flown(
     calibration: Calibration, config: Config, samples: Iterable[Sensed]
 ) -> tuple[Refinement | None, dict[FindingCode, Named]]:
     """What `vio` makes of the samples, with no other aid."""
-    odometry = config.odometry.model_copy(update={"source": "vio", "estimate_extrinsics": True})
+    odometry = config.odometry.model_copy(update={"source": "vio", "estimate_extrinsics": True, "estimate_lens": True})
     estimator = Estimator(config.model_copy(update={"odometry": odometry, "markers": ()}), Wiring(calibration))
     for sample in samples:
         if isinstance(sample, Frame):

@@ -76,6 +76,17 @@ def test_it_writes_a_kalibr_file_with_the_true_mounting(waving, tmp_path, is_liv
         np.testing.assert_allclose(found.imu_from_camera[:3, 3], camera.imu_from_camera[:3, 3], atol=0.002)
 
 
+@pytest.mark.parametrize("factor", [1.0, 1.06])
+def test_a_wrong_lens_is_corrected_and_a_right_one_is_left_alone(waving, tmp_path, factor):
+    true, samples = waving
+    intrinsics = tuple(np.multiply(true.cameras[0].intrinsics, [factor, factor, 1, 1]))
+    stated = replace(true, cameras=tuple(replace(each, intrinsics=intrinsics) for each in true.cameras))
+    result = from_recording(AslRecording(written(tmp_path, stated, samples)), Config(), None, lambda _: None)
+    for found, camera in zip(result.calibration.cameras, true.cameras, strict=True):
+        assert found.intrinsics[0] == pytest.approx(camera.intrinsics[0], rel=0.02 * (factor != 1))
+        assert degrees_between(found, camera) < 1
+
+
 def test_an_aircraft_that_lies_still_gives_no_calibration(tmp_path):
     with pytest.raises(InputError, match="too little rotation"):
         from_recording(AslRecording(written(tmp_path / "still", *waved(4, sway=0))), Config(), None, lambda _: None)

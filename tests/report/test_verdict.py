@@ -49,19 +49,20 @@ def test_each_fault_is_named_with_its_time(tmp_path):
     expected = [
         r".*offset.*3[6-9] ms.*",
         r"GPS was rejected for [23]\.\d s from 5 s\.",
-        r"The odometry was lost for 1\.\d s from 9 s: too few features\.",
+        r".* first found at (9|10) s\.",
         r"Vibration .* 1[23] s\.",
     ]
     assert len(found) == len(expected) and all(any(re.fullmatch(one, each) for each in found) for one in expected), (
         found
     )
+    assert re.search(r"poor_view</code>.{0,200}The odometry was lost for 1\.\d s from 9 s: too few features", page)
     assert re.search(r'class="fault".{0,99999}?>9\.0 s</button> Lost: too few features', page)
 
 
-def test_a_gap_in_the_poses_comes_first_with_its_cause(tmp_path):
+def test_a_gap_in_the_poses_is_one_finding_with_its_cause(tmp_path):
     faults = [{"kind": "dropped_frames", "start_s": 5, "duration_s": 2.5}]
     found, page = report_of(tmp_path, duration_s=10, faults=faults, gps={"rate_hz": 0})
-    assert re.fullmatch(r"There was no pose for \d\.\d s from 6 s: no frames\.", found[0])
+    assert len(found) == 1 and re.search(r"There was no pose for \d\.\d s from 6 s: no frames\.", page)
     assert "before the next flight" in page and "cable" in page
 
 

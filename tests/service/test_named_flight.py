@@ -84,5 +84,7 @@ def test_its_log_replays_alike_from_the_images_and_from_the_results(bent, tmp_pa
 def test_the_true_stereo_pose_is_adopted_from_the_log_or_from_the_file_beside_it(bent, tmp_path, name):
     result = run_companion("calibrate", "--adopt", bent.log.path.with_name(name), "--out", tmp_path / "new.yaml")
     assert result.returncode == 0, result.stderr
-    poses = [first_from_second(each.cameras) for each in (bent.flight.calibration, read_calibration([tmp_path / "new.yaml"]))]
+    poses = [
+        first_from_second(each.cameras) for each in (bent.flight.calibration, read_calibration([tmp_path / "new.yaml"]))
+    ]
     assert np.degrees(angle_between(*poses)) < 0.4
