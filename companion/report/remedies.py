@@ -55,6 +55,7 @@ _ADVICE = {
     "internal error": Advice("Please report it, with this recording."),
     "Vision process": Advice("Read `journalctl -u companion`, and check the camera's power."),
     "the scene moves": advice_of("moving_scene"),
+    "it drifts": advice_of("gps_drift"),
     "rotation_deg": Advice("Survey the pad's heading again, and correct its rotation_deg.", "heading"),
     "Compass is": advice_of("compass"),
     "heading": Advice("Check that the autopilot sends its attitude, and calibrate its compass.", "heading"),

@@ -99,7 +99,9 @@ def _of_sources(trace: Trace) -> Iterator[Symptom]:
     for lane, least_s in (GPS, 2.0), (BARO, 5.0):
         rejected = [each for each in trace.lanes.get(lane, []) if each.state == "rejected"]
         if sum(each.duration_s for each in rejected) >= least_s:
-            yield Symptom("warning", f"{lane} was rejected", advice[lane], rejected)
+            by_reason = advice_for(_main_reason(rejected))
+            is_disputed = lane == GPS and bool({"moving_scene", "gps_drift"} & set(by_reason.codes))
+            yield Symptom("warning", f"{lane} was rejected", by_reason if is_disputed else advice[lane], rejected)
     if lost := [each for each in trace.lanes.get(GPS, []) if each.state == "stopped" and each.duration_s >= 2]:
         yield Symptom("warning", "GPS was lost", advice_for("GPS"), lost, _main_reason(lost))
 

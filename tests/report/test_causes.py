@@ -21,7 +21,7 @@ def at(time_s, text, code=None, severity="warning"):
     return Event(START_NS + round(time_s * 1e9), severity, text, code)
 
 
-def found_in(events=(), outages=(), resets_s=(), rejected_s=(0, 0), length_s=LENGTH_S):
+def found_in(events=(), outages=(), resets_s=(), rejected_s=(0, 0), why_rejected="", length_s=LENGTH_S):
     """Each outage is its start, its end and its reason. In it the odometry is lost, and a second later the poses."""
     trace, causes, sent_s = Trace(START_NS, START_NS + length_s * 10**9, list(events)), {}, []
     trace.resets_s += resets_s
@@ -30,7 +30,8 @@ def found_in(events=(), outages=(), resets_s=(), rejected_s=(0, 0), length_s=LEN
         silent = next((why for first, last, why in outages if first + bool(first) <= time_s < last), "")
         trace.note_state("Odometry", time_s, "stopped" if lost else "fusing", lost)
         trace.note_state("Poses", time_s, "none" if silent else "given", silent)
-        trace.note_state("GPS", time_s, "rejected" if rejected_s[0] <= time_s < rejected_s[1] else "fusing")
+        is_rejected = rejected_s[0] <= time_s < rejected_s[1]
+        trace.note_state("GPS", time_s, "rejected" if is_rejected else "fusing", why_rejected * is_rejected)
         sent_s += [] if silent else [time_s]
     for event in events:
         note_cause(causes, event)
@@ -80,6 +81,11 @@ def test_a_cause_is_not_blamed_for_what_it_cannot_have_done(code, reason):
     outage, cause = found_in([at(5, "Measured", code)], [(30, 35, reason)], [35])
     assert (cause.code, cause.effects) == (code, [])
     assert outage.text.endswith(f"from 31 s: {reason}.") and len(outage.effects) == 2
+
+
+def test_a_gps_that_is_set_aside_over_a_moving_scene_is_not_blamed():
+    (finding,) = found_in([at(2, "2 m/s", "moving_scene")], rejected_s=(2, 50), why_rejected="the scene moves")
+    assert (finding.code, finding.effects) == ("moving_scene", ["GPS was rejected for 48 s from 2 s."])
 
 
 def test_with_no_cause_known_each_incident_is_still_one_finding():
