@@ -1,12 +1,11 @@
 """The navigation tier's entry point: samples in, and poses out while they can be trusted.
 
-It hands each sample to its aid once the IMU has passed its time, starts and stops the filter, and acts on the monitor.
+It hands each sample to its aid once the IMU has passed its time, and starts and stops the filter.
 """
 
 import heapq
 import itertools
 import math
-from collections import deque
 from dataclasses import astuple, replace
 
 import numpy as np
@@ -16,24 +15,24 @@ from companion.failures import reason_for
 from companion.geometry.earth import Place
 from companion.geometry.rotations import about_z, yaw_between
 from companion.inertial.buffer import ImuBuffer
-from companion.inertial.state import POSITION
+from companion.inertial.state import POSITION, VELOCITY
 from companion.navigation import tuning
 from companion.navigation.aids import heading
 from companion.navigation.aids.baro import BaroAid
 from companion.navigation.aids.base import FirstState
 from companion.navigation.aids.gps import Fix, GpsAid, GpsState
-from companion.navigation.aids.markers import Markers, PadScale
-from companion.navigation.aids.odometry import AnyPose, OdometryAid, SegmentPose, alignment_of
+from companion.navigation.aids.markers import Markers
+from companion.navigation.aids.odometry import AnyPose, OdometryAid, alignment_of
 from companion.navigation.aids.scale import ScaleState
 from companion.navigation.alignment.bootstrap import Bootstrap
 from companion.navigation.alignment.graph import Keyframes
 from companion.navigation.alignment.smoother import smooth
-from companion.navigation.alignment.window import GraphWindow, ScaleChange
+from companion.navigation.alignment.window import GraphWindow
 from companion.navigation.ekf import EARTH, Ekf
 from companion.navigation.history import History
-from companion.navigation.monitor import Fault, Monitor
 from companion.navigation.output import Output
 from companion.navigation.status import Phase, SourceStatus
+from companion.navigation.trust import Trust
 from drivers.samples import (
     NS_PER_S,
     Array,
@@ -50,10 +49,12 @@ from drivers.samples import (
     MarkerView,
     NavigationPose,
     OdometryLost,
+    OdometryResult,
     OriginSample,
     Trajectory,
     VisionHint,
     VisionResult,
+    VisualPose,
 )
 
 Sample = AutopilotSample | VisionResult
@@ -70,7 +71,6 @@ class Navigator:
         has_camera: bool = True,
     ) -> None:
         """`imu_from_sensor` is an external odometry's mounting. With `smooth`, memory grows with the flight."""
-        self.faults: deque[Fault] = deque(maxlen=100)  # that the monitor has found
         self._config, self._has_camera, self._imu = config, has_camera, ImuBuffer(imu_noise, config.imu)
         self._keyframes = Keyframes(tuning.STEP_S)
         self.history = history = History(self._imu, self._keyframes.add) if smooth else History(self._imu)
@@ -78,7 +78,8 @@ class Navigator:
         self._gps, self._baro = GpsAid(config.gps, history), BaroAid(history)
         self._heading = heading.HeadingAid(history)
         self._bootstrap = Bootstrap(config.odometry, imu_from_sensor, history)
-        self._monitor, self._graph = Monitor(config.monitor, history, 0), GraphWindow(history, 0)
+        self._trust, self._graph = Trust(config.monitor, history, self._odometry), GraphWindow(history, 0)
+        self.faults = self._trust.faults
         self._output = Output(config, history, (self._odometry, self._gps, self._markers), reset_counter)
         self._landed = LandedSample(0, LandedState.UNKNOWN)
         self._waiting: list[tuple[int, int, Sample]] = []
@@ -95,7 +96,7 @@ class Navigator:
                     self._route(heapq.heappop(self._waiting)[2])
                 if isinstance(sample, ImuSample) and self._is_due(sample.time_ns):
                     self._keep_up(sample.time_ns)
-                    return self._output.pose_at(sample, self.expects_vision)
+                    return self._output.pose_at(sample, self.expects_vision, self._trust.may_coast)
         except Exception as error:  # the filter starts again, and the flight goes on
             self.history.abandon()
             self._odometry.stop(self._imu.newest_ns, reason := reason_for(error))
@@ -179,7 +180,7 @@ class Navigator:
         tested = {name: each for name, each in statuses.items() if each.phase in (Phase.FUSING, Phase.REJECTED)}
         odometry = self._odometry.status
         is_watched = odometry.age_s(now_ns) < tuning.RECENT_S or now_ns - odometry.since_ns < tuning.TICK_S * NS_PER_S
-        shares = {f"odometry: {name}": share for name, share in self._monitor.shares.items() if is_watched}
+        shares = {f"odometry: {name}": share for name, share in self._trust.monitor.shares.items() if is_watched}
         return {name: each.statistic / tuning.GATE for name, each in tested.items()} | shares
 
     def _queue(self, sample: Sample) -> bool:
@@ -199,6 +200,8 @@ class Navigator:
 
     def _route(self, sample: Sample) -> None:
         landed = self._landed_at(sample.time_ns)
+        if isinstance(sample, OdometryResult):
+            self._trust.hear(sample)
         match sample:
             case OdometryLost():
                 self._odometry.stop(sample.time_ns, sample.reason)
@@ -218,11 +221,8 @@ class Navigator:
     def _on_odometry(self, pose: AnyPose) -> None:
         if self._odometry.alignment is None and (reason := self._begin_segment(pose)) is not None:
             self._odometry.stop(pose.time_ns, reason or self._odometry.status.reason)
-        elif entry := self._odometry.add(pose):
-            if fault := self._monitor.judge(entry):
-                self._roll_back(fault)
-            elif entry.outcome.fused:
-                self._graph.update(entry.time_ns)
+        elif (entry := self._odometry.add(pose)) and self._trust.judge(entry) and entry.outcome.fused:
+            self._graph.update(entry.time_ns)
 
     def _begin_segment(self, pose: AnyPose) -> str | None:
         """Returns why not, if it must wait."""
@@ -233,23 +233,19 @@ class Navigator:
             alignment = alignment_of(pose)
         if isinstance(alignment, str):
             return alignment
+        # `vo` cannot correct a dead reckoning that began with no velocity, as `vio` can.
+        ekf = self.history.latest
+        if isinstance(pose, VisualPose) and ekf and ekf.plain_variances(VELOCITY).max() > tuning.UNKNOWN_SPEED_M_S**2:
+            self.history.stop()
         if self.history.latest is None:
             # An external odometry can wait for the GPS to show north, as it waits for motion anyway.
             has_gps = bool(fixes) and pose.time_ns - fixes[-1].time_ns < tuning.SILENT_AFTER_S * NS_PER_S
             if reason := self._start(alignment.first, needs_north=has_gps and isinstance(pose, ExternalPose)):
                 return reason
         self._odometry.begin_segment(alignment)
-        self._monitor = Monitor(self._config.monitor, self.history, pose.time_ns)
+        self._trust.begin_segment(pose.time_ns)
         self._graph = GraphWindow(self.history, pose.time_ns)
         return None
-
-    def _roll_back(self, fault: Fault) -> None:
-        """Earlier segments go too, as the fault may be that of an odometry which has just handed over."""
-        self.history.roll_back(fault.onset_ns, lambda each: isinstance(each, SegmentPose | PadScale | ScaleChange))
-        self._odometry.fail(fault.time_ns, f"failed the {fault.test} test")
-        self.faults.append(fault)
-        text = f"Odometry fault: {fault.test}, chi2 {fault.statistic:.3g}"
-        self.history.events.append(Event(fault.time_ns, "error", text))
 
     def _on_fix(self, fix: Fix) -> None:
         fixes = list(self._gps.recent)

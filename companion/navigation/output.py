@@ -43,11 +43,12 @@ class Output:
         self.why_none = reason
         self._smoother.restart()
 
-    def pose_at(self, sample: ImuSample, expects_vision: bool) -> NavigationPose | None:
+    def pose_at(self, sample: ImuSample, expects_vision: bool, may_coast: bool) -> NavigationPose | None:
         now_ns, latest = sample.time_ns, self._history.latest
         vision = self._odometry, *self._markers.pads
         vision_age_s = min(latest.status(each.name).age_s(now_ns) if latest else math.inf for each in vision)
-        has_vision, why_no_gps = vision_age_s <= self._config.max_coast_s, self._gps.why_not_enough(now_ns)
+        has_vision = vision_age_s <= (self._config.max_coast_s if may_coast else tuning.TICK_S)
+        why_no_gps = self._gps.why_not_enough(now_ns)
         ekf = self._history.predicted(now_ns) if has_vision or not why_no_gps else None
         why_unaided = "" if has_vision else self._why_unaided(now_ns, expects_vision, why_no_gps)
         why_none = self._why_untrusted(ekf) if ekf else why_unaided

@@ -113,6 +113,7 @@ WANTED_SURPRISE = 0.7  # the mean chi-square of a row that the jitter is steered
 FIRST_POSE_ERRORS = 0.02, 0.05  # in rad and m: the pose that places the frame has its jitter, and perhaps a delay
 ODOMETRY_DELAY_S = 0.03  # of an odometry that is stamped on arrival
 VIO_SPEED_ERROR_M_S, VIO_BIAS_ERRORS = 0.01, (0.002, 0.04)  # beyond what it states; the biases in rad/s and m/s^2
+YOUNG_ERROR_FACTOR = 2.0  # by which the errors of the first pose of `vio` exceed those that it states
 VELOCITY_ERROR_LASTS_S = 2.0  # about as long as a feature is tracked
 CAMERA_MOUNT, STATED_MOUNT = (radians(1), 0.02), (radians(3), 0.03)  # in rad and m: as calibrated, and as measured
 UNKNOWN_LEVER_M = 0.1  # the size of a small aircraft

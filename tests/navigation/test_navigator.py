@@ -125,10 +125,10 @@ def test_a_small_correction_is_smoothed_in_and_admitted_meanwhile():
     assert counters(poses) == [255]
 
 
-def test_after_an_imu_outage_it_resumes_where_it_was_and_admits_the_uncertainty():
+def test_after_an_imu_outage_and_a_restart_it_resumes_where_it_was_and_admits_the_uncertainty():
     motion = Motion(cruise=2)
     imu = [sample for sample in motion.imu(8) if not 2 < seconds(sample.time_ns) < 6]
-    poses, _ = navigate(motion, 8, imu=imu)
+    poses, _ = navigate(motion, 8, lambda t, pose: odometry_pose(motion, pose.time_ns, int(t > 4)), imu=imu)
     assert counters(poses) == [255, 0]
     assert position_errors(motion, poses)[-1] < 2 * np.sqrt(poses[-1].covariance[6, 6])
 

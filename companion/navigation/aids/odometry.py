@@ -14,7 +14,7 @@ from companion.geometry.poses import Poses
 from companion.geometry.quick import identity
 from companion.geometry.rotations import about_z, exp_so3, log_so3, skew, yaw_between
 from companion.inertial.scale import vio_scale_deviation
-from companion.inertial.state import ATTITUDE, INERTIAL, POSITION, VELOCITY, InertialState
+from companion.inertial.state import ATTITUDE, GRAVITY, INERTIAL, POSITION, VELOCITY, InertialState
 from companion.navigation import tuning
 from companion.navigation.aids.base import Aid, FirstState, Observation
 from companion.navigation.aids.scale import leave_stereo, start_scale, walk_scale
@@ -31,6 +31,7 @@ from companion.navigation.ekf import (
     YAW,
     Attachment,
     Ekf,
+    chi_square,
 )
 from companion.navigation.history import Entry, History, Outcome
 from companion.navigation.status import Phase
@@ -132,6 +133,7 @@ class VioPose(SegmentPose):
 
     def start(self, ekf: Ekf) -> Outcome:
         """Places the frame so that this pose falls on the filter's own, and inherits its uncertainty."""
+        self._correct_dead_reckoning(ekf)
         state = ekf.state
         frame = Poses(about_z(yaw_between(state.world_from_imu, self.odom_from_sensor)), state.position)
         self._attach(ekf, frame, False, tuning.JITTER.least)
@@ -144,19 +146,21 @@ class VioPose(SegmentPose):
         return self.fuse(ekf)
 
     def fuse(self, ekf: Ekf) -> Outcome:
-        pose, known = self.pose, ekf.recall(OdometryState)
-        assert known.last
-        own = np.diag(np.repeat([0.0, 0.0, tuning.JITTER.least[1], *tuning.VIO_BIAS_ERRORS], 3) ** 2)
-        own[:2, :2] = ekf.frame.rotation[:2, :2] @ pose.covariance[:2, :2] @ ekf.frame.rotation[:2, :2].T
+        own = self._own_covariance(ekf.frame.rotation)
         (placed, by_errors), state = self.placed(ekf), ekf.state
         rotation = log_so3(placed.world_from_imu @ state.world_from_imu.T)
         residual = np.concatenate([rotation, placed.velocity - state.velocity, placed.position - state.position])
         jacobian = ekf.plain_jacobian() - placed.plain_from_invariant() @ by_errors[:9]
         variances = ((jacobian @ ekf.covariance) * jacobian).sum(1) + own.diagonal()[:9] + 1e-6
-        variances[VELOCITY] += pose.covariance.diagonal()[VELOCITY]
-        if not (outcome := self._judged(residual, variances, np.repeat(tuning.VIO.tolerated, 3))).fused:
-            return outcome
+        variances[VELOCITY] += self.pose.covariance.diagonal()[VELOCITY]
+        if (outcome := self._judged(residual, variances, np.repeat(tuning.VIO.tolerated, 3))).fused:
+            self.take_over(ekf)
+        return outcome
 
+    def take_over(self, ekf: Ekf) -> None:
+        """It needs no IMU, so it also carries a filter across a gap."""
+        pose, known = self.pose, ekf.recall(OdometryState)
+        assert known.last
         # The frame drifts by what `vio` admits, plus a share of the distance for the errors that it does not know of.
         moved_m = math.dist(self.position, known.last.position)
         admitted = np.maximum(known.admitted, self._stated_drift())
@@ -170,8 +174,7 @@ class VioPose(SegmentPose):
         ekf.decay(VIO_VELOCITY_ERROR, math.exp(-elapsed_s / tuning.VELOCITY_ERROR_LASTS_S), 1.0)
         ekf.state, by_errors = self.placed(ekf)
         ekf.redefine(INERTIAL, by_errors)
-        ekf.add_plain_error(own)
-        return outcome
+        ekf.add_plain_error(self._own_covariance(ekf.frame.rotation))
 
     def placed(self, ekf: Ekf) -> tuple[InertialState, Array]:
         """The pose as a state in NED, and the Jacobian of that state's error by the filter's."""
@@ -189,6 +192,30 @@ class VioPose(SegmentPose):
         """By `VIO_VELOCITY_ERROR`."""
         deviations: Array = np.sqrt(self.pose.covariance.diagonal()[VELOCITY] + tuning.VIO_SPEED_ERROR_M_S**2)
         return ekf.frame.rotation * deviations
+
+    def _own_covariance(self, rotation: Array) -> Array:
+        """The errors that are neither the frame's nor the velocity's. `rotation` is the frame's."""
+        own = np.diag(np.repeat([0.0, 0.0, tuning.JITTER.least[1], *tuning.VIO_BIAS_ERRORS], 3) ** 2)
+        own[:2, :2] = rotation[:2, :2] @ self.pose.covariance[:2, :2] @ rotation[:2, :2].T
+        return own
+
+    def _correct_dead_reckoning(self, ekf: Ekf) -> None:
+        """A new start shows how far off the velocity, the tilt and the biases have been, and so the position."""
+        state, pose = ekf.state, self.pose
+        rotation = about_z(yaw_between(state.world_from_imu, pose.odom_from_imu))
+        velocity, tilt = rotation @ pose.velocity, log_so3(rotation @ pose.odom_from_imu @ state.world_from_imu.T)
+        biases = np.append(pose.gyro_bias - state.gyro_bias, pose.accel_bias - state.accel_bias)
+        residual = np.concatenate([tilt[:2], velocity - state.velocity + skew(state.velocity) @ tilt, biases])
+        rows, noise = np.r_[:2, VELOCITY, 9:15], self._own_covariance(rotation)
+        noise[VELOCITY, VELOCITY] = rotation @ pose.covariance[VELOCITY, VELOCITY] @ rotation.T
+        noise[VELOCITY, VELOCITY] += self.alignment.scale_deviation**2 * np.outer(velocity, velocity)
+        # `vio` knows the sum of a tilt and an accelerometer bias far better than either.
+        coupling = np.eye(15)
+        coupling[12:, ATTITUDE] = state.world_from_imu.T @ skew(GRAVITY)
+        noise = tuning.YOUNG_ERROR_FACTOR**2 * (coupling @ noise @ coupling.T)[np.ix_(rows, rows)] + 1e-8 * identity(11)
+        if chi_square(residual, ekf.covariance[np.ix_(rows, rows)] + noise) < tuning.MAX_MISFIT * len(rows):
+            whitening = np.linalg.inv(np.linalg.cholesky(noise))
+            ekf.update(whitening @ residual, whitening @ identity(ekf.size)[rows], np.ones(len(rows)))
 
     def _stated_drift(self) -> Array:
         own = self.pose.covariance.diagonal()
@@ -289,16 +316,23 @@ class OdometryAid(Aid):
     def is_external(self) -> bool:
         return isinstance(self._last, ExternalPose)
 
+    @property
+    def vio_epoch(self) -> int | None:
+        """None unless `vio` is the odometry that is attached."""
+        return self._last.epoch if self.alignment and isinstance(self._last, OdometryPose) else None
+
     def admit(self, pose: AnyPose) -> bool:
-        """Whether the pose is to be used. The segment ends if the pose is in a new frame, or the filter has stopped."""
+        """Whether the pose is to be used. The segment ends if the pose is in a new frame, or the filter has lost it."""
         last, ekf = self._last, self._history.latest
+        if self._history.imu.longest_gap_s(pose.time_ns, self._history.imu.newest_ns) > tuning.MAX_IMU_GAP_S:
+            return False
         if not _is_possible(pose):
             self.stop(pose.time_ns, "numerical fault")
             return False
         if not isinstance(pose, ExternalPose) and pose.epoch <= self._faulty_epoch:
             return False
         is_same_frame = last is not None and type(last) is type(pose) and last.epoch == pose.epoch
-        if not is_same_frame or (self.alignment and not (ekf and ekf.attachment)):
+        if not is_same_frame or (self.alignment and not (ekf.attachment if ekf else self._bridge(pose))):
             self._end_segment(pose.time_ns, is_restart=not is_same_frame)
         if not self.trail or pose.time_ns > self.trail[-1][0]:
             self.trail.append((pose.time_ns, Poses(_attitude_of(pose), pose.position)))
@@ -312,9 +346,9 @@ class OdometryAid(Aid):
 
     def add(self, pose: AnyPose) -> Entry | None:
         assert self.alignment
-        common = pose.time_ns, self.name, self._segment, self.alignment, pose.position, _attitude_of(pose)
         if isinstance(pose, OdometryPose):
-            return self.insert(VioPose(*common, pose), "vision is late")
+            return self.insert(self._vio_pose(pose), "vision is late")
+        common = pose.time_ns, self.name, self._segment, self.alignment, pose.position, _attitude_of(pose)
         visual = pose if isinstance(pose, VisualPose) else None
         return self.insert(SensorPose(*common, self._history.imu.gyro_at(pose.time_ns), visual), "vision is late")
 
@@ -345,6 +379,22 @@ class OdometryAid(Aid):
         zero, unknown = np.zeros(3), np.full((15, 15), np.inf)
         is_awaited = self._last is not None and self._last.epoch == faulty_epoch
         return OdometrySeed(now_ns, faulty_epoch, np.eye(3), zero, zero, zero, unknown) if is_awaited else None
+
+    def _vio_pose(self, pose: OdometryPose) -> VioPose:
+        assert self.alignment
+        return VioPose(pose.time_ns, self.name, self._segment, self.alignment, pose.position, pose.odom_from_imu, pose)
+
+    def _bridge(self, pose: AnyPose) -> bool:
+        """Starts the stopped filter again where `vio` has got to, if that has kept its frame through the gap."""
+        last = self._history.last_aided
+        if not (isinstance(pose, OdometryPose) and last and (vio := self._vio_pose(pose)).is_started(last)):
+            return False
+        ekf = last.copy()
+        vio.take_over(ekf)
+        ekf.flown_without_gps_m += math.dist(ekf.position, last.position)
+        ekf.resets += 1
+        self._history.start(ekf)
+        return True
 
     def _end_segment(self, time_ns: int, is_restart: bool) -> None:
         if is_restart and self.alignment and self.is_external:
