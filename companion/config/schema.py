@@ -63,6 +63,10 @@ class BaroConfig(Section):
     fuse: bool = True
 
 
+class CompassConfig(Section):
+    fuse: bool = True
+
+
 class OriginConfig(Section):
     latitude_deg: float = Field(ge=-90, le=90)
     longitude_deg: float = Field(ge=-180, le=180)
@@ -118,6 +122,7 @@ class Config(Section):
     imu: ImuConfig = ImuConfig()
     gps: GpsConfig = GpsConfig()
     baro: BaroConfig = BaroConfig()
+    compass: CompassConfig = CompassConfig()
     origin: OriginConfig | None = None
     odometry: OdometryConfig = OdometryConfig()
     monitor: MonitorConfig = MonitorConfig()

@@ -19,7 +19,7 @@ from companion.inertial.propagation import Propagation, propagate
 from companion.inertial.state import ATTITUDE, INERTIAL, MOTION, POSITION, VELOCITY, InertialState
 from companion.navigation import tuning
 from companion.navigation.status import SourceStatus
-from drivers.samples import NS_PER_S, Array, Event
+from drivers.samples import NS_PER_S, Array, Event, FindingCode
 
 SCALE = 15  # the logarithm of metres per odometry unit
 MOUNT, MOUNT_ROTATION, MOUNT_POSITION = slice(16, 22), slice(16, 19), slice(19, 22)  # the odometry's sensor on the IMU
@@ -113,7 +113,7 @@ class Ekf:
         self.dead_reckoning = DeadReckoning(np.eye(3), np.zeros(3), np.zeros(3))
         self.attachment: Attachment | None = None
         self.north_aligned = False
-        self.heading_corrected_ns = 0  # when the GPS last overruled the heading
+        self.heading_corrected_ns = 0  # when the GPS or a pad last overruled the heading
         self.resets = 0  # how often the pose has jumped
         self.flown_without_gps_m = 0.0
         self.statuses: dict[str, SourceStatus] = {}
@@ -139,8 +139,8 @@ class Ekf:
     def status(self, source: str) -> SourceStatus:
         return self.statuses.get(source) or SourceStatus()
 
-    def announce(self, severity: Literal["info", "warning"], text: str) -> None:
-        self.events += (Event(self.state.time_ns, severity, text),)
+    def announce(self, severity: Literal["info", "warning"], text: str, code: FindingCode | None = None) -> None:
+        self.events += (Event(self.state.time_ns, severity, text, code),)
 
     # The estimate.
 

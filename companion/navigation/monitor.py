@@ -2,7 +2,8 @@
 
 Each consistency check is a chi-square test of what the odometry did over a window against what another sensor saw.
 All tracks are taken relative to the IMU's dead reckoning, and a sensor that the IMU contradicts gives no evidence.
-That is how a jump of the GPS or the baro is kept from being blamed on the odometry.
+That is how a jump of the GPS or the baro is kept from being blamed on the odometry. A GPS that leaves gently does fail
+the test, so `trust.py` asks the IMU which of the two has left.
 """
 
 import math
@@ -18,11 +19,12 @@ from companion.geometry.rotations import log_so3, skew
 from companion.inertial.state import GYRO_BIAS, VELOCITY
 from companion.navigation import tuning
 from companion.navigation.aids.baro import Height
-from companion.navigation.aids.gps import Fix
+from companion.navigation.aids.gps import Fix, GpsState
 from companion.navigation.aids.heading import HeadingState
 from companion.navigation.aids.odometry import OdometryState, SegmentPose, VioPose
-from companion.navigation.ekf import FRAME_ROTATION, MOUNT_ROTATION, SCALES, VIO_VELOCITY_ERROR, YAW, chi_square
+from companion.navigation.ekf import FRAME_ROTATION, MOUNT_ROTATION, SCALES, VIO_VELOCITY_ERROR, YAW, Ekf, chi_square
 from companion.navigation.history import Entry, History
+from companion.navigation.reckoning import misfits, reckoned_velocities
 from companion.navigation.status import Phase
 from drivers.samples import NS_PER_S, Array
 
@@ -35,13 +37,23 @@ class Fault:
     statistic: float
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Disagreement:
+    """Between the GPS and the odometry, over one window."""
+
+    statistic: float
+    velocity: Array  # the GPS's, less the odometry's
+
+
 class Monitor:
     """For one segment of the odometry."""
 
     def __init__(self, config: MonitorConfig, history: History, start_ns: int) -> None:
         self.shares: dict[str, float] = {}  # each check's statistic over its limit, when they were last made
         self._config, self._history = config, history
-        self._start_ns = self._checked_ns = start_ns
+        self.with_gps: Disagreement | None = None  # at the last check
+        self.start_ns = self.checked_ns = start_ns
+        self.quiet_ns = start_ns  # when the GPS last agreed as closely as a sound one does
         self._votes: dict[str, deque[tuple[int, bool]]] = defaultdict(lambda: deque(maxlen=tuning.VOTES[1]))
         self._rejected_ns: list[int] = []
 
@@ -52,15 +64,17 @@ class Monitor:
         if len(rejected_ns) >= tuning.IN_A_ROW and now_ns - rejected_ns[0] >= tuning.JUMP_LASTS_S * NS_PER_S:
             # Rejected poses put nothing into the filter, but what led up to them may have.
             return Fault(now_ns, rejected_ns[0] - NS_PER_S, "jump", entry.outcome.statistic)
-        if rejected_ns or now_ns - self._checked_ns < tuning.STEP_S * NS_PER_S:
+        if rejected_ns or now_ns - self.checked_ns < tuning.STEP_S * NS_PER_S:
             return None
-        self._checked_ns, window = now_ns, self._window(entry)
-        by_gps = window.against_gps()
+        self.checked_ns, window = now_ns, self.window(entry, tuning.MONITOR_WINDOW_S)
+        self.with_gps = self._against_gps(entry, window)
+        by_gps = self.with_gps.statistic if self.with_gps and not entry.after.recall(GpsState).dispute else None
         checks = {
             "frozen": (window.frozen(), tuning.GATE),
             "GPS": (by_gps, tuning.GATE),
             "baro": (window.against_baro(), tuning.GATE_1D),
             "IMU": (window.against_imu(), tuning.GATE),
+            "accelerometer": (window.against_accelerometer(), tuning.GATE),
             "gyro": (window.against_gyro(), tuning.GATE),
         }
         self.shares = {name: statistic / limit for name, (statistic, limit) in checks.items() if statistic is not None}
@@ -70,9 +84,12 @@ class Monitor:
         is_too_good = self._config.lower_tail and by_gps is not None and by_gps < tuning.LOWER_TAIL
         return self._vote("lower tail", now_ns, by_gps, is_too_good)
 
-    def _window(self, newest: Entry) -> "Window":
+    def window(self, newest: Entry, length_s: float) -> "Window":
+        return Window(self._evidence(newest, length_s))
+
+    def _evidence(self, newest: Entry, length_s: float) -> list[Entry]:
         """A rejected fix or height is evidence too, and so is a fix that waits for a heading."""
-        since_ns = max(newest.time_ns - tuning.MONITOR_WINDOW_S * NS_PER_S, self._start_ns - 1)
+        since_ns = max(newest.time_ns - round(length_s * NS_PER_S), self.start_ns - 1)
         entries: list[Entry] = []
         for each in self._history.since(since_ns):
             is_pose = isinstance(each.measurement, SegmentPose) and each.outcome.fused
@@ -80,7 +97,20 @@ class Monitor:
             is_evidence = is_pose or (bool(entries) and (is_height or isinstance(each.measurement, Fix)))
             if is_evidence and each.after.resets == newest.after.resets and each.time_ns <= newest.time_ns:
                 entries.append(each)
-        return Window(entries)
+        return entries
+
+    def _against_gps(self, newest: Entry, window: "Window") -> Disagreement | None:
+        """The filter takes a slow departure for noise, yaw and scale, so these are taken from before it began."""
+        apart = window.against_gps()
+        if apart is None:
+            return None
+        if apart.statistic < tuning.QUIET:
+            self.quiet_ns = newest.time_ns
+        elif not newest.after.recall(GpsState).dispute:
+            since_s = (newest.time_ns - self.quiet_ns) / NS_PER_S + tuning.MONITOR_WINDOW_S
+            earlier = Window(window.entries, self._evidence(newest, since_s)[0].after).against_gps()
+            return earlier if earlier and earlier.statistic > apart.statistic else apart
+        return apart
 
     def _vote(self, test: str, time_ns: int, statistic: float | None, has_failed: bool) -> Fault | None:
         self._votes[test].append((time_ns, has_failed))
@@ -94,9 +124,12 @@ class Monitor:
 class Window:
     """Each check returns its chi-square, or None where it has no evidence."""
 
-    def __init__(self, entries: Sequence[Entry]) -> None:
-        """The first entry is a pose. Its similarity is kept throughout, as later ones may have bent to a fault."""
-        self._entries, self._start = entries, entries[0].after
+    def __init__(self, entries: Sequence[Entry], earlier: Ekf | None = None) -> None:
+        """The first entry is a pose. Its similarity is kept throughout, as later ones may have bent to a fault.
+
+        For the GPS's check alone, that of an `earlier` filter may be used.
+        """
+        self.entries, self._start = entries, earlier or entries[0].after
         self._poses = [each for each in entries if isinstance(each.measurement, SegmentPose)]
         poses = [each.measurement for each in entries if isinstance(each.measurement, SegmentPose)]
         start, self._end, self._times_s = self._start, self._poses[-1].after, self._seconds(self._poses)
@@ -108,9 +141,13 @@ class Window:
         positions = np.array([each.position for each in poses]) @ (start.frame.rotation * start.scales).T
         self._track = positions - self._attitudes @ start.mount.position
         self._offsets = self._track - _reckoned(self._poses)
+        # `vio` corrects its position by much more than it is wrong about its velocity, so that is what meets the GPS's.
+        velocities = np.array([each.pose.velocity for each in poses if isinstance(each, VioPose)])
+        to_ned = (start.frame.rotation * start.scales).T
+        self._flown = _integral(self._times_s, velocities @ to_ned) if self._is_vio else self._track
         # How far the attitudes have rotated away from the gyro's since the first, on NED axes.
-        misfits = self._attitudes @ np.array([each.after.dead_reckoning.attitude.T for each in self._poses])
-        self._twists = log_so3(misfits @ misfits[0].T)
+        apart = self._attitudes @ np.array([each.after.dead_reckoning.attitude.T for each in self._poses])
+        self._twists = log_so3(apart @ apart[0].T)
 
     def against_imu(self) -> float:
         start, duration_s = self._start, self._times_s[-1]
@@ -120,15 +157,50 @@ class Window:
         own = self._own_covariance(0.0, duration_s, against_imu=True)
         return chi_square(self._offsets[-1] - self._offsets[0] - expected, own + noise * duration_s**2 * identity(3))
 
+    def against_accelerometer(self) -> float | None:
+        """The velocity of `vio` shows a runaway well before its position does."""
+        first, last = self._poses[0].measurement, self._poses[-1].measurement
+        if not (isinstance(first, VioPose) and isinstance(last, VioPose)) or first is last:
+            return None
+        start, duration_s = self._start, self._times_s[-1]
+        change = start.frame.rotation @ (start.scales * (last.pose.velocity - first.pose.velocity))
+        reckoned = reckoned_velocities([each.after for each in self.entries if each.time_ns <= last.time_ns])[-1]
+        stated = first.pose.covariance[VELOCITY, VELOCITY] + last.pose.covariance[VELOCITY, VELOCITY]
+        by_scale = start.scale_jacobian(change)
+        noise = self._end.dead_reckoning.velocity_variance - start.dead_reckoning.velocity_variance
+        noise += (tuning.UNSEEN_ACCELERATION_M_S2 * duration_s) ** 2 + tuning.LEG_SPEED_ERROR_M_S**2
+        covariance = start.frame.rotation @ stated @ start.frame.rotation.T + noise * identity(3)
+        return chi_square(change - reckoned, covariance + by_scale @ start.covariance[SCALES][:, SCALES] @ by_scale.T)
+
+    def misfits_to_imu(self, direction: Array) -> Array:
+        """The odometry's and the GPS's chi-square against the IMU, along this unit vector."""
+        pairs = [(each, each.measurement) for each in self.entries if isinstance(each.measurement, Fix)]
+        all_s, times_s = self._seconds(self.entries), self._seconds([entry for entry, _ in pairs])
+        speeds = np.nan_to_num([fix.velocity - fix.lever(entry.after)[1] for entry, fix in pairs]) @ direction
+        reckoned = reckoned_velocities([each.after for each in self.entries]) @ direction
+        edges_s = np.linspace(times_s[0], times_s[-1], max(round((times_s[-1] - times_s[0]) / tuning.LEG_S), 1) + 1)
+        odometry, gps, imu = (
+            np.diff(np.interp(edges_s, at_s, distances)) / np.diff(edges_s)
+            for at_s, distances in (
+                (self._times_s, self._flown @ direction),
+                (times_s, _integral(times_s, speeds)),
+                (all_s, _integral(all_s, reckoned)),
+            )
+        )
+        noise = self._end.dead_reckoning.velocity_variance - self._start.dead_reckoning.velocity_variance
+        unsure = max(_speed_variance(each, direction) for each in self._poses)
+        offsets = np.array([odometry - imu, gps - imu])
+        return misfits((edges_s[1:] + edges_s[:-1]) / 2, offsets, noise / all_s[-1], unsure)
+
     def against_gyro(self) -> float:
         start, (slack, share) = self._start, tuning.ODOMETRY_SLACK_RAD
         rotated = log_so3(start.dead_reckoning.attitude.T @ self._end.dead_reckoning.attitude)
         own = slack**2 + (share**2 + start.covariance.diagonal()[MOUNT_ROTATION].max()) * (rotated @ rotated)
         return float(self._twists[-1] @ self._twists[-1] / (own + self._gyro_variance(0, with_bias=True)))
 
-    def against_gps(self) -> float | None:
+    def against_gps(self) -> Disagreement | None:
         """Multipath can be as smooth as a runaway, so a receiver that gives no velocity gives no evidence."""
-        pairs = [(each, each.measurement) for each in self._entries if isinstance(each.measurement, Fix)]
+        pairs = [(each, each.measurement) for each in self.entries if isinstance(each.measurement, Fix)]
         times_s = self._seconds([entry for entry, _ in pairs])
         if len(pairs) < 2 or (duration_s := times_s[-1] - times_s[0]) < tuning.LEG_S - tuning.STEP_S:
             return None
@@ -140,19 +212,23 @@ class Window:
         if not _is_straight(times_s, speeds[:, :2], errors.speed[:2] ** 2):
             return None
         carried = reckoned[-1] - reckoned[0]
-        ours = _change(times_s, self._times_s, self._offsets) + carried
+        ours = _change(times_s, self._times_s, self._flown - _reckoned(self._poses)) + carried
         by_position, by_speed = offsets[-1] - offsets[0] + carried, np.trapezoid(speeds, times_s, axis=0) + carried
-        if not self._end.recall(HeadingState).is_confirmed:
+        velocity = np.nan_to_num(by_speed - ours) / duration_s
+        # A disputed GPS must also agree in direction, as some courses would hide a steady difference.
+        is_disputed = self._end.north_aligned and self._end.recall(GpsState).dispute
+        if not (self._start.recall(HeadingState).is_confirmed or is_disputed):
             by_position, by_speed = _rotated_onto(ours, by_position), _rotated_onto(ours, by_speed)
         own = self._own_covariance(times_s[0], times_s[-1])
         # Velocities are surer than positions, and multipath hardly touches them; unless the positions side with us.
         if np.nansum((by_position - ours) ** 2 - (by_position - by_speed) ** 2 / 4) > 0:
-            lasting = np.diag((tuning.GPS_LASTING_SPEED_SHARE * errors.speed * duration_s) ** 2)
-            return chi_square(np.nan_to_num(by_speed - ours), lasting + own)
-        return chi_square(by_position - ours, np.diag(errors.increment_variances(duration_s)) + own)
+            apart, noise = by_speed - ours, (tuning.GPS_LASTING_SPEED_SHARE * errors.speed * duration_s) ** 2
+        else:
+            apart, noise = by_position - ours, errors.increment_variances(duration_s)
+        return Disagreement(chi_square(np.nan_to_num(apart), np.diag(noise) + own), velocity)
 
     def against_baro(self) -> float | None:
-        pairs = [(each, each.measurement) for each in self._entries if isinstance(each.measurement, Height)]
+        pairs = [(each, each.measurement) for each in self.entries if isinstance(each.measurement, Height)]
         if len(pairs) < 4:
             return None
         times_s = self._seconds([entry for entry, _ in pairs])
@@ -174,7 +250,7 @@ class Window:
         return float(((self._twists[first:] - self._twists[first]) ** 2).sum(1).max() / variance)
 
     def _seconds(self, entries: Sequence[Entry]) -> Array:
-        return np.array([(entry.time_ns - self._entries[0].time_ns) / NS_PER_S for entry in entries])
+        return np.array([(entry.time_ns - self.entries[0].time_ns) / NS_PER_S for entry in entries])
 
     def _gyro_variance(self, first: int, with_bias: bool) -> float:
         start, duration_s = self._poses[first].after, self._times_s[-1] - self._times_s[first]
@@ -198,6 +274,16 @@ class Window:
 
 def _reckoned(entries: Sequence[Entry]) -> Array:
     return np.array([entry.after.dead_reckoning.position for entry in entries])
+
+
+def _speed_variance(entry: Entry, direction: Array) -> float:
+    pose = entry.measurement
+    return float(((direction @ pose.velocity_jacobian(entry.after)) ** 2).sum()) if isinstance(pose, VioPose) else 0.0
+
+
+def _integral(times_s: Array, values: Array) -> Array:
+    steps = (np.diff(times_s) * (values[1:] + values[:-1]).T / 2).T
+    return np.concatenate([np.zeros_like(values[:1]), steps.cumsum(0)])
 
 
 def _change(span_s: Array, times_s: Array, values: Array) -> Array:

@@ -78,9 +78,9 @@ class Navigator:
         self._gps, self._baro = GpsAid(config.gps, history), BaroAid(history)
         self._heading = heading.HeadingAid(history)
         self._bootstrap = Bootstrap(config.odometry, imu_from_sensor, history)
-        self._trust, self._graph = Trust(config.monitor, history, self._odometry), GraphWindow(history, 0)
+        self._trust, self._graph = Trust(config.monitor, history, self._odometry, self._gps), GraphWindow(history, 0)
         self.faults = self._trust.faults
-        self._output = Output(config, history, (self._odometry, self._gps, self._markers), reset_counter)
+        self._output = Output(config, history, (self._odometry, self._gps, self._markers), self._trust, reset_counter)
         self._landed = LandedSample(0, LandedState.UNKNOWN)
         self._waiting: list[tuple[int, int, Sample]] = []
         self._arrivals = itertools.count()
@@ -96,7 +96,7 @@ class Navigator:
                     self._route(heapq.heappop(self._waiting)[2])
                 if isinstance(sample, ImuSample) and self._is_due(sample.time_ns):
                     self._keep_up(sample.time_ns)
-                    return self._output.pose_at(sample, self.expects_vision, self._trust.may_coast)
+                    return self._output.pose_at(sample, self.expects_vision)
         except Exception as error:  # the filter starts again, and the flight goes on
             self.history.abandon()
             self._odometry.stop(self._imu.newest_ns, reason := reason_for(error))
@@ -211,7 +211,7 @@ class Navigator:
                 self._on_fix(fix)
             case BaroSample() if self._config.baro.fuse:
                 self._baro.add(sample, landed)
-            case AttitudeSample():
+            case AttitudeSample() if self._config.compass.fuse:
                 self._heading.add(sample, landed is LandedState.ON_GROUND)
             case LandedSample():
                 self._landed = sample
@@ -233,6 +233,8 @@ class Navigator:
             alignment = alignment_of(pose)
         if isinstance(alignment, str):
             return alignment
+        if self._trust.sees_moving_scene(pose):
+            return "the scene moves"
         # `vo` cannot correct a dead reckoning that began with no velocity, as `vio` can.
         ekf = self.history.latest
         if isinstance(pose, VisualPose) and ekf and ekf.plain_variances(VELOCITY).max() > tuning.UNKNOWN_SPEED_M_S**2:
@@ -249,7 +251,7 @@ class Navigator:
 
     def _on_fix(self, fix: Fix) -> None:
         fixes = list(self._gps.recent)
-        if self.history.latest is None and (first := self._heading.first_state(fixes)):
+        if self.history.latest is None and not self._gps.dispute and (first := self._heading.first_state(fixes)):
             self._start(first)
         self._heading.add_fixes(fixes)
         self._gps.insert(fix, "heading unknown")
@@ -273,7 +275,7 @@ class Navigator:
             ekf.add_drift(min(tuning.UNSEEN_RATE_RAD_S * unseen_s, math.pi) ** 2, moved_m**2)
         heading.restart(ekf, keeps_pivot=last is not None and not last.north_aligned)
         if compass_yaw is not None:
-            heading.align(ekf, compass_yaw - yaw, tuning.COMPASS_DEVIATION_RAD, by_compass=True)
+            heading.follow_compass(ekf, compass_yaw - yaw)
         elif first.yaw_deviation is not None:
             heading.align(ekf, -yaw, tuning.CORRELATED_FIT_FACTOR * first.yaw_deviation)
         self.history.start(ekf)

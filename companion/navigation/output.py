@@ -1,4 +1,4 @@
-"""The pose that goes out, and the one place that decides whether it can be trusted."""
+"""The pose that goes out, and the one place that decides whether there is one."""
 
 import math
 from dataclasses import replace
@@ -19,16 +19,23 @@ from companion.navigation.aids.pad import surveyed_shift
 from companion.navigation.announcements import Announcements
 from companion.navigation.ekf import EARTH, YAW, Ekf
 from companion.navigation.history import History
+from companion.navigation.trust import Trust
 from drivers.samples import NS_PER_S, Array, ImuSample, NavigationPose
 
 
 class Output:
     def __init__(
-        self, config: Config, history: History, aids: tuple[OdometryAid, GpsAid, Markers], reset_counter: int
+        self,
+        config: Config,
+        history: History,
+        aids: tuple[OdometryAid, GpsAid, Markers],
+        trust: Trust,
+        reset_counter: int,
     ) -> None:
         self.why_none = "no IMU"  # empty while there are poses
         self.origin = Place(**config.origin.model_dump()) if config.origin else None  # if one was given
         self._config, self._history, (self._odometry, self._gps, self._markers) = config.output, history, aids
+        self._trust = trust
         self._announcements, self._smoother = Announcements(history.events), OutputSmoother(history.imu)
         self._reset_counter, self._has_given, self._resets = reset_counter, False, 0
         self._is_withholding = self._has_sent = False
@@ -43,11 +50,11 @@ class Output:
         self.why_none = reason
         self._smoother.restart()
 
-    def pose_at(self, sample: ImuSample, expects_vision: bool, may_coast: bool) -> NavigationPose | None:
+    def pose_at(self, sample: ImuSample, expects_vision: bool) -> NavigationPose | None:
         now_ns, latest = sample.time_ns, self._history.latest
         vision = self._odometry, *self._markers.pads
         vision_age_s = min(latest.status(each.name).age_s(now_ns) if latest else math.inf for each in vision)
-        has_vision = vision_age_s <= (self._config.max_coast_s if may_coast else tuning.TICK_S)
+        has_vision = vision_age_s <= (self._config.max_coast_s if self._trust.may_coast else tuning.TICK_S)
         why_no_gps = self._gps.why_not_enough(now_ns)
         ekf = self._history.predicted(now_ns) if has_vision or not why_no_gps else None
         why_unaided = "" if has_vision else self._why_unaided(now_ns, expects_vision, why_no_gps)
@@ -84,6 +91,8 @@ class Output:
             mismatch_m = math.hypot(*self.origin.offset_of(reception.place)[:2]) - math.hypot(*ekf.position[:2])
             if reception.is_good or abs(mismatch_m) > tuning.GPS_UNSTATED_M + tuning.SIGNIFICANT * reception.accuracy_m:
                 return "GPS has not found the origin"
+        if self._trust.is_on_probation(ekf):
+            return "vision is on probation"
         allowed = tuning.TRUSTED_SPEED_ERROR[0] + tuning.TRUSTED_SPEED_ERROR[1] * ekf.speed
         return "speed is uncertain" if ekf.plain_variances(VELOCITY).sum() > allowed**2 else ""
 

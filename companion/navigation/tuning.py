@@ -28,6 +28,7 @@ class OdometryModel(NamedTuple):
 # Statistics.
 GATE = 16.0  # the 99.9 % point of chi-square with three degrees of freedom
 GATE_1D = 11.0  # the same with one
+QUIET = 2.4  # the median with three
 LOWER_TAIL = 0.352  # the 5 % point with three
 SIGNIFICANT = 3.0  # deviations, at which a difference is taken to be real
 MAX_MISFIT = 3.5  # chi-square for each degree of freedom, beyond which a fit has failed
@@ -142,8 +143,16 @@ JUMP_LASTS_S = 0.4  # poses that are rejected for longer are a fault, and not ou
 ODOMETRY_SLACK_M = 0.08, 0.012  # what a sound odometry may be off by in a window: metres, and a share of the distance
 ODOMETRY_SLACK_RAD = 0.025, 0.03  # the same in radians, and as a share of the rotation
 UNSEEN_ACCELERATION_M_S2 = 0.05  # of the dead reckoning, from its tilt and bias
+UNSEEN_JERK_M_S3 = 0.01  # the same from its gyro bias, which tilts it
+LEG_SPEED_ERROR_M_S = 0.04  # of a sound GPS or odometry, in the mean over a second
 GPS_LASTING_SPEED_SHARE = 0.7  # of a receiver's velocity error, that does not average out in a window
 BARO_SLACK_M = 0.4  # what a gust may do to the baro in a window
+
+# Trust.
+DECISIVE_MISFIT = 4.0  # the difference of two chi-squares at which the IMU has taken a side: odds of seven to one
+ALIKE_SHARE = 0.4  # two velocities are the same, or parallel, if they differ by less than this share
+FAILURES_KEPT_S = 60.0  # a failure that comes sooner after the last is a repeated one
+MOST_PROOF_S = 12.0  # each repeated failure doubles the proof, from one window of the monitor up to this
 
 # The markers.
 CAMERA_ERRORS = *[radians(1)] * 3, 0.02, 0.2  # of its rotation (rad), its delay (s) and a marker's edges (px)

@@ -77,6 +77,15 @@ class GpsMultipath(Scheduled):
     error_m: float = Field(default=5.0, gt=0, le=1000)
 
 
+class GpsDrag(Scheduled):
+    """The fixes are drawn away with velocities to match. With no ramp, this is also how a moving deck looks."""
+
+    kind: Literal["gps_drag"] = "gps_drag"
+    north_m_s: float = Field(default=1.0, ge=-100, le=100)
+    east_m_s: float = Field(default=0.0, ge=-100, le=100)
+    ramp_s: float = Field(default=5.0, ge=0, le=1e4)
+
+
 class BaroStep(Scheduled):
     kind: Literal["baro_step"] = "baro_step"
     up_m: float = Field(default=3.0, ge=-1000, le=1000)
@@ -127,6 +136,7 @@ Fault = Annotated[
     | GpsOutage
     | GpsJump
     | GpsMultipath
+    | GpsDrag
     | BaroStep
     | OdometryBlackout
     | OdometryFreeze

@@ -19,7 +19,8 @@ from drivers.files.documents import Entry, read_yaml
 from drivers.samples import ImuNoise
 
 _BUILT_IN_FOLDER = Path(__file__).with_name("scenarios")
-_USUAL_NOISE = ImuNoise()
+# The sensor's own walks. The product's defaults are larger, as they also allow for `bias_correction`.
+_USUAL_NOISE = ImuNoise(gyroscope_random_walk=5e-5, accelerometer_random_walk=3e-3)
 _DISTORTION_TERMS = {"radtan": (4, 5, 8, 12, 14), "equidistant": (4,)}
 
 
@@ -153,6 +154,7 @@ class ImuSettings(Part):
     accelerometer_random_walk: float = Field(default=_USUAL_NOISE.accelerometer_random_walk, ge=0, le=1)
     gyro_bias_deg_s: float = Field(default=0.2, ge=0, le=20)
     accel_bias_m_s2: float = Field(default=0.05, ge=0, le=2)
+    bias_correction: float = Field(default=0.0, ge=0, le=10)  # 1 is as much as PX4's moved on a real flight
     gyro_vibration_deg_s: float = Field(default=0.3, ge=0, le=2000)
     accel_vibration_m_s2: float = Field(default=0.3, ge=0, le=1000)
 

@@ -1,7 +1,7 @@
-"""The GPS, and the one place that decides how far to trust it.
+"""The GPS, and how far each fix is trusted.
 
 `GpsAid` drops the samples that the receiver itself calls poor. `Fix` gates the rest against the filter, and says how
-long they may be rejected before it is the filter that is reset.
+long they may be rejected before it is the filter that is reset. Whether it or the odometry is wrong is for `trust.py`.
 """
 
 import math
@@ -18,7 +18,8 @@ from companion.navigation import tuning
 from companion.navigation.aids.base import Aid, Observation, gated
 from companion.navigation.aids.gps_noise import GpsErrors, GpsNoise
 from companion.navigation.ekf import EARTH, GPS_BIAS, GPS_LATENCY, Ekf, chi_square
-from companion.navigation.history import History, Outcome
+from companion.navigation.history import History, Measurement, Outcome
+from companion.navigation.status import Phase
 from drivers.samples import NS_PER_S, Array, GpsSample
 
 
@@ -34,9 +35,21 @@ class GpsState:
     credit_s: float = tuning.REJECTION_TIMEOUT_S  # the first fixes may be the wrong ones, so trust has to be earned
     aided_ns: int = 0  # when a position or a velocity was last fused
     reset_ns: int | None = None  # when the aircraft's motion was last reset to a fix
+    dispute: str = ""  # why no fix is fused, if the GPS has lost against the odometry
 
     def reset_age_s(self, time_ns: int) -> float:
         return math.inf if self.reset_ns is None else (time_ns - self.reset_ns) / NS_PER_S
+
+
+@dataclass(frozen=True, eq=False)
+class Dispute(Measurement):
+    """Rejects every later fix, or with no reason ends that. Put into the past, it undoes the fixes since."""
+
+    reason: str
+
+    def apply(self, ekf: Ekf) -> Outcome:
+        ekf.remember(replace(ekf.recall(GpsState), dispute=self.reason))
+        return Outcome()
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +87,8 @@ class Fix(Observation):
 
     def is_timed_out(self, ekf: Ekf) -> bool:
         state, rejected_s = ekf.recall(GpsState), ekf.status(self.source).rejected_for_s(self.time_ns)
+        if state.dispute:
+            return False
         if ekf.has_odometry:
             return rejected_s > min(tuning.GPS_TIMEOUT_WITH_ODOMETRY_S, state.credit_s)
         unaided_s = min(rejected_s, (self.time_ns - state.aided_ns) / NS_PER_S)
@@ -140,11 +155,14 @@ class Fix(Observation):
         expected = jacobian @ ekf.covariance @ jacobian.T + np.diag(noise)
         parts = slice(0, 2), slice(2, 3), slice(3, 5), slice(5, 6)
         statistics = np.repeat([chi_square(residual[part], expected[part, part]) for part in parts], [2, 1, 2, 1])
+        if (state := ekf.recall(GpsState)).dispute:
+            ekf.remember(replace(state, last=self, last_misfit=None, velocity_is_fused=False, velocity_rejections=0))
+            return Outcome(Phase.REJECTED, float(statistics[0]), state.dispute)
         passed = statistics < tuning.GATE
         noise[3:] *= errors.speed_samples
         if (used := passed & (np.arange(6) >= spent_rows)).any():
             ekf.update(residual[used], jacobian[used], noise[used])
-        state, is_aided = ekf.recall(GpsState), bool(passed[0] or passed[3])
+        is_aided = bool(passed[0] or passed[3])
         state = replace(
             state,
             noise=self._learnt_noise(ekf, state, residual),
@@ -186,6 +204,10 @@ class GpsAid(Aid):
         self.recent: deque[Fix] = deque(maxlen=150)  # for the bootstrap and the heading
         self._config = config
 
+    @property
+    def dispute(self) -> str:
+        return ekf.recall(GpsState).dispute if (ekf := self._history.last_known) else ""
+
     def read(self, sample: GpsSample) -> Fix | None:
         """None for a sample that is not worth trying."""
         last, place = self.reception, Place(sample.latitude_deg, sample.longitude_deg, sample.altitude_m)
@@ -211,7 +233,7 @@ class GpsAid(Aid):
     def why_not_enough(self, now_ns: int) -> str | None:
         """Why the GPS alone cannot carry the output. A filter that has just been reset must first settle."""
         state = ekf.recall(GpsState) if (ekf := self._history.last_known) else GpsState()
-        if state.datum is None or now_ns - state.aided_ns > tuning.SILENT_AFTER_S * NS_PER_S:
+        if state.datum is None or state.dispute or now_ns - state.aided_ns > tuning.SILENT_AFTER_S * NS_PER_S:
             return f"GPS: {self.status.reason or 'no fix'}"
         return "IMU contradicts the GPS" if state.reset_age_s(now_ns) < tuning.REJECTION_TIMEOUT_S else None
 

@@ -68,12 +68,13 @@ class GpsNoise:
 
     def after_velocity(self, residual: Array) -> "GpsNoise":
         residual, limits = _clipped(np.nan_to_num(residual), self.speed), tuning.GPS_SPEED_M_S
-        speed = self.speed + tuning.NOISE_GAIN * (_products(residual, residual) - self.speed)
+        gain = max(tuning.NOISE_GAIN, 1 / (self.count + 3))  # the first level is only a guess
+        speed = self.speed + gain * (_products(residual, residual) - self.speed)
         product = _products(residual, self.last_speed_residual)
         return replace(
             self,
             speed=speed.clip(limits.least**2, limits.most**2),
-            speed_product=self.speed_product + tuning.NOISE_GAIN * (product - self.speed_product),
+            speed_product=self.speed_product + gain * (product - self.speed_product),
             last_speed_residual=residual,
         )
 

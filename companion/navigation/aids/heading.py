@@ -1,7 +1,7 @@
 """The heading, and the one place that decides it. Every source of yaw goes through `align`.
 
-The autopilot's attitude gives the first heading, and may change it on the ground. In the air the GPS can overrule it:
-by its course while there is odometry, and by a manoeuvre otherwise. A surveyed pad supplies a heading that is missing.
+The autopilot's attitude gives the first heading, and may change it on the ground. A surveyed pad outranks it. The GPS
+outranks both: by its course while there is odometry, and by a manoeuvre otherwise.
 """
 
 import math
@@ -29,26 +29,50 @@ from drivers.samples import NS_PER_S, Array, AttitudeSample
 class HeadingState:
     pivot: Array = field(default_factory=lambda: np.zeros(3))  # only the track since here has an unproven heading
     has_compass: bool = False
+    is_compass_wrong: bool = False  # it has been overruled, so only its changes count
+    is_surveyed: bool = False  # a pad has given the heading
     is_confirmed: bool = False  # by the GPS's course
     leg_start: tuple[Fix, Array] | None = None  # with our velocity then
-    legs: tuple[tuple[complex, complex, float], ...] = ()  # our level velocity, the GPS's, and its variance
+    # Our velocity, the GPS's level one, and its variance. Ours is on the odometry's axes, as the GPS turns the filter.
+    legs: tuple[tuple[Array, complex, float], ...] = ()
+    segment: int = 0  # of the legs
 
 
-def align(ekf: Ekf, angle: float, deviation: float, by_compass: bool = False) -> None:
+def align(ekf: Ekf, angle: float, deviation: float) -> None:
     """Rotates the track since the pivot onto a new heading."""
-    pivot = ekf.recall(HeadingState).pivot
-    ekf.reset_yaw(angle, pivot, deviation)
+    ekf.reset_yaw(angle, ekf.recall(HeadingState).pivot, deviation)
     ekf.north_aligned = True
-    if by_compass:
-        ekf.values[COMPASS_BIAS] = 0
-        ekf.redefine(slice(COMPASS_BIAS, COMPASS_BIAS + 1), -np.eye(1, ekf.size, YAW))
-        ekf.remember(HeadingState(pivot, has_compass=True))
+
+
+def follow_compass(ekf: Ekf, angle: float) -> None:
+    """`angle` takes our heading to the autopilot's. An error that its compass is known to have is taken off."""
+    state = ekf.recall(HeadingState)
+    bias = float(ekf.values[COMPASS_BIAS]) * state.is_compass_wrong
+    align(ekf, angle - bias, tuning.COMPASS_DEVIATION_RAD)
+    ekf.values[COMPASS_BIAS] = bias
+    ekf.redefine(slice(COMPASS_BIAS, COMPASS_BIAS + 1), -np.eye(1, ekf.size, YAW))
+    ekf.remember(HeadingState(state.pivot, True, state.is_compass_wrong))
+
+
+def follow_survey(ekf: Ekf, angle: float, yaw_state: int) -> bool:
+    """`angle` takes a pad's yaw, which is that state, to its surveyed one. False if a better source contradicts it."""
+    state, noise = ekf.recall(HeadingState), tuning.SURVEY_ERRORS[0] ** 2
+    variance = ekf.covariance[yaw_state, yaw_state] + noise
+    is_proven = state.is_confirmed or state.is_surveyed or (state.is_compass_wrong and ekf.has_gps)
+    if ekf.north_aligned and is_proven and angle**2 > tuning.GATE * variance:
+        return False
+    if not ekf.north_aligned or (not is_proven and angle**2 > tuning.SIGNIFICANT**2 * variance):
+        _overrule(ekf, angle, tuning.ROUGH_HEADING_RAD, "the pad")
+        angle = 0.0
+    ekf.update(np.array([angle]), np.eye(1, ekf.size, yaw_state), np.array([noise]))
+    ekf.remember(replace(ekf.recall(HeadingState), is_surveyed=True))
+    return True
 
 
 def restart(ekf: Ekf, keeps_pivot: bool = False) -> None:
     """The heading is unproven from here on. The track so far is sound, unless the earlier pivot is kept."""
     state = ekf.recall(HeadingState)
-    ekf.remember(HeadingState(state.pivot if keeps_pivot else ekf.position, state.has_compass))
+    ekf.remember(HeadingState(state.pivot if keeps_pivot else ekf.position, state.has_compass, state.is_compass_wrong))
 
 
 def regain_north(ekf: Ekf) -> None:
@@ -56,9 +80,20 @@ def regain_north(ekf: Ekf) -> None:
     ekf.north_aligned |= bool(ekf.covariance[YAW, YAW] < tuning.HEADING_KNOWN_TO_RAD**2)
 
 
-def _overrule(ekf: Ekf, angle: float, deviation: float) -> None:
-    if ekf.north_aligned:
-        ekf.announce("warning", f"Compass is {-math.degrees(angle):+.0f} deg off the GPS")
+def _compass_error(ekf: Ekf, angle: float) -> float:
+    """Once our heading is corrected by `angle`. The filter may have found a part of it already."""
+    return wrap_angle(float(ekf.values[COMPASS_BIAS]) - angle)
+
+
+def _overrule(ekf: Ekf, angle: float, deviation: float, source: str = "the GPS") -> None:
+    state, text = ekf.recall(HeadingState), f"is {-math.degrees(angle):+.0f} deg off {source}"
+    if ekf.north_aligned and state.has_compass and not state.is_surveyed:
+        ekf.announce(
+            "warning", f"Compass is {math.degrees(_compass_error(ekf, angle)):+.0f} deg off {source}", "compass"
+        )
+        ekf.remember(replace(state, is_compass_wrong=True))
+    elif ekf.north_aligned:
+        ekf.announce("warning", f"The pad's rotation_deg {text}" if state.is_surveyed else f"The heading {text}")
     align(ekf, angle, deviation)
     ekf.heading_corrected_ns = ekf.state.time_ns
 
@@ -78,7 +113,7 @@ class Attitude(Observation):
         if ekf.north_aligned:
             return self.reset(ekf)
         if (yaw := compass_yaw(self.settled, ekf.state)) is not None:
-            align(ekf, yaw, tuning.COMPASS_DEVIATION_RAD, by_compass=True)
+            follow_compass(ekf, yaw)
         return Outcome(reason="autopilot attitude unsettled" if yaw is None else "not needed")
 
     def reset(self, ekf: Ekf) -> Outcome:
@@ -91,6 +126,9 @@ class Attitude(Observation):
     def fuse(self, ekf: Ekf) -> Outcome:
         """While odometry is fused, the autopilot's attitude may be an echo of ours, so it is not."""
         ekf.add_noise(COMPASS_BIAS, tuning.COMPASS_WALK_RAD**2)
+        # The autopilot may mend its heading at any time, and a restart must find the bias as it is then.
+        if ekf.has_odometry and ekf.recall(HeadingState).is_compass_wrong:
+            return self.reset(ekf)
         if (self.on_ground and self._follow_on_ground(ekf)) or ekf.has_odometry:
             return Outcome(reason="not needed")
         (residual, jacobian), noise = self.linearise(ekf), np.full(3, tuning.ATTITUDE_DEVIATION_RAD**2)
@@ -106,14 +144,16 @@ class Attitude(Observation):
         return log_so3(unbiased @ ekf.state.world_from_imu.T), jacobian
 
     def _follow_on_ground(self, ekf: Ekf) -> bool:
-        """Not far from a surveyed pad, as the rotation would swing the pad, and the local frame with it."""
+        """Not against a pad's heading, nor far from a surveyed pad, as the rotation would swing the local frame."""
         yaw, pads = compass_yaw(self.settled, ekf.state), (each.pose.position for each in ekf.landmarks if each.survey)
         if yaw is None or abs(wrap_angle(yaw - ekf.values[COMPASS_BIAS])) < tuning.HEADING_KNOWN_TO_RAD:
             return False
-        if any(math.dist(pad, ekf.state.position) > tuning.SURVEY_SWING_M for pad in pads):
+        if ekf.recall(HeadingState).is_surveyed or any(
+            math.dist(pad, ekf.state.position) > tuning.SURVEY_SWING_M for pad in pads
+        ):
             return False
-        restart(ekf)
-        align(ekf, yaw, tuning.COMPASS_DEVIATION_RAD, by_compass=True)
+        ekf.remember(HeadingState(ekf.position))
+        follow_compass(ekf, yaw)
         return True
 
 
@@ -126,27 +166,30 @@ class Course(Measurement):
     def apply(self, ekf: Ekf) -> Outcome:
         state = ekf.recall(HeadingState)
         leg_s = (self.time_ns - state.leg_start[0].time_ns) / NS_PER_S if state.leg_start else math.inf
-        if ekf.has_odometry and not state.is_confirmed and leg_s > tuning.LEG_S:
-            legs = state.legs
+        is_open = ekf.has_odometry and not (state.is_confirmed or ekf.recall(GpsState).dispute)
+        if is_open and ekf.attachment and leg_s > tuning.LEG_S:
+            segment = ekf.attachment.segment
+            legs = state.legs if state.segment == segment else ()
             if state.leg_start and leg_s < tuning.SILENT_AFTER_S:
                 legs = (*legs[-30:], self._leg(ekf, *state.leg_start, leg_s))
-            ekf.remember(replace(state, leg_start=(self.fix, ekf.state.velocity), legs=legs))
+            ekf.remember(replace(state, leg_start=(self.fix, ekf.state.velocity), legs=legs, segment=segment))
             if legs:
                 self._judge(ekf)
         return Outcome()
 
-    def _leg(self, ekf: Ekf, first: Fix, first_velocity: Array, duration_s: float) -> tuple[complex, complex, float]:
+    def _leg(self, ekf: Ekf, first: Fix, first_velocity: Array, duration_s: float) -> tuple[Array, complex, float]:
         """Our positions would hold the GPS's corrections, so velocities are compared."""
         last, errors = self.fix, self.fix.errors(ekf)
         if np.isfinite(last.velocity[:2]).all():
-            return complex(*ekf.state.velocity[:2]), complex(*last.velocity[:2]), float(errors.speed[0] ** 2)
+            return ekf.state.velocity @ ekf.frame.rotation, complex(*last.velocity[:2]), float(errors.speed[0] ** 2)
         ours, theirs = (first_velocity + ekf.state.velocity) / 2, (last.position - first.position) / duration_s
         variance = errors.increment_variances(duration_s)[0] / duration_s**2 + tuning.GPS_SPEED_M_S.least**2
-        return complex(*ours[:2]), complex(*theirs[:2]), float(variance)
+        return ours @ ekf.frame.rotation, complex(*theirs[:2]), float(variance)
 
     def _judge(self, ekf: Ekf) -> None:
         state = ekf.recall(HeadingState)
         ours, theirs, variances = map(np.array, zip(*state.legs, strict=True))
+        ours = ours @ (ekf.frame.rotation[0] + 1j * ekf.frame.rotation[1])
         information = float((np.abs(ours) ** 2 / variances).sum())
         # The errors of neighbouring legs are alike, so they show less than their number suggests.
         if information < (tuning.HEADING_KNOWN_TO_RAD / tuning.CORRELATED_FIT_FACTOR) ** -2:
@@ -158,7 +201,9 @@ class Course(Measurement):
             return
         ekf.remember(replace(state, is_confirmed=True))
         angle = math.atan2(ratio.imag, ratio.real)
-        if not ekf.north_aligned or abs(angle) > tuning.ATTITUDE_MISMATCH_RAD:
+        is_news = state.has_compass and not (state.is_compass_wrong or state.is_surveyed)
+        largest = max(abs(angle), is_news * abs(_compass_error(ekf, angle)))
+        if not ekf.north_aligned or largest > tuning.ATTITUDE_MISMATCH_RAD:
             _overrule(ekf, angle, tuning.HEADING_KNOWN_TO_RAD)
 
 
@@ -231,7 +276,7 @@ class HeadingAid(Aid):
 
     def add_fixes(self, fixes: Sequence[Fix]) -> None:
         """Takes the recent ones, before the last is fused."""
-        if (ekf := self._history.latest) is None:
+        if (ekf := self._history.latest) is None or ekf.recall(GpsState).dispute:
             return
         # A wrong heading makes the IMU contradict the GPS, so a reset is the sign to look for a manoeuvre.
         is_suspect = ekf.recall(GpsState).reset_age_s(fixes[-1].time_ns) < tuning.COMPASS_SUSPECT_S

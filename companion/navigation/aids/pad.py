@@ -264,14 +264,8 @@ class PadView(Observation):
     def _survey_yaw(self, ekf: Ekf, ned_from_pad: Array) -> None:
         landmark = ekf.landmark_of(self.number)
         assert landmark
-        angle, yaw = yaw_between(ned_from_pad, landmark.pose.rotation), landmark.first_state
-        noise = tuning.SURVEY_ERRORS[0] ** 2
-        variance = ekf.covariance[yaw, yaw] + noise
-        if not ekf.north_aligned:
-            heading.align(ekf, angle, math.sqrt(variance))
-        elif angle**2 < tuning.GATE * variance:
-            ekf.update(np.array([angle]), np.eye(1, ekf.size, yaw), np.array([noise]))
-        else:
+        angle = yaw_between(ned_from_pad, landmark.pose.rotation)
+        if not heading.follow_survey(ekf, angle, landmark.first_state):
             text = f"rotation_deg is {math.degrees(angle):+.0f} deg off the heading"
             ekf.announce("warning", f"{self.pad.name}: {text}, and not used")
 

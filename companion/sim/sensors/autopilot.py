@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from companion.geometry.rotations import about_z, exp_so3
 from companion.sim.faults import (
     BaroStep,
+    GpsDrag,
     GpsJump,
     GpsMultipath,
     GpsOutage,
@@ -47,6 +48,8 @@ _GPS_WHITE_SHARE = 0.1
 _BARO_DRIFT_S = 600.0
 _ROTOR_WASH_HEIGHT_M = 0.5
 _ATTITUDE_WANDER_S = 10.0
+# PX4 takes its own estimate of the biases off the samples. On a real flight that wandered by this, in rad/s and m/s^2.
+_BIAS_CORRECTION, _BIAS_CORRECTION_S = (8e-4, 0.045), 20.0
 # The standard atmosphere.
 _SEA_LEVEL_PA, _SEA_LEVEL_K, _LAPSE_K_M, _PRESSURE_POWER = 101_325.0, 288.15, 0.0065, 5.25588
 
@@ -95,10 +98,15 @@ class Sensors:
         bias = np.repeat([math.radians(imu.gyro_bias_deg_s), imu.accel_bias_m_s2], 3) * walk.standard_normal((1, 6))
         shaking = np.repeat([math.radians(imu.gyro_vibration_deg_s), imu.accel_vibration_m_s2], 3)
         tones = [Waves(rotors, *ROTOR_BAND_HZ) for _ in range(2)]
+        estimates = stream(self.seed, "bias correction")
+        correction = [GaussMarkov(estimates, 1 / imu.rate_hz, _BIAS_CORRECTION_S) for _ in range(2)]
         for stamps, times_s in self.period.ticks(imu.rate_hz):
             bias = bias[-1] + np.cumsum(bias_step * walk.standard_normal((len(stamps), 6)), axis=0)
             values = np.hstack([self.aircraft.angular_velocity(times_s), self.aircraft.specific_force(times_s)])
             values += bias + noise * white.standard_normal(values.shape)
+            if imu.bias_correction:
+                moving = np.hstack([each.draw(len(stamps)) for each in correction])
+                values -= imu.bias_correction * np.repeat(_BIAS_CORRECTION, 3) * moving
             values += shaking * self.aircraft.rotor_power(times_s)[:, None] * np.hstack([t(times_s) for t in tones])
             for stamp, row in zip(stamps.tolist(), values, strict=True):
                 yield ImuSample(stamp, row[:3], row[3:])
@@ -199,12 +207,18 @@ class Injector:
         """The stated accuracy stays as it was: a receiver does not know that it is wrong."""
         shifts = [np.array([jump.north_m, jump.east_m, -jump.up_m]) for jump in active(self._faults, GpsJump, time_s)]
         shifts += [fault.error_m * self._reflections(time_s) for fault in active(self._faults, GpsMultipath, time_s)]
+        velocity = fix.velocity_ned
+        for drag in active(self._faults, GpsDrag, time_s):
+            lasted_s, full = time_s - drag.start_s, np.array([drag.north_m_s, drag.east_m_s, 0.0])
+            share = min(lasted_s / drag.ramp_s, 1.0) if drag.ramp_s else 1.0
+            velocity = velocity + share * full
+            shifts.append(share * full * (lasted_s - share * drag.ramp_s / 2))
         if not shifts or not fix.fix_type:
             return fix
         north, east, down = np.sum(shifts, axis=0)
         place = pymap3d.ned2geodetic(north, east, down, fix.latitude_deg, fix.longitude_deg, fix.altitude_m)
         latitude, longitude, altitude = map(float, place)
-        return replace(fix, latitude_deg=latitude, longitude_deg=longitude, altitude_m=altitude)
+        return replace(fix, latitude_deg=latitude, longitude_deg=longitude, altitude_m=altitude, velocity_ned=velocity)
 
     def _baro(self, sample: BaroSample, time_s: float) -> BaroSample:
         up_m = sum(step.up_m for step in active(self._faults, BaroStep, time_s))

@@ -1,0 +1,50 @@
+"""The IMU's own track over a window, as the judge between other sensors.
+
+The filter's dead reckoning takes each step with the attitude and the biases of that moment, and those come from the
+sensors that are to be judged. Here it is done again with what was known at the window's start.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from companion.geometry.rotations import apply, exp_so3
+from companion.inertial.state import GRAVITY
+from companion.navigation import tuning
+from companion.navigation.ekf import Ekf
+from drivers.samples import NS_PER_S, Array
+
+
+def reckoned_velocities(filters: Sequence[Ekf]) -> Array:
+    """At each filter's time, from the first one's attitude and biases, and less its velocity."""
+    states = [each.state for each in filters]
+    steps_s = np.diff([each.time_ns for each in states])[:, None] / NS_PER_S
+    attitudes = np.array([each.world_from_imu for each in states[:-1]])
+    biases = np.array([(each.gyro_bias, each.accel_bias) for each in states[:-1]])
+    changes = (biases - biases[0]) * steps_s[:, None]
+    # Each step's specific force, on the IMU's axes at the step's start.
+    forces = np.diff([each.dead_reckoning.velocity for each in filters], axis=0) - GRAVITY * steps_s
+    forces = apply(attitudes.transpose(0, 2, 1), forces) + changes[:, 1]
+    by_gyro = np.array([each.dead_reckoning.attitude for each in filters[:-1]])
+    by_gyro = attitudes[0] @ by_gyro[0].T @ by_gyro
+    twists = apply(by_gyro, changes[:, 0])
+    steps = apply(exp_so3(twists.cumsum(0) - twists / 2) @ by_gyro, forces) + GRAVITY * steps_s
+    return np.vstack([np.zeros(3), steps.cumsum(0)])
+
+
+def misfits(times_s: Array, offsets: Array, imu_variance: float, sensor_variance: float) -> Array:
+    """The chi-square of each row, which holds a sensor's speed along one line less the IMU's, at these times.
+
+    A sound sensor differs from the IMU by a constant, by the slow effect of a tilt and the biases, and by noise.
+    `imu_variance` is what the IMU's noise adds to the speed in a second, and `sensor_variance` is beyond the usual.
+    """
+    products = np.outer(times_s, times_s)
+    covariance = (
+        tuning.UNKNOWN_SPEED_M_S**2
+        + tuning.UNSEEN_ACCELERATION_M_S2**2 * products
+        + tuning.UNSEEN_JERK_M_S3**2 * products**2 / 4
+        + imu_variance * np.minimum.outer(times_s, times_s)
+        + (tuning.LEG_SPEED_ERROR_M_S**2 + sensor_variance) * np.eye(len(times_s))
+    )
+    statistics: Array = (offsets * np.linalg.solve(covariance, offsets.T).T).sum(1)
+    return statistics
