@@ -406,11 +406,19 @@ def test_a_pad_gives_the_heading_again_after_a_gap_in_the_imu():
     assert run.poses[-1].north_aligned and np.abs(run.errors(flight)[-1]).max() < 0.15
 
 
-def test_a_given_yaw_that_contradicts_the_compass_is_named():
-    flight = flight_of(WEAVE, pads=[{"markers": [LONE]}])
+def test_a_given_yaw_outranks_the_compass():
+    flight = flight_of(WEAVE, pads=[{"markers": [LONE]}], attitude={"rate_hz": 20, "compass_error_deg": 20})
+    run = fly(flight, [surveyed(flight, 0)])
+    assert warnings(run) == ["Compass is +20 deg off the pad"]
+    assert np.abs(run.errors(flight)[run.times_s > 5]).max() < 0.05
+
+
+def test_a_given_yaw_that_contradicts_the_gps_is_refused():
+    route = [AWAY_AND_BACK[0], AWAY_AND_BACK[1] | {"hold_s": 2}]
+    flight = flight_of(route, pads=[{"markers": [LONE], "forward_m": 14}], gps={})
     run = fly(flight, [surveyed(flight, 0, rotation_deg=(0, 0, 160))])
-    assert warnings(run) == ["Marker 20: rotation_deg is +89 deg off the heading, and not used"]
-    assert np.abs(run.errors(flight)).max() < 0.1
+    assert warnings(run) == ["Marker 20: rotation_deg is +90 deg off the heading, and not used"]
+    assert abs(yaw_between(run.poses[-1].ned_from_imu, flight.poses(run.times_s[-1:]).rotation[0])) < 0.03
 
 
 def test_with_gps_the_autopilots_origin_stands():
