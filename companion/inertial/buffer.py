@@ -131,7 +131,7 @@ class ImuBuffer:
         times_s, forces = (self._times_ns[around] - start_ns) / NS_PER_S, self._readings[around, 3:]
         middles_s = span.steps_s.cumsum() - span.steps_s / 2 + accel_lag_s
         # The slope is centred, or its noise would be correlated with that of the readings and bias the lag.
-        wanted_s = middles_s + [[-RATE_REACH_S], [0.0], [RATE_REACH_S]]
+        wanted_s = middles_s + RATE_REACH_S * np.array([[-1], [0], [1]])
         earlier, now, later = np.stack([np.interp(wanted_s, times_s, axis) for axis in forces.T], axis=-1)
         readings = np.hstack([span.readings[:, :3], now])
         slopes = self.quality.lag_visibility * (later - earlier) / (2 * RATE_REACH_S)
