@@ -14,6 +14,7 @@ from drivers.samples import NS_PER_S, Array, ImuNoise, ImuSample
 _KEPT_SAMPLES = 8000
 _SAMPLES_PER_SPECTRUM = 16
 _LEAP_S = 1.0
+_CLEAR_CHANGE_CHI_SQUARE = 16.0  # the 99.9 % point, with three degrees of freedom
 _LONG_GAP_S = 0.3  # over a longer one, the readings at its ends say nothing of its middle
 _MAX_HELD_S = 0.03  # beyond the newest sample
 _GUESS_DENSITIES = np.repeat([0.1, 1.0], 3) ** 2  # over a frame, these are 0.45 rad/s and 4.5 m/s^2
@@ -134,7 +135,10 @@ class ImuBuffer:
         wanted_s = middles_s + RATE_REACH_S * np.array([[-1], [0], [1]])
         earlier, now, later = np.stack([np.interp(wanted_s, times_s, axis) for axis in forces.T], axis=-1)
         readings = np.hstack([span.readings[:, :3], now])
-        slopes = self.quality.lag_visibility * (later - earlier) / (2 * RATE_REACH_S)
+        slopes = (later - earlier) / (2 * RATE_REACH_S)
+        # Noise in the slopes would still pull the lag, so they count only as far as they stand clear of it.
+        change, noise = span.steps_s @ slopes, self.quality.white_accel_density / RATE_REACH_S
+        slopes *= max(1 - _CLEAR_CHANGE_CHI_SQUARE * noise / max(change @ change, 1e-12), 0.0)
         return replace(span, readings=readings, accel_slopes=slopes)
 
     def is_in_gap(self, start_ns: int, end_ns: int | None = None) -> bool:

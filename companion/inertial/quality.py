@@ -11,11 +11,11 @@ from companion.geometry.quick import median
 from drivers.samples import STANDARD_GRAVITY, Array, ImuNoise
 
 SPECTRUM_SAMPLES = 64
+HIGH_VIBRATION_M_S2 = 4.0  # RMS: from here on, one camera needs many seconds more to find its scale
 # Below this the spectrum holds the aircraft's real motion.
 _LOWEST_VIBRATION_HZ = 15.0
 _LOWEST_FOLDED_HZ, _FOLDED_GAIN = 4.0, 0.15  # that band is narrow, so it is averaged over several spectra
 _FOLDED_SHARE = 0.2  # of its power, as most of a folded tone still integrates to nothing
-_QUIET_ACCEL_DENSITY = 0.005  # in m/s^2 per root hertz: with more, noise swamps the readings' rate of change
 # Rotor tones integrate to nearly nothing, but a decimated stream folds some of them down to zero frequency.
 _TONE_SHARE = 0.02
 # Bounds and pace of the share of the vibration's power that counts as noise; see `learn`.
@@ -86,9 +86,9 @@ class ImuQuality:
         return self._density
 
     @property
-    def lag_visibility(self) -> float:
-        """From 0 to 1. A low-pass filter causes the accelerometer's lag, and leaves it quiet enough to show that."""
-        return float(1 / (1 + self._floor[1] / _QUIET_ACCEL_DENSITY**2))
+    def white_accel_density(self) -> float:
+        """Squared. It is that above the band of motion, which a low-pass filter leaves quiet."""
+        return float(max(self._floor[1], self._nominal[3]))
 
     def learn(self, surprises: Array) -> None:
         """Takes a frame's corrections of attitude and velocity, squared, over what the filter expected of them.

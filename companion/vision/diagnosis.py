@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from companion.inertial.buffer import ImuBuffer
+from companion.inertial.quality import HIGH_VIBRATION_M_S2
 from companion.vision.frame_clock import FrameClock
 from companion.vision.tracks import StereoFit
 from companion.vision.vio.rig import ACCEL_LAG, FIRST_LENS, READOUT, STAMP_SHARE, TIME_OFFSET, Rig
@@ -21,7 +22,6 @@ _FOCAL_SHARE, _CENTRE_RAD, _DISTORTION_SHARE = 0.015, 0.03, 0.02
 _MOUNTING_RAD, _STEREO_RAD = math.radians(2), math.radians(0.2)
 _SHAKEN_FACTOR = 2.0  # on those above, as a noisy gyro leaves the estimates that much further off
 _JITTER_S, _LOST_SHARE, _CLOCK_FRAMES = 0.0015, 0.15, 20
-_VIBRATION_M_S2 = 4.0  # RMS: from here on, one camera needs seconds more to find its scale
 _ALIASING_HZ, _ALIASING_M_S2 = 150.0, 0.5  # below this rate, even so mild a vibration folds into the band of motion
 _SLOW_IMU_HZ, _IMU_GAP_S = 45.0, 0.09
 
@@ -61,7 +61,7 @@ class Diagnosis:
             self.name(time_ns, "imu_gaps", f"IMU had a gap of {gap_s:.1f} s")
         self._reviewed_ns = max(min(time_ns, imu.newest_ns), imu.oldest_ns)
         self.observe(time_ns, "imu_rate", f"IMU runs at only {rate_hz:.0f} Hz" * (rate_hz < _SLOW_IMU_HZ))
-        text = f"High vibration, {quality.vibration:.0f} m/s2" * (quality.vibration > _VIBRATION_M_S2)
+        text = f"High vibration, {quality.vibration:.0f} m/s2" * (quality.vibration > HIGH_VIBRATION_M_S2)
         if not text and _SLOW_IMU_HZ <= rate_hz < _ALIASING_HZ and quality.vibration > _ALIASING_M_S2:
             text = f"Vibration aliases at the IMU's {rate_hz:.0f} Hz"
         self.observe(time_ns, "vibration", text)

@@ -14,10 +14,13 @@ from companion.failures import reason_for
 from companion.geometry.poses import Poses
 from companion.inertial.buffer import ImuBuffer, ImuSpan
 from companion.inertial.propagation import rotation_over
+from companion.inertial.quality import HIGH_VIBRATION_M_S2
 from companion.inertial.scale import vio_scale_deviation
 from companion.inertial.state import VELOCITY
 from companion.vision.tracks import Stamp, Tracks, TrackSource
-from companion.vision.vio.odometry import Learnt, VisualInertialOdometry
+from companion.vision.vio.health import DISAGREEMENT, OBSTRUCTION
+from companion.vision.vio.odometry import VisualInertialOdometry
+from companion.vision.vio.rig import Rig
 from companion.vision.vo.aiding import Aiding
 from companion.vision.vo.initialiser import MIN_FEATURES, ScaleReference
 from companion.vision.vo.odometry import STEREO_TAKES_OVER, VisualOdometry
@@ -45,6 +48,7 @@ _VIO_HEAD_START_NS = 3 * NS_PER_S  # `vio` tries first, as it needs no other sou
 # The standby must give poses for this long before it takes over. For `vio` the time doubles at each failure, up to the
 # second value, because a badly shaken IMU would make it fail again and again.
 _PROBATION_NS, _MAX_PROBATION_NS = NS_PER_S, 32 * NS_PER_S
+_REFUTED_NS = 10 * NS_PER_S  # time for a moving thing to pass, and for `vio` to start again
 _YOUNG_NS = 5 * NS_PER_S  # in which `vio` is still correcting its scale
 # `vio` steps on every second frame at 20 Hz, and every third at 30. A track's errors are too correlated from frame to
 # frame for more steps to add accuracy.
@@ -64,11 +68,11 @@ class _Step:
     time_ns: int  # on the IMU's clock
     tracks: Tracks
     previous_from_current: Array  # the IMU's rotation since the last frame
-    learnt: Learnt
+    refined: Rig | None  # for `vo`, if it is not to use the stated lenses
 
     def run(self, odometry: _Odometry, scale_reference: ScaleReference | None = None) -> OdometryResult:
         if isinstance(odometry, VisualOdometry):
-            tracks = self.learnt.rig.undistorted(self.tracks) if self.learnt.time_ns else self.tracks
+            tracks = self.refined.undistorted(self.tracks) if self.refined else self.tracks
             return odometry.on_tracks(self.time_ns, tracks, self.previous_from_current, scale_reference)
         return odometry.on_tracks(self.stamp, self.tracks)
 
@@ -86,6 +90,7 @@ class Selection:
         self._vo = VisualOdometry(mounts, focal_px, self._aiding, SETTINGS.get(config.odometry.priors))
         self._vo.epoch = first_epoch
         self._vo_offset_s = self.vio.time_offset_s  # held, as the navigation tier takes a delay to be constant
+        self._vo_rig: Rig | None = None  # what `vio` had learnt when `vo` last began to run beside it
         self.tracks: Tracks | None = None  # of the last step
         self._previous_ns: int | None = None  # the last frame's stamp
         self._stepped_ns = 0  # the stamp of the last frame on which a step was due
@@ -93,6 +98,7 @@ class Selection:
         self._active: _Odometry = self._vo if config.odometry.source == "vo" else self.vio
         self._running_since_ns = 0
         self._last_pose_ns: int | None = None  # or when there was last nothing to see, which is no odometry's fault
+        self._refuted_until_ns = 0
         self._standby_runs = False
         self._standby_poses_since_ns: int | None = None
         self._vio_probation_ns = _PROBATION_NS
@@ -144,15 +150,18 @@ class Selection:
         span = self._imu.span(time_ns - (frame.time_ns - previous_ns), time_ns)
         is_in_gap = self._imu.is_in_gap(time_ns - (frame.time_ns - previous_ns), time_ns)
         rotation = np.eye(3) if is_in_gap else rotation_over(span, self.gyro_bias)
+        # The tracker knows only the stated mounting, so it gets the rotation that gives the camera's under that.
+        mounts = self.vio.stated.rig.imu_from_cameras.rotation[0] @ self.vio.imu_from_camera[:3, :3].T
+        as_stated = mounts @ rotation @ mounts.T
         runs_vo = self._active is self._vo or self._standby_runs
         may_skip = self.vio.may_skip and not (runs_vo or is_in_gap) and _is_clean(span)
         if not self._step_is_due(previous_ns, frame.time_ns) and may_skip:
-            self._tracker.track(replace(frame, images=frame.images[:1]), rotation, False)
+            self._tracker.track(replace(frame, images=frame.images[:1]), as_stated, False)
             self.vio.between_steps()
             return None
 
-        self.tracks = self._tracker.track(frame, rotation, runs_vo)
-        step = _Step(stamp, time_ns, self.tracks, rotation, self.vio.proven)
+        self.tracks = self._tracker.track(frame, as_stated, runs_vo)
+        step = _Step(stamp, time_ns, self.tracks, rotation, self._vo_rig)
         if self._is_auto and self._active is self.vio and self._imu_is_slow():
             self._hand_over(time_ns)
         result = step.run(self._active)
@@ -180,6 +189,8 @@ class Selection:
     def _run_standby(self, step: _Step, result: OdometryResult) -> OdometryResult:
         """Runs the standby if it would suit better, and hands over when it is ready. Returns the result to give out."""
         time_ns, has_pose = step.time_ns, not isinstance(result, OdometryLost)
+        if isinstance(result, OdometryLost) and result.reason in (DISAGREEMENT, OBSTRUCTION):
+            self._refuted_until_ns = time_ns + _REFUTED_NS
         if not self._active.is_running:
             self._running_since_ns = time_ns
         elif self._active is self.vio and time_ns - self._running_since_ns > _MAX_PROBATION_NS:
@@ -190,6 +201,10 @@ class Selection:
             self._stop_standby(time_ns)
             return result
 
+        if not self._standby_runs and self._standby is self._vo and self.vio.proven is not self.vio.stated:
+            self._vo_rig = self.vio.proven.rig
+            self._vo.remount(self._vo_rig.imu_from_cameras)
+            step = replace(step, refined=self._vo_rig)
         self._standby_runs = True
         try:
             other = step.run(self._standby, self._scale_reference(result) if isinstance(result, OdometryPose) else None)
@@ -217,7 +232,9 @@ class Selection:
         if isinstance(result, OdometryPose):
             far_m = _VIO_BELOW_M if self._standby_runs else _VO_ABOVE_M
             return self._looks_down(result) and self.vio.depth_m > far_m
-        return self._standby_runs or without_pose_ns > _VIO_HEAD_START_NS
+        # `vo` would follow a scene that moves, which is what a sound IMU has just said of this one.
+        is_refuted = result.time_ns < self._refuted_until_ns and self._imu.quality.vibration < HIGH_VIBRATION_M_S2
+        return not is_refuted and (self._standby_runs or without_pose_ns > _VIO_HEAD_START_NS)
 
     def _stop_standby(self, time_ns: int) -> None:
         if self._standby_runs:

@@ -49,6 +49,7 @@ _MOVING_SPEED_M_S, _MOVING_RATE_RAD_S, _SENSOR_NOISE_GREY = 0.1, 0.2, 0.3
 
 _IMU_SILENT_FRAMES = 6  # once this many have come with no IMU sample, the cameras go on alone
 _WARN_AGAIN_AFTER_S = 30.0  # so that a lasting fault does not flood the link
+_OBSTRUCTION_S = 1.0  # a shock or a jump of the exposure makes outliers for less
 _FEW_FEATURES = 15  # with fewer, no odometry starts
 _POOR_VIEW_S = 0.5  # a fast turn or a change of exposure loses the features for less
 
@@ -236,6 +237,8 @@ class VisionTier:
             diagnosis.review_rig(time_ns, vio.rig, covariance)
         if tracks is not None:
             diagnosis.review_stereo(time_ns, tracks.stereo)
+            text = f"{100 * tracks.stray_share:.0f} % of the view moves apart from the scene"
+            diagnosis.observe(time_ns, "obstruction", text * tracks.is_obstructed, _OBSTRUCTION_S)
             is_poor = len(tracks) < _FEW_FEATURES or getattr(result, "reason", "") == "too few features"
             diagnosis.observe(time_ns, "poor_view", "Camera sees too little to track" * is_poor, _POOR_VIEW_S)
 

@@ -14,6 +14,8 @@ from drivers.samples import Array, Frame
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
+_MOST_STRAY_SHARE = 0.08  # an open view has a few per cent, from occlusions and reflections
+
 
 @dataclass(frozen=True, slots=True)
 class Stamp:
@@ -42,9 +44,14 @@ class Tracks:
     jacobians: Array  # (N, C, 2, 2), of the pixel with respect to the normalised point
     seen: Mask  # (N, C)
     stereo: StereoFit = StereoFit()
+    stray_share: float = 0.0  # of the features that were followed lately: those that did not move as the scene did
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @property
+    def is_obstructed(self) -> bool:
+        return self.stray_share > _MOST_STRAY_SHARE
 
     def find(self, ids: Indices) -> tuple[Mask, Indices]:
         """Which of these ids are here, and the rows of those that are."""

@@ -29,7 +29,9 @@ def flown(*faults, duration_s=20, spoil=lambda t, pose: pose, config=None, **cha
     """With a `vio` that is scripted from the truth, and takes a new epoch when it is told to restart."""
     changes = {"duration_s": duration_s, "faults": faults, "imu": UNBIASED, **changes}
     flight = Flight(load_scenario("demo").model_copy(update=changes), 1)
-    run = Run(Estimator(config or Config(), Wiring(replace(flight.calibration, cameras=()))), flight.start_ns, [], [], [])
+    run = Run(
+        Estimator(config or Config(), Wiring(replace(flight.calibration, cameras=()))), flight.start_ns, [], [], []
+    )
     origin, epoch = [OriginSample(flight.start_ns, *flight.origin)], 0
     for sample in heapq.merge(origin, flight.autopilot_samples(), true_vio(flight), key=lambda each: each.time_ns):
         if isinstance(sample, OdometryPose):

@@ -6,12 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from companion.config.schema import ImuConfig, OdometryConfig
+from companion.config.schema import Config, ImuConfig
 from companion.geometry.rotations import log_so3
 from companion.inertial.buffer import ImuBuffer
+from companion.inertial.propagation import propagate
 from companion.vision.projection import Observations, reanchor, reproject, triangulate
+from companion.vision.tracks import Stamp
 from companion.vision.vio import adjustment, updates
-from companion.vision.vio.filter import WindowFilter, calibrated_rig
+from companion.vision.vio.filter import WindowFilter
+from companion.vision.vio.priors import prior_root
+from companion.vision.vio.rig import FIRST_LENS, Rig
 from companion.vision.vio.tuning import CLONE_SLOTS
 from drivers.samples import Frame, ImuNoise
 from tests.numerical import invariant_error, jacobian, random_state
@@ -24,14 +28,15 @@ SLOTS = np.array([4, 1, 7])
 @pytest.fixture(params=[1, 2], ids=["mono", "stereo"])
 def window(request):
     random = np.random.default_rng(request.param)
-    window = WindowFilter(random_state(3), np.eye(15), calibrated_rig(rig(request.param), OdometryConfig()))
+    stated = Rig.of(rig(request.param), readout_s=0.0)
+    window = WindowFilter(random_state(3), stated, np.eye(15 + stated.size))
     for slot in range(CLONE_SLOTS):
-        window.clone(slot, np.zeros(3))
+        window.clone(slot, random.normal(0, 0.5, 3))
     pose_jacobian = np.zeros((3, 3, window.view_states.stop - window.view_states.start))
     window.add_landmarks(np.arange(3), POINTS.copy(), 4, pose_jacobian, np.eye(3))
     window.landmarks.anchors[:] = SLOTS
     error = random.normal(0, 0.02, len(window.covariance))
-    error[window.first_landmark :] = 0
+    error[window.first_landmark :] = error[15 : 15 + FIRST_LENS] = 0
     window.correct(error)
     root = random.normal(0, 0.01, window.covariance.shape)
     window.covariance = root @ root.T
@@ -47,29 +52,60 @@ def moved(window, error):
 def observations(views):
     random = np.random.default_rng(0)
     weights = np.eye(2) + random.normal(0, 0.1, (3, views, 2, 2))
-    return Observations(random.normal(0, 0.2, (3, views, 2)), weights, np.ones((3, views), bool))
+    return Observations(random.normal(0, 0.2, (3, views, 2)), weights, np.ones((3, views), bool), noise_px=400.0)
+
+
+def exact_points(window, slots, anchors):
+    """What the tracker would give for POINTS, by the stated lenses."""
+    views, shape = window.view_poses(slots), (3, len(slots), window.camera_count)
+    points = reproject(POINTS, window.anchor_poses(anchors), views, observations(len(views.position))).predicted
+    points = points.reshape(*shape, 2)
+    for camera, (stated, lens) in enumerate(zip(window.rig.stated, window.rig.lenses(), strict=True)):
+        pixels = lens.to_pixels(points[:, :, camera].reshape(-1, 2))
+        points[:, :, camera] = stated.to_normalised(pixels).reshape(3, -1, 2)
+    return points, np.ones(shape, bool)
 
 
 def test_landmark_residuals(window):
-    seen = observations(window.camera_count)
-    numerical = jacobian(
-        lambda error: -updates.linearise_landmarks(moved(window, error), 7, seen)[0], len(window.covariance)
-    )
-    np.testing.assert_allclose(updates.linearise_landmarks(window, 7, seen)[1], numerical, atol=1e-7)
+    tracked = exact_points(window, np.array([7]), SLOTS)
+
+    def linearised(each):
+        return updates.linearise_landmarks(each, 7, each.rig.observe(*tracked, each.clone_rates[7, None], 400.0))
+
+    numerical = jacobian(lambda error: -linearised(moved(window, error))[0], len(window.covariance))
+    np.testing.assert_allclose(linearised(window)[1], numerical, atol=1e-5)
+    assert np.abs(numerical[:, :, window.view_states.start : window.first_clone]).max((0, 1)).min() > 1e-5
 
 
 def test_track_residuals(window):
-    seen = observations(3 * window.camera_count)
-    tracks = updates.linearise_tracks(window, SLOTS, 1, seen, POINTS)
-    state_jacobian = jacobian(
-        lambda error: -updates.linearise_tracks(moved(window, error), SLOTS, 1, seen, POINTS).residuals,
-        len(window.covariance),
-    )
-    point_jacobian = jacobian(
-        lambda error: -updates.linearise_tracks(window, SLOTS, 1, seen, POINTS + error).residuals, 3
-    )
-    np.testing.assert_allclose(tracks.pose_jacobian, state_jacobian[:, :, window.view_states], atol=1e-7)
-    np.testing.assert_allclose(tracks.point_jacobian, point_jacobian, atol=1e-7)
+    tracked = exact_points(window, SLOTS, 1)
+
+    def linearised(each, points=POINTS):
+        seen = each.rig.observe(*tracked, each.clone_rates[SLOTS], 400.0)
+        return updates.linearise_tracks(each, SLOTS, 1, seen, points)
+
+    state_jacobian = jacobian(lambda error: -linearised(moved(window, error)).residuals, len(window.covariance))
+    point_jacobian = jacobian(lambda error: -linearised(window, POINTS + error).residuals, 3)
+    np.testing.assert_allclose(linearised(window).pose_jacobian, state_jacobian[:, :, window.view_states], atol=1e-5)
+    np.testing.assert_allclose(linearised(window).point_jacobian, point_jacobian, atol=1e-5)
+
+
+def test_a_rig_knows_its_error_from_another(window):
+    error = np.random.default_rng(0).normal(0, 0.1, window.rig.size)
+    np.testing.assert_allclose(window.rig.corrected(error).error_from(window.rig), error, atol=1e-9)
+
+
+def test_propagation_by_the_accelerometers_lag():
+    imu = ImuBuffer(ImuNoise(), ImuConfig())
+    for sample in Motion().imu(1):
+        imu.add(sample)
+
+    def step(lag_s):
+        return propagate(random_state(3), imu.lagged_span(START_NS + 500_000_000, START_NS + 700_000_000, lag_s))
+
+    numerical = jacobian(lambda error: invariant_error(step(0.02 + error[0]).state, step(0.02).state), 1, 1e-3)[:, 0]
+    np.testing.assert_allclose(step(0.02).by_accel_lag, numerical, atol=0.01)
+    assert np.abs(numerical).max() > 0.2
 
 
 def test_yaw_and_translation_stay_unseen_at_any_estimate(window):
@@ -130,7 +166,7 @@ def test_standstill_residuals(window):
 
 
 def test_pose_adjoint(window):
-    parent, child = window.clones[3], window.imu_from_cameras[0]
+    parent, child = window.clones[3], window.rig.imu_from_cameras[0]
 
     def error_in_world(error):
         before, after = parent @ child, parent @ child.corrected(error)
@@ -154,30 +190,34 @@ def test_start_adjustment(monkeypatch):
     for sample in motion.imu(1):
         imu.add(sample)
     tracker = PointTracker(motion, rig())
-    frames = [(stamp, tracker.track(Frame(stamp, ()), None)) for stamp in START_NS + np.arange(2, 6) * 100_000_000]
-    problem = adjustment.BundleAdjustment(imu, calibrated_rig(rig(), OdometryConfig()), frames)
+    stamps_ns, stated = (START_NS + np.arange(2, 6) * 100_000_000).tolist(), Rig.of(rig(), readout_s=0.0)
+    frames = [
+        (Stamp(each, 0.01 * (-1) ** row), tracker.track(Frame(each, ()), None)) for row, each in enumerate(stamps_ns)
+    ]
+    # The lenses' Jacobian holds where the residuals are small, and they are tested above.
+    root = prior_root(stated, Config.model_validate({"odometry": {"estimate_lens": False}}))
+    problem = adjustment.BundleAdjustment(imu, stated, root, frames)
     guess = problem.first_estimate(np.zeros(3))
     guess = replace(guess, state=replace(guess.state, velocity=np.ones(3)))
 
     def residuals(error):
-        state, offset, noises = guess.state.corrected(error[:15]), error[15], error[16:]
-        return -problem.fit(adjustment.Estimate(state, offset, noises, guess.points)).residuals
+        return -problem.fit(guess.corrected(error, guess.points)).residuals
 
     analytic = problem.fit(guess).state_jacobian
     np.testing.assert_allclose(analytic, jacobian(residuals, analytic.shape[2], 1e-4), atol=0.1, rtol=2e-3)
     assert np.abs(analytic).max() > 50
 
 
-def test_clone_carries_the_time_offset(window):
+def test_clone_carries_the_time_offset_and_the_stamps_jitter(window):
     gyro, before = np.array([0.3, -0.2, 0.5]), window.covariance.copy()
-    window.clone(2, gyro)
+    window.clone(2, gyro, jitter_s=0.4)
 
     def clone_error(error):
-        state = window.state.corrected(error[:15])
-        rotation = np.r_[state.world_from_imu @ (gyro - state.gyro_bias) * error[15], np.zeros(12)]
+        state, delay_s = window.state.corrected(error[:15]), error[15] + 0.4 * error[16]
+        rotation = np.r_[state.world_from_imu @ (gyro - state.gyro_bias) * delay_s, np.zeros(12)]
         later = replace(state, world_from_imu=state.corrected(rotation).world_from_imu)
-        later = replace(later, position=state.position + state.velocity * error[15])
+        later = replace(later, position=state.position + state.velocity * delay_s)
         return invariant_error(later, window.state)[[0, 1, 2, 6, 7, 8]]
 
-    expected = jacobian(clone_error, 16) @ before[:16, :16]
-    np.testing.assert_allclose(window.covariance[window.clone_columns(2), :16], expected, atol=1e-8)
+    expected = jacobian(clone_error, 17) @ before[:17, :17]
+    np.testing.assert_allclose(window.covariance[window.clone_columns(2), :17], expected, atol=1e-8)

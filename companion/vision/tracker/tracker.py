@@ -33,6 +33,10 @@ _THIN_EVERY_FRAMES = 4  # features crowd together slowly
 _RANSAC_TOLERANCE_PX = 1.0  # several times the KLT's error from one frame to the next
 _RANSAC_HYPOTHESES = 24  # with half the pairs outliers, 99.9 % of runs draw a clean sample
 _RANSAC_MIN_PAIRS = 8  # fewer cannot outvote an outlier
+# A feature's vote grows with its age up to this. Those on a moving thing are rejected while young, and so stay outvoted
+# even when that thing fills most of the view.
+_FULL_VOTE_FRAMES = 15
+_STRAY_GAIN = 0.1  # per frame, of the mean share of outliers
 # An unknown gyro bias or time offset shifts all pairs alike. The tolerance widens to this multiple of the median
 # error, so that the filter keeps the tracks from which it can estimate them.
 _RANSAC_MEDIANS = 5.0
@@ -47,6 +51,7 @@ class _Features:
     jacobians: Array  # (N, C, 2, 2)
     seen: Mask  # (N, C)
     inverse_ranges: Array  # from stereo, or NaN
+    ages: Indices  # in frames
     flow_px_s: Array  # the optical flow that the gyro did not explain
     trails: Array  # (N, frames, 2): its points in the first camera, the newest first; NaN before it was found
 
@@ -73,6 +78,7 @@ class Tracker:
         self._next_id = self._frames = self._time_ns = 0
         self._trail_ns = -np.arange(1, _TRAIL_FRAMES + 1)
         self._prediction_error_px = math.inf  # the last frame's median
+        self._stray_share = 0.0
         self._template: Image | None = None
         self._template_shift_px = _TEMPLATE_SHIFT_PX
         # Since the last frame that had a right image: the first new feature's id, and the IMU's rotation.
@@ -99,7 +105,9 @@ class Tracker:
         seen[:, 1:] &= has_right_image
         points = np.where(seen[..., None], features.points, 0.0)
         jacobians = np.where(seen[..., None, None], features.jacobians, 0.0)
-        return Tracks(features.ids, points, jacobians, seen, self._stereo.fit if self._stereo else StereoFit())
+        return Tracks(
+            features.ids, points, jacobians, seen, self._stereo.fit if self._stereo else StereoFit(), self._stray_share
+        )
 
     def _follow(
         self, features: _Features, image: Image, previous_from_current: Array, interval_s: float, warps: bool
@@ -123,7 +131,9 @@ class Tracker:
         features, rotated = features.only(found), rotated[found]
         features.points[:, 0], features.jacobians[:, 0] = self._table.unproject(features.pixels)
         good = np.isfinite(features.points[:, 0, 0])
-        good[good] = self._inliers(rotated[good], features.points[good, 0])
+        good[good] = self._inliers(rotated[good], features.points[good, 0], features.ages[good])
+        features.ages = features.ages + 1
+        self._stray_share += _STRAY_GAIN * (int(np.count_nonzero(~good)) / max(len(good), 1) - self._stray_share)
         return features.only(good)
 
     def _replenish(self, features: _Features, image: Image, gain: float, budget: int) -> _Features:
@@ -153,12 +163,15 @@ class Tracker:
         matches = stereo.match(left, right, features.pixels, features.trails, ages_s, features.inverse_ranges, is_new)
         matched = matches.matched.copy()
         twice = matched & features.seen[:, 1]
-        matched[twice] = self._inliers(rays(features.points[twice, 1]) @ rotation, matches.points[twice])
+        matched[twice] = self._inliers(
+            rays(features.points[twice, 1]) @ rotation, matches.points[twice], features.ages[twice]
+        )
         features.points[:, 1], features.jacobians[:, 1] = matches.points, matches.jacobians
         features.seen[:, 1], features.inverse_ranges = matched, np.where(matched, matches.inverse_ranges, np.nan)
 
-    def _inliers(self, rotated_rays: Array, points: Array) -> Mask:
-        return two_point_inliers(rotated_rays, rays(points), _RANSAC_TOLERANCE_PX / self._lens.focal_px, self._random)
+    def _inliers(self, rotated_rays: Array, points: Array, ages: Indices) -> Mask:
+        tolerance_rad, votes = _RANSAC_TOLERANCE_PX / self._lens.focal_px, np.minimum(ages, _FULL_VOTE_FRAMES) + 1.0
+        return two_point_inliers(rotated_rays, rays(points), tolerance_rad, self._random, votes)
 
     def _new_features(self, pixels: Array) -> _Features:
         count, cameras = len(pixels), len(self._imu_from_cameras)
@@ -167,7 +180,12 @@ class Tracker:
         seen = np.tile(np.arange(cameras) == 0, (count, 1))
         ids = np.arange(self._next_id, self._next_id + count)
         self._next_id += count
-        unknown = np.full(count, np.nan), np.zeros((count, 2)), np.full((count, _TRAIL_FRAMES, 2), np.nan)
+        unknown = (
+            np.full(count, np.nan),
+            np.zeros(count, int),
+            np.zeros((count, 2)),
+            np.full((count, _TRAIL_FRAMES, 2), np.nan),
+        )
         features = _Features(ids, pixels, pixels, points, jacobians, seen, *unknown)
         return features.only(np.isfinite(points[:, 0, 0]))
 
@@ -190,19 +208,24 @@ def _warp_template(template: Image, pixels: Array, predicted: Array) -> tuple[Im
     return np.asarray(warped, np.uint8), (moved + back[:2, 2]).astype(np.float32)
 
 
-def two_point_inliers(first: Array, second: Array, tolerance_rad: float, random: np.random.Generator) -> Mask:
+def two_point_inliers(
+    first: Array, second: Array, tolerance_rad: float, random: np.random.Generator, votes: Array | None = None
+) -> Mask:
     """RANSAC for the pairs of rays that one translation explains. The gyro gave the rotation, so two pairs fix it."""
     if len(first) < _RANSAC_MIN_PAIRS:
         return np.ones(len(first), bool)
     normals = crossed(first, second)
-    one, other = normals[random.integers(len(first), size=(2, _RANSAC_HYPOTHESES))]
+    votes = np.ones(len(first)) if votes is None else votes
+    one, other = normals[votes.cumsum().searchsorted(votes.sum() * random.random((2, _RANSAC_HYPOTHESES)))]
     translations = crossed(one, other)
     lengths = np.sqrt(np.vecdot(translations, translations))[:, None]
     # Pairs that did not move fit any direction of translation.
     translations = np.where(lengths > 1e-15, translations / np.maximum(lengths, 1e-15), [1.0, 0.0, 0.0])
     angles = _epipolar_angles(first, normals, translations)
-    best = angles[:, np.minimum(angles, 2 * tolerance_rad).sum(0).argmin()]
-    inliers: Mask = best < max(tolerance_rad, _RANSAC_MEDIANS * median(best))
+    best = angles[:, (votes @ np.minimum(angles, 2 * tolerance_rad)).argmin()]
+    order = best.argsort()
+    typical = best[order[votes[order].cumsum().searchsorted(votes.sum() / 2)]]
+    inliers: Mask = best < max(tolerance_rad, _RANSAC_MEDIANS * typical)
     return inliers
 
 

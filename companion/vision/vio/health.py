@@ -11,6 +11,14 @@ from companion.vision.vio import tuning
 from companion.vision.vio.initialiser import InitialState
 from drivers.samples import NS_PER_S, Array
 
+DISAGREEMENT, OBSTRUCTION = "camera and IMU disagree", "view is obstructed"
+_NO_FAILURES = "", "no frames", "too few features", OBSTRUCTION
+
+
+def is_failure(reason: str) -> bool:
+    """Whether a restart for this reason means that the filter went wrong."""
+    return reason not in _NO_FAILURES
+
 
 @dataclass(frozen=True, slots=True)
 class FeatureCounts:
@@ -20,6 +28,7 @@ class FeatureCounts:
     inliers: int  # landmarks and tracks that passed the gate
     outliers: int
     at_rest: bool  # the ZUPT passed its gate
+    is_obstructed: bool  # much of the view moves apart from the scene
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +58,7 @@ class Proof:
     def judge(self, time_ns: int, counts: FeatureCounts, scale_deviation: float) -> Fault | None:
         """None if it has passed."""
         elapsed_s = (time_ns - self._start_ns) / NS_PER_S
-        if counts.at_rest:
+        if counts.at_rest and elapsed_s > 0:
             return None
         self._inliers += counts.inliers
         self._outliers += counts.outliers
@@ -59,7 +68,7 @@ class Proof:
         if not self.has_features or elapsed_s < self._duration_s:
             return Fault("starting", is_fatal=False)
         if self._inliers < tuning.PROOF_INLIER_SHARE * tested:
-            return Fault("camera and IMU disagree", is_fatal=True)
+            return Fault(DISAGREEMENT, is_fatal=True)
         needed = np.interp(elapsed_s, *tuning.PROVEN_SCALE_S_DEVIATION) ** -2
         if self._scale_deviation**2 * (needed + tuning.FALSE_SCALE_INFORMATION_PER_S * elapsed_s) > 1:
             return Fault("scale unknown", is_fatal=False)
@@ -71,6 +80,7 @@ class Health:
         self.proof = proof  # None once it has passed
         self._time_ns = self._supported_ns = self._consistent_ns = time_ns
         self._inliers = self._outliers = 0.0  # fading sums
+        self._is_obstructed = False
         self._needs_support = False  # features must update the filter again before it gives a pose
 
     def check(
@@ -98,9 +108,13 @@ class Health:
             self._needs_support = True
             return Fault("too few features", is_overdue)
         self._needs_support &= counts.inliers < tuning.MIN_INLIERS and not counts.at_rest
+        # Outliers that began with an obstruction are its features. The IMU is sound, and carries the filter past it.
+        self._is_obstructed = counts.is_obstructed or (self._is_obstructed and not self._is_clear())
+        if not is_consistent and self._is_obstructed:
+            return Fault(OBSTRUCTION, is_overdue)
         if not is_consistent:
             inconsistent_s = (state.time_ns - self._consistent_ns) / NS_PER_S
-            return Fault("camera and IMU disagree", inconsistent_s > tuning.MAX_DISAGREEMENT_S)
+            return Fault(DISAGREEMENT, inconsistent_s > tuning.MAX_DISAGREEMENT_S)
         if unsupported_s > tuning.MAX_UNSUPPORTED_S or self._needs_support:
             return Fault("no usable depth", is_overdue)
         allowed = tuning.MAX_SPEED_DEVIATION_M_S + tuning.MAX_SPEED_DEVIATION_SHARE * np.linalg.norm(state.velocity)
@@ -108,6 +122,9 @@ class Health:
         if deviation > allowed:
             return Fault("speed is uncertain", bool(deviation > tuning.RESTART_SPEED_DEVIATION_FACTOR * allowed))
         return None
+
+    def _is_clear(self) -> bool:
+        return self._outliers < tuning.CLEAR_OUTLIER_SHARE * (self._inliers + self._outliers)
 
     def _count(self, time_ns: int, counts: FeatureCounts) -> bool:
         """Returns whether enough of the recent features have passed the gate. At rest, all tracked features count."""

@@ -68,13 +68,13 @@ class VioInitialiser:
         self._gyro_bias = gyro_bias
         self._offset_ns = round(rig.time_offset_s * NS_PER_S)
         self._frames: deque[tuple[Stamp, Tracks]] = deque()
-        self._stillness = StillnessDetector()
+        self.stillness = StillnessDetector()
         self._tried_ns: int | None = None
 
     def offer(self, stamp: Stamp, tracks: Tracks) -> InitialState | None:
         """Adds a frame to the window, and tries the static, the dynamic and the seeded initialisation in turn."""
         stamp_ns = stamp.steady_ns
-        still_s = self._stillness.still_for_s(stamp_ns, tracks)
+        still_s = self.stillness.still_for_s(stamp_ns, tracks)
         if self._frames and tracks.find(self._frames[-1][1].ids)[0].sum() < _MIN_FEATURES:
             self._frames.clear()
         self._frames.append((stamp, tracks))

@@ -28,11 +28,14 @@ class _PendingUpdate:
 class Msckf:
     """One filter from its initialisation until it is lost: an MSCKF that also keeps some landmarks in its state."""
 
-    def __init__(self, window: WindowFilter, imu: ImuBuffer, focal_px: float, adaptive: bool) -> None:
+    def __init__(
+        self, window: WindowFilter, imu: ImuBuffer, focal_px: float, adaptive: bool, stillness: StillnessDetector
+    ) -> None:
+        """`stillness` is the initialiser's, so that a standstill goes on."""
         self.window = window
         self._imu, self._focal_px, self._adaptive = imu, focal_px, adaptive
         self._history = TrackHistory(tuning.CLONE_SLOTS, window.camera_count)
-        self._stillness = StillnessDetector()
+        self._stillness = stillness
         self._noise_px, self._zupt_depth_m = tuning.FIRST_TRACK_NOISE_PX, tuning.ZUPT_DEPTH_GUESS_M
         self._keyframes: list[int] = []  # the slots of the clones that stay in the window, oldest first
         self._keyframe_tracks: Tracks | None = None
@@ -61,7 +64,7 @@ class Msckf:
         prior = window.state, window.state.plain_covariance(window.covariance).diagonal()
 
         # 2. Apply the ZUPT if the image is still, and decide whether the clone stays in the window.
-        still_s = self._stillness.still_for_s(time_ns, tracks)
+        still_s = self._stillness.still_for_s(stamp.steady_ns, tracks)
         at_rest = still_s >= tuning.STILL_AFTER_S and self._update_zero_velocity(slot, still_s)
         if self._is_keyframe(tracks, still_s, at_rest):
             self._keyframes.append(slot)
@@ -80,7 +83,7 @@ class Msckf:
         if time_ns > before.time_ns:
             rotated = log_so3(before.world_from_imu.T @ window.state.world_from_imu)
             self._seen_rate = rotated * NS_PER_S / (time_ns - before.time_ns)
-        counts = FeatureCounts(len(shifts_px), self._inliers, self._outliers, at_rest)
+        counts = FeatureCounts(len(shifts_px), self._inliers, self._outliers, at_rest, tracks.is_obstructed)
         self._previous, self._inliers, self._outliers, self._defers = tracks, 0, 0, False
         return counts
 

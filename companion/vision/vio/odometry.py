@@ -4,6 +4,7 @@ It initialises a filter, gives out the poses that `Health` passes, and initialis
 """
 
 import math
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ from companion.vision.projection import inverse_depths_from
 from companion.vision.tracks import Stamp, Tracks
 from companion.vision.vio import tuning, updates
 from companion.vision.vio.filter import WindowFilter
-from companion.vision.vio.health import FeatureCounts, Health, Proof
+from companion.vision.vio.health import FeatureCounts, Health, Proof, is_failure
 from companion.vision.vio.initialiser import VioInitialiser
 from companion.vision.vio.msckf import Msckf
 from companion.vision.vio.priors import prior_root, widened_root
@@ -47,7 +48,7 @@ class VisualInertialOdometry:
         # What a restart begins with, and what will replace it if the filter stays healthy.
         rig = Rig.of(calibration, config.camera.readout_s or 0.0)
         self.stated = self.proven = Learnt(0, rig, prior_root(rig, config), np.zeros(3))
-        self._unproven: Learnt | None = None
+        self._unproven: deque[Learnt] = deque()
         self._initialiser = self._new_initialiser(may_be_flying=first_epoch > 0)
         self._msckf: Msckf | None = None
         self._health, self._baro, self._depth_m = Health(0), updates.BaroHeight(), math.nan
@@ -106,7 +107,7 @@ class VisualInertialOdometry:
                 return self.restart(time_ns, "no frames")
         elif initial := self._initialiser.offer(stamp, tracks):
             time_ns, window = initial.state.time_ns, WindowFilter(initial.state, initial.rig, initial.covariance)
-            self._msckf = Msckf(window, self._imu, self._focal_px, self._adaptive)
+            self._msckf = Msckf(window, self._imu, self._focal_px, self._adaptive, self._initialiser.stillness)
             proof = Proof.of(time_ns, initial, self._failures)
             self._health, self._baro = Health(time_ns, proof), updates.BaroHeight()
         else:
@@ -127,9 +128,9 @@ class VisualInertialOdometry:
 
     def restart(self, time_ns: int, reason: str) -> OdometryLost:
         """A filter that has given no pose ends no epoch, and is no restart to the navigation tier."""
-        self._failures += self.is_running and reason not in tuning.NO_FAULT_OF_THE_FILTER
+        self._failures += self.is_running and is_failure(reason)
         self.epoch += self.is_proven
-        self._msckf = self._unproven = None
+        self._msckf, self._unproven = None, deque()
         seed = self._initialiser.seed
         self._initialiser = self._new_initialiser(may_be_flying=True)
         # A seed is kept only if the navigation tier has already taken the failed epoch out of it.
@@ -142,7 +143,7 @@ class VisualInertialOdometry:
             return self.restart(state.time_ns, "impossible time offset")
         covariance = state.plain_covariance(window.covariance)
         if fault := self._health.check(state, covariance, counts, window.scale_deviation):
-            self._unproven = None
+            self._unproven.clear()
             if fault.is_fatal:
                 return self.restart(state.time_ns, fault.reason)
             return OdometryLost(state.time_ns, self.epoch, fault.reason)
@@ -171,13 +172,14 @@ class VisualInertialOdometry:
 
     def _save_calibration(self, window: WindowFilter) -> None:
         """Keeps the rig and the gyro bias for a restart, once the filter has stayed healthy on them."""
-        now_ns, tracked_s = window.state.time_ns, self.proven.tracked_s
-        if self._unproven:
-            if (healthy_s := (now_ns - self._unproven.time_ns) / NS_PER_S) < tuning.CALIBRATION_PROVEN_AFTER_S:
-                return
-            self.proven, self._failures, tracked_s = self._unproven, 0, self._unproven.tracked_s + healthy_s
+        now_ns, unproven = window.state.time_ns, self._unproven
+        if unproven and now_ns - unproven[-1].time_ns < tuning.CALIBRATION_EVERY_S * NS_PER_S:
+            return
+        tracked_s = unproven[-1].tracked_s + tuning.CALIBRATION_EVERY_S if unproven else self.proven.tracked_s
         root = widened_root(window.covariance[window.rig_states, window.rig_states], self.stated.rig_root)
-        self._unproven = Learnt(now_ns, window.rig, root, window.state.gyro_bias, tracked_s)
+        unproven.append(Learnt(now_ns, window.rig, root, window.state.gyro_bias, tracked_s))
+        if now_ns - unproven[0].time_ns >= tuning.CALIBRATION_PROVEN_AFTER_S * NS_PER_S:
+            self.proven, self._failures = unproven.popleft(), 0
 
     def _new_initialiser(self, may_be_flying: bool) -> VioInitialiser:
         return VioInitialiser(self._imu, self.proven.rig, self.proven.rig_root, self.proven.gyro_bias, may_be_flying)

@@ -7,6 +7,7 @@ RECENTRE_BEYOND_M = 100.0  # the invariant covariance grows with the distance fr
 
 # Online calibration. Its priors are in `priors.py`.
 TIME_OFFSET_WALK_S_PER_ROOT_S = 2e-5  # two clocks that are mapped onto each other wander
+CALIBRATION_EVERY_S = 1.0  # at which the estimates are noted
 CALIBRATION_PROVEN_AFTER_S = 5.0  # a fault takes time to show, so a restart keeps only estimates at least this old
 STEREO_SCALE_DISPARITY_PX = 6.0  # below this, the scale owes more to the IMU than to the baseline
 
@@ -73,7 +74,6 @@ PROVEN_SCALE_S_DEVIATION = (1.0, 3.0), (0.12, 0.07)
 FALSE_SCALE_INFORMATION_PER_S = 15.0
 
 # Health: when a pose is withheld, and when the filter restarts.
-NO_FAULT_OF_THE_FILTER = "", "no frames", "too few features"  # the reasons for a restart that count as no failure
 MAX_FRAME_GAP_S = 3.0  # after longer, the IMU alone has drifted too far for the tracks to pass the gate
 MAX_TIME_OFFSET_ERROR_S = 0.25  # this and the two biases are beyond any working sensor, so the filter has diverged
 MAX_GYRO_BIAS_RAD_S = 0.3
@@ -81,6 +81,7 @@ MAX_ACCEL_BIAS_M_S2 = 1.2
 MIN_TRACKED_FEATURES = 8  # with fewer, the tracker's RANSAC does not run
 MIN_INLIERS = 4  # fewer can pass the gate by chance
 MIN_INLIER_SHARE = 0.4  # far below the gate's 95 %, so that a scene which partly moves is borne
+CLEAR_OUTLIER_SHARE = 0.15  # with fewer, an obstruction has left the view
 INLIER_MEMORY_S = 0.3  # the counts fade over a few steps, as the MSCKF update uses tracks in bursts
 MAX_DISAGREEMENT_S = 1.0  # a filter that rejects its measurements for this long will not recover
 MAX_UNSUPPORTED_S = 2.0  # one camera has no depths just after take-off, and must be allowed to gain a baseline

@@ -58,6 +58,13 @@ class VisualOdometry:
         """The scene's median depth, or NaN without a map."""
         return 1 / self._map.inverse_depth if self._map else math.nan
 
+    def remount(self, imu_from_cameras: Poses) -> None:
+        """While it is not running."""
+        ground, self._mount = self._initialiser.ground, imu_from_cameras[0]
+        self._rig = self._mount.inverse() @ imu_from_cameras
+        self._initialiser = VoInitialiser(self._aiding, self._rig, self._mount, self._focal_px)
+        self._initialiser.ground = ground
+
     def forget_ground(self) -> None:
         self._initialiser.ground = None
 
