@@ -271,12 +271,15 @@ class Trajectory:
 
 @dataclass(frozen=True, slots=True)
 class ImuNoise:
-    """Continuous-time densities, as Kalibr states them. The defaults suit a Pixhawk on a frame."""
+    """Continuous-time densities, as Kalibr states them. The defaults suit a Pixhawk on a frame.
+
+    Their walks are mostly those of the bias estimates that PX4 takes off its samples.
+    """
 
     gyroscope_noise_density: float = 3e-4
-    gyroscope_random_walk: float = 5e-5
+    gyroscope_random_walk: float = 2e-4
     accelerometer_noise_density: float = 4e-3
-    accelerometer_random_walk: float = 3e-3
+    accelerometer_random_walk: float = 1.4e-2
 
 
 @dataclass(frozen=True, slots=True, eq=False)

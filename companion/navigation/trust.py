@@ -181,6 +181,8 @@ class Trust:
         now_ns, case = entry.time_ns, self._case
         agrees = apart is not None and apart.statistic < tuning.GATE
         if case is None:
+            if self._gps.dispute:  # the filter has resumed from before the case was closed
+                self._history.insert(Dispute(now_ns, ""))
             if agrees and now_ns - self.monitor.start_ns >= tuning.MONITOR_WINDOW_S * NS_PER_S:
                 self._has_agreed, self._start_offset, self._scene_offset = True, None, None
             return
@@ -206,6 +208,7 @@ class Trust:
             # The GPS lost its case on the word of the stretch that has now failed.
             if self._case and onset_ns < self._case.opened_ns:
                 self._case = None
+                history.roll_back(onset_ns, lambda each: isinstance(each, Dispute))
                 history.insert(Dispute(onset_ns, ""))
         self._odometry_record.add(time_ns)
         self._odometry.fail(time_ns, reason)

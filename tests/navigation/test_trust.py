@@ -9,13 +9,13 @@ import pytest
 from companion.config.schema import CompassConfig, Config
 from companion.estimator import Estimator, Wiring
 from companion.geometry.rotations import about_z, exp_so3, yaw_between
+from companion.navigation.navigator import Navigator
 from companion.navigation.reckoning import reckoned_velocities
 from companion.sim.faults import GpsDrag, ImuGap
 from companion.sim.flight import Flight
 from companion.sim.scenario import AttitudeSettings, ImuSettings, load_scenario
 from companion.sim.sensors.autopilot import Period
 from drivers.samples import ImuNoise, OdometryLost, OdometryPose, OriginSample
-from companion.navigation.navigator import Navigator
 from tests.navigation import test_markers as pads
 from tests.navigation.test_navigator import navigate, odometry_pose, times
 from tests.vision.world import Motion, seconds
@@ -29,7 +29,9 @@ def flown(*faults, duration_s=20, spoil=lambda t, pose: pose, config=None, **cha
     """With a `vio` that is scripted from the truth, and takes a new epoch when it is told to restart."""
     changes = {"duration_s": duration_s, "faults": faults, "imu": UNBIASED, **changes}
     flight = Flight(load_scenario("demo").model_copy(update=changes), 1)
-    run = Run(Estimator(config or Config(), Wiring(replace(flight.calibration, cameras=()))), flight.start_ns, [], [], [])
+    run = Run(
+        Estimator(config or Config(), Wiring(replace(flight.calibration, cameras=()))), flight.start_ns, [], [], []
+    )
     origin, epoch = [OriginSample(flight.start_ns, *flight.origin)], 0
     for sample in heapq.merge(origin, flight.autopilot_samples(), true_vio(flight), key=lambda each: each.time_ns):
         if isinstance(sample, OdometryPose):

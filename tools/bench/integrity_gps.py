@@ -74,8 +74,10 @@ def pad_against_compass(error_deg: float, seed: int) -> Values:
         "vio", Scenario.model_validate(settings | {"attitude": {"compass_error_deg": error_deg}}), seed
     )
     first, *others = configured_markers(flight.scenario)
+    ((_, pad),) = flight.pads.poses(0)
+    place = pad.position + pad.rotation[:, :2] @ first.offset_m
     survey = {
-        "position_m": (0.0, 0.0, flight.aircraft.ground_down_m),
+        "position_m": tuple(place.tolist()),
         "rotation_deg": (0.0, 0.0, flight.scenario.heading_deg),
     }
     config, tracker = Config(markers=(first.model_copy(update=survey), *others)), SimulatedTracker(flight)

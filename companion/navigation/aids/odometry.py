@@ -133,7 +133,9 @@ class VioPose(SegmentPose):
 
     def start(self, ekf: Ekf) -> Outcome:
         """Places the frame so that this pose falls on the filter's own, and inherits its uncertainty."""
-        self._correct_dead_reckoning(ekf)
+        # A sound dead reckoning is about as good as a young `vio`, which may also have been seeded from it.
+        if ekf.plain_variances(VELOCITY).sum() > tuning.TRUSTED_SPEED_ERROR[0] ** 2:
+            self._correct_dead_reckoning(ekf)
         state = ekf.state
         frame = Poses(about_z(yaw_between(state.world_from_imu, self.odom_from_sensor)), state.position)
         self._attach(ekf, frame, False, tuning.JITTER.least)
