@@ -30,6 +30,7 @@ class CameraConfig(Section):
     imu_rotation_deg: Vector | None = None
     baseline_scale: float = Field(default=1.0, ge=0.8, le=1.25)
     readout_s: float | None = Field(default=None, ge=-0.1, le=0.1)
+    mask: tuple[Path, ...] = ()
 
 
 class ImuConfig(Section):
@@ -80,6 +81,7 @@ class OdometryConfig(Section):
     priors: Literal["multirotor", "fixed_wing", "off"] = "multirotor"
     estimate_time_offset: bool = True
     estimate_extrinsics: bool = True
+    estimate_lens: bool = True
     scale: float | None = Field(default=None, gt=0)
     sensor_rotation_deg: Vector | None = None
     sensor_position_m: Vector | None = None

@@ -10,6 +10,7 @@ from tools.bench import (
     endurance,
     faults,
     gps,
+    integrity,
     integrity_gps,
     kitti,
     link,
@@ -26,6 +27,7 @@ from tools.bench import (
 
 BENCHMARKS = (
     *accuracy.BENCHMARKS,
+    integrity.BENCHMARK,
     outliers.BENCHMARK,
     calibration.BENCHMARK,
     orbslam.BENCHMARK,
