@@ -9,13 +9,13 @@ import pytest
 from companion.config.schema import CompassConfig, Config
 from companion.estimator import Estimator, Wiring
 from companion.geometry.rotations import about_z, exp_so3, yaw_between
+from companion.navigation.navigator import Navigator
 from companion.navigation.reckoning import reckoned_velocities
 from companion.sim.faults import GpsDrag, ImuGap
 from companion.sim.flight import Flight
 from companion.sim.scenario import AttitudeSettings, ImuSettings, load_scenario
 from companion.sim.sensors.autopilot import Period
 from drivers.samples import ImuNoise, OdometryLost, OdometryPose, OriginSample
-from companion.navigation.navigator import Navigator
 from tests.navigation import test_markers as pads
 from tests.navigation.test_navigator import navigate, odometry_pose, times
 from tests.vision.world import Motion, seconds
