@@ -51,7 +51,9 @@ CAUSES: dict[FindingCode, Cause] = {
         is_lasting=True,
     ),
     "vibration": Cause(
-        "Vibration is high", "Soften the autopilot's mount, and balance the propellers.", is_lasting=True
+        "Vibration is high",
+        "Soften the autopilot's mount, balance the propellers, and keep the IMU at 200 Hz or more.",
+        is_lasting=True,
     ),
     "imu_clipping": Cause("The IMU clips", "Unless that was an impact, soften the autopilot's mount."),
     "imu_rate": Cause(

@@ -28,6 +28,7 @@ _BLAMELESS = {
     "no frames",
     "no IMU",
     "too few features",
+    "view is obstructed",
     "no usable depth",
     "camera frozen",
     "wrong image size",

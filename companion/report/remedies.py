@@ -32,6 +32,7 @@ _ADVICE = {
     "impossible time offset": _like("camera_rotation"),
     "time offset": advice_of("time_offset"),
     "too few features": advice_of("poor_view"),
+    "view is obstructed": advice_of("obstruction"),
     "features disagree": _like("obstruction"),
     "no usable depth": Advice(
         "Keep the ground within stereo range, or move sideways; one camera cannot hover.", "vision"

@@ -97,7 +97,7 @@ class Selection:
 
         self._active: _Odometry = self._vo if config.odometry.source == "vo" else self.vio
         self._running_since_ns = 0
-        self._last_pose_ns: int | None = None  # or when there was last nothing to see, which is no odometry's fault
+        self._last_pose_ns: int | None = None  # or when there was last nothing to see, or no IMU
         self._refuted_until_ns = 0
         self._standby_runs = False
         self._standby_poses_since_ns: int | None = None
@@ -195,7 +195,8 @@ class Selection:
             self._running_since_ns = time_ns
         elif self._active is self.vio and time_ns - self._running_since_ns > _MAX_PROBATION_NS:
             self._vio_probation_ns = _PROBATION_NS
-        if has_pose or self._last_pose_ns is None or len(step.tracks) < MIN_FEATURES:
+        is_blameless = len(step.tracks) < MIN_FEATURES or self._imu.is_in_gap(time_ns)
+        if has_pose or self._last_pose_ns is None or is_blameless:
             self._last_pose_ns = time_ns
         if not self._wants_standby(result, time_ns - self._last_pose_ns):
             self._stop_standby(time_ns)

@@ -1,5 +1,7 @@
 """The tracker on a textured wall, drawn here by plain perspective so that every match is known."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
@@ -138,7 +140,7 @@ def test_ransac_keeps_what_one_translation_explains(shift):
 def test_the_tier_names_unusable_frames(images, turn_rate, reason):
     tier = VisionTier(rig(), Config())
     for index in range(3):
-        tier.on_imu(ImuSample(index * 50_000_000, np.array([0, 0, turn_rate]), np.array([0, 0, -9.8])))
+        tier.on_imu(ImuSample(index * 50_000_000 + 20_000_000, np.array([0, 0, turn_rate]), np.array([0, 0, -9.8])))
         (result,) = tier.on_frame(Frame(index * 50_000_000, images))
     assert result.reason == reason
 
@@ -154,3 +156,60 @@ def test_the_right_image_may_be_left_out_of_every_second_frame():
         images = view(np.linalg.matrix_power(step, index), (0.02 * index, 0, 0))
         tracks = tracker.track(Frame(index * 50_000_000, images[: 2 - index % 2]), FORWARD @ step @ FORWARD.T)
         assert tracks.seen[:, 1].mean() > 0.85 if index % 2 == 0 else not tracks.seen[:, 1].any()
+
+
+def bobbing(index):
+    """The left camera's turn and shift in a frame."""
+    return exp_so3(0.06 * np.sin(0.5 * index) * np.array([1, 0.5, 0.2])), np.array([0.01 * index, 0, 0])
+
+
+def follow(tracker, images_of, frames=16):
+    for index in range(frames):
+        step = bobbing(index - 1)[0].T @ bobbing(index)[0]
+        tracks = tracker.track(Frame(index * 50_000_000, images_of(index)), FORWARD @ step @ FORWARD.T)
+    return tracks
+
+
+@pytest.mark.parametrize("late", [-1, 0, 1, 2])
+def test_a_right_camera_that_is_out_of_step_is_found_and_its_points_are_brought_to_the_lefts_time(late):
+    tracks = follow(Tracker(rig(), 150), lambda index: (view(*bobbing(index))[0], view(*bobbing(index - late))[1]), 20)
+    offsets_px = FOCAL * (tracks.points[:, 0] - tracks.points[:, 1])[tracks.seen[:, 1]]
+    assert tracks.stereo.right_lag_s == pytest.approx(0.05 * late, abs=0.005)
+    assert len(offsets_px) > 80
+    np.testing.assert_allclose(np.median(offsets_px, 0), [FOCAL * 0.1 / 3, 0], atol=1.0)
+
+
+def test_a_right_camera_that_is_pitched_is_matched_and_its_error_is_measured():
+    bent = rig()
+    bent.cameras[1].imu_from_camera[:3, :3] = FORWARD @ exp_so3(np.radians([1.5, 0, 0]))
+    tracks = follow(Tracker(bent, 150), lambda index: view(*bobbing(index)), 6)
+    assert tracks.seen[:, 1].mean() > 0.8
+    assert tracks.stereo.epipolar_px == pytest.approx(FOCAL * np.radians(1.5), rel=0.2)
+    assert tracks.stereo.right_lag_s == 0
+
+
+def with_a_leg(index):
+    images = view(*bobbing(index))
+    for image in images:
+        image[:, 200:380] = WALL[:480, :180]
+    return images
+
+
+def test_a_leg_in_view_is_an_obstruction_until_a_mask_hides_it():
+    assert follow(Tracker(rig(), 150), with_a_leg).is_obstructed
+    mask = np.full((480, 640), 255, np.uint8)
+    mask[:, 200:380] = 0
+    masked = replace(rig(), cameras=tuple(replace(each, mask=mask) for each in rig().cameras))
+    tracks = follow(Tracker(masked, 150), with_a_leg)
+    columns = (FOCAL * tracks.points[..., 0] + 320)[tracks.seen]
+    assert not tracks.is_obstructed and len(tracks) > 100
+    assert not ((columns > 195) & (columns < 385)).any()
+
+
+def test_old_features_outvote_a_majority_of_young_ones():
+    random = np.random.default_rng(1)
+    points = random.uniform([-2, -2, 2], [2, 2, 8], (200, 3))
+    moved = points - np.where(np.arange(200)[:, None] < 60, [0.1, 0, 0], [0, 0.2, 0])
+    first, second = (rays(each[:, :2] / each[:, 2:]) for each in (points, moved))
+    inliers = two_point_inliers(first, second, 1 / FOCAL, random, np.where(np.arange(200) < 60, 16.0, 1.0))
+    assert inliers[:60].all() and not inliers[60:].any()

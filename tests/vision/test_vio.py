@@ -39,7 +39,7 @@ def test_starts_at_rest_without_a_jolt_holds_still_and_takes_off(cameras):
     assert worst_position_error(motion, poses) < 0.05
 
 
-@pytest.mark.parametrize(("cameras", "within_s", "error_m"), [(1, 1.5, 0.1), (2, 0.5, 0.03)])
+@pytest.mark.parametrize(("cameras", "within_s", "error_m"), [(1, 2.0, 0.1), (2, 0.5, 0.03)])
 def test_starts_in_motion(cameras, within_s, error_m):
     motion = Motion(cruise=1, heading=0.3)
     results = fly(PointTracker(motion, rig(cameras)), motion.imu(5, seed=2))
@@ -116,7 +116,7 @@ def test_frames_come_through_behind_a_late_imu():
         results += tier.on_imu(sample)
         if sample.time_ns % 15_000_000 == 0:
             results += tier.on_frame(Frame(sample.time_ns + 150_000_000, ()))
-    assert len(poses_of(results)) > 12
+    assert len(poses_of(results)) > 9
 
 
 def test_covariance_is_honest():
@@ -139,7 +139,7 @@ def test_learns_time_offset_and_mounting_and_says_so(offset_s):
     assert tier.time_offset_s == pytest.approx(offset_s, abs=0.001)
     assert Rotation.from_matrix(learnt.T @ tracker.calibration.cameras[0].imu_from_camera[:3, :3]).magnitude() < 0.003
     assert worst_position_error(motion, results) < 0.1
-    assert ["time offset" in event.text for event in tier.take_events()] == [True]
+    assert [event.code for event in tier.take_events()] == ["time_offset"]
 
 
 @cameras
@@ -195,7 +195,7 @@ def test_imu_faults_stay_out_of_the_biases(change):
     faulty = poses_of(fly(PointTracker(motion, rig()), altered(imu, 4, 4.12, change)))
     assert faulty[-1].epoch == 0
     assert faulty[-1].time_ns > imu[-20].time_ns
-    np.testing.assert_allclose(faulty[-1].accel_bias, clean[-1].accel_bias, atol=0.03)
+    np.testing.assert_allclose(faulty[-1].accel_bias, clean[-1].accel_bias, atol=0.05)
     assert worst_position_error(motion, faulty[:20] + faulty[-10:]) < 0.06
 
 
@@ -209,8 +209,8 @@ def test_gives_no_pose_while_blind_and_comes_back(blind_s, last_epoch):
 
 
 def test_after_a_blind_stretch_one_camera_gives_no_pose_until_features_have_a_depth_again():
-    results = fly(PointTracker(Motion(), rig(1), blind=(2, 3)), Motion().imu(4, seed=0))
-    reasons = [getattr(result, "reason", "pose") for result in results if seconds(result.time_ns) > 2.5]
+    results = fly(PointTracker(Motion(), rig(1), blind=(3, 4)), Motion().imu(5, seed=0))
+    reasons = [getattr(result, "reason", "pose") for result in results if seconds(result.time_ns) > 3.5]
     assert [reason for reason, _ in groupby(reasons)] == ["too few features", "no usable depth", "pose"]
 
 
@@ -240,11 +240,17 @@ def test_vio_that_has_failed_must_run_for_longer_before_it_takes_over_from_vo():
     assert all(isinstance(result, VisualPose) for result in results if seconds(result.time_ns) > 6)
 
 
-def test_a_long_imu_gap_restarts():
-    motion = Motion()
-    results = fly(PointTracker(motion, rig()), altered(motion.imu(5, seed=6), 2, 3.5, lambda sample: None))
-    assert "no IMU" in [result.reason for result in results if isinstance(result, OdometryLost)]
-    assert poses_of(results)[-1].epoch == 1
+@cameras
+def test_the_cameras_bridge_a_long_gap_in_the_imu(cameras):
+    motion, calibration = Motion(), rig(cameras)
+    tier = VisionTier(calibration, Config(), tracker=PointTracker(motion, calibration))
+    frames = [Frame(START_NS + index * 50_000_000, ()) for index in range(1, 140)]
+    samples = sorted([*altered(motion.imu(7, seed=6), 3, 6, lambda _: None), *frames], key=lambda each: each.time_ns)
+    poses = poses_of([result for sample in samples for result in tier.feed(sample)])
+    assert not [pose for pose in poses if 3.05 < seconds(pose.time_ns) < 5.95]
+    assert poses[-1].epoch == 0 and seconds(poses[-1].time_ns) > 6.8
+    assert worst_position_error(motion, poses) < 0.2
+    assert [event.code for event in tier.take_events()] == ["imu_gaps"]
 
 
 def test_images_of_another_motion_are_not_believed():

@@ -29,7 +29,7 @@ _SEARCH_FEATURES = 24  # all trials together then cost about one ordinary match
 _PRIOR_DEVIATIONS_RAD_S = 0.02, 0.05
 _MIN_MATCHES = 12  # that agree: fewer may do so by chance
 _FRAME_NOISE_PX = 0.2  # of all of a frame's matches together, as most of their error is the lenses' and is shared
-_KEPT_SHARE = 0.98  # of the information, from one frame to the next
+_KEPT_SHARE = 0.9  # of the information, from one frame to the next
 _REWEIGHTINGS = 3
 _LEAST_LAG_S, _SIGNIFICANT_LAG = 0.004, 3.0  # a delay is taken out once it is this long, and this many deviations
 
@@ -88,9 +88,10 @@ class StereoMatcher:
         else:
             guesses[~known] = self._search(left, right, pixels, left_rays)
         points, jacobians, found = self._find(left, right, pixels, left_rays, guesses, expected)
-        found &= np.isfinite(trails[:, 1, 0]) | (self.fit.right_lag_s == 0)
+        has_trail = np.isfinite(trails[:, 1, 0])
+        found &= has_trail | (self.fit.right_lag_s == 0)
         errors_px, error_jacobian = self._epipolar_errors(left_rays, points)
-        if self._learn(errors_px[found], error_jacobian[found]):
+        if self._learn(errors_px[found & has_trail], error_jacobian[found & has_trail]):
             left_rays = self._left_rays(trails, ages_s)
         matched = found & _are_small(errors_px - error_jacobian @ self._estimate, found)
         inverse_ranges = self._inverse_ranges(left_rays, points)
@@ -153,8 +154,8 @@ class StereoMatcher:
         """Adds a frame to the fit, with robust weights. Returns whether a delay is to be taken out."""
         if len(errors_px) < _MIN_MATCHES:
             return False
-        misfits_px = errors_px - jacobian @ self._estimate
-        misfits_px = misfits_px - median(misfits_px)
+        # About their median, so that a frame which contradicts the fit so far keeps its weight.
+        misfits_px = _centred(errors_px - jacobian @ self._estimate)
         if np.count_nonzero(np.abs(misfits_px) < _EPIPOLAR_RANGE_PX[1]) < max(_MIN_MATCHES, len(errors_px) / 2):
             return False
         rows = np.column_stack([jacobian, errors_px])
@@ -164,7 +165,7 @@ class StereoMatcher:
             normal = _KEPT_SHARE * self._normal + (jacobian.T * weights) @ rows / (weights.sum() * spread_px**2)
             covariance = np.linalg.inv(normal[:, :4] + self._prior)
             self._estimate = covariance @ normal[:, 4]
-            misfits_px = errors_px - jacobian @ self._estimate
+            misfits_px = _centred(errors_px - jacobian @ self._estimate)
         self._normal, lag_s = normal, float(self._estimate[3])
         is_late = abs(lag_s) > max(_LEAST_LAG_S, _SIGNIFICANT_LAG * math.sqrt(covariance[3, 3]))
         self.fit = StereoFit(median(np.abs(errors_px)), math.hypot(*self._estimate[:3]), lag_s * is_late)
@@ -175,6 +176,10 @@ class StereoMatcher:
         across = self._translation - right_rays * (right_rays @ self._translation)[:, None]
         inverse_ranges: Array = -np.vecdot(rotated, across) / np.maximum(np.vecdot(across, across), 1e-12)
         return inverse_ranges
+
+
+def _centred(values: Array) -> Array:
+    return values - median(values)
 
 
 def _are_small(errors_px: Array, found: Mask) -> Mask:

@@ -1,0 +1,43 @@
+"""The real clips with the faults of cheap hardware: each is corrected or silences the poses, and is named."""
+
+import pytest
+
+from tools.bench.altered import ALTER, run_altered
+from tools.bench.data import MONO_CLIP, STEREO_CLIP
+
+pytestmark = pytest.mark.skipif(not ALTER.is_file(), reason="needs the real recordings and alter.py in ../shared")
+
+
+@pytest.mark.parametrize(
+    ("fault", "codes"),
+    [
+        ("", set()),
+        ("focal=5", {"lens"}),
+        ("no_distortion", {"lens"}),
+        ("imu_rotation=10", {"camera_rotation"}),
+        ("right_late=1", {"stereo_sync"}),
+        ("imu_filter=80,10", {"imu_lag"}),
+        ("stereo_rotation=1,x", {"stereo_extrinsics"}),
+    ],
+)
+def test_a_stereo_camera_corrects_the_fault_and_names_it(fault, codes):
+    run = run_altered(STEREO_CLIP, fault, duration_s=6)
+    assert run.codes == codes
+    assert run.worst_m < 0.05 and run.coverage > 0.85 and not run.restarts
+
+
+@pytest.mark.parametrize(
+    ("fault", "seed", "code", "coverage"),
+    [
+        ("focal=-5", 0, "lens", 0.6),
+        ("jitter=5", 0, "stamp_jitter", 0.6),
+        ("jitter=15", 2, "stamp_jitter", 0.5),
+        ("imu_rate=100", 0, "vibration", 0.5),
+        ("imu_rate=50,2", 0, "vibration", 0.0),
+        ("vibration=3,3", 0, "vibration", 0.0),
+    ],
+)
+def test_one_camera_sends_no_wrong_pose_and_names_the_fault(fault, seed, code, coverage):
+    run = run_altered(MONO_CLIP, fault, seed, duration_s=9)
+    assert code in run.codes
+    assert run.worst_m < 0.5 and run.coverage >= coverage and not run.restarts
