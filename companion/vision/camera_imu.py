@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from companion.calibration.placing import placed
+from companion.calibration.placing import centre_of, placed
 from companion.config.schema import Config
 from companion.geometry.poses import Poses
 from companion.inertial.scale import vio_scale_deviation
@@ -41,6 +41,7 @@ class CameraImuTier:
         self._dual_imu_check = DualImuCheck(is_contradicted)
         first = start.calibration.cameras[0]
         self._mount, self._offset_ns = first.imu_from_camera, round(first.time_offset_s * NS_PER_S)
+        self._centre = centre_of(start.calibration.cameras)
         # The IMU is within a few centimetres of the lenses, and `vio` finds the rest. It shares the frames' clock.
         cameras = placed(start.calibration.cameras, self._mount[:3, :3], np.zeros(3))
         calibration = replace(start.calibration, cameras=tuple(replace(each, time_offset_s=0.0) for each in cameras))
@@ -52,7 +53,13 @@ class CameraImuTier:
 
     @property
     def refined(self) -> RefinedCalibration | None:
-        return None
+        """The lenses and the stereo pose. What it has learnt of the camera's own IMU says nothing of the autopilot's."""
+        if (refined := self._tier.refined) is None:
+            return None
+        cameras = placed(refined.cameras, self._mount[:3, :3], self._centre)
+        return replace(
+            refined, cameras=tuple(replace(each, time_offset_s=self._offset_ns / NS_PER_S) for each in cameras)
+        )
 
     @property
     def quality(self) -> TrackingQuality:

@@ -16,14 +16,15 @@ _AGAIN_AFTER_S = 30.0  # so that a lasting fault does not flood the link
 
 # What counts as a fault. Each is about twice the largest that sound rigs have shown on real flights.
 _SIGNIFICANT = 3.0  # deviations, which an estimate must also be from the stated value
-_TIME_OFFSET_S, _ACCEL_LAG_S = 0.01, 0.012
-LEAST_READOUT_S = 0.004
+_TIME_OFFSET_S, _ACCEL_LAG_S, _READOUT_S = 0.01, 0.012, 0.004
 _FOCAL_SHARE, _CENTRE_RAD, _DISTORTION_SHARE = 0.015, 0.03, 0.02
 _MOUNTING_RAD, _STEREO_RAD = math.radians(2), math.radians(0.2)
 _SHAKEN_FACTOR = 2.0  # on those above, as a noisy gyro leaves the estimates that much further off
 _JITTER_S, _LOST_SHARE, _CLOCK_FRAMES = 0.0015, 0.15, 20
 _ALIASING_HZ, _ALIASING_M_S2 = 150.0, 0.5  # below this rate, even so mild a vibration folds into the band of motion
 _SLOW_IMU_HZ, _IMU_GAP_S = 45.0, 0.09
+
+_OUT_OF_LINE = "Stereo cameras are {:.1f} deg out of line"
 
 
 class Diagnosis:
@@ -38,6 +39,9 @@ class Diagnosis:
     def take_events(self) -> list[Event]:
         events, self._events = self._events, []
         return events
+
+    def has_named(self, code: FindingCode) -> bool:
+        return code in self._named_ns
 
     def name(self, time_ns: int, code: FindingCode, text: str) -> None:
         if code not in self._named_ns or time_ns - self._named_ns[code] > _AGAIN_AFTER_S * NS_PER_S:
@@ -75,7 +79,11 @@ class Diagnosis:
         is_lossy = is_known and clock.lost_share > _LOST_SHARE
         self.observe(time_ns, "frame_drops", f"{100 * clock.lost_share:.0f} % of the frames are lost" * is_lossy)
 
-    def review_stereo(self, time_ns: int, fit: StereoFit) -> None:
+    def review_stereo(self, time_ns: int, fit: StereoFit, has_filter: bool) -> None:
+        """The matcher's own fit names a bent rig while no filter runs that would measure it better."""
+        if not has_filter:
+            text = _OUT_OF_LINE.format(math.degrees(fit.misalignment_rad))
+            self.observe(time_ns, "stereo_extrinsics", text * (fit.misalignment_rad > 2 * _STEREO_RAD))
         text = f"Right camera is {1000 * abs(fit.right_lag_s):.0f} ms {'late' if fit.right_lag_s > 0 else 'early'}"
         self.observe(time_ns, "stereo_sync", text * bool(fit.right_lag_s))
 
@@ -95,22 +103,25 @@ class Diagnosis:
         def note(code: FindingCode, text: str, value: float) -> None:
             self.observe(time_ns, code, text.format(value) if value else "")
 
-        note("time_offset", "Camera time offset is {:+.0f} ms off", 1000 * size(unit[TIME_OFFSET], _TIME_OFFSET_S))
+        offset_ms = 1000 * size(unit[TIME_OFFSET], _TIME_OFFSET_S)
+        note("time_offset", "Camera stamps are {:.0f} ms " + ("early" if offset_ms > 0 else "late"), abs(offset_ms))
         note("imu_lag", "Accelerometer lags the gyro by {:.0f} ms", 1000 * size(unit[ACCEL_LAG], _ACCEL_LAG_S))
-        note("rolling_shutter", "Rolling shutter reads out in {:.0f} ms", 1000 * size(unit[READOUT], LEAST_READOUT_S))
+        note("rolling_shutter", "Rolling shutter reads out in {:.0f} ms", 1000 * size(unit[READOUT], _READOUT_S))
 
         lens, terms = self._stated.stated[0], unit[FIRST_LENS:]
         side = lens.width / 2 / lens.focal_px  # about the normalised radius at the image's side
         side = math.atan(side) if lens.calibration().distortion_model == "equidistant" else side
-        faults = {
-            "Focal length is {:+.1f} % off": 100 * size((terms[0] + terms[1]) / (2 * lens.focal_px), _FOCAL_SHARE),
-            "Distortion is {:+.0f} % off": 100 * size(side**2 * terms[4] + side**4 * terms[5], _DISTORTION_SHARE),
-            "Image centre is {:.0f} px off": size(terms[2:4], _CENTRE_RAD * lens.focal_px),
-        }
-        note("lens", *max(faults.items(), key=lambda each: abs(each[1]) if "%" in each[0] else each[1] * 1e-6))
+        focal = 100 * size((terms[0] + terms[1]) / (2 * lens.focal_px), _FOCAL_SHARE)
+        distortion = 100 * size(side**2 * terms[4] + side**4 * terms[5], _DISTORTION_SHARE)
+        if abs(focal) > abs(distortion):
+            note("lens", f"Focal length is {{:.1f}} % {'longer' if focal > 0 else 'shorter'} than stated", abs(focal))
+        elif distortion:
+            note("lens", "Distortion is {:.0f} % off at the image's side", abs(distortion))
+        else:
+            note("lens", "Image centre is {:.0f} px off", size(terms[2:4], _CENTRE_RAD * lens.focal_px))
 
         first = unit[rig.first_pose :][:3]
         note("camera_rotation", "Camera's mounting is {:.0f} deg off", math.degrees(size(first, _MOUNTING_RAD)))
         if rig.camera_count > 1:
             between = size(unit[rig.first_pose + 6 :][:3] - first, _STEREO_RAD)
-            note("stereo_extrinsics", "Stereo cameras are {:.1f} deg out of line", math.degrees(between))
+            note("stereo_extrinsics", _OUT_OF_LINE, math.degrees(between))

@@ -14,7 +14,7 @@ from companion.calibration.placing import with_baseline_scaled
 from companion.config.schema import Config
 from companion.inertial.buffer import RATE_REACH_S, ImuBuffer
 from companion.inertial.propagation import rotation_over
-from companion.vision.diagnosis import LEAST_READOUT_S, Diagnosis
+from companion.vision.diagnosis import Diagnosis
 from companion.vision.extrinsics import WRONG_ROTATION
 from companion.vision.extrinsics.checks import RotationCheck
 from companion.vision.frame_clock import FrameClock
@@ -119,8 +119,8 @@ class VisionTier:
         vio = self._odometry.vio
         if vio.proven is vio.stated:
             return None
-        rig, is_stated = vio.proven.rig, vio.proven.rig.readout_s == vio.stated.rig.readout_s
-        readout_s = rig.readout_s if is_stated or abs(rig.readout_s) > LEAST_READOUT_S else 0.0
+        rig = vio.proven.rig
+        readout_s = (rig if self._diagnosis.has_named("rolling_shutter") else vio.stated.rig).readout_s
         return RefinedCalibration(rig.cameras(), readout_s, rig.accel_lag_s, vio.proven.tracked_s)
 
     @property
@@ -236,7 +236,7 @@ class VisionTier:
         if (covariance := vio.rig_covariance) is not None:
             diagnosis.review_rig(time_ns, vio.rig, covariance)
         if tracks is not None:
-            diagnosis.review_stereo(time_ns, tracks.stereo)
+            diagnosis.review_stereo(time_ns, tracks.stereo, has_filter=covariance is not None)
             text = f"{100 * tracks.stray_share:.0f} % of the view moves apart from the scene"
             diagnosis.observe(time_ns, "obstruction", text * tracks.is_obstructed, _OBSTRUCTION_S)
             is_poor = len(tracks) < _FEW_FEATURES or getattr(result, "reason", "") == "too few features"

@@ -41,6 +41,7 @@ def test_the_cameras_imu_carries_the_odometry_while_the_autopilots_is_slow():
         for hint in navigator.take_hints():
             tier.feed(hint)
     assert abs(last_error(flight, poses)) < 0.05 and len(poses) > 150
+    np.testing.assert_allclose(tier.refined.cameras[0].imu_from_camera[:3, :3], mount, atol=1e-9)
 
 
 @pytest.mark.parametrize(("baseline_scale", "least", "most"), [(1.0, 0.02, 0.2), (1.12, 0.0, 0.02)])
