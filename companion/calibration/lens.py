@@ -37,6 +37,11 @@ class Lens:
         self._terms[: len(terms)] = terms
         self._tilt = _sensor_tilt(*self._terms[12:]) if self._terms[12:].any() else None
 
+    @property
+    def side_radius(self) -> float:
+        """About the radius on which the radial terms act at the image's side."""
+        return float(self.width / 2 / self._focal[0])
+
     def changed(self, change: Array) -> "Lens":
         """With this added to its `LENS_TERMS`."""
         other = copy(self)

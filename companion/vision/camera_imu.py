@@ -53,7 +53,7 @@ class CameraImuTier:
 
     @property
     def refined(self) -> RefinedCalibration | None:
-        """The lenses and the stereo pose. What it has learnt of the camera's own IMU says nothing of the autopilot's."""
+        """The lenses and the stereo pose. The mounting that it has learnt is on the wrong IMU."""
         if (refined := self._tier.refined) is None:
             return None
         cameras = placed(refined.cameras, self._mount[:3, :3], self._centre)

@@ -60,10 +60,10 @@ class Diagnosis:
         if quality.clipped_samples > self._clipped_samples:
             self._clipped_samples = quality.clipped_samples
             self.name(time_ns, "imu_clipping", "IMU is clipping")
-        gap_s = imu.longest_gap_s(self._reviewed_ns, min(time_ns, imu.newest_ns)) if self._reviewed_ns else 0.0
+        since_ns, self._reviewed_ns = max(self._reviewed_ns or time_ns, imu.oldest_ns), min(time_ns, imu.newest_ns)
+        gap_s = imu.longest_gap_s(since_ns, self._reviewed_ns) if since_ns < self._reviewed_ns else 0.0
         if gap_s > max(_IMU_GAP_S, 3 / rate_hz):
             self.name(time_ns, "imu_gaps", f"IMU had a gap of {gap_s:.1f} s")
-        self._reviewed_ns = max(min(time_ns, imu.newest_ns), imu.oldest_ns)
         self.observe(time_ns, "imu_rate", f"IMU runs at only {rate_hz:.0f} Hz" * (rate_hz < _SLOW_IMU_HZ))
         text = f"High vibration, {quality.vibration:.0f} m/s2" * (quality.vibration > HIGH_VIBRATION_M_S2)
         if not text and _SLOW_IMU_HZ <= rate_hz < _ALIASING_HZ and quality.vibration > _ALIASING_M_S2:
@@ -109,8 +109,7 @@ class Diagnosis:
         note("rolling_shutter", "Rolling shutter reads out in {:.0f} ms", 1000 * size(unit[READOUT], _READOUT_S))
 
         lens, terms = self._stated.stated[0], unit[FIRST_LENS:]
-        side = lens.width / 2 / lens.focal_px  # about the normalised radius at the image's side
-        side = math.atan(side) if lens.calibration().distortion_model == "equidistant" else side
+        side = lens.side_radius
         focal = 100 * size((terms[0] + terms[1]) / (2 * lens.focal_px), _FOCAL_SHARE)
         distortion = 100 * size(side**2 * terms[4] + side**4 * terms[5], _DISTORTION_SHARE)
         if abs(focal) > abs(distortion):

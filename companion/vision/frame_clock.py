@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import xlogy
@@ -15,10 +16,11 @@ _LEAST_JITTER_S = 0.0005  # less moves no feature by a tenth of a pixel, so such
 _RECOUNT_FRAMES = 32  # at first the frames are counted afresh each time, as the period is still unsure
 _DROP_PENALTY = 2.0  # in log-likelihood, as a late frame is commoner than a lost one
 _MAX_GAP_S = 3.0  # over longer, the count of lost frames is unsure
-# The line no longer holds, as after a step of the clock or a change of the frame rate, if two of the last few stamps
-# are this far from it, in jitters or in periods; or if so many in a row lie on one side of it.
-_STRAY_JITTERS, _STRAY_PERIODS, _STRAY_WITHIN_FRAMES = 4.0, 0.75, 4
-_ONE_SIDED_FRAMES = 14
+# A stamp this far from the line, in jitters or in periods, is a stray: it passes as it is, and stays out of the fit.
+_STRAY_JITTERS, _STRAY_PERIODS = 4.0, 0.75
+# The line no longer holds, as after a step of the clock or a change of the frame rate, if two strays come within the
+# first number of frames, or if the second number in a row lie on one side of it.
+_STRAY_WITHIN_FRAMES, _ONE_SIDED_FRAMES = 4, 14
 
 
 class FrameClock:
@@ -26,7 +28,8 @@ class FrameClock:
 
     def __init__(self) -> None:
         self.jitter_s = 0.0  # RMS
-        self._first_ns = 0
+        self._first_ns, self._last_ns = 0, -(2**63)
+        self._since_stray = _STRAY_WITHIN_FRAMES
         self._times_s: deque[float] = deque(maxlen=_KEPT_FRAMES)
         self._counts: Array = np.empty(0)
         self._line = 0.0, 0.0  # the period, and the time of count zero
@@ -40,37 +43,53 @@ class FrameClock:
         return float(1 - len(self._counts) / (np.ptp(self._counts) + 1)) if len(self._counts) else 0.0
 
     def steadied(self, stamp_ns: int) -> Stamp:
-        """Stamps must rise."""
+        """Stamps must rise, and so do the results."""
+        self._since_stray += 1
+        stamp = self._on_line(stamp_ns) or Stamp(stamp_ns)
+        self._last_ns = max(stamp.steady_ns, self._last_ns + 1)
+        return replace(stamp, steady_ns=self._last_ns)
+
+    def _on_line(self, stamp_ns: int) -> Stamp | None:
         if not self._times_s or (stamp_ns - self._first_ns) / NS_PER_S - self._times_s[-1] > _MAX_GAP_S:
             self._first_ns = stamp_ns
             self._times_s.clear()
-        self._times_s.append((stamp_ns - self._first_ns) / NS_PER_S)
-        times_s, before = np.array(self._times_s), self._line
-        if len(times_s) < _MIN_FRAMES:
-            return Stamp(stamp_ns)
-        self._counts = _counted(times_s) if len(times_s) <= _RECOUNT_FRAMES else self._continued(times_s)
+            if self._since_stray < _STRAY_WITHIN_FRAMES:  # frames that were held up come in a burst
+                return None
+        time_s, before = (stamp_ns - self._first_ns) / NS_PER_S, self._line
+        is_settled = len(self._times_s) >= _RECOUNT_FRAMES
+        counts = self._continued(time_s) if is_settled else None
+        if counts is not None and self._is_stray(time_s - before[0] * counts[-1] - before[1]):
+            if self._since_stray < _STRAY_WITHIN_FRAMES:
+                self._times_s.clear()
+            self._since_stray = 0
+            return None
+        self._times_s.append(time_s)
+        if len(times_s := np.array(self._times_s)) < _MIN_FRAMES:
+            return None
+        self._counts = _counted(times_s) if counts is None else counts[-len(times_s) :]
         self._line, misfits_s = _fitted(self._counts, times_s)
-        if len(times_s) > _RECOUNT_FRAMES and self._is_broken(misfits_s):
-            self._times_s = deque(times_s[-1:].tolist(), _KEPT_FRAMES)
-            return Stamp(stamp_ns, shift_s=abs(float(misfits_s[-1])))
+        if is_settled and self._is_outdated(misfits_s):
+            self._times_s.clear()
+            return None
         self.jitter_s = math.sqrt(misfits_s @ misfits_s / (len(times_s) - 2))
         if self.jitter_s < _LEAST_JITTER_S:
-            return Stamp(stamp_ns)
+            return None
         shift_s = (self._line[0] - before[0]) * self._counts[-1] + self._line[1] - before[1]
         shift_s = min(abs(shift_s), self.jitter_s)
         return Stamp(stamp_ns - round(misfits_s[-1] * NS_PER_S), float(misfits_s[-1]), float(shift_s))
 
-    def _is_broken(self, misfits_s: Array) -> bool:
-        jitter_s = max(float(misfits_s[:-_STRAY_WITHIN_FRAMES].std()), _LEAST_JITTER_S)
-        limit_s = min(_STRAY_JITTERS * jitter_s, _STRAY_PERIODS * self._line[0])
-        last_s = misfits_s[-_ONE_SIDED_FRAMES:]
-        is_one_sided = (last_s > _LEAST_JITTER_S).all() or (last_s < -_LEAST_JITTER_S).all()
-        return bool(is_one_sided or np.count_nonzero(np.abs(last_s[-_STRAY_WITHIN_FRAMES:]) > limit_s) > 1)
+    def _is_stray(self, misfit_s: float) -> bool:
+        return abs(misfit_s) > min(_STRAY_JITTERS * max(self.jitter_s, _LEAST_JITTER_S), _STRAY_PERIODS * self._line[0])
 
-    def _continued(self, times_s: Array) -> Array:
+    def _is_outdated(self, misfits_s: Array) -> bool:
+        """Frames that never come a period apart have a longer period, and are not being lost."""
+        last_s, is_slower = misfits_s[-_ONE_SIDED_FRAMES:], np.diff(self._counts[-_RECOUNT_FRAMES:]).min() > 1
+        return bool(is_slower or (last_s > _LEAST_JITTER_S).all() or (last_s < -_LEAST_JITTER_S).all())
+
+    def _continued(self, time_s: float) -> Array:
         """The newest frame is the next exposure, unless it is too late for that even with the usual jitter."""
-        (period_s, start_s), counts = self._line, self._counts[1 - len(times_s) :].copy()
-        late = (times_s[-1] - start_s) / period_s - counts[-1] - 1
+        (period_s, start_s), counts = self._line, self._counts.copy()
+        late = (time_s - start_s) / period_s - counts[-1] - 1
         if late < -0.5 and counts[-1] - counts[-2] > 1:  # the frame before was only late, and none was lost
             counts[-1], late = counts[-1] - 1, late + 1
         lost = max(math.floor(late + 0.5 - _DROP_PENALTY * (self.jitter_s / period_s) ** 2), 0)

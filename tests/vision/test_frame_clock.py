@@ -38,10 +38,26 @@ def test_a_change_of_the_frame_rate_is_followed(period_s):
     true_s = np.append(0.05 * np.arange(300), 15 + period_s * np.arange(300))
     errors_s, clock = steadied(true_s, 0.002)
     assert np.abs(errors_s[300:]).max() < 0.02
-    assert np.abs(errors_s[360:]).max() < 0.003
+    assert np.percentile(np.abs(errors_s[360:]), 99) < 0.003
     assert clock.jitter_s < 0.003
 
 
 def test_a_step_of_the_clock_is_followed():
     errors_s, _ = steadied(0.05 * np.arange(400) + 0.02 * (np.arange(400) >= 200), 0.0)
     assert np.abs(errors_s[205:]).max() < 1e-3
+
+
+@pytest.mark.parametrize("late_s", [[0.03], [0.1, 0.051, 0.002]], ids=["one late", "a burst"])
+def test_a_hiccup_spoils_no_stamp_after_it(late_s):
+    true_s = 0.05 * np.arange(200)
+    true_s[100 : 100 + len(late_s)] += late_s
+    assert np.abs(steadied(true_s, 0.0)[0]).max() < 0.002
+
+
+def test_the_steady_stamps_rise_through_a_tripling_of_the_rate():
+    true_s = np.append(0.1 * np.arange(100), 10 + np.arange(100) / 30)
+    assert (np.diff(true_s + steadied(true_s, 0.004)[0]) > 0).all()
+
+
+def test_a_halved_rate_is_no_loss():
+    assert steadied(np.append(0.05 * np.arange(100), 5 + 0.1 * np.arange(60)), 0.0)[1].lost_share == 0

@@ -94,20 +94,20 @@ def test_uneven_stamps_are_believed_only_if_the_images_bear_them_out(is_real, co
     assert [event.code for event in tier.take_events()] == codes
 
 
-def proven_after_s(failures=0, outliers=0, scale_deviation=0.05):
-    """None if the proof never passes, and its fault if that is fatal."""
+def proven_after_s(failures=0, outliers=0, scale_deviation=0.05, at_rest=False):
+    """Or the fault that ends the proof."""
     proof = Proof.of(0, InitialState(None, None, None, scale_deviation), failures)
-    for step in range(200):
-        fault = proof.judge(step * 100_000_000, FeatureCounts(100, 20, outliers, False, False), scale_deviation)
+    for step in range(300):
+        fault = proof.judge(step * 100_000_000, FeatureCounts(100, 20, outliers, at_rest, False), scale_deviation)
         if fault is None or fault.is_fatal:
             return fault or step / 10
-    return None
 
 
 def test_a_start_must_agree_with_fresh_features_and_know_its_scale():
     assert proven_after_s() == 0.3
     assert proven_after_s(outliers=20).reason == "camera and IMU disagree"
-    assert proven_after_s(scale_deviation=0.2) is None
+    assert proven_after_s(scale_deviation=0.2).reason == "scale unknown"
+    assert proven_after_s(scale_deviation=0.2, at_rest=True).reason == "scale unknown"
 
 
 def test_repeated_failures_lengthen_the_proof():

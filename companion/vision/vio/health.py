@@ -11,8 +11,8 @@ from companion.vision.vio import tuning
 from companion.vision.vio.initialiser import InitialState
 from drivers.samples import NS_PER_S, Array
 
-DISAGREEMENT, OBSTRUCTION = "camera and IMU disagree", "view is obstructed"
-_NO_FAILURES = "", "no frames", "too few features", OBSTRUCTION
+DISAGREEMENT, OBSTRUCTION, NO_SCALE = "camera and IMU disagree", "view is obstructed", "scale unknown"
+_NO_FAILURES = "", "no frames", "no IMU", "too few features", OBSTRUCTION, NO_SCALE
 
 
 def is_failure(reason: str) -> bool:
@@ -43,10 +43,11 @@ class Proof:
     def __init__(self, time_ns: int, duration_s: float, scale_deviation: float) -> None:
         self._start_ns, self._duration_s, self._scale_deviation = time_ns, duration_s, scale_deviation
         self._inliers = self._outliers = 0
+        self.lacks_scale = False  # it is only that which holds it up
 
     @staticmethod
     def of(time_ns: int, initial: InitialState, failures: int) -> "Proof":
-        duration_s = tuning.PROOF_S[initial.rests_on_stereo]
+        duration_s = tuning.PROOF_S[initial.kind]
         if failures > 1:
             duration_s = min(tuning.PROOF_AFTER_FAILURES_S * 2 ** (failures - 2), tuning.MAX_PROOF_S)
         return Proof(time_ns, duration_s, initial.scale_deviation)
@@ -55,23 +56,25 @@ class Proof:
     def has_features(self) -> bool:
         return self._inliers + self._outliers >= tuning.PROOF_FEATURES
 
+    def elapsed_s(self, time_ns: int) -> float:
+        return (time_ns - self._start_ns) / NS_PER_S
+
     def judge(self, time_ns: int, counts: FeatureCounts, scale_deviation: float) -> Fault | None:
         """None if it has passed."""
-        elapsed_s = (time_ns - self._start_ns) / NS_PER_S
-        if counts.at_rest and elapsed_s > 0:
-            return None
-        self._inliers += counts.inliers
+        elapsed_s = self.elapsed_s(time_ns)
+        self._inliers += counts.tracked if counts.at_rest else counts.inliers
         self._outliers += counts.outliers
         if self._scale_deviation and math.isfinite(scale_deviation):
             self._scale_deviation = scale_deviation
-        tested = self._inliers + self._outliers
         if not self.has_features or elapsed_s < self._duration_s:
             return Fault("starting", is_fatal=False)
-        if self._inliers < tuning.PROOF_INLIER_SHARE * tested:
+        if self._inliers < tuning.PROOF_INLIER_SHARE * (self._inliers + self._outliers):
             return Fault(DISAGREEMENT, is_fatal=True)
         needed = np.interp(elapsed_s, *tuning.PROVEN_SCALE_S_DEVIATION) ** -2
         if self._scale_deviation**2 * (needed + tuning.FALSE_SCALE_INFORMATION_PER_S * elapsed_s) > 1:
-            return Fault("scale unknown", is_fatal=False)
+            self.lacks_scale = True
+            # At rest the scale will never show, and a static start needs none.
+            return Fault(NO_SCALE, is_fatal=counts.at_rest or elapsed_s > tuning.MAX_SCALE_WAIT_S)
         return None
 
 

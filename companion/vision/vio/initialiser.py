@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -56,7 +57,7 @@ class InitialState:
     rig: Rig
     covariance: Array  # of the state and the rig
     scale_deviation: float = 0.0  # as a share; zero where the scale does not come from this start
-    rests_on_stereo: bool = False
+    kind: Literal["static", "stereo", "monocular"] = "monocular"
 
 
 class VioInitialiser:
@@ -87,9 +88,9 @@ class VioInitialiser:
         is_still = still_s >= STILL_AFTER_S
         initial = self._static(stamp_ns, still_s) if is_still and still_s >= self._required_still_s(tracks) else None
         initial = initial or self._dynamic_if_due(stamp_ns, length_s)
-        return initial or (self._from_seed(stamp_ns) if length_s >= _SEED_AFTER_S and not is_still else None)
+        return initial or (self.from_seed(stamp_ns) if length_s >= _SEED_AFTER_S and not is_still else None)
 
-    def _from_seed(self, stamp_ns: int) -> InitialState | None:
+    def from_seed(self, stamp_ns: int) -> InitialState | None:
         """This is how one camera starts in uniform flight, where nothing that it sees shows the scale."""
         seed, time_ns = self.seed, stamp_ns + self._offset_ns
         if (
@@ -157,7 +158,7 @@ class VioInitialiser:
         coupling = np.eye(15)
         coupling[ATTITUDE, ACCEL_BIAS] = -skew(GRAVITY) @ attitude / STANDARD_GRAVITY**2
         covariance = coupling @ np.diag(np.square(deviations)) @ coupling.T
-        return InitialState(state, self._rig, self._with_rig(covariance))
+        return InitialState(state, self._rig, self._with_rig(covariance), kind="static")
 
     def _dynamic(self) -> InitialState | None:
         frames = list(self._frames)
@@ -173,7 +174,8 @@ class VioInitialiser:
         if solution is None or not _is_certain_enough(solution.state, solution.covariance, limit):
             return None
         state, covariance = _in_new_frame(solution.state, solution.covariance)
-        return InitialState(state, solution.rig, covariance, solution.scale_deviation, adjustment.has_stereo)
+        kind: Literal["stereo", "monocular"] = "stereo" if adjustment.has_stereo else "monocular"
+        return InitialState(state, solution.rig, covariance, solution.scale_deviation, kind)
 
     def _with_rig(self, covariance: Array) -> Array:
         joined: Array = block_diag(covariance, self._rig_root @ self._rig_root.T)

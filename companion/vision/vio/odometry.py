@@ -17,7 +17,7 @@ from companion.vision.projection import inverse_depths_from
 from companion.vision.tracks import Stamp, Tracks
 from companion.vision.vio import tuning, updates
 from companion.vision.vio.filter import WindowFilter
-from companion.vision.vio.health import FeatureCounts, Health, Proof, is_failure
+from companion.vision.vio.health import NO_SCALE, FeatureCounts, Health, Proof, is_failure
 from companion.vision.vio.initialiser import VioInitialiser
 from companion.vision.vio.msckf import Msckf
 from companion.vision.vio.priors import prior_root, widened_root
@@ -105,6 +105,12 @@ class VisualInertialOdometry:
             since_ns = self._msckf.window.state.time_ns
             if time_ns - since_ns > tuning.MAX_FRAME_GAP_S * NS_PER_S:
                 return self.restart(time_ns, "no frames")
+            if proof := self._health.proof:
+                if self._imu.is_in_gap(since_ns, time_ns):  # the cameras alone prove nothing
+                    return self.restart(time_ns, "no IMU")
+                is_waiting = proof.lacks_scale and proof.elapsed_s(time_ns) > tuning.SEED_AFTER_SCALE_WAIT_S
+                if is_waiting and self._initialiser.from_seed(stamp.steady_ns):
+                    return self.restart(time_ns, NO_SCALE)
         elif initial := self._initialiser.offer(stamp, tracks):
             time_ns, window = initial.state.time_ns, WindowFilter(initial.state, initial.rig, initial.covariance)
             self._msckf = Msckf(window, self._imu, self._focal_px, self._adaptive, self._initialiser.stillness)

@@ -63,7 +63,7 @@ BARO_DEVIATION_M = 2.0  # allows for the weather and for the airflow over the se
 BARO_GATE_CHI_SQUARE = 16.0  # beyond four deviations the pressure has stepped, and the offset is taken anew
 
 # The proof of a start.
-PROOF_S = 0.3, 0.09  # with one camera, and with two, which show the velocity in three frames
+PROOF_S = {"static": 0.01, "stereo": 0.09, "monocular": 0.3}  # a pair shows the velocity in three frames
 PROOF_AFTER_FAILURES_S, MAX_PROOF_S = 1.0, 8.0  # after two failures in a row; it doubles with each further one
 PROOF_FEATURES, PROOF_INLIER_SHARE = 12, 0.6
 # The scale must be known to the first share, and after some seconds to the second: one that was slow to show will also
@@ -72,6 +72,8 @@ PROVEN_SCALE_S_DEVIATION = (1.0, 3.0), (0.12, 0.07)
 # The filter takes the accelerometer's noise for motion that shows the scale. It gains about this much false information
 # from that, in inverse variance, whatever the level of the noise.
 FALSE_SCALE_INFORMATION_PER_S = 15.0
+SEED_AFTER_SCALE_WAIT_S = 2.0  # after this long without a scale, a seed that has one is better
+MAX_SCALE_WAIT_S = 20.0  # by then, most of the information is false
 
 # Health: when a pose is withheld, and when the filter restarts.
 MAX_FRAME_GAP_S = 3.0  # after longer, the IMU alone has drifted too far for the tracks to pass the gate
