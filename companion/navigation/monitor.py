@@ -143,8 +143,8 @@ class Window:
         self._offsets = self._track - _reckoned(self._poses)
         # `vio` corrects its position by much more than it is wrong about its velocity, so that is what meets the GPS's.
         velocities = np.array([each.pose.velocity for each in poses if isinstance(each, VioPose)])
-        to_ned = (start.frame.rotation * start.scales).T
-        self._flown = _integral(self._times_s, velocities @ to_ned) if self._is_vio else self._track
+        self._velocities = velocities.reshape(-1, 3) @ (start.frame.rotation * start.scales).T
+        self._flown = _integral(self._times_s, self._velocities) if self._is_vio else self._track
         # How far the attitudes have rotated away from the gyro's since the first, on NED axes.
         apart = self._attitudes @ np.array([each.after.dead_reckoning.attitude.T for each in self._poses])
         self._twists = log_so3(apart @ apart[0].T)
@@ -163,7 +163,7 @@ class Window:
         if not (isinstance(first, VioPose) and isinstance(last, VioPose)) or first is last:
             return None
         start, duration_s = self._start, self._times_s[-1]
-        change = start.frame.rotation @ (start.scales * (last.pose.velocity - first.pose.velocity))
+        change = self._velocities[-1] - self._velocities[0]
         reckoned = reckoned_velocities([each.after for each in self.entries if each.time_ns <= last.time_ns])[-1]
         stated = first.pose.covariance[VELOCITY, VELOCITY] + last.pose.covariance[VELOCITY, VELOCITY]
         by_scale = start.scale_jacobian(change)
@@ -171,6 +171,12 @@ class Window:
         noise += (tuning.UNSEEN_ACCELERATION_M_S2 * duration_s) ** 2 + tuning.LEG_SPEED_ERROR_M_S**2
         covariance = start.frame.rotation @ stated @ start.frame.rotation.T + noise * identity(3)
         return chi_square(change - reckoned, covariance + by_scale @ start.covariance[SCALES][:, SCALES] @ by_scale.T)
+
+    def vio_corrections(self) -> Array:
+        """The change of its velocity that the IMU does not explain, even with its own attitudes and biases."""
+        reckoned = self._end.dead_reckoning.velocity - self._start.dead_reckoning.velocity
+        corrections: Array = self._velocities[-1] - self._velocities[0] - reckoned
+        return corrections
 
     def misfits_to_imu(self, direction: Array) -> Array:
         """The odometry's and the GPS's chi-square against the IMU, along this unit vector."""
@@ -222,7 +228,7 @@ class Window:
         own = self._own_covariance(times_s[0], times_s[-1])
         # Velocities are surer than positions, and multipath hardly touches them; unless the positions side with us.
         if np.nansum((by_position - ours) ** 2 - (by_position - by_speed) ** 2 / 4) > 0:
-            apart, noise = by_speed - ours, (tuning.GPS_LASTING_SPEED_SHARE * errors.speed * duration_s) ** 2
+            apart, noise = by_speed - ours, (tuning.GPS_LASTING_SPEED_SHARE * errors.seen_speed * duration_s) ** 2
         else:
             apart, noise = by_position - ours, errors.increment_variances(duration_s)
         return Disagreement(chi_square(np.nan_to_num(apart), np.diag(noise) + own), velocity)

@@ -29,6 +29,7 @@ _BLAMELESS = {
     "no IMU",
     "too few features",
     "no usable depth",
+    "scale unknown",
     "camera frozen",
     "wrong image size",
 }
@@ -150,9 +151,10 @@ class Trust:
             return False
         if of_gps > of_odometry + tuning.DECISIVE_MISFIT:
             return True
-        # The difference is steady, or has crept in. Only `vio` checks itself well enough to be believed then.
+        # The difference is steady, or has crept in. Only `vio` checks itself well enough to be believed then,
+        # and not if its own corrections have made the difference.
         pose, ekf = entry.measurement, entry.after
-        if not isinstance(pose, VioPose):
+        if not isinstance(pose, VioPose) or -window.vio_corrections() @ apart > apart @ apart:
             return False
         along = apart @ ekf.state.velocity / max(ekf.speed**2, 1e-9)
         most = tuning.UNCHECKED_SCALE_ERROR if pose.pose.rests_on_stereo else 1.0

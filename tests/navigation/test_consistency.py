@@ -14,6 +14,7 @@ from companion.navigation.aids.gps import Fix
 from companion.navigation.alignment.window import ScaleChange
 from companion.navigation.ekf import SIZE, Ekf
 from companion.navigation.history import History
+from companion.navigation.monitor import Window
 from companion.navigation.navigator import Navigator
 from companion.sim.faults import GpsOutage
 from companion.sim.scenario import GpsSettings
@@ -80,7 +81,8 @@ def test_the_nees_of_position_velocity_and_attitude_is_near_three(source, change
     assert 1.5 < position < 6 and 0.5 < velocity < 6 and 0.5 < attitude < 6
 
 
-def test_a_heading_taken_from_a_faulty_odometry_is_rolled_back_with_it():
+def test_a_heading_taken_from_a_faulty_odometry_is_rolled_back_with_it(monkeypatch):
+    monkeypatch.setattr(Window, "against_accelerometer", lambda _: None)  # it would find the fault too soon
     motion = Motion(sway=0, cruise=3)
 
     def failing(t, pose):

@@ -54,7 +54,7 @@ def flown(change=lambda time_s, sample: sample, config=None, **changes):
 
 def only_check(monkeypatch, kept):
     for name in {"against_imu", "against_gyro", "against_gps", "against_baro"} - {kept}:
-        monkeypatch.setattr(Window, name, lambda *_: 0.0)
+        monkeypatch.setattr(Window, name, lambda *_: None)
 
 
 def test_the_baro_alone_finds_a_climb_that_is_not_flown(monkeypatch):

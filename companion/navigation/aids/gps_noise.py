@@ -20,6 +20,7 @@ class GpsErrors:
     wander: Array  # a Gauss-Markov process
     speed: Array
     speed_samples: Array  # how many fixes share one error of the velocity, and so count as one
+    seen_speed: Array  # for the monitor: without the cautious first guess, which `speed` is slow to forget
 
     def increment_variances(self, duration_s: float) -> Array:
         return 2 * self.white**2 + 2 * self.wander**2 * duration_s / tuning.GPS_CORRELATION_S
@@ -32,6 +33,7 @@ class GpsNoise:
     short: Array  # of the step from one fix to the next
     long: Array = field(default_factory=lambda: np.zeros(2))  # of the step over the long lag
     speed: Array = field(default_factory=lambda: np.full(2, tuning.GPS_SPEED_M_S.first**2))
+    seen_speed: Array = field(default_factory=lambda: np.full(2, tuning.GPS_SPEED_M_S.first**2))
     speed_product: Array = field(default_factory=lambda: np.zeros(2))  # of each residual and the one before
     last_speed_residual: Array = field(default_factory=lambda: np.zeros(3))
     steps: tuple[tuple[float, Array], ...] = ()
@@ -50,7 +52,8 @@ class GpsNoise:
         walk = (self.long - 2 * self.short) / (long_s - 2 * short_s) - 2 * self.speed_product.clip(0) * long_s
         least = (tuning.GPS_LEAST_WANDER_SHARE * stated) ** 2
         wander = np.maximum.reduce([stated**2 - white, least, walk * tuning.GPS_CORRELATION_S / 2])
-        by_axis = np.array([np.sqrt(white), np.sqrt(wander), np.sqrt(self.speed), (1 + likeness) / (1 - likeness)])
+        samples = (1 + likeness) / (1 - likeness)
+        by_axis = np.array([np.sqrt(white), np.sqrt(wander), np.sqrt(self.speed), samples, np.sqrt(self.seen_speed)])
         return GpsErrors(*by_axis[:, [0, 0, 1]])
 
     def after_step(self, step: Array, interval_s: float) -> "GpsNoise":
@@ -68,13 +71,15 @@ class GpsNoise:
 
     def after_velocity(self, residual: Array) -> "GpsNoise":
         residual, limits = _clipped(np.nan_to_num(residual), self.speed), tuning.GPS_SPEED_M_S
-        gain = max(tuning.NOISE_GAIN, 1 / (self.count + 3))  # the first level is only a guess
-        speed = self.speed + gain * (_products(residual, residual) - self.speed)
+        gain = max(tuning.NOISE_GAIN, 1 / (self.count + 3))
+        seen = self.seen_speed + gain * (_products(residual, residual) - self.seen_speed)
+        speed = self.speed + tuning.NOISE_GAIN * (_products(residual, residual) - self.speed)
         product = _products(residual, self.last_speed_residual)
         return replace(
             self,
             speed=speed.clip(limits.least**2, limits.most**2),
-            speed_product=self.speed_product + gain * (product - self.speed_product),
+            seen_speed=seen.clip(limits.least**2, limits.most**2),
+            speed_product=self.speed_product + tuning.NOISE_GAIN * (product - self.speed_product),
             last_speed_residual=residual,
         )
 
