@@ -16,7 +16,7 @@ _AGAIN_AFTER_S = 30.0  # so that a lasting fault does not flood the link
 
 # What counts as a fault. Each is about twice the largest that sound rigs have shown on real flights.
 _SIGNIFICANT = 3.0  # deviations, which an estimate must also be from the stated value
-_TIME_OFFSET_S, _ACCEL_LAG_S, _READOUT_S = 0.01, 0.012, 0.004
+_TIME_OFFSET_S, _ACCEL_LAG_S, _READOUT_S = 0.01, 0.01, 0.004
 _FOCAL_SHARE, _CENTRE_RAD, _DISTORTION_SHARE = 0.015, 0.03, 0.02
 _MOUNTING_RAD, _STEREO_RAD = math.radians(2), math.radians(0.2)
 _SHAKEN_FACTOR = 2.0  # on those above, as a noisy gyro leaves the estimates that much further off
@@ -105,7 +105,9 @@ class Diagnosis:
 
         offset_ms = 1000 * size(unit[TIME_OFFSET], _TIME_OFFSET_S)
         note("time_offset", "Camera stamps are {:.0f} ms " + ("early" if offset_ms > 0 else "late"), abs(offset_ms))
-        note("imu_lag", "Accelerometer lags the gyro by {:.0f} ms", 1000 * size(unit[ACCEL_LAG], _ACCEL_LAG_S))
+        # No autopilot filters its gyro so much harder as to give a lead, but the accelerometer's noise can suggest one.
+        lag_s = max(size(unit[ACCEL_LAG], _ACCEL_LAG_S), 0.0)
+        note("imu_lag", "Accelerometer lags the gyro by {:.0f} ms", 1000 * lag_s)
         note("rolling_shutter", "Rolling shutter reads out in {:.0f} ms", 1000 * size(unit[READOUT], _READOUT_S))
 
         lens, terms = self._stated.stated[0], unit[FIRST_LENS:]

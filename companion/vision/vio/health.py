@@ -65,7 +65,7 @@ class Proof:
         self._inliers += counts.tracked if counts.at_rest else counts.inliers
         self._outliers += counts.outliers
         if self._scale_deviation and math.isfinite(scale_deviation):
-            self._scale_deviation = scale_deviation
+            self._scale_deviation = min(self._scale_deviation, scale_deviation)
         if not self.has_features or elapsed_s < self._duration_s:
             return Fault("starting", is_fatal=False)
         if self._inliers < tuning.PROOF_INLIER_SHARE * (self._inliers + self._outliers):

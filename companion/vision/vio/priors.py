@@ -12,16 +12,16 @@ from drivers.samples import Array
 
 _TIME_OFFSET_S = 0.02  # a camera's latency is usually known to about one frame
 _STAMP_SHARE = 0.5  # most uneven stamps are wrong, but a triggered camera's are right
-_ACCEL_LAG_S = 0.015  # that of a two-pole filter at 15 Hz
-_READOUT_S = 0.015  # half a frame
+_ACCEL_LAG_S = 0.01  # that of a two-pole filter at 20 Hz
+_READOUT_S = 0.01  # a third of a frame
 # The focal length and the aspect, as shares; the centre, in focal lengths; and the two radial terms.
-_LENS = 0.03, 0.002, 0.01, 0.01, 0.15, 0.03
-_SECOND_LENS = 0.003, 0.0005, 0.001, 0.001, 0.005, 0.002  # beyond that, as both lenses of a pair are of one make
+_LENS = 0.03, 0.001, 0.005, 0.005, 0.1, 0.02
+_SECOND_LENS = 0.001, 0.0002, 0.0003, 0.0003, 0.002, 0.001  # beyond that, as both lenses of a pair are of one make
 _K2_PER_K1 = -0.25  # the second term of a real lens takes back part of the first
-_MOUNTING_RAD_M = 0.08, 0.08, 0.08, 0.015, 0.015, 0.015  # of the cameras together on the IMU
+_MOUNTING_RAD_M = 0.05, 0.05, 0.05, 0.01, 0.01, 0.01  # of the cameras together on the IMU
 # Of the second camera against the first. A rotation that shifts disparities looks like a change of scale over a flat
 # scene, so it is given less room than the two that show at once in the epipolar error.
-_ACROSS_BASELINE_RAD, _DISPARITY_RAD, _BASELINE_M = 0.015, 0.004, 0.0002
+_ACROSS_BASELINE_RAD, _DISPARITY_RAD, _BASELINE_M = 0.01, 0.002, 0.0002
 _RESTART_SHARE = 0.3  # of these deviations, which a restart adds to what had been learnt
 
 
