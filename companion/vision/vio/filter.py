@@ -20,11 +20,12 @@ from companion.inertial.state import INERTIAL, INERTIAL_SIZE, POSE, POSITION, VE
 from companion.vision.projection import reanchor
 from companion.vision.tracks import Indices, Mask
 from companion.vision.vio import tuning
-from companion.vision.vio.rig import ACCEL_LAG, READOUT, STAMP_SHARE, TIME_OFFSET, Rig
+from companion.vision.vio.rig import ACCEL_LAG, FIRST_LENS, READOUT, STAMP_SHARE, TIME_OFFSET, Rig
 from companion.vision.vio.tuning import CLONE_SLOTS
 from drivers.samples import Array
 
 _TIME_OFFSET, _STAMP_SHARE, _ACCEL_LAG = (INERTIAL_SIZE + each for each in (TIME_OFFSET, STAMP_SHARE, ACCEL_LAG))
+_FOCAL_LENGTH = INERTIAL_SIZE + FIRST_LENS
 _PROPAGATED_FROM = np.append(np.arange(INERTIAL_SIZE), _ACCEL_LAG)
 _CLONED_FROM = np.append(POSE, [_TIME_OFFSET, _STAMP_SHARE])
 
@@ -168,7 +169,8 @@ class WindowFilter:
         self.covariance -= gain_root @ gain_root.T
         direction_before = self.scale_direction()
         whitened = inverse_root @ residuals
-        self.correct(gain_root @ whitened)
+        self.correct(error := gain_root @ whitened)
+        self._keep_focal_length_unobservable(error)
         self._keep_scale_unobservable(direction_before, whitened @ inverse_root @ jacobian)
 
     def correct(self, error: Array) -> None:
@@ -186,6 +188,17 @@ class WindowFilter:
         direction[self.first_clone : self.first_landmark].reshape(-1, 6)[:, 3:] = self.clones.position
         direction[self.first_landmark + 2 :: 3] = -self.landmarks.points[:, 2]
         return direction
+
+    def _keep_focal_length_unobservable(self, correction: Array) -> None:
+        """A longer focal length with smaller bearings gives the same image, so the covariance must follow the bearings.
+
+        Otherwise each correction of a landmark would seem to show the focal length, which would creep upward.
+        """
+        change = np.zeros(len(correction))
+        for axis in 0, 1:
+            bearings = slice(self.first_landmark + axis, None, 3)
+            change[bearings] = -correction[bearings] / self.rig.stated[0].focal_px
+        self._carry(change, self.covariance[_FOCAL_LENGTH].copy(), self.covariance[_FOCAL_LENGTH, _FOCAL_LENGTH])
 
     def scale_deviation(self) -> float:
         """As a share. It is infinite with too few landmarks to tell."""
@@ -219,7 +232,11 @@ class WindowFilter:
             # what linearising at the corrected estimate would have added.
             self.correct(-scale_covariance * scale_gradient)
             change = self.scale_direction() - direction_before
-        scale_covariance += change * variance / 2
+        self._carry(change, scale_covariance, variance)
+
+    def _carry(self, change: Array, covariance: Array, variance: float) -> None:
+        """Adds `change` times some scalar error to the states, given that error's covariance with them and variance."""
+        covariance = covariance + change * variance / 2
         # A symmetric update of rank two, in place.
-        left, right = np.array([change, scale_covariance]).T, np.array([scale_covariance, change]).T
+        left, right = np.array([change, covariance]).T, np.array([covariance, change]).T
         self.covariance = blas.dgemm(1.0, left, right, 1.0, self.covariance.T, trans_b=True, overwrite_c=True).T
