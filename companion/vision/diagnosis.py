@@ -98,7 +98,7 @@ class Diagnosis:
             spread = rows @ covariance @ rows.T + 1e-18 * np.eye(len(rows))
             is_fault = values @ np.linalg.solve(spread, values) > _SIGNIFICANT**2 * len(rows)
             value = float(values[0]) if len(values) == 1 else math.hypot(*values)
-            return value * (is_fault and abs(value) > least * (_SHAKEN_FACTOR if is_shaken else 1))
+            return value if is_fault and abs(value) > least * (_SHAKEN_FACTOR if is_shaken else 1) else 0.0
 
         def note(code: FindingCode, text: str, value: float) -> None:
             self.observe(time_ns, code, text.format(value) if value else "")

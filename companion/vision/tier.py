@@ -128,7 +128,8 @@ class VisionTier:
         tracks, reprojection_px = self._odometry.tracks, self._odometry.vio.reprojection_px
         if tracks is None or tracks.seen.shape[1] < 2:
             return TrackingQuality(reprojection_px, math.nan, math.nan)
-        return TrackingQuality(reprojection_px, tracks.stereo.epipolar_px, float(tracks.seen[:, 1].sum()))
+        matches = float(tracks.seen[:, 1].sum())
+        return TrackingQuality(reprojection_px, tracks.stereo.epipolar_px if matches else math.nan, matches)
 
     def feed(self, item: VisionInput) -> list[VisionResult]:
         if isinstance(item, ImuSample):

@@ -1,9 +1,13 @@
 """The real clips with the faults of cheap hardware: each is corrected or silences the poses, and is named."""
 
+from itertools import islice
+
 import pytest
 
+import companion
+from companion.report.measures import compare, trajectory_of
 from tools.bench.altered import ALTER, run_altered
-from tools.bench.data import MONO_CLIP, STEREO_CLIP
+from tools.bench.data import MONO_CLIP, STEREO_CLIP, real, shared_folder
 
 pytestmark = pytest.mark.skipif(not ALTER.is_file(), reason="needs the real recordings and alter.py in ../shared")
 
@@ -41,3 +45,12 @@ def test_one_camera_sends_no_wrong_pose_and_names_the_fault(fault, seed, code, c
     run = run_altered(MONO_CLIP, fault, seed, duration_s=9)
     assert code in run.codes
     assert run.worst_m < 0.5 and run.coverage >= coverage and not run.restarts
+
+
+def test_a_cut_of_the_link_costs_no_lasting_error():
+    with companion.open_recording(shared_folder(MONO_CLIP), drop=["imu0:7..10"]) as recording:
+        estimator = companion.Estimator(recording.config)
+        poses = list(filter(None, map(estimator.step, islice(recording, 2200))))
+    estimate, clip = trajectory_of(poses), real(MONO_CLIP)
+    assert (estimate.times_ns[-1] - clip.start_ns) / 1e9 > 12 and not estimator.restarts_ns
+    assert compare(estimate, clip.truth()).errors_m.max() < 0.5

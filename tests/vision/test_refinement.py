@@ -112,3 +112,11 @@ def test_a_start_must_agree_with_fresh_features_and_know_its_scale():
 
 def test_repeated_failures_lengthen_the_proof():
     assert [proven_after_s(failures) for failures in (1, 2, 3, 4, 9)] == [0.3, 1, 2, 4, tuning.MAX_PROOF_S]
+
+
+def test_a_wait_on_the_pad_moves_neither_lenses_nor_mounting():
+    tier, worst_m = flown(PointTracker(Motion(rest_s=99), rig(), noise_px=0.15, depths=(0.3, 0.4)), rig())
+    for camera, stated in zip(tier.refined.cameras, rig().cameras, strict=True):
+        np.testing.assert_allclose(camera.intrinsics, stated.intrinsics, atol=1e-9)
+        np.testing.assert_allclose(camera.imu_from_camera, stated.imu_from_camera, atol=1e-9)
+    assert worst_m < 0.005 and not tier.take_events()

@@ -45,6 +45,7 @@ class WindowFilter:
         """`covariance` is of the inertial state and the rig."""
         self.state, self.rig = state, rig
         self.origin: Array = np.zeros(3)  # of the filter's positions, in the odometry frame
+        self.holds_cameras = False  # their lenses and poses: at rest, only noise would move those
         self.camera_count = rig.camera_count
         # Anchors use the initial extrinsics, so that landmarks do not move with the estimate of those.
         self._imu_from_anchor = rig.imu_from_cameras[0]
@@ -166,7 +167,9 @@ class WindowFilter:
             raise np.linalg.LinAlgError("the innovation covariance is not positive definite")
         inverse_root = lapack.dtrtri(root, lower=True)[0]
         gain_root = blas.dtrmm(1.0, inverse_root, cross_covariance.T, side=1, lower=True, trans_a=True)
-        self.covariance -= gain_root @ gain_root.T
+        held, reduction = self._held_states(), gain_root @ gain_root.T
+        reduction[held, held] = 0
+        self.covariance -= reduction
         direction_before = self.scale_direction()
         whitened = inverse_root @ residuals
         self.correct(error := gain_root @ whitened)
@@ -176,10 +179,16 @@ class WindowFilter:
     def correct(self, error: Array) -> None:
         if not np.isfinite(error).all():  # it must not reach the time offset, by which frames are scheduled
             raise FloatingPointError("the correction is not finite")
+        error = error.copy()
+        error[self._held_states()] = 0
         self.state = self.state.corrected(error[INERTIAL])
         self.rig = self.rig.corrected(error[self.rig_states])
         self.clones = self.clones.corrected(error[self.first_clone : self.first_landmark].reshape(-1, 6))
         self.landmarks.points += error[self.first_landmark :].reshape(-1, 3)
+
+    def _held_states(self) -> slice:
+        """They are considered in every update, but not corrected, as in a Schmidt filter."""
+        return slice(_FOCAL_LENGTH, self.first_clone if self.holds_cameras else _FOCAL_LENGTH)
 
     def scale_direction(self) -> Array:
         """The derivative of the error state with respect to a relative change of the world's scale."""

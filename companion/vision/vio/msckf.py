@@ -65,7 +65,8 @@ class Msckf:
 
         # 2. Apply the ZUPT if the image is still, and decide whether the clone stays in the window.
         still_s = self._stillness.still_for_s(stamp.steady_ns, tracks)
-        at_rest = still_s >= tuning.STILL_AFTER_S and self._update_zero_velocity(slot, still_s)
+        window.holds_cameras = is_standing = still_s >= tuning.STILL_AFTER_S
+        at_rest = is_standing and self._update_zero_velocity(slot, still_s)
         if self._is_keyframe(tracks, still_s, at_rest):
             self._keyframes.append(slot)
             self._keyframe_tracks, self._keyframe_ns = tracks, window.state.time_ns

@@ -60,9 +60,9 @@ class VisualInertialOdometry:
 
     @property
     def rig_covariance(self) -> Array | None:
-        """None unless the filter is giving poses."""
+        """None unless the filter is giving poses and refining the rig."""
         window = self._msckf.window if self._msckf and self._unproven else None
-        return window.covariance[window.rig_states, window.rig_states] if window else None
+        return window.covariance[window.rig_states, window.rig_states] if window and not window.holds_cameras else None
 
     @property
     def time_offset_s(self) -> float:

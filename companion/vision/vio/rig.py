@@ -63,7 +63,9 @@ class Rig:
 
     def time_of(self, stamp: Stamp) -> int:
         """When the image's middle row was taken, on the IMU's clock."""
-        return stamp.steady_ns + round((self.time_offset_s + self.timing[STAMP_SHARE] * stamp.jitter_s) * NS_PER_S)
+        return stamp.steady_ns + round(
+            (self.time_offset_s + float(self.timing[STAMP_SHARE]) * stamp.jitter_s) * NS_PER_S
+        )
 
     def corrected(self, error: Array) -> "Rig":
         return Rig(
@@ -76,7 +78,7 @@ class Rig:
     def error_from(self, other: "Rig") -> Array:
         """The correction that takes the other rig to this one."""
         poses = self.imu_from_cameras.error_from(other.imu_from_cameras)
-        return np.r_[self.timing - other.timing, (self.lens_changes - other.lens_changes).ravel(), poses.ravel()]
+        return np.concatenate([self.timing - other.timing, self.lens_changes - other.lens_changes, poses], axis=None)
 
     def lenses(self) -> list[Lens]:
         return [lens.changed(change) for lens, change in zip(self.stated, self.lens_changes, strict=True)]
@@ -139,7 +141,8 @@ class Rig:
         points, jacobians = np.zeros(stated_points.shape), np.zeros((*stated_points.shape, 2))
         seen, rows = stated_seen.copy(), np.zeros(stated_seen.shape)
         for camera, (stated, lens) in enumerate(zip(self.stated, self.lenses(), strict=True)):
-            index = (*np.nonzero(stated_seen[:, :, camera]), camera)
+            features, frames = np.nonzero(stated_seen[:, :, camera])
+            index = features, frames, np.full(len(frames), camera)
             pixels = stated.to_pixels(stated_points[index])
             points[index], jacobians[index] = lens.unproject(pixels, stated_points[index])
             rows[index] = (pixels[:, 1] + 0.5) / lens.height - 0.5
