@@ -15,6 +15,7 @@ HIGH_VIBRATION_M_S2 = 4.0  # RMS: from here on, one camera needs many seconds mo
 # Below this the spectrum holds the aircraft's real motion.
 _LOWEST_VIBRATION_HZ = 15.0
 _LOWEST_FOLDED_HZ, _FOLDED_GAIN = 4.0, 0.15  # that band is narrow, so it is averaged over several spectra
+_FOLDED_SCATTER = 8.0  # no one spectrum is this far below the mean by chance
 _FOLDED_SHARE = 0.2  # of its power, as most of a folded tone still integrates to nothing
 # Rotor tones integrate to nearly nothing, but a decimated stream folds some of them down to zero frequency.
 _TONE_SHARE = 0.02
@@ -74,7 +75,9 @@ class ImuQuality:
         # that a slow stream has folded down, or vibration that a low-pass filter has hidden everywhere else.
         slowest = max(math.ceil(_LOWEST_FOLDED_HZ * count * self._interval_s), 2)
         if slowest < lowest:
-            self._folded += (_FOLDED_GAIN if self._folded else 1) * (whole[slowest:lowest, 3:].mean() - self._folded)
+            folded = float(whole[slowest:lowest, 3:].mean())
+            self._folded += (_FOLDED_GAIN if self._folded else 1) * (folded - self._folded)
+            self._folded = min(self._folded, _FOLDED_SCATTER * folded)  # or a shock would last for seconds
         self._vibration_density = np.maximum(self._floor, [0.0, _FOLDED_SHARE * self._folded])
         self._update_density()
         self._vibration_variance = mean / self._interval_s

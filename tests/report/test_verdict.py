@@ -47,7 +47,7 @@ def test_each_fault_is_named_with_its_time(tmp_path):
     ]
     found, page = report_of(tmp_path, faults=faults, rig_errors={"time_offset_s": -0.038})
     expected = [
-        r".*offset.*3[6-9] ms.*",
+        r"Camera stamps are 3[5-9] ms late.*",
         r"GPS was rejected for [23]\.\d s from 5 s\.",
         r".* first found at (9|10) s\.",
         r"Vibration .* 1[23] s\.",

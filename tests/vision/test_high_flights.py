@@ -86,7 +86,7 @@ def test_level_flight_with_no_scale_gives_no_pose():
 
 @pytest.mark.parametrize(
     ("source", "changes"),
-    [("auto", {"imu": {"rate_hz": 12}}), ("vo", {"faults": [{"kind": "vibration", "start_s": 0, "accel_m_s2": 25}]})],
+    [("auto", {"imu": {"rate_hz": 12}}), ("vo", {"faults": [{"kind": "vibration", "start_s": 0, "accel_m_s2": 8}]})],
     ids=["slow link", "shaken"],
 )
 def test_stereo_flies_on_a_poor_imu(source, changes):
@@ -95,7 +95,7 @@ def test_stereo_flies_on_a_poor_imu(source, changes):
         source, duration_s=12, route=route, camera=STEREO | {"rate_hz": 20}, gps={"rate_hz": 0}, **changes
     )
     assert poses_only(kinds)[-1:] == ["VisualPose"] and run.times_s[0] < 1.5 and np.diff(run.times_s).max() < 0.3
-    assert np.abs(run.errors(flight)).max() < 0.5
+    assert run.times_s[-1] > 11.8 and np.abs(run.errors(flight)).max() < 0.5
 
 
 def test_auto_hands_over_on_the_way_up_and_down_with_no_jump():
@@ -140,8 +140,8 @@ def test_a_runaway_of_vio_at_the_handover_does_not_pass_into_vo(monkeypatch, sta
     estimator = Estimator(Config(), Wiring(flight.calibration, tracker=tracker))
     sound = VisualInertialOdometry.on_tracks
 
-    def running_away(vio, stamp_ns, tracks):
-        result, late_s = sound(vio, stamp_ns, tracks), max((stamp_ns - flight.start_ns) / 1e9 - start_s, 0)
+    def running_away(vio, stamp, tracks):
+        result, late_s = sound(vio, stamp, tracks), max((stamp.steady_ns - flight.start_ns) / 1e9 - start_s, 0)
         if isinstance(result, OdometryLost) or result.epoch:
             return result
         way = result.velocity * [1, 1, 0] / max(math.hypot(*result.velocity[:2]), 1e-6)

@@ -96,7 +96,7 @@ def test_a_rig_knows_its_error_from_another(window):
 
 
 def test_propagation_by_the_accelerometers_lag():
-    imu = ImuBuffer(ImuNoise(), ImuConfig())
+    imu = ImuBuffer(ImuNoise(accelerometer_noise_density=1e-4), ImuConfig())
     for sample in Motion().imu(1):
         imu.add(sample)
 

@@ -23,6 +23,7 @@ _CONFIRMED_BY_RAD = math.radians(8)  # of agreeing rotations about each of two a
 # A poor lens model, a late camera or a moving scene cause errors too. So the mounting is only contradicted by another
 # that fits this many times better, in this share of the pairs, and predicts rotations that differ by this share.
 _BETTER_FACTOR, _BETTER_SHARE, _DIFFERS_SHARE = 2.5, 0.75, 0.3
+_REFINABLE_RAD = math.radians(25)  # a smaller error is left to `vio`, which corrects it
 
 # The camera's IMU against the autopilot's.
 _WINDOW_NS = NS_PER_S // 3  # means over this long are free of vibration and of the clocks' offset
@@ -99,6 +100,8 @@ class RotationCheck:
             log_so3(problem.rotations(each.mounting))[disagreeing] for each in (ours, alternative)
         )
         differs = np.linalg.norm(our_rotations - its_rotations) > _DIFFERS_SHARE * np.linalg.norm(our_rotations)
+        apart = log_so3(alternative.mounting.imu_from_camera @ self._configured.imu_from_camera.T)
+        differs &= math.hypot(*apart) > _REFINABLE_RAD
         is_better = (ours.errors_rad > _BETTER_FACTOR * alternative.errors_rad)[disagreeing].mean() >= _BETTER_SHARE
         return bool(differs and is_better and np.median(alternative.errors_rad) * self._focal_px < 2 * _AGREES_PX)
 
