@@ -90,6 +90,7 @@ class Selection:
         self._vo = VisualOdometry(mounts, focal_px, self._aiding, SETTINGS.get(config.odometry.priors))
         self._vo.epoch = first_epoch
         self._vo_offset_s = self.vio.time_offset_s  # held, as the navigation tier takes a delay to be constant
+        self.is_miscalibrated = False  # until then, the stated calibration is better than what a short flight shows
         self._vo_rig: Rig | None = None  # what `vio` had learnt when `vo` last began to run beside it
         self.tracks: Tracks | None = None  # of the last step
         self._previous_ns: int | None = None  # the last frame's stamp
@@ -202,7 +203,7 @@ class Selection:
             self._stop_standby(time_ns)
             return result
 
-        if not self._standby_runs and self._standby is self._vo and self.vio.proven is not self.vio.stated:
+        if not self._standby_runs and self._standby is self._vo and self.is_miscalibrated:
             self._vo_rig = self.vio.proven.rig
             self._vo.remount(self._vo_rig.imu_from_cameras)
             step = replace(step, refined=self._vo_rig)

@@ -28,6 +28,7 @@ from drivers.samples import (
     Calibration,
     CameraImuSample,
     Event,
+    FindingCode,
     Frame,
     Image,
     ImuSample,
@@ -49,6 +50,7 @@ _MOVING_SPEED_M_S, _MOVING_RATE_RAD_S, _SENSOR_NOISE_GREY = 0.1, 0.2, 0.3
 
 _IMU_SILENT_FRAMES = 6  # once this many have come with no IMU sample, the cameras go on alone
 _WARN_AGAIN_AFTER_S = 30.0  # so that a lasting fault does not flood the link
+_OF_GEOMETRY: tuple[FindingCode, ...] = "lens", "camera_rotation", "stereo_extrinsics"
 _OBSTRUCTION_S = 1.0  # a shock or a jump of the exposure makes outliers for less
 _FEW_FEATURES = 15  # with fewer, no odometry starts
 _POOR_VIEW_S = 0.5  # a fast turn or a change of exposure loses the features for less
@@ -236,6 +238,7 @@ class VisionTier:
         diagnosis, vio, tracks = self._diagnosis, self._odometry.vio, self._odometry.tracks
         if (covariance := vio.rig_covariance) is not None:
             diagnosis.review_rig(time_ns, vio.rig, covariance)
+            self._odometry.is_miscalibrated = any(map(diagnosis.has_named, _OF_GEOMETRY))
         if tracks is not None:
             diagnosis.review_stereo(time_ns, tracks.stereo, has_filter=covariance is not None)
             text = f"{100 * tracks.stray_share:.0f} % of the view moves apart from the scene"
