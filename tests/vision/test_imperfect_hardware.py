@@ -54,3 +54,8 @@ def test_a_cut_of_the_link_costs_no_lasting_error():
     estimate, clip = trajectory_of(poses), real(MONO_CLIP)
     assert (estimate.times_ns[-1] - clip.start_ns) / 1e9 > 12 and not estimator.restarts_ns
     assert compare(estimate, clip.truth()).errors_m.max() < 0.5
+
+
+def test_a_mounting_too_wrong_to_correct_silences_the_poses():
+    run = run_altered(STEREO_CLIP, "imu_rotation=30", duration_s=5)
+    assert "camera_rotation" in run.codes and run.coverage < 0.6 and run.worst_m < 0.25

@@ -23,7 +23,7 @@ _CONFIRMED_BY_RAD = math.radians(8)  # of agreeing rotations about each of two a
 # A poor lens model, a late camera or a moving scene cause errors too. So the mounting is only contradicted by another
 # that fits this many times better, in this share of the pairs, and predicts rotations that differ by this share.
 _BETTER_FACTOR, _BETTER_SHARE, _DIFFERS_SHARE = 2.5, 0.75, 0.3
-_REFINABLE_RAD = math.radians(25)  # a smaller error is left to `vio`, which corrects it
+_REFINABLE_RAD = math.radians(16)  # `vio` corrects a smaller error, but may go wrong on a larger one
 
 # The camera's IMU against the autopilot's.
 _WINDOW_NS = NS_PER_S // 3  # means over this long are free of vibration and of the clocks' offset
