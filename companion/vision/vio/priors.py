@@ -18,7 +18,7 @@ _READOUT_S = 0.01  # a third of a frame
 _LENS = 0.03, 0.001, 0.005, 0.005, 0.1, 0.02
 _SECOND_LENS = 0.001, 0.0002, 0.0003, 0.0003, 0.002, 0.001  # beyond that, as both lenses of a pair are of one make
 _K2_PER_K1 = -0.25  # the second term of a real lens takes back part of the first
-_MOUNTING_RAD_M = 0.1, 0.1, 0.1, 0.01, 0.01, 0.01  # of the cameras together on the IMU
+_MOUNTING_RAD_M = 0.05, 0.05, 0.05, 0.01, 0.01, 0.01  # of the cameras together on the IMU
 # Of the second camera against the first. A rotation that shifts disparities looks like a change of scale over a flat
 # scene, so it is given less room than the two that show at once in the epipolar error.
 _ACROSS_BASELINE_RAD, _DISPARITY_RAD, _BASELINE_M = 0.01, 0.002, 0.0002
