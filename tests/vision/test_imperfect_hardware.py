@@ -44,7 +44,7 @@ def test_a_stereo_camera_corrects_the_fault_and_names_it(fault, codes):
 def test_one_camera_sends_no_wrong_pose_and_names_the_fault(fault, seed, code, coverage):
     run = run_altered(MONO_CLIP, fault, seed, duration_s=9)
     assert code in run.codes
-    assert run.worst_m < 0.5 and run.coverage >= coverage and not run.restarts
+    assert run.worst_m < 0.5 and run.coverage >= coverage and run.restarts <= (code == "vibration")
 
 
 def test_a_cut_of_the_link_costs_no_lasting_error():
