@@ -64,6 +64,8 @@ check_machine() {
     [ -n "$python" ] || return 0
     "$python" -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' 2>/dev/null ||
         fail "--python: $python is not a Python from 3.11 to 3.13."
+    "$python" -c 'import ensurepip' 2>/dev/null ||
+        fail "--python: $python cannot make a virtual environment. Install its venv package, such as python3-venv."
     [ -n "$root" ] || case $("$python" -c 'import sys; print(sys.base_prefix)') in
         /home/* | /root/*) fail "--python: $python is in a home directory, which the service cannot see." ;;
     esac
@@ -100,12 +102,26 @@ fetch_python() {
     run rm -r "$home/bootstrap"
 }
 
-install_program() {
+identity_of() {
+    "$1" -c 'import sys; print(sys.base_prefix, sys.version_info[:2])'
+}
+
+# An upgrade keeps the Python that is installed, unless --python names another.
+can_keep_venv() {
+    "$home/venv/bin/python" -m pip --version >/dev/null 2>&1 || return 1
+    [ -z "$python" ] || [ "$(identity_of "$python")" = "$(identity_of "$home/venv/bin/python")" ]
+}
+
+make_venv() {
     if [ -z "$python" ]; then
         own_python >/dev/null || fetch_python
         python=$(own_python) || python="$home/python/cpython-$PYTHON_VERSION/bin/python3"
     fi
-    "$home/venv/bin/python" -m pip --version >/dev/null 2>&1 || run "$python" -m venv --clear "$home/venv"
+    run "$python" -m venv --clear "$home/venv"
+}
+
+install_program() {
+    can_keep_venv || make_venv
     run "$home/venv/bin/python" -m pip install --quiet --disable-pip-version-check --only-binary :all: \
         --constraint "$source/constraints.txt" "${source}[all]"
     run mkdir -p "$root/usr/local/bin"
@@ -134,8 +150,11 @@ add_user() {
 }
 
 start_service() {
-    run udevadm control --reload-rules
-    run udevadm trigger --action add --subsystem-match usb --subsystem-match usb-serial
+    if run udevadm control --reload-rules; then
+        run udevadm trigger --action add --subsystem-match usb --subsystem-match usb-serial
+    else
+        echo "udev is not running, so the rules for the camera and the serial adapter apply once it starts."
+    fi
     run systemctl daemon-reload
     run systemctl enable companion
     run systemctl restart --no-block companion

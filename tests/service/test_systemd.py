@@ -27,9 +27,10 @@ UNIT = Path(__file__).parents[2] / "systemd/companion.service"
 KNOWN_TO_237 = """
     Description After StartLimitIntervalSec Type NotifyAccess ExecStart TimeoutStartSec TimeoutStopSec WatchdogSec
     Restart RestartSec RestartPreventExitStatus KillMode Nice User Group SupplementaryGroups StateDirectory
-    StateDirectoryMode WorkingDirectory Environment UMask NoNewPrivileges CapabilityBoundingSet PrivateTmp ProtectSystem
+    StateDirectoryMode WorkingDirectory Environment UMask NoNewPrivileges CapabilityBoundingSet ProtectSystem
     ProtectHome ProtectKernelTunables ProtectKernelModules ProtectControlGroups RestrictNamespaces RestrictRealtime
     LockPersonality RestrictAddressFamilies SystemCallArchitectures SystemCallFilter SystemCallErrorNumber WantedBy
+    ReadWritePaths
 """
 
 
@@ -63,13 +64,19 @@ def test_the_unit_is_for_systemd_237_and_gives_up_on_a_bad_config_alone():
     assert run_companion("run", "--set", "link.buad=1").returncode == int(service["RestartPreventExitStatus"])
 
 
-@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
+def test_the_sandbox_hides_no_device_and_no_camera_socket():
+    keys = {line.partition("=")[0] for line in UNIT.read_text().splitlines()}
+    assert not keys & {"PrivateDevices", "DevicePolicy", "DeviceAllow", "PrivateTmp", "PrivateNetwork"}
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd-analyze")
 def test_this_machines_systemd_has_no_complaint(tmp_path):
     (unit := tmp_path / UNIT.name).write_text(
         UNIT.read_text().replace("/opt/companion/venv/bin/companion", sys.executable)
     )
     result = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
-    assert UNIT.name not in result.stdout + result.stderr
+    assert UNIT.name not in result.stdout + result.stderr  # an unknown key is only a warning
+    assert result.returncode == 0, result.stderr
 
 
 def test_the_watchdog_is_fed_only_by_the_flight_loop(systemd):

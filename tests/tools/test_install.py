@@ -1,5 +1,6 @@
 """The installer, under a root of its own. A stand-in takes the place of Python, so nothing is downloaded."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +22,12 @@ def install(*options):
     return subprocess.run([SCRIPT, *map(str, options)], capture_output=True, text=True)
 
 
+def program(path, text):
+    path.write_text(text)
+    path.chmod(0o755)
+    return path
+
+
 def test_a_dry_run_names_each_step_and_changes_nothing(tmp_path):
     result = install("--dry-run", "--root", tmp_path)
     assert result.returncode == 0 and "uv python install" in result.stdout and "companion.service" in result.stdout
@@ -30,8 +37,7 @@ def test_a_dry_run_names_each_step_and_changes_nothing(tmp_path):
 
 @pytest.mark.parametrize(("model", "port"), [("quill", "/dev/ttyTHS2"), ("Raspberry Pi 5 Model B", "/dev/serial0")])
 def test_a_second_run_keeps_the_config(tmp_path, model, port):
-    (python := tmp_path / "python").write_text(PYTHON)
-    python.chmod(0o755)
+    python = program(tmp_path / "python", PYTHON)
     root = tmp_path / "a root"
     (root / "proc/device-tree").mkdir(parents=True)
     (root / "proc/device-tree/model").write_text(f"{model}\0")
@@ -43,6 +49,31 @@ def test_a_second_run_keeps_the_config(tmp_path, model, port):
     assert again.returncode == 0 and "-m venv" not in again.stdout and config.read_text() == "# mine"
     assert "03e7" in (root / "etc/udev/rules.d/80-companion.rules").read_text()
     assert (root / "etc/systemd/system/companion.service").exists() and (root / "usr/local/bin/companion").exists()
+
+
+def test_an_upgrade_keeps_the_installed_python_unless_given_another(tmp_path):
+    root = tmp_path / "root"
+    assert install("--root", root, "--python", program(tmp_path / "python", PYTHON)).returncode == 0
+    steps = install("--dry-run", "--root", root).stdout
+    assert "pip install" in steps and "-m venv" not in steps
+    assert f"+ {sys.executable} -m venv" in install("--dry-run", "--root", root, "--python", sys.executable).stdout
+
+
+def test_a_python_that_cannot_make_a_venv_is_refused_before_any_change(tmp_path):
+    python = program(tmp_path / "python", '#!/bin/sh\n[ "$2" != "import ensurepip" ]\n')
+    result = install("--root", tmp_path / "root", "--python", python)
+    assert result.returncode == 2 and "python3-venv" in result.stderr and not result.stdout
+
+
+def test_the_service_is_enabled_even_if_udev_is_not_running(tmp_path):
+    """`--root` leaves this step out, so it is run alone, with stand-ins for the two programs that it calls."""
+    program(tmp_path / "udevadm", "#!/bin/sh\nexit 1\n")
+    program(tmp_path / "systemctl", "#!/bin/sh\n")
+    functions, first_step, _ = SCRIPT.read_text().partition('\nread_options "$@"\n')
+    assert first_step
+    command = ["/bin/sh", "-c", f"{functions}\nread_options\nstart_service"]
+    result = subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PATH": str(tmp_path)})
+    assert result.returncode == 0 and "+ systemctl enable companion" in result.stdout
 
 
 @pytest.mark.parametrize(
