@@ -82,6 +82,7 @@ def _load_layers(base: Entry | None, files: Sequence[Path], overrides: Overrides
         config = Config.model_validate(merged.plain())
     except ValidationError as error:
         raise InputError(explain(error, merged)) from None
+    _check_conflicts(config, merged)
     if config.markers:
         _check_markers(config, merged)
     return config
@@ -158,6 +159,15 @@ def _merge(earlier: Entry, later: Entry) -> Entry:
             if entry.name in OPTIONAL_SECTIONS and (entry.value is None or not merged[key].value):
                 del merged[key]
     return replace(later, value=merged)
+
+
+def _check_conflicts(config: Config, merged: Entry) -> None:
+    if config.output.switch_sources and (config.output.only_source or not config.gps.fuse):
+        other = "output.only_source leaves it no GPS" if config.output.only_source else "gps.fuse is false"
+        fault = f"it switches between the GPS and our poses, but {other}. Change one of the two."
+        raise locate(merged, ("output", "switch_sources")).error(fault)
+    if config.link.warnings_url and config.link.warnings_url == config.link.url:
+        raise locate(merged, ("link", "warnings_url")).error("it must be another port than link.url.")
 
 
 def _check_markers(config: Config, merged: Entry) -> None:

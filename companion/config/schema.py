@@ -19,6 +19,9 @@ class LinkConfig(Section):
     baud: int = Field(default=921600, gt=0)
     imu_rate_hz: float = Field(default=250.0, ge=50, le=1000)
     signing_key_file: Path | None = None
+    stop_other_streams: bool = True
+    warnings_url: str | None = None
+    warnings_baud: int = Field(default=115200, gt=0)
 
 
 class CameraConfig(Section):
@@ -96,6 +99,7 @@ class OutputConfig(Section):
     rate_hz: float = Field(default=30.0, ge=10, le=100)
     max_coast_s: float = Field(default=1.0, ge=0.3, le=10)
     only_source: bool = False
+    switch_sources: bool = False
     max_without_vision_s: float = Field(default=6.0, ge=0.3, le=600)
 
 

@@ -32,7 +32,7 @@ from companion.navigation.ekf import EARTH, Ekf
 from companion.navigation.history import History
 from companion.navigation.output import Output
 from companion.navigation.status import Phase, SourceStatus
-from companion.navigation.trust import Trust
+from companion.navigation.trust import MOVING_SCENE, Trust
 from drivers.samples import (
     NS_PER_S,
     Array,
@@ -153,6 +153,12 @@ class Navigator:
         return astuple(place) if place else None
 
     @property
+    def has_good_fix(self) -> bool:
+        """By the receiver's own word, whether it is fused or not."""
+        fix = self._gps.reception
+        return fix is not None and fix.is_good and self._imu.newest_ns - fix.time_ns < tuning.SILENT_AFTER_S * NS_PER_S
+
+    @property
     def vibration(self) -> float:
         return self._imu.quality.vibration
 
@@ -234,7 +240,7 @@ class Navigator:
         if isinstance(alignment, str):
             return alignment
         if self._trust.sees_moving_scene(pose):
-            return "the scene moves"
+            return MOVING_SCENE
         # `vo` cannot correct a dead reckoning that began with no velocity, as `vio` can.
         ekf = self.history.latest
         if isinstance(pose, VisualPose) and ekf and ekf.plain_variances(VELOCITY).max() > tuning.UNKNOWN_SPEED_M_S**2:

@@ -22,6 +22,7 @@ from companion.navigation.history import Entry, History, Measurement, Outcome
 from companion.navigation.monitor import Disagreement, Fault, Monitor
 from drivers.samples import NS_PER_S, Array, Event, OdometryLost, OdometryPose, OdometryResult
 
+MOVING_SCENE = "the scene moves"
 # These reasons for a loss say nothing against the poses before it. Any other one does.
 _BLAMELESS = {
     "starting",
@@ -173,7 +174,7 @@ class Trust:
         onset_ns = self.monitor.quiet_ns - tuning.MONITOR_WINDOW_S * NS_PER_S // 2 if is_drift else 0
         since_ns = max(onset_ns, history.entries[0].time_ns)
         history.roll_back(since_ns, lambda each: isinstance(each, ScaleChange | Dispute))
-        history.insert(Dispute(since_ns, "it drifts" if is_drift else "the scene moves"))
+        history.insert(Dispute(since_ns, "it drifts" if is_drift else MOVING_SCENE))
         if is_drift:
             text = f"GPS drifts at {speed_m_s:.1f} m/s from vision and IMU"
             history.events.append(Event(time_ns, "warning", text, "gps_drift"))

@@ -13,6 +13,7 @@ from companion.preflight.parameters import NAMES, Requirement, unmet_requirement
 from drivers.cameras.sources import kind_of
 from drivers.errors import InputError
 from drivers.mavlink.parameters import NotDisarmedError, Parameters
+from drivers.mavlink.vehicle import Firmware
 from drivers.samples import Calibration
 
 _CONTACT_S, _SETTLES_S, _CAMERA_OPENS_S = 6.0, 6.0, 15.0
@@ -48,8 +49,8 @@ def check(config: Config, is_offline: bool, applies: bool, seconds: float) -> It
             )
             return
         yield Finding("link", "pass", f"{autopilot.vehicle.firmware.value}, system {autopilot.vehicle.sender[0]}")
-        yield from [*measures.of_imu(seconds), *measures.of_link(seconds)]
-        yield from _check_parameters(config, bench, applies)
+        yield from [*measures.of_imu(seconds), *measures.of_link(seconds), measures.of_origin()]
+        yield from _check_parameters(config, bench, applies, len(calibration.cameras) or 2)
 
 
 def _check_camera(
@@ -70,7 +71,7 @@ def _check_camera(
     yield from measures.of_camera(seconds, bench.camera.exposure_s, is_ours_to_pace, calibration.cameras)
 
 
-def _check_parameters(config: Config, bench: Bench, applies: bool) -> Iterator[Finding]:
+def _check_parameters(config: Config, bench: Bench, applies: bool, cameras: int) -> Iterator[Finding]:
     assert bench.autopilot.vehicle
     firmware = bench.autopilot.vehicle.firmware
     parameters = Parameters(bench.autopilot, bench.wait_until)
@@ -83,13 +84,15 @@ def _check_parameters(config: Config, bench: Bench, applies: bool) -> Iterator[F
             "Set them by hand, as docs/autopilot.md lists them.",
         )
         return
-    wrong = unmet_requirements(firmware, config, values)
+    if config.output.switch_sources and firmware is Firmware.PX4:
+        yield Finding("parameters", "warn", "output.switch_sources does nothing, as PX4 fuses both", "Remove it.")
+    wrong = unmet_requirements(firmware, config, values, cameras)
     if not wrong:
         yield Finding("parameters", "pass", f"{len(values)} read, and all are as needed")
     for requirement in wrong:
         text = f"{requirement.name} is {values[requirement.name]:g}: {requirement.why}"
         if requirement.value is None:
-            yield Finding("parameters", requirement.verdict, text)
+            yield Finding("parameters", requirement.verdict, text, requirement.remedy)
         elif applies:
             yield _applied(parameters, requirement, requirement.value, text)
         else:

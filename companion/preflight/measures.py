@@ -11,16 +11,18 @@ from companion.config.schema import Config
 from companion.inertial.buffer import ImuBuffer
 from companion.preflight.bench import Sensed
 from companion.preflight.findings import Finding, graded, of_cause
+from companion.preflight.parameters.common import POSE_BYTES
 from companion.preflight.stereo import StereoFrames, check_pair
 from companion.vision.frame_clock import FrameClock
 from companion.vision.tracker.corners import CornerFinder
 from companion.vision.tracker.klt import normalise
 from drivers.mavlink.autopilot import Autopilot
+from drivers.mavlink.origin import WITHOUT_ORIGIN, is_good
 from drivers.mavlink.protocol import Packet, mavlink
 from drivers.mavlink.requests import slow_imu_advice
-from drivers.samples import NS_PER_S, STANDARD_GRAVITY, CameraImuSample, Frame, ImuNoise, ImuSample
+from drivers.mavlink.vehicle import Firmware
+from drivers.samples import NS_PER_S, STANDARD_GRAVITY, CameraImuSample, Frame, GpsSample, ImuNoise, ImuSample
 
-_POSE_BYTES = {"vision_position_estimate": 129, "odometry": 245}
 _OTHER_BYTES_PER_S, _TARGET_BYTES_PER_S, _SIGNATURE_BYTES = 600, 72 * 20, 13
 _SLOWEST_FRAMES_HZ = 8.0
 _PX4_ROUND_TRIP_S = 0.010
@@ -36,6 +38,7 @@ class Measures:
         self._stamps_ns: dict[type, list[int]] = {ImuSample: [], CameraImuSample: [], Frame: []}
         self._pairs, self._clock = StereoFrames(), FrameClock()
         self._kinds: Counter[str] = Counter()
+        self._has_good_fix = False
         self._vibration, self._first_bytes, self._timesync_requests = 0.0, autopilot.received_bytes, 0
 
     def add(self, sample: Sensed) -> None:
@@ -47,6 +50,8 @@ class Measures:
                 self._clock.steadied(sample.time_ns)
             self.frame = sample
             self._pairs.add(sample)
+        elif isinstance(sample, GpsSample):
+            self._has_good_fix = is_good(sample)
         elif isinstance(sample, ImuSample) and self._imu.add(sample):
             self._vibration = max(self._vibration, self._imu.quality.vibration)
 
@@ -97,6 +102,10 @@ class Measures:
             return
         clipped, vibration = self._imu.quality.clipped_samples, self._vibration
         text = f"{vibration:.2f} m/s2" + (f", and {clipped} samples clipped" if clipped else "")
+        if autopilot.settings:
+            cutoff_hz = autopilot.settings.values.get("INS_ACCEL_FILTER")
+            through = f"ArduPilot's {cutoff_hz:g} Hz filter" if cutoff_hz else "ArduPilot's filter"
+            text += f", but it cannot be judged through {through}: see VIBE in its log" * (cutoff_hz != 0)
         verdict = graded(vibration > _HIGH_VIBRATION or clipped > 0, vibration > _FAILING_VIBRATION)
         yield of_cause(
             "vibration", verdict, text, "imu_clipping" if clipped and vibration <= _HIGH_VIBRATION else "vibration"
@@ -113,25 +122,42 @@ class Measures:
     def of_link(self, seconds: float) -> Iterator[Finding]:
         config, autopilot = self._config, self._autopilot
         inward = (autopilot.received_bytes - self._first_bytes) / seconds
-        pose_bytes = _POSE_BYTES[config.output.message] + _SIGNATURE_BYTES * bool(config.link.signing_key_file)
+        pose_bytes = POSE_BYTES[config.output.message] + _SIGNATURE_BYTES * bool(config.link.signing_key_file)
         outward = config.output.rate_hz * pose_bytes + _OTHER_BYTES_PER_S + _TARGET_BYTES_PER_S * bool(config.markers)
         bandwidth = autopilot.baud / 10 if autopilot.baud else math.inf
         text = f"{inward / 1000:.1f} kB/s in and {outward / 1000:.1f} out" + (
             f", of {bandwidth / 1000:.1f} each way" if autopilot.baud else ""
         )
         verdict = graded(max(inward, outward) > 0.8 * bandwidth, outward > bandwidth)
-        yield Finding("link budget", verdict, text, "Set link.baud and the autopilot's port to 921600.")
+        setting = "SERIALn_BAUD to 921" if self._is_ardupilot else "SER_TELn_BAUD to the same"
+        yield Finding("link budget", verdict, text, f"Set link.baud to 921600, and the port's {setting}.")
         expected = {"AttitudeSample": "attitude", "BaroSample": "pressure", "LandedSample": "landed state"}
         expected |= {"ExternalPose": "external odometry"} if config.odometry.source == "external" else {}
         missing = [name for kind, name in expected.items() if not self._kinds[kind]]
+        port_remedy = "Set this port's SERIALn_PROTOCOL to 2" if self._is_ardupilot else "Set MAV_n_MODE to Onboard"
         text = f"no {', '.join(missing)}" if missing else f"{', '.join(expected.values())} arrive"
         yield Finding(
             "streams",
             graded(bool(missing), "external odometry" in missing),
             text,
-            "Give this port the onboard mode, and check any router.",
+            f"{port_remedy}, and check any router.",
         )
         yield self._time_sync()
+
+    def of_origin(self) -> Finding:
+        autopilot = self._autopilot
+        assert autopilot.vehicle
+        if autopilot.has_origin:
+            return Finding("origin", "pass", "the autopilot has one")
+        if self._has_good_fix or self._config.origin:
+            source = "the GPS's fix" if self._has_good_fix else "the config's"
+            return Finding("origin", "pass", f"the autopilot has none yet, and `run` will give it {source}")
+        text = f"there is none, so {WITHOUT_ORIGIN[autopilot.vehicle.firmware]}"
+        return Finding("origin", "warn", text, "Wait for a GPS fix, or set origin in the config.")
+
+    @property
+    def _is_ardupilot(self) -> bool:
+        return self._autopilot.vehicle is not None and self._autopilot.vehicle.firmware is Firmware.ARDUPILOT
 
     def _exposure(self, exposure_s: float | None) -> Finding:
         assert self.frame
@@ -166,7 +192,8 @@ class Measures:
                 "Check the wiring from this computer to the autopilot, and any signing key.",
             )
         text = f"round trip {trip_ns / 1e6:.1f} ms; the autopilot asked {self._timesync_requests} times"
-        remedy = "PX4 wants under 10 ms. Raise the baud rate; set a USB adapter's latency_timer to 1."
+        why = "ArduPilot dates our poses by their arrival" if self._is_ardupilot else "PX4 wants under 10 ms"
+        remedy = f"{why}. Raise the baud rate; set a USB adapter's latency_timer to 1."
         return Finding(
             "time sync", graded(trip_ns > _PX4_ROUND_TRIP_S * NS_PER_S, trip_ns > NS_PER_S // 10), text, remedy
         )

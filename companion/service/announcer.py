@@ -2,10 +2,10 @@
 
 import logging
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 from companion.causes import with_remedy
-from drivers.mavlink.connection import Outbox
 from drivers.mavlink.protocol import Message, mavlink
 from drivers.samples import NS_PER_S, Event
 
@@ -24,8 +24,8 @@ _OUT_OF_DATE_NS = 10 * NS_PER_S
 
 
 class Announcer:
-    def __init__(self, outbox: Outbox) -> None:
-        self._outbox = outbox
+    def __init__(self, send: Callable[[Message], None]) -> None:
+        self._send = send
         # In a flood the oldest go, so that the pilot's last message shows the present state.
         self._waiting: deque[tuple[int, Event]] = deque(maxlen=_WAITING_TEXTS)
         self._paid_until_ns = 0
@@ -43,7 +43,7 @@ class Announcer:
             if now_ns - announced_ns > _OUT_OF_DATE_NS:
                 continue
             for message in self._chunks(event):
-                self._outbox.send(message)
+                self._send(message)
                 self._paid_until_ns = max(self._paid_until_ns, now_ns) + _NS_PER_CHUNK
 
     def _chunks(self, event: Event) -> list[Message]:

@@ -8,6 +8,7 @@ from companion.service.announcer import Announcer
 from companion.service.publisher import Publisher
 from companion.service.recorder import Recorder
 from companion.service.reset_counter import ResetCounterStore
+from companion.service.source_switch import SourceSwitch
 from companion.service.vision_process import VisionProcess
 from drivers.cameras.camera import ImuClock
 from drivers.mavlink.autopilot import Autopilot
@@ -45,7 +46,8 @@ class FlightLoop:
         self._recorder, self._sequence = recorder or Recorder(), 0
         self._reset_counter, self._monotonic_ns = reset_counter, monotonic_ns
         self._publisher = Publisher(autopilot, output)
-        self._announcer = Announcer(autopilot.outbox)
+        self._announcer = Announcer(autopilot.tell_pilot)
+        self._switch = SourceSwitch(autopilot) if output.switch_sources else None
         self._awaits_odometry = is_external or vision is None
         self._held: list[AutopilotSample | VisionResult] = []
         self._held_since_ns = 0
@@ -75,6 +77,8 @@ class FlightLoop:
             self._estimator.step(aid)
         self._record([*imu, *aids], poses, sent, now_ns)
         self._watch_for_odometry(samples, now_ns)
+        if poses or aids:
+            self._keep_autopilot_informed(sent)
         self._announce()
         self._autopilot.flush(self._monotonic_ns())
 
@@ -132,10 +136,18 @@ class FlightLoop:
             text = "No external odometry arrives: check its system id, and that it is forwarded to this link"
             self._report(Event(samples[-1].time_ns, "warning", text), now_ns)
 
+    def _keep_autopilot_informed(self, sent: NavigationPose | None) -> None:
+        autopilot, navigator = self._autopilot, self._estimator.navigator
+        if not autopilot.has_origin:
+            autopilot.origin_of_poses = navigator.origin
+        if self._switch:
+            now_ns = autopilot.clock.timeline.latest_ns
+            self._switch.update(now_ns, navigator.sources["gps"], navigator.has_good_fix, sent)
+
     def _announce(self) -> None:
         now_ns = self._monotonic_ns()
-        for source in self._autopilot, self._estimator, self._publisher, self._recorder:
-            for event in source.take_events():
+        for source in self._autopilot, self._estimator, self._publisher, self._recorder, self._switch:
+            for event in source.take_events() if source else ():
                 self._report(event, now_ns)
         if self._autopilot.in_contact:
             self._announcer.send_due(now_ns)

@@ -60,6 +60,10 @@ class Publisher:
         target = None
         if pose.target and stamp_us - self._target_stamp_us >= _TARGET_EVERY_US:
             self._target_stamp_us = stamp_us
+            if settings := self._autopilot.settings:  # ArduPilot's body axes are the airframe's
+                pose = replace(
+                    pose, target=replace(pose.target, position=settings.frame_from_imu @ pose.target.position)
+                )
             target = landing_target(pose, stamp_us, vehicle.firmware, self._autopilot.own_estimate)
         self._autopilot.outbox.send_pose(message, state_ns + MAX_AGE_NS, target)
         if not pose.north_aligned and not self._said_no_heading:

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 
+from drivers.mavlink.ardupilot import Settings, SourceSets
 from drivers.mavlink.clock import AutopilotClock
-from drivers.mavlink.connection import Connection
+from drivers.mavlink.connection import Connection, heartbeat
 from drivers.mavlink.external import ExternalOdometry
 from drivers.mavlink.notices import Notices
+from drivers.mavlink.origin import OriginRequests, Place
 from drivers.mavlink.ports import Port, is_serial, port_opener
-from drivers.mavlink.protocol import Packet, Signing, mavlink
-from drivers.mavlink.requests import IntervalRequests, LinkBudget, OriginRequests, Place, Streams
+from drivers.mavlink.protocol import Message, Packet, Signing, mavlink
+from drivers.mavlink.requests import IntervalRequests, LinkBudget, Streams
 from drivers.mavlink.sensors import OwnEstimate, Sensors
-from drivers.mavlink.vehicle import Vehicle, VehicleFinder
+from drivers.mavlink.vehicle import Firmware, Vehicle, VehicleFinder
+from drivers.mavlink.warnings_link import WarningsLink
 from drivers.samples import NS_PER_S, AutopilotSample, Event, OriginSample
 
 _SILENT_AFTER_NS = 5 * NS_PER_S // 2
@@ -25,18 +28,22 @@ class Autopilot:
         baud: int,
         imu_rate_hz: float,
         open_port: Callable[[], Port] | None = None,
-        fallback_origin: Place | None = None,
+        may_set_origin: bool = False,
         has_landing_target: bool = False,
         signing_key: bytes | None = None,
+        may_stop_streams: bool = True,
     ) -> None:
-        """`fallback_origin` is given to an autopilot that has neither an origin nor a GPS fix."""
         self.vehicle: Vehicle | None = None
+        self.origin_of_poses: Place | None = None  # it is given to an autopilot that has no origin
+        self.settings: Settings | None = None  # these two are ArduPilot's
+        self.source_sets: SourceSets | None = None
         self._url = url
         self.baud = baud if is_serial(url) else None
-        self._budget = LinkBudget(imu_rate_hz, self.baud, has_landing_target)
+        self._budget = LinkBudget(imu_rate_hz, self.baud, has_landing_target, may_stop_streams)
         self._notices = Notices(lambda: self.clock.timeline.latest_ns)
         self.on_packet: Callable[[Packet, int], None] | None = None  # called with each packet and its arrival time
-        signing = Signing(signing_key) if signing_key else None
+        self._signing_key, signing = signing_key, Signing(signing_key) if signing_key else None
+        self._warnings_link: WarningsLink | None = None
         self._connection = Connection(url, open_port or port_opener(url, baud), self._notices, signing)
         self.outbox = self._connection.outbox
         self.clock: AutopilotClock = AutopilotClock(self.outbox)
@@ -45,7 +52,7 @@ class Autopilot:
         self._streams: Streams | None = None  # None while we are not in contact
         self._external: ExternalOdometry | None = None
         self._origin_requests: OriginRequests | None = None
-        self._fallback_origin = fallback_origin
+        self._may_set_origin = may_set_origin
         self._origin: Place | None = None
         self._received_ns = 0
         self._heartbeat_ns = 0
@@ -54,6 +61,10 @@ class Autopilot:
     @property
     def in_contact(self) -> bool:
         return self._streams is not None
+
+    @property
+    def has_origin(self) -> bool:
+        return bool(self._origin_requests and self._origin_requests.is_known)
 
     @property
     def received_bytes(self) -> int:
@@ -74,6 +85,15 @@ class Autopilot:
         chosen = self._sensors.imu.chosen
         return self._streams.rates_hz.get(chosen[0], 0.0) if self._streams and chosen else 0.0
 
+    def add_warnings_link(self, url: str, open_port: Callable[[], Port]) -> None:
+        signing = Signing(self._signing_key) if self._signing_key else None
+        self._warnings_link = WarningsLink(url, open_port, self._notices, signing)
+
+    def tell_pilot(self, text: Message) -> None:
+        self.outbox.send(text)
+        if self._warnings_link:
+            self._warnings_link.outbox.send(text)
+
     def descriptors(self) -> list[int]:
         """The descriptors to wait on. `poll` must also be called every few tens of milliseconds."""
         return [self._connection.port.fileno()] if self._connection.port else []
@@ -86,6 +106,9 @@ class Autopilot:
         self._maintain_contact(now_ns)
         self._send_heartbeat(now_ns)
         self.flush(now_ns)
+        if self._warnings_link and self.vehicle:
+            self._warnings_link.outbox.set_system_id(self.vehicle.sender[0])
+            self._warnings_link.poll(now_ns)
         return samples
 
     def flush(self, now_ns: int) -> None:
@@ -96,6 +119,8 @@ class Autopilot:
 
     def close(self) -> None:
         self._connection.close()
+        if self._warnings_link:
+            self._warnings_link.close()
 
     def _on_packet(self, packet: Packet, now_ns: int) -> list[AutopilotSample]:
         if self._finder and (vehicle := self._finder.better_than(self.vehicle, not self.in_contact, packet)):
@@ -114,12 +139,18 @@ class Autopilot:
         if packet.message_id == mavlink.MAVLINK_MSG_ID_TIMESYNC:
             self.clock.on_timesync(packet.decode(), now_ns)
         elif packet.message_id == mavlink.MAVLINK_MSG_ID_COMMAND_ACK:
-            self._streams.requests.on_ack(packet.decode())
+            self._streams.requests.on_ack(ack := packet.decode())
+            if self.source_sets:
+                self.source_sets.on_ack(ack)
+        elif packet.message_id == mavlink.MAVLINK_MSG_ID_PARAM_VALUE and self.settings:
+            self.settings.on_value(packet.decode())
         boots = self.clock.timeline.boots
         samples = self._sensors.read(packet, now_ns)
         if 0 < boots < self.clock.timeline.boots:
             self._notices.warning("Autopilot clock has restarted")
             self._streams = self._restart_requests(self.vehicle, now_ns)
+        if self.settings:
+            samples = list(filter(None, map(self.settings.corrected, samples)))
         return [sample for sample in samples if self._is_new(sample)]
 
     def _is_new(self, sample: AutopilotSample) -> bool:
@@ -137,13 +168,18 @@ class Autopilot:
         self.outbox.set_system_id(vehicle.sender[0])
         self.clock.timeline.expect_new_boot()
         self._sensors = Sensors(self.clock)
+        is_ardupilot = vehicle.firmware is Firmware.ARDUPILOT
+        self.settings = Settings(self.outbox, vehicle.sender, self._notices) if is_ardupilot else None
         epoch = self._external.epoch + 1 if self._external else 0
         self._external = ExternalOdometry(
             self.clock.timeline, vehicle.sender, self._notices, self.outbox.has_sent, epoch
         )
 
     def _restart_requests(self, vehicle: Vehicle, now_ns: int) -> Streams:
-        self._origin_requests = OriginRequests(self.outbox, vehicle.sender, self._fallback_origin, self._notices)
+        self._origin_requests = OriginRequests(
+            self.outbox, vehicle.sender, vehicle.firmware, self._notices, self._may_set_origin
+        )
+        self.source_sets = SourceSets(self.outbox, vehicle.sender, self._notices) if self.settings else None
         requests = IntervalRequests(self.outbox, vehicle.sender)
         return Streams(requests, vehicle.firmware, self._budget, self._notices, now_ns)
 
@@ -161,7 +197,10 @@ class Autopilot:
             self.clock.tick(now_ns)
             # Only one command may be pending. Fixes and origins are decoded only once the IMU has set the clock.
             if self._origin_requests and self._streams.requests.idle and imu:
-                self._origin_requests.tick(now_ns)
+                self._origin_requests.tick(now_ns, self.origin_of_poses)
+            if self.settings and self.source_sets:
+                self.settings.tick(now_ns)
+                self.source_sets.tick(now_ns)
             if self._streams.imu_is_usable:
                 self._finder = None  # the choice is final, so no other vehicle can replace ours in an outage
 
@@ -179,13 +218,4 @@ class Autopilot:
         # We cannot listen for ever: PX4's USB port stays quiet until it hears MAVLink.
         if self.vehicle or port.must_send_first or now_ns - self._connection.opened_ns > _LISTEN_FIRST_NS:
             self._heartbeat_ns = now_ns + NS_PER_S
-            self.outbox.send(
-                mavlink.MAVLink_heartbeat_message(
-                    mavlink.MAV_TYPE_ONBOARD_CONTROLLER,
-                    mavlink.MAV_AUTOPILOT_INVALID,
-                    base_mode=0,
-                    custom_mode=0,
-                    system_status=mavlink.MAV_STATE_ACTIVE,
-                    mavlink_version=3,
-                )
-            )
+            self.outbox.send(heartbeat())

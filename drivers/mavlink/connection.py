@@ -25,6 +25,7 @@ _ALLOWED_MESSAGES = {
     "ODOMETRY",
     "LANDING_TARGET",
     "SET_GPS_GLOBAL_ORIGIN",
+    "PARAM_REQUEST_READ",
 }
 _ALLOWED_COMMANDS = {mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, mavlink.MAV_CMD_REQUEST_MESSAGE}
 _POSES_REMEMBERED = 128
@@ -33,9 +34,17 @@ _QUEUE_LENGTH = 64
 _BUSY_BYTES = 64
 
 
+def heartbeat() -> Message:
+    kind = mavlink.MAV_TYPE_ONBOARD_CONTROLLER, mavlink.MAV_AUTOPILOT_INVALID
+    return mavlink.MAVLink_heartbeat_message(
+        *kind, base_mode=0, custom_mode=0, system_status=mavlink.MAV_STATE_ACTIVE, mavlink_version=3
+    )
+
+
 class Outbox:
     def __init__(self, signing: Signing | None = None) -> None:
-        self._signing, self._allowed_kinds = signing, set(_ALLOWED_MESSAGES)
+        self._signing = signing
+        self._allowed_kinds: set[str | int] = {*_ALLOWED_MESSAGES, *_ALLOWED_COMMANDS}
         self._encoder = mavlink.MAVLink(None, srcSystem=1, srcComponent=COMPONENT_ID)
         self._queue: deque[Message] = deque(maxlen=_QUEUE_LENGTH)
         self._pending_pose: deque[Message] = deque()  # a pose, and the landing target that goes with it
@@ -46,8 +55,8 @@ class Outbox:
     def set_system_id(self, system_id: int) -> None:
         self._encoder.srcSystem = system_id
 
-    def also_allow(self, kind: str) -> None:
-        """Allows another kind of message, for the pre-flight tools. The daemon never calls this."""
+    def also_allow(self, kind: str | int) -> None:
+        """Allows another message by its name, or another command by its number, once the user has asked for it."""
         self._allowed_kinds.add(kind)
 
     def send(self, message: Message) -> None:
@@ -73,15 +82,16 @@ class Outbox:
         self._pending_pose.clear()
         self._rest_of_frame = b""
 
-    def flush(self, port: Port, now_ns: int) -> None:
+    def flush(self, port: Port, now_ns: int, most_messages: int = _QUEUE_LENGTH) -> None:
         if now_ns > self._expires_ns:
             self._pending_pose.clear()
         try:
             if self._rest_of_frame:
                 self._rest_of_frame = self._rest_of_frame[port.write(self._rest_of_frame) :]
-            while self._queue and not self._rest_of_frame:
+            while self._queue and most_messages and not self._rest_of_frame:
                 self._write(port, self._queue[0], now_ns)
                 self._queue.popleft()
+                most_messages -= 1
             if self._pending_pose and port.unsent_bytes() <= _BUSY_BYTES:
                 while self._pending_pose and not self._rest_of_frame:
                     self._write(port, self._pending_pose[0], now_ns)
@@ -91,7 +101,7 @@ class Outbox:
 
     def _allowed(self, message: Message) -> Message:
         kind = message.get_type()
-        if kind in self._allowed_kinds or (kind == "COMMAND_LONG" and message.command in _ALLOWED_COMMANDS):
+        if (message.command if kind == "COMMAND_LONG" else kind) in self._allowed_kinds:
             return message
         raise ValueError(f"the daemon must not send {message}")
 
@@ -110,7 +120,7 @@ def _position(pose: Message) -> bytes:
 _RETRY_NS = NS_PER_S // 4
 _DEAD_AFTER_NS = 5 * NS_PER_S
 _REMEDIES = {
-    errno.ENOENT: "check the cable and link.url",
+    errno.ENOENT: "check the cable and the config",
     errno.EACCES: "add this user to the dialout group",
     errno.EAGAIN: "another program has locked it",
     errno.EADDRINUSE: "another program is using it",
@@ -142,10 +152,10 @@ class Connection:
             self._fail(error, now_ns)
             return []
 
-    def flush(self, now_ns: int) -> None:
+    def flush(self, now_ns: int, most_messages: int = _QUEUE_LENGTH) -> None:
         try:
             if self.port:
-                self.outbox.flush(self.port, now_ns)
+                self.outbox.flush(self.port, now_ns, most_messages)
         except OSError as error:
             self._fail(error, now_ns)
 

@@ -22,7 +22,6 @@ class Parameters:
         self._outbox, self._vehicle, self._wait_until = autopilot.outbox, autopilot.vehicle, wait_until
         self._received: dict[str, tuple[float, int]] = {}  # value and type
         self._is_armed: bool | None = None
-        self._outbox.also_allow("PARAM_REQUEST_READ")
         autopilot.on_packet = self._on_packet
 
     def read(self, names: Iterable[str]) -> dict[str, float]:

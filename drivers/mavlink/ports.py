@@ -192,14 +192,14 @@ def is_serial(url: str) -> bool:
     return bool(url) and (url.startswith(("/", ".")) or ":" not in url)
 
 
-def port_opener(url: str, baud: int) -> Callable[[], Port]:
+def port_opener(url: str, baud: int, key: str = "link.url") -> Callable[[], Port]:
     """Checks the address now; opens it when called. Only looking up a host name can make that call wait."""
     if is_serial(url):
         return partial(SerialPort, url, baud)
     address = _ADDRESS.fullmatch(url)
     if not address or not 0 < int(address[3]) < 65536 or not _is_host(address[2]):
         raise InputError(
-            f"link.url: cannot use '{url}'. Give a serial device such as /dev/ttyTHS2, or KIND:HOST:PORT, "
+            f"{key}: cannot use '{url}'. Give a serial device such as /dev/ttyTHS2, or KIND:HOST:PORT, "
             f"where KIND is one of {', '.join(_NETWORK_PORTS)}."
         )
     return partial(_NETWORK_PORTS[address[1]], (address[2], int(address[3])))

@@ -1,4 +1,4 @@
-"""What we request of the autopilot: its sensor streams, and the origin of its local frame.
+"""Requests the autopilot's sensor streams.
 
 An accepted request promises no rate, so the rates that arrive are measured. If the link has too little bandwidth for
 the IMU, streams that nobody needs are turned off.
@@ -10,13 +10,15 @@ from dataclasses import dataclass
 from drivers.mavlink.connection import COMPONENT_ID, Outbox
 from drivers.mavlink.notices import Notices
 from drivers.mavlink.protocol import Message, Sender, mavlink
-from drivers.mavlink.sensors import ATTITUDE_MESSAGES, FIX_2D, IMU_MESSAGES
+from drivers.mavlink.sensors import ATTITUDE_MESSAGES, IMU_MESSAGES
 from drivers.mavlink.vehicle import Firmware
-from drivers.samples import NS_PER_S, AutopilotSample, GpsSample, OriginSample
+from drivers.samples import NS_PER_S
 
 OFF, DEFAULT = -1, 0  # intervals with a meaning of their own
 _ACK_WAIT_NS = NS_PER_S // 5
 _TRIES = 2
+# What is asked for in turn if a rate is denied. ArduPilot takes whole milliseconds, of 1.25 loop periods or more.
+_FALLBACK_INTERVALS_US = [1000 * each for each in (2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 50, 100)]
 
 
 def interval_us(rate_hz: float) -> int:
@@ -29,7 +31,8 @@ class IntervalRequests:
     def __init__(self, outbox: Outbox, autopilot: Sender) -> None:
         self._outbox, self._autopilot = outbox, autopilot
         self._waiting: dict[int, tuple[int, int]] = {}  # by message, in order: the interval and the tries so far
-        self._in_flight: int | None = None
+        self._in_flight: tuple[int, int] | None = None  # the message and its interval
+        self.shortest_us: dict[int, int] = {}  # by message, if a shorter interval has been denied
         self._ack_deadline_ns = 0
 
     @property
@@ -37,6 +40,8 @@ class IntervalRequests:
         return not self._waiting and self._in_flight is None
 
     def request(self, message_id: int, interval: int, *, urgent: bool = False) -> None:
+        if interval > 0:
+            interval = max(interval, self.shortest_us.get(message_id, 0))
         self._waiting[message_id] = interval, 0
         if urgent:
             self._waiting = {message_id: (interval, 0)} | self._waiting
@@ -44,10 +49,18 @@ class IntervalRequests:
     def on_ack(self, ack: Message) -> None:
         if ack.command != mavlink.MAV_CMD_SET_MESSAGE_INTERVAL or ack.target_component not in (0, COMPONENT_ID):
             return
-        # The result is ignored: acceptance promises no rate, and the real rate is measured.
-        if self._in_flight in self._waiting and self._waiting[self._in_flight][1] > 0:
-            del self._waiting[self._in_flight]
-        self._in_flight = None
+        if self._in_flight is None:
+            return
+        (message_id, interval), self._in_flight = self._in_flight, None
+        if message_id in self._waiting and self._waiting[message_id][1] > 0:
+            del self._waiting[message_id]
+        if ack.result != mavlink.MAV_RESULT_DENIED or interval <= 0 or message_id in self._waiting:
+            return
+        if slower := next((each for each in _FALLBACK_INTERVALS_US if each > interval), None):
+            self.shortest_us[message_id] = slower
+            self.request(message_id, slower, urgent=True)
+        else:  # so it was the message that was denied, and not its rate
+            self.shortest_us.pop(message_id, None)
 
     def tick(self, now_ns: int) -> None:
         if now_ns >= self._ack_deadline_ns:
@@ -59,7 +72,7 @@ class IntervalRequests:
         if tries + 1 < _TRIES:
             # The retry goes last, so that an autopilot that never acknowledges delays nothing else by much.
             self._waiting[message_id] = interval, tries + 1
-        self._in_flight, self._ack_deadline_ns = message_id, now_ns + _ACK_WAIT_NS
+        self._in_flight, self._ack_deadline_ns = (message_id, interval), now_ns + _ACK_WAIT_NS
         self._outbox.send(
             mavlink.MAVLink_command_long_message(
                 *self._autopilot, mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, tries, message_id, interval, 0, 0, 0, 0, 0
@@ -116,6 +129,7 @@ class LinkBudget:
     imu_rate_hz: float  # the rate to request
     baud: int | None  # None on a network
     has_landing_target: bool = False  # PX4's landing target needs its own position
+    may_stop_streams: bool = True
 
 
 class Streams:
@@ -184,13 +198,15 @@ class Streams:
         at_full_rate = rate_hz >= _FULL_RATE_SHARE * self._budget.imu_rate_hz
         self.imu_is_usable = at_full_rate or rate_hz >= _SLOWEST_IMU_HZ
         self._slow_windows = 0 if at_full_rate else self._slow_windows + 1
+        # Other streams are not what holds the IMU back if it comes at the most that was granted.
+        is_capped = rate_hz * self.requests.shortest_us.get(imu_message, 0) >= _FULL_RATE_SHARE * 1e6
         self._stop_spare_imus(imu_message)
         self._pace_timesync(at_full_rate, now_ns)
         if self._slow_windows % _REPEAT_EVERY == 1:
             if not rate_hz:
                 self._seen -= set(IMU_MESSAGES)
             self._request_all(imu_message)
-        elif self._slow_windows == _STOP_STREAMS_AT:
+        elif self._slow_windows == _STOP_STREAMS_AT and self._budget.may_stop_streams and not is_capped:
             self._stop_unneeded_streams(imu_message, rate_hz)
         if self._slow_windows >= _REPORT_AT and not self.imu_is_usable and not self._reported_slow_imu:
             self._notices.error(slow_imu_advice(rate_hz, self._firmware, self._budget.baud))
@@ -245,46 +261,3 @@ def slow_imu_advice(rate_hz: float, firmware: Firmware, baud: int | None) -> str
         remedies.append(f"On ArduPilot set {settings}SCHED_LOOP_RATE=400")
     ours = f", and link.baud to {_FAST_BAUD}" if serial else ""
     return f"{fault}. {'. '.join(remedies)} (use the number of your port){ours}."
-
-
-Place = tuple[float, float, float]  # latitude and longitude in degrees, and metres above mean sea level
-
-_ORIGIN_PERIOD_NS = NS_PER_S
-_REQUESTS_BEFORE_SETTING = 5  # waits for a fix or an origin, as ArduPilot's cannot be changed once set
-_TRIES_AT_SETTING = 3
-
-
-class OriginRequests:
-    """Requests the origin, and sets one if the autopilot has no GPS. It is replaced after each reboot or silence."""
-
-    def __init__(self, outbox: Outbox, autopilot: Sender, fallback: Place | None, notices: Notices) -> None:
-        self._outbox, self._autopilot, self._fallback, self._notices = outbox, autopilot, fallback, notices
-        self._known = self._has_had_fix = False
-        self._request_count = self._next_request_ns = 0
-
-    def watch(self, sample: AutopilotSample) -> None:
-        if isinstance(sample, OriginSample):
-            self._known = True
-        elif isinstance(sample, GpsSample) and sample.fix_type >= FIX_2D:
-            self._has_had_fix = True
-
-    def tick(self, now_ns: int) -> None:
-        if self._known or now_ns < self._next_request_ns:
-            return
-        if self._fallback and not self._has_had_fix:
-            self._offer(self._fallback, tries=self._request_count - _REQUESTS_BEFORE_SETTING)
-        self._request_count, self._next_request_ns = self._request_count + 1, now_ns + _ORIGIN_PERIOD_NS
-        wanted = mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN
-        self._outbox.send(
-            mavlink.MAVLink_command_long_message(*self._autopilot, mavlink.MAV_CMD_REQUEST_MESSAGE, 0, wanted, *[0] * 6)
-        )
-
-    def _offer(self, place: Place, tries: int) -> None:
-        if tries == 0:
-            self._notices.info("No GPS: setting the autopilot's origin")
-        if 0 <= tries < _TRIES_AT_SETTING:
-            latitude, longitude, altitude = place
-            fields = self._autopilot[0], round(latitude * 1e7), round(longitude * 1e7), round(altitude * 1e3)
-            self._outbox.send(mavlink.MAVLink_set_gps_global_origin_message(*fields))
-        elif tries == _TRIES_AT_SETTING:
-            self._notices.warning("Origin not confirmed (PX4 1.14 never does)")

@@ -92,14 +92,16 @@ class Desk:
     def __init__(
         self, start_ns=20 * S, delay_ms=0, drift=0.0, plugged=True, gps=True, fallback_origin=None, **settings
     ):
+        samples, may_stop = settings.pop("samples", None) or steady_samples(start_ns), settings.pop("may_stop", True)
         has_target = settings.pop("has_landing_target", False)
         key = settings.pop("our_key", None)
         settings = PixhawkSettings(**settings)
-        samples = (sample for sample in steady_samples(start_ns) if gps or not isinstance(sample, GpsSample))
+        samples = (sample for sample in samples if gps or not isinstance(sample, GpsSample))
         self.pixhawk = Pixhawk(samples, settings)
         self.port = MemoryPort()
         self.port.plugged = plugged
-        self.autopilot = Autopilot("/dev/desk", settings.baud, 250, self.port.reopen, fallback_origin, has_target, key)
+        self.autopilot = Autopilot("/dev/desk", settings.baud, 250, self.port.reopen, True, has_target, key, may_stop)
+        self.autopilot.origin_of_poses = fallback_origin
         self.now_ns = 1000 * S
         self.samples, self.events = [], []
         self.paused = False

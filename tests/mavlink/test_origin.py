@@ -1,7 +1,9 @@
+from dataclasses import replace
+
 import pytest
 
-from drivers.samples import OriginSample
-from tests.mavlink.desk import Desk, only
+from drivers.samples import GpsSample, LandedSample, LandedState, OriginSample
+from tests.mavlink.desk import Desk, only, steady_samples
 
 OWN, CONFIGURED = (-33.5, 151.25, 120.5), (47.1234567, -8.7654321, -12.345)
 
@@ -61,3 +63,37 @@ def test_it_is_not_set_beside_a_fix_or_an_origin_nor_unasked(gps, own, configure
     desk.pixhawk.origin = own
     desk.run(7)
     assert offers(desk) == 0
+
+
+def standing(**of_fix):
+    for sample in steady_samples():
+        if isinstance(sample, LandedSample):
+            yield replace(sample, state=LandedState.ON_GROUND)
+        else:
+            yield replace(sample, **of_fix) if isinstance(sample, GpsSample) else sample
+
+
+NEAR = -33.501, 151.25, 118.0
+
+
+@pytest.mark.parametrize(("of_poses", "expected"), [(None, OWN), (NEAR, NEAR), (CONFIGURED, OWN)])
+def test_a_px4_that_fuses_no_gps_gets_our_origin_or_else_the_fix(of_poses, expected):
+    desk = Desk(samples=standing(), origin=OWN, parameters={"EKF2_GPS_CTRL": 0}, fallback_origin=of_poses)
+    desk.run(18)
+    assert places(desk) == [pytest.approx(expected, abs=1e-9)] and offers(desk) == 1
+
+
+def test_in_flight_a_bare_fix_is_not_made_the_origin():
+    desk = Desk()
+    desk.run(18)
+    assert offers(desk) == 0
+
+
+@pytest.mark.parametrize(("firmware", "cost"), [("px4", "no Hold, Return"), ("ardupilot", "no Loiter, Guided")])
+def test_with_only_a_poor_fix_the_pilot_is_told_once_what_that_costs(firmware, cost):
+    desk = Desk(samples=standing(horizontal_accuracy_m=30.0), firmware=firmware)
+    desk.run(24)
+    assert offers(desk) == 0 and len(desk.said(f"No origin, so {cost}")) == 1
+    desk.pixhawk.origin = OWN
+    desk.run(1.5)
+    assert desk.said("has an origin now")

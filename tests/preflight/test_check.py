@@ -68,7 +68,7 @@ def test_ardupilot_is_written_by_value_and_never_while_armed():
             {"EKF2_EV_CTRL": 3, "EKF2_GPS_CTRL": 0, "EKF2_HGT_REF": 3},
         ),
         (Firmware.PX4, False, {"EKF2_AID_MASK": 1, "EKF2_EV_DELAY": 175}, {"EKF2_AID_MASK": 9, "EKF2_EV_DELAY": 0}),
-        (Firmware.PX4, False, {"EKF2_EV_CTRL": 3, "EKF2_MAG_TYPE": 5}, {"EKF2_EV_CTRL": 11}),
+        (Firmware.PX4, False, {"EKF2_EV_CTRL": 3, "EKF2_MAG_TYPE": 5}, {"EKF2_EV_CTRL": 11, "EKF2_MAG_TYPE": None}),
         (Firmware.ARDUPILOT, True, {"EK3_SRC1_POSXY": 6, "EK3_SRC1_VELZ": 3}, {"EK3_SRC1_VELZ": 0}),
         (Firmware.ARDUPILOT, False, ARDUPILOT, {"VISO_TYPE": 1, "EK3_SRC2_POSXY": 6}),
         (Firmware.ARDUPILOT, True, ARDUPILOT, {"VISO_TYPE": 1, "EK3_SRC1_POSXY": 6}),

@@ -10,6 +10,7 @@ import pytest
 from companion.causes import CAUSES
 from companion.config.schema import Config, OutputConfig
 from companion.estimator import Estimator, InlineVision, Wiring
+from companion.navigation.status import SourceStatus
 from companion.report.measures import trajectory_of
 from companion.service.flight_loop import FlightLoop
 from companion.sim.autopilot.pixhawk import POSE_MESSAGES, pose_stamp_ns, received_events, received_poses
@@ -25,6 +26,7 @@ class EagerNavigator:
     def __init__(self):
         self.changes, self.lag_ns, self.events = {}, 0, []
         self.external, self.seed, self.waiting_for, self.order = [], None, "", []
+        self.origin, self.sources, self.has_good_fix = None, {"gps": SourceStatus()}, False
 
     def take_hints(self):
         seed, self.seed = self.seed, None
@@ -71,10 +73,12 @@ class SilentVision:
 
 
 class Flying(Desk):
-    def __init__(self, message="vision_position_estimate", camera=True, only_source=False, **settings):
+    def __init__(
+        self, message="vision_position_estimate", camera=True, only_source=False, switch_sources=False, **settings
+    ):
         super().__init__(**settings)
         self.vision, self.counters = SilentVision() if camera else None, []
-        config = Config(output=OutputConfig(message=message, only_source=only_source))
+        config = Config(output=OutputConfig(message=message, only_source=only_source, switch_sources=switch_sources))
         estimator = Estimator(
             config, Wiring(Calibration(()), vision=(lambda *_: self.vision) if camera else InlineVision)
         )
@@ -254,7 +258,7 @@ def test_whatever_happens_the_vehicle_is_never_commanded(firmware, baud):
     desk.run(2)
     sent = [each.message for each in desk.pixhawk.received]
     kinds = {message.get_type() for message in sent}
-    assert kinds - set(POSE_MESSAGES) == {"HEARTBEAT", "TIMESYNC", "STATUSTEXT", "COMMAND_LONG"}
+    assert kinds - {*POSE_MESSAGES, "PARAM_REQUEST_READ"} == {"HEARTBEAT", "TIMESYNC", "STATUSTEXT", "COMMAND_LONG"}
     assert {message.command for message in sent if message.get_type() == "COMMAND_LONG"} == {511, 512}
 
 

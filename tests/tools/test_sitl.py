@@ -1,4 +1,4 @@
-"""Real PX4 on the real daemon's poses, and the parts of the rig that need no PX4."""
+"""Real autopilots on the real daemon's poses, and the parts of the rig that need none."""
 
 import os
 from pathlib import Path
@@ -7,28 +7,40 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from drivers.errors import InputError
 from drivers.mavlink.protocol import mavlink
 from tests.mavlink.desk import frame, parse
 from tools.sitl import missions
-from tools.sitl.pilot import MissionError, Pilot
-from tools.sitl.px4 import find_build
+from tools.sitl.pilot import MissionError, Px4Pilot
 from tools.sitl.quadrotor import Quadrotor
+from tools.sitl.rig import find_build
 
 
 @pytest.mark.real_time
-@pytest.mark.skipif(not os.environ.get("PX4_SITL"), reason="PX4_SITL does not name a PX4 SITL build")
-@pytest.mark.parametrize("name", missions.PARAMETERS)
-def test_px4_flies_on_our_poses(tmp_path, name):
-    outcome = missions.fly(name, find_build(Path(os.environ["PX4_SITL"])), missions.world(320, 15, 0), tmp_path / "out")
-    assert outcome.fusion.flag_share > 0.9 and outcome.fusion.fused_share > 0.9
+@pytest.mark.parametrize("name", missions.MISSIONS)
+@pytest.mark.parametrize("variable", ["PX4_SITL", "ARDUPILOT_SITL"])
+def test_the_autopilot_flies_on_our_poses(tmp_path, variable, name):
+    if not os.environ.get(variable):
+        pytest.skip(f"{variable} does not name a SITL build")
+    outcome = missions.fly(name, find_build(Path(os.environ[variable])), missions.world(320, 15, 0), tmp_path / "out")
+    assert outcome.fusing_share > 0.9 and outcome.fusion.fused_share > 0.9 and not outcome.fusion.failsafes
     assert outcome.landing_m < 0.2
     assert 0.2 < outcome.fusion.gps_share < 0.8 if name == "gps-loss" else outcome.hold_m < 0.3
+    assert (outcome.warnings or name == "square") and not outcome.poses_on_radio
+
+
+def test_a_build_is_found_from_its_program_or_its_source_tree(tmp_path):
+    (program := tmp_path / "build/sitl/bin/arducopter").parent.mkdir(parents=True)
+    with pytest.raises(InputError, match="bin/arducopter"):
+        find_build(tmp_path)
+    program.touch()
+    assert find_build(tmp_path) == find_build(program) == tmp_path / "build/sitl"
 
 
 @pytest.mark.parametrize(("says_hil", "sends_controls"), [(False, False), (True, False), (False, True)])
 def test_hardware_is_armed_only_in_hitl_mode(says_hil, sends_controls):
     sent = []
-    pilot = Pilot(SimpleNamespace(send=sent.append), is_our_process=False)
+    pilot = Px4Pilot(SimpleNamespace(send=sent.append), is_our_process=False)
     mode = mavlink.MAV_MODE_FLAG_HIL_ENABLED * says_hil
     messages = [
         mavlink.MAVLink_heartbeat_message(2, mavlink.MAV_AUTOPILOT_PX4, mode, 0, 3, 3),

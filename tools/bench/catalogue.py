@@ -46,6 +46,7 @@ BENCHMARKS = (
     daemon.BENCHMARK,
     link.BENCHMARK,
     overload.BENCHMARK,
-    sitl.BENCHMARK,
+    sitl.PX4,
+    sitl.ARDUPILOT,
     daemon_hour.BENCHMARK,
 )

@@ -31,9 +31,14 @@ _HEADLINE = (
     (
         "PX4 1.14 in the loop, with no GPS",
         "Simulated and rendered",
-        "Holds within {sitl: square / Farthest from the point held} in gusts; "
-        "lands {sitl: square / Landing, from the pad's centre} from the pad's centre, "
-        "or {sitl: gps-loss / Landing, from the pad's centre} after losing GPS in flight",
+        "Holds within {sitl: square / Hold} in gusts; lands within {sitl: square / Landing} of the pad's centre, "
+        "or {sitl: gps-loss / Landing} after losing GPS in flight",
+    ),
+    (
+        "ArduCopter 4.7 in the loop, with no GPS",
+        "Simulated and rendered",
+        "Holds within {sitl-ardupilot: square / Hold} in gusts; lands within {sitl-ardupilot: square / Landing}, "
+        "or {sitl-ardupilot: gps-loss / Landing} after losing GPS in flight",
     ),
     (
         "ORB-SLAM2 track of unknown scale, with 0.2 m GPS",

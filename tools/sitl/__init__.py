@@ -1,1 +1,1 @@
-"""PX4 in the loop: a simulated quadrotor with cameras, flown by real PX4 on the real daemon's poses."""
+"""An autopilot in the loop: a simulated quadrotor with cameras, flown by PX4 or ArduPilot on the daemon's poses."""

@@ -1,4 +1,4 @@
-"""`python -m tools.sitl PX4_BUILD` flies PX4 on the daemon's poses. It exits 1 if a target is missed."""
+"""`python -m tools.sitl BUILD` flies PX4 or ArduPilot on the daemon's poses. It exits 1 if a target is missed."""
 
 import argparse
 import os
@@ -7,41 +7,43 @@ from pathlib import Path
 
 from drivers.errors import InputError
 from tools.bench.table import Row, show
-from tools.sitl import missions
-from tools.sitl.missions import FUSING_TARGET, HOLD_TARGET_M, LANDING_TARGET_M
+from tools.sitl import ardupilot, missions
+from tools.sitl.missions import FUSING_TARGET, HOLD_TARGET_M, LANDING_TARGET_M, STEP_TARGET_M
 from tools.sitl.pilot import MissionError
-from tools.sitl.px4 import find_build
-from tools.sitl.rig import Hardware
+from tools.sitl.rig import Hardware, find_build
 
 
 def rows_of(name: str, outcome: missions.Outcome) -> list[Row]:
     hold = Row("Hold", f"{outcome.hold_m:.2f} m", f"<= {HOLD_TARGET_M} m", outcome.hold_m <= HOLD_TARGET_M)
+    step = Row("Its largest step", f"{outcome.step_m:.2f} m", f"<= {STEP_TARGET_M} m", outcome.step_m <= STEP_TARGET_M)
     rows = [
         Row("Hold, on GPS and vision", hold.measured) if name == "gps-loss" else hold,
         Row("Landing", f"{outcome.landing_m:.2f} m", f"<= {LANDING_TARGET_M} m", outcome.landing_m <= LANDING_TARGET_M),
-        Row("PX4's error: largest change, largest step", f"{outcome.drift_m:.2f}, {outcome.step_m:.2f} m"),
+        Row("Largest change of the autopilot's error", f"{outcome.drift_m:.2f} m"),
+        Row("Its largest step", step.measured) if name == "blackout" else step,
         Row("The simulation's worst lag", f"{1000 * outcome.late_s:.0f} ms"),
     ]
     if fusion := outcome.fusion:
-        measured = f"{fusion.flag_share:.1%} of the time; {fusion.fused_share:.1%} of poses fused"
-        rows.append(
+        share, is_due = outcome.fusing_share, name != "square"
+        title, warnings = f"{fusion.version} on our poses, of the time without GPS", "; ".join(outcome.warnings)
+        rows += [
+            Row(title, f"{share:.1%}", f">= {FUSING_TARGET:.0%}", share >= FUSING_TARGET),
+            Row("Poses that it fused", f"{fusion.fused_share:.1%}"),
+            Row("Its time on GPS, and its resets of position", f"{fusion.gps_share:.0%}, {fusion.resets}"),
+            Row("Failsafes", str(fusion.failsafes), "0", not fusion.failsafes),
+            Row("Poses on the radio", str(outcome.poses_on_radio), "0", not outcome.poses_on_radio),
             Row(
-                f"PX4 {fusion.version}: cs_ev_pos",
-                measured,
-                f">= {FUSING_TARGET:.0%}",
-                fusion.flag_share >= FUSING_TARGET,
-            )
-        )
-        rows.append(Row("Its GPS flag, and its resets of position", f"{fusion.gps_share:.0%}, {fusion.resets}"))
+                "Warnings at the ground station", warnings or "none", "one" * is_due, bool(warnings) if is_due else None
+            ),
+        ]
     return rows
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m tools.sitl", description=__doc__)
-    parser.add_argument("build", nargs="?", default=os.environ.get("PX4_SITL"), help="by default $PX4_SITL")
-    parser.add_argument(
-        "--mission", action="append", choices=list(missions.PARAMETERS), help="repeatable; by default all"
-    )
+    default_build = os.environ.get("PX4_SITL") or os.environ.get("ARDUPILOT_SITL")
+    parser.add_argument("build", nargs="?", default=default_build, help="by default $PX4_SITL or $ARDUPILOT_SITL")
+    parser.add_argument("--mission", action="append", choices=missions.MISSIONS, help="repeatable; by default all")
     parser.add_argument("--out", type=Path, default=Path("out/sitl"), help="each flight gets a new folder here")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--width", type=int, default=320, help="of the images")
@@ -49,17 +51,20 @@ def main() -> int:
     parser.add_argument(
         "--hitl", nargs=2, metavar=("USB", "LINK"), help="a Pixhawk in HITL mode: its USB port, and the daemon's"
     )
+    parser.add_argument("--filters", nargs=2, type=float, metavar=("GYRO", "ACCEL"), help="ArduPilot's, in Hz")
+    parser.add_argument("--no-compass", action="store_true", help="the aircraft has none")
     options = parser.parse_args()
     if not (options.build or options.hitl):
-        parser.error("give the path of a PX4 SITL build, or --hitl")
+        parser.error("give the path of a SITL build, or --hitl")
     missed = False
     try:
         autopilot = Hardware(*options.hitl) if options.hitl else find_build(Path(options.build))
-        for name in options.mission or missions.PARAMETERS:
+        if options.filters and not (isinstance(autopilot, Path) and ardupilot.is_build(autopilot)):
+            raise InputError("--filters is for ArduPilot. PX4 does not filter the IMU that it sends.")
+        for name in options.mission or missions.MISSIONS:
             out = next(path for number in range(1, 10**6) if not (path := options.out / f"{name}-{number}").exists())
-            rows = rows_of(
-                name, missions.fly(name, autopilot, missions.world(options.width, options.rate, options.seed), out)
-            )
+            world = missions.world(options.width, options.rate, options.seed)
+            rows = rows_of(name, missions.fly(name, autopilot, world, out, options.filters, not options.no_compass))
             show(f"{name}: {out}", rows)
             missed |= any(row.met is False for row in rows)
     except (InputError, MissionError, OSError) as error:

@@ -4,26 +4,25 @@ import math
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario
 from drivers.samples import Array
+from tools.sitl import ardupilot
+from tools.sitl.autopilot import Airframe, Fusion
 from tools.sitl.pilot import MissionError, Steps
-from tools.sitl.px4 import Fusion
 from tools.sitl.rig import Hardware, Rig
+from tools.sitl.sensors import HOME
 
-_ON_VISION = {"EKF2_EV_CTRL": 3, "EKF2_GPS_CTRL": 0, "EKF2_HGT_REF": 3}
-PARAMETERS = {
-    "square": _ON_VISION,
-    "gps-loss": {"EKF2_EV_CTRL": 3, "EKF2_GPS_CTRL": 7, "EKF2_HGT_REF": 3},
-    "blackout": _ON_VISION,
-}
-HOLD_TARGET_M, LANDING_TARGET_M, FUSING_TARGET = 0.3, 0.2, 0.9
-_HEIGHT_M, _SIDE_M, _SPEED_M_S, _LAST_HEIGHT_M = 2.5, 4.0, 1.8, 0.8
+MISSIONS = "square", "gps-loss", "blackout"
+HOLD_TARGET_M, LANDING_TARGET_M, STEP_TARGET_M, FUSING_TARGET = 0.3, 0.2, 0.5, 0.9
+_HEIGHT_M, _SIDE_M, _SPEED_M_S = 2.5, 4.0, 1.8
 _CORNERS = [(1, 0), (1, 1), (0, 1), (0, 0)]
 _HOLD_S, _DARK_S = 10.0, 2.0
+_BOOT_S, _GPS_CHECKS_S = 8.0, 30.0
 
 
 @dataclass(slots=True)
@@ -32,10 +31,13 @@ class Outcome:
 
     hold_m: float = 0.0  # the farthest from the point that it was to hold
     landing_m: float = math.nan  # from the pad's centre
-    drift_m: float = 0.0  # the most that PX4's error of position has changed since it armed
+    drift_m: float = 0.0  # the most that the autopilot's error of position has changed since it armed
     step_m: float = 0.0  # the most that this error changed from one report to the next
     late_s: float = 0.0
     fusion: Fusion | None = None
+    fusing_share: float = math.nan  # of the time without GPS, in which it held a position from our poses
+    warnings: tuple[str, ...] = ()  # of the daemon, as the ground station got them in flight
+    poses_on_radio: int = 0
 
 
 def world(width: int, rate_hz: float, seed: int) -> Flight:
@@ -44,22 +46,58 @@ def world(width: int, rate_hz: float, seed: int) -> Flight:
     return Flight(Scenario.model_validate(scenario), seed)
 
 
-def fly(name: str, autopilot: Path | Hardware, flight: Flight, out: Path) -> Outcome:
+def fly(
+    name: str,
+    autopilot: Path | Hardware,
+    flight: Flight,
+    out: Path,
+    filters_hz: tuple[float, float] | None = None,
+    has_compass: bool = True,
+) -> Outcome:
+    """A SITL autopilot is first set up by `companion check --apply` and rebooted, as its owner would do."""
     out.mkdir(parents=True)
-    with closing(Rig(autopilot, flight, out.resolve(), PARAMETERS[name])) as rig:
-        mission = _Mission(name, rig)
+    airframe = Airframe(name == "gps-loss", has_compass, filters_hz)
+    settings = _settings(airframe, isinstance(autopilot, Path) and ardupilot.is_build(autopilot))
+    if isinstance(autopilot, Path):
+        with closing(Rig(autopilot, airframe, flight, out.resolve())) as rig:
+            rig.run(_set_up(rig, settings))
+    with closing(Rig(autopilot, airframe, flight, out.resolve())) as rig:
+        mission = _Mission(name, rig, settings)
         rig.run(mission.watched())
-    mission.outcome.late_s = rig.late_s
-    mission.outcome.fusion = rig.px4.fusion(*mission.flown_us) if rig.px4 else None
-    return mission.outcome
+    outcome = mission.outcome
+    outcome.late_s, outcome.fusion = rig.late_s, rig.autopilot.fusion(*mission.flown_us)
+    if without_gps := rig.autopilot.fusion(mission.without_gps_us or mission.flown_us[0], mission.flown_us[1]):
+        outcome.fusing_share = without_gps.flag_share
+    if station := rig.ground_station:
+        outcome.warnings = tuple(text for time_us, text in station.warnings if time_us > mission.flown_us[0])
+        outcome.poses_on_radio = station.poses
+    return outcome
+
+
+def _settings(airframe: Airframe, is_ardupilot: bool) -> dict[str, Any]:
+    output = {"only_source": not airframe.has_gps, "switch_sources": airframe.has_gps and is_ardupilot}
+    settings: dict[str, Any] = {"output": output, "compass": {"fuse": airframe.has_compass}}
+    origin = {"latitude_deg": HOME.latitude_deg, "longitude_deg": HOME.longitude_deg, "altitude_m": HOME.altitude_m}
+    return settings if airframe.has_gps else settings | {"origin": origin}
+
+
+def _set_up(rig: Rig, settings: dict[str, Any]) -> Steps:
+    yield from rig.pilot.wait(_BOOT_S)
+    rig.start_companion(["check", "--apply", "--seconds", "1"], settings)
+    yield from rig.pilot.until(
+        "`companion check`", lambda: bool(rig.companion and rig.companion.poll() is not None), 90
+    )
+    if "parameters" not in rig.said():
+        raise MissionError(f"`companion check` did not get to the parameters:\n{rig.said()}")
+    yield from rig.pilot.wait(1)  # for the autopilot to save them
 
 
 class _Mission:
-    def __init__(self, name: str, rig: Rig) -> None:
+    def __init__(self, name: str, rig: Rig, settings: dict[str, Any]) -> None:
         self.outcome = Outcome()
-        self.flown_us = [0, 0]
-        self._name, self._rig, self._pilot = name, rig, rig.pilot
-        self._home: Array | None = None  # in PX4's frame
+        self.flown_us, self.without_gps_us = [0, 0], 0
+        self._name, self._rig, self._pilot, self._settings = name, rig, rig.pilot, settings
+        self._home: Array | None = None  # in the autopilot's frame
         self._dark_from_s = math.inf
 
     def watched(self) -> Steps:
@@ -77,34 +115,26 @@ class _Mission:
 
     def _steps(self) -> Steps:
         rig, pilot = self._rig, self._pilot
-        rig.has_gps = self._name == "gps-loss"
-        rig.start_companion(["run"], only_source=not rig.has_gps)
+        yield from pilot.wait(_GPS_CHECKS_S if rig.has_gps else _BOOT_S)
+        rig.start_companion(["run"], self._settings)
         yield from pilot.until("vision", lambda: "Vision tracking started" in rig.said(), 90)
-        yield from pilot.wait(12 if rig.has_gps else 4)  # for PX4's checks of each source
+        yield from pilot.wait(4)  # for the autopilot's checks of the poses
         yield from pilot.arm()
         self._home = home = pilot.goal
         self.flown_us[0], up = rig.time_us, np.array([0, 0, -_HEIGHT_M])
-        yield from pilot.wait(1.5)
-        yield from pilot.fly_to(home + up, 1.0)
+        yield from pilot.take_off(_HEIGHT_M)
         yield from pilot.wait(3)
         for _ in pilot.wait(_HOLD_S):
             self.outcome.hold_m = max(self.outcome.hold_m, math.dist(rig.quadrotor.position, up))
             yield
         for number, corner in enumerate(_CORNERS):
             if number == 1:
+                self.without_gps_us = rig.time_us * rig.has_gps
                 rig.has_gps, self._dark_from_s = False, pilot.time_s + 1 if self._name == "blackout" else math.inf
             yield from pilot.fly_to(home + up + _SIDE_M * np.array([*corner, 0]), _SPEED_M_S, math.pi / 2)
             yield from pilot.wait(1)
-            if not pilot.is_in_offboard:
-                raise MissionError(f"PX4 has left Offboard mode. See {rig.out}.")
-        yield from self._land_on_the_pad(home)
-
-    def _land_on_the_pad(self, home: Array) -> Steps:
-        rig, pilot = self._rig, self._pilot
-        for height_m in 1.5, _LAST_HEIGHT_M, _LAST_HEIGHT_M:
-            pad = home if pilot.pad is None else pilot.pad
-            yield from pilot.fly_to(np.array([pad[0], pad[1], home[2] - height_m]), 0.7)
-            yield from pilot.wait(1)
-        yield from pilot.land()
+            if not pilot.is_steered:
+                raise MissionError(f"The autopilot has left the mode that it was steered in. See {rig.out}.")
+        yield from pilot.land_on_the_pad(home)
         self.flown_us[1], self.outcome.landing_m = rig.time_us, math.hypot(*rig.quadrotor.position[:2])
-        yield from pilot.wait(2)  # for PX4 to close its log
+        yield from pilot.wait(2)  # for the autopilot to close its log

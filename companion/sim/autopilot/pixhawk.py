@@ -14,6 +14,7 @@ import pymap3d
 from pymavlink.dialects.v20 import common as mavlink
 
 from companion.geometry.rotations import matrix_from_euler, matrix_from_quaternion
+from companion.sim.autopilot import parameters as effects
 from companion.sim.autopilot.messages import (
     CARRIERS,
     DEFAULT_RATES,
@@ -72,6 +73,7 @@ class StreamSchedule:
 
 
 _FROM_SAMPLES = {name for names in CARRIERS.values() for name in names}
+_SET_EKF_SOURCE_SET = 42007
 _SIGNING_TICKS = 30_000_000_000_000  # of 10 us since 2015
 
 
@@ -126,7 +128,11 @@ class Pixhawk:
             self._link.signing.secret_key, self._link.signing.sign_outgoing = key, True
             self._link.signing.timestamp = _SIGNING_TICKS
         self.parameters, self.is_armed = dict(self._settings.parameters or {}), False
-        self.streams = self._default_streams()
+        self.streams, self._outputs = self._default_streams(), effects.Outputs(self.parameters)
+        self.source_set = 1  # ArduPilot's, which only a command changes
+        self.fused_poses = 0
+        self.forwarded: list[Message] = []  # to the telemetry radio
+        self._second_link = mavlink.MAVLink(None)
 
     @property
     def finished(self) -> bool:
@@ -152,7 +158,7 @@ class Pixhawk:
         """The flight goes on, but the boot clock starts again from zero, and every request is forgotten."""
         self._flight_minus_boot_ns = self.flight_ns
         self._awake_ns = self.flight_ns + round(downtime_s * NS_PER_S)
-        self.streams, self.origin = self._default_streams(), None
+        self.streams, self.origin, self.source_set = self._default_streams(), None, 1
 
     def exchange(self, host_ns: int, incoming: bytes = b"") -> bytes:
         if self._host_minus_flight_ns is None:
@@ -164,9 +170,21 @@ class Pixhawk:
         outgoing = self._heartbeat()
         for message in self._link.parse_buffer(incoming) or []:
             self.received.append(Received(host_ns, message))
+            self._pass_on(message)
             outgoing += self._answer(message)
         outgoing += self._sample_messages() + self._periodic_messages()
         return b"".join(map(self._pack, outgoing))
+
+    def receive_on_second_port(self, incoming: bytes) -> None:
+        """That port forwards, as all of ArduPilot's do by default, and PX4's USB."""
+        self.forwarded += self._second_link.parse_buffer(incoming) or []
+
+    def _pass_on(self, message: Message) -> None:
+        self.fused_poses += message.get_type() in POSE_MESSAGES and effects.fuses_poses(
+            self.parameters, self.source_set
+        )
+        if not hasattr(message, "target_system") and effects.forwards(self.parameters, self.firmware == "px4"):
+            self.forwarded.append(message)
 
     def _default_streams(self) -> StreamSchedule:
         settings = self._settings
@@ -200,7 +218,9 @@ class Pixhawk:
                 self.origin = sample.latitude_deg, sample.longitude_deg, sample.altitude_m
                 messages += self._origin_messages()
             elif isinstance(sample, GpsSample) and sample.fix_type >= 3 and self.origin is None:
-                self.origin = self._settings.origin  # unannounced, as if it had been set before the link was up
+                # Unannounced, as if it had been set before the link was up.
+                self.origin = self._settings.origin if effects.takes_origin_from_gps(self.parameters) else None
+            sample = self._outputs.as_sent(sample)
             for name in CARRIERS.get(type(sample), ()):
                 if self.streams.take(name, sample.time_ns):
                     messages.append(encode(name, sample, sample.time_ns - self._flight_minus_boot_ns))
@@ -239,7 +259,12 @@ class Pixhawk:
 
     def _on_command(self, command: Message) -> list[Message]:
         result, answers = mavlink.MAV_RESULT_UNSUPPORTED, []
-        if command.command == mavlink.MAV_CMD_SET_MESSAGE_INTERVAL and self._settings.obeys_requests:
+        is_interval = command.command == mavlink.MAV_CMD_SET_MESSAGE_INTERVAL and self._settings.obeys_requests
+        if is_interval and effects.denies_interval(self.parameters, command.param2):
+            result = mavlink.MAV_RESULT_DENIED
+        elif command.command == _SET_EKF_SOURCE_SET and self.firmware == "ardupilot":
+            result, self.source_set = mavlink.MAV_RESULT_ACCEPTED, round(command.param1)
+        elif is_interval:
             known = self.streams.set_interval(round(command.param1), command.param2)
             result = mavlink.MAV_RESULT_ACCEPTED if known else mavlink.MAV_RESULT_FAILED
         elif command.command == mavlink.MAV_CMD_REQUEST_MESSAGE:

@@ -1,0 +1,96 @@
+"""Requests the origin of the autopilot's local frame, and gives it one if it finds none by itself."""
+
+import math
+
+import pymap3d
+
+from drivers.mavlink.connection import Outbox
+from drivers.mavlink.notices import Notices
+from drivers.mavlink.protocol import Sender, mavlink
+from drivers.mavlink.sensors import FIX_2D
+from drivers.mavlink.vehicle import Firmware
+from drivers.samples import NS_PER_S, AutopilotSample, GpsSample, LandedSample, LandedState, OriginSample
+
+Place = tuple[float, float, float]  # latitude and longitude in degrees, and metres above mean sea level
+
+WITHOUT_ORIGIN = {
+    Firmware.PX4: "no Hold, Return, Mission or precision landing",
+    Firmware.ARDUPILOT: "no Loiter, Guided, RTL or Auto",
+    Firmware.OTHER: "no global position",
+}
+_PERIOD_NS = NS_PER_S
+# ArduPilot's origin cannot be changed once set, so a fix is waited for, and then the autopilot's own 10 s of checks.
+_WAIT_FOR_FIX_S, _WAIT_FOR_OWN_S, _WARN_AFTER_S = 5, 15, 20
+_TRIES = 3
+_GOOD_ACCURACY_M, _GOOD_SATELLITES = 5.0, 6
+_SAME_SITE_M = 10_000.0
+
+
+def is_good(fix: GpsSample) -> bool:
+    """What the receiver does not state does not count against it."""
+    is_poor = fix.horizontal_accuracy_m > _GOOD_ACCURACY_M or 0 < fix.satellites < _GOOD_SATELLITES
+    return fix.fix_type > FIX_2D and not is_poor
+
+
+class OriginRequests:
+    """It is replaced after each reboot or silence."""
+
+    def __init__(self, outbox: Outbox, autopilot: Sender, firmware: Firmware, notices: Notices, may_set: bool) -> None:
+        self.is_known = False
+        self._outbox, self._autopilot, self._firmware, self._notices = outbox, autopilot, firmware, notices
+        self._may_set = may_set
+        self._fix: GpsSample | None = None  # the latest that had a position
+        self._is_flying = self._has_warned = False
+        self._offer: Place | None = None
+        self._seconds = self._seconds_with_fix = self._seconds_with_good_fix = self._tries = self._due_ns = 0
+
+    def watch(self, sample: AutopilotSample) -> None:
+        if isinstance(sample, OriginSample):
+            if self._has_warned and not self.is_known:
+                self._notices.info("The autopilot has an origin now")
+            self.is_known = True
+        elif isinstance(sample, GpsSample) and sample.fix_type >= FIX_2D:
+            self._fix = sample
+        elif isinstance(sample, LandedSample):
+            self._is_flying = sample.state not in (LandedState.ON_GROUND, LandedState.UNKNOWN)
+
+    def tick(self, now_ns: int, of_poses: Place | None) -> None:
+        """`of_poses` is the point that our poses are about, if it is known. It moves no pose, so it is preferred."""
+        if self.is_known or now_ns < self._due_ns:
+            return
+        if self._may_set:
+            self._set(of_poses)
+        self._due_ns, self._seconds = now_ns + _PERIOD_NS, self._seconds + 1
+        self._seconds_with_fix += self._fix is not None
+        self._seconds_with_good_fix = self._seconds_with_good_fix + 1 if self._fix and is_good(self._fix) else 0
+        wanted = mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN
+        self._outbox.send(
+            mavlink.MAVLink_command_long_message(*self._autopilot, mavlink.MAV_CMD_REQUEST_MESSAGE, 0, wanted, *[0] * 6)
+        )
+
+    def _set(self, of_poses: Place | None) -> None:
+        if self._offer is None and (place := self._choose(of_poses)):
+            self._offer = place
+            self._notices.info(f"{'No origin' if self._fix else 'No GPS'}: setting the autopilot's origin")
+        if self._offer is None:
+            if self._seconds >= _WARN_AFTER_S and not (self._has_warned or self._seconds_with_good_fix):
+                self._has_warned = True
+                cost = WITHOUT_ORIGIN[self._firmware]
+                self._notices.warning(f"No origin, so {cost}. Wait for GPS, or set origin in the config.")
+            return
+        if self._tries < _TRIES:
+            latitude, longitude, altitude = self._offer
+            fields = self._autopilot[0], round(latitude * 1e7), round(longitude * 1e7), round(altitude * 1e3)
+            self._outbox.send(mavlink.MAVLink_set_gps_global_origin_message(*fields))
+        elif self._tries == _TRIES:
+            self._notices.warning("Origin not confirmed" + " (PX4 1.14 never does)" * (self._firmware is Firmware.PX4))
+        self._tries += 1
+
+    def _choose(self, of_poses: Place | None) -> Place | None:
+        if self._fix is None:
+            return of_poses if self._seconds >= _WAIT_FOR_FIX_S else None
+        here = self._fix.latitude_deg, self._fix.longitude_deg, self._fix.altitude_m
+        if of_poses and math.hypot(*pymap3d.geodetic2ned(*here, *of_poses)) < _SAME_SITE_M:
+            return of_poses if self._seconds_with_fix >= _WAIT_FOR_OWN_S else None
+        # Until GPS is fused, tracking is taken to have begun at the origin, which is true only before take-off.
+        return here if self._seconds_with_good_fix >= _WAIT_FOR_OWN_S and not self._is_flying else None
