@@ -15,7 +15,13 @@ error_console = Console(stderr=True, markup=False, highlight=False, emoji=False,
 
 ConfigOption = Annotated[
     list[Path] | None,
-    typer.Option("--config", metavar="FILE", help="A YAML config. If repeated, later files win.", show_default=False),
+    typer.Option(
+        "--config",
+        metavar="FILE",
+        help="A YAML config. If repeated, later files win.",
+        show_default=False,
+        readable=False,  # the loader says why not, in one line
+    ),
 ]
 SetOption = Annotated[
     list[str] | None,

@@ -74,7 +74,7 @@ class Monitor:
             "GPS": (by_gps, tuning.GATE),
             "baro": (window.against_baro(), tuning.GATE_1D),
             "IMU": (window.against_imu(), tuning.GATE),
-            "accelerometer": (window.against_accelerometer(), tuning.GATE),
+            "accelerometer": (window.against_accelerometer(self.start_ns), tuning.GATE),
             "gyro": (window.against_gyro(), tuning.GATE),
         }
         self.shares = {name: statistic / limit for name, (statistic, limit) in checks.items() if statistic is not None}
@@ -157,7 +157,7 @@ class Window:
         own = self._own_covariance(0.0, duration_s, against_imu=True)
         return chi_square(self._offsets[-1] - self._offsets[0] - expected, own + noise * duration_s**2 * identity(3))
 
-    def against_accelerometer(self) -> float | None:
+    def against_accelerometer(self, start_ns: int) -> float | None:
         """The velocity of `vio` shows a runaway well before its position does."""
         first, last = self._poses[0].measurement, self._poses[-1].measurement
         if not (isinstance(first, VioPose) and isinstance(last, VioPose)) or first is last:
@@ -168,7 +168,11 @@ class Window:
         stated = first.pose.covariance[VELOCITY, VELOCITY] + last.pose.covariance[VELOCITY, VELOCITY]
         by_scale = start.scale_jacobian(change)
         noise = self._end.dead_reckoning.velocity_variance - start.dead_reckoning.velocity_variance
-        noise += (tuning.UNSEEN_ACCELERATION_M_S2 * duration_s) ** 2 + tuning.LEG_SPEED_ERROR_M_S**2
+        young_m_s2, settles_s = tuning.YOUNG_ACCELERATION_M_S2_OVER_S
+        unseen = tuning.UNSEEN_ACCELERATION_M_S2 + young_m_s2 * math.exp(
+            (start_ns - first.time_ns) / NS_PER_S / settles_s
+        )
+        noise += (unseen * duration_s) ** 2 + tuning.LEG_SPEED_ERROR_M_S**2
         covariance = start.frame.rotation @ stated @ start.frame.rotation.T + noise * identity(3)
         return chi_square(change - reckoned, covariance + by_scale @ start.covariance[SCALES][:, SCALES] @ by_scale.T)
 

@@ -143,6 +143,7 @@ JUMP_LASTS_S = 0.4  # poses that are rejected for longer are a fault, and not ou
 ODOMETRY_SLACK_M = 0.08, 0.012  # what a sound odometry may be off by in a window: metres, and a share of the distance
 ODOMETRY_SLACK_RAD = 0.025, 0.03  # the same in radians, and as a share of the rotation
 UNSEEN_ACCELERATION_M_S2 = 0.05  # of the dead reckoning, from its tilt and bias
+YOUNG_ACCELERATION_M_S2_OVER_S = 0.15, 1.0  # more at a start of `vio`, whose tilt and biases take this long to settle
 UNSEEN_JERK_M_S3 = 0.01  # the same from its gyro bias, which tilts it
 LEG_SPEED_ERROR_M_S = 0.04  # of a sound GPS or odometry, in the mean over a second
 GPS_LASTING_SPEED_SHARE = 0.7  # of a receiver's velocity error, that does not average out in a window

@@ -7,7 +7,7 @@ import numpy as np
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.quality import HIGH_VIBRATION_M_S2
 from companion.vision.frame_clock import FrameClock
-from companion.vision.tracks import StereoFit
+from companion.vision.tracks import StereoFit, Tracks
 from companion.vision.vio.rig import ACCEL_LAG, FIRST_LENS, READOUT, STAMP_SHARE, TIME_OFFSET, Rig
 from drivers.samples import NS_PER_S, Array, Event, FindingCode
 
@@ -16,13 +16,19 @@ _AGAIN_AFTER_S = 30.0  # so that a lasting fault does not flood the link
 
 # What counts as a fault. Each is about twice the largest that sound rigs have shown on real flights.
 _SIGNIFICANT = 3.0  # deviations, which an estimate must also be from the stated value
-_TIME_OFFSET_S, _ACCEL_LAG_S, _READOUT_S = 0.01, 0.01, 0.004
+_TIME_OFFSET_S, _ACCEL_LAG_S, _READOUT_S = 0.01, 0.014, 0.004
 _FOCAL_SHARE, _CENTRE_RAD, _DISTORTION_SHARE = 0.015, 0.03, 0.02
+_MONO_FOCAL_SHARE = 0.03  # one camera hardly sees its focal length in straight flight
 _MOUNTING_RAD, _STEREO_RAD = math.radians(2), math.radians(0.2)
 _SHAKEN_FACTOR = 2.0  # on those above, as a noisy gyro leaves the estimates that much further off
 _JITTER_S, _LOST_SHARE, _CLOCK_FRAMES = 0.0015, 0.15, 20
 _ALIASING_HZ, _ALIASING_M_S2 = 150.0, 0.5  # below this rate, even so mild a vibration folds into the band of motion
 _SLOW_IMU_HZ, _IMU_GAP_S = 45.0, 0.09
+_BROADBAND_M_S2_PER_ROOT_HZ = 0.05  # unlike a rotor's tone, this does not integrate to nothing
+_OBSTRUCTION_S = 1.0  # a shock or a jump of the exposure makes outliers for less
+_ATTACHED_SHARE = 0.05  # a few points of any scene stand still in the image while the aircraft circles them
+_FEW_FEATURES = 15  # with fewer, no odometry starts
+POOR_VIEW_S = 0.5  # a fast turn or a change of exposure loses the features for less
 
 _OUT_OF_LINE = "Stereo cameras are {:.1f} deg out of line"
 
@@ -65,7 +71,10 @@ class Diagnosis:
         if gap_s > max(_IMU_GAP_S, 3 / rate_hz):
             self.name(time_ns, "imu_gaps", f"IMU had a gap of {gap_s:.1f} s")
         self.observe(time_ns, "imu_rate", f"IMU runs at only {rate_hz:.0f} Hz" * (rate_hz < _SLOW_IMU_HZ))
-        text = f"High vibration, {quality.vibration:.0f} m/s2" * (quality.vibration > HIGH_VIBRATION_M_S2)
+        is_high = (
+            quality.vibration > HIGH_VIBRATION_M_S2 or quality.white_accel_density > _BROADBAND_M_S2_PER_ROOT_HZ**2
+        )
+        text = f"High vibration, {quality.vibration:.0f} m/s2" * is_high
         if not text and _SLOW_IMU_HZ <= rate_hz < _ALIASING_HZ and quality.vibration > _ALIASING_M_S2:
             text = f"Vibration aliases at the IMU's {rate_hz:.0f} Hz"
         self.observe(time_ns, "vibration", text)
@@ -86,6 +95,18 @@ class Diagnosis:
             self.observe(time_ns, "stereo_extrinsics", text * (fit.misalignment_rad > 2 * _STEREO_RAD))
         text = f"Right camera is {1000 * abs(fit.right_lag_s):.0f} ms {'late' if fit.right_lag_s > 0 else 'early'}"
         self.observe(time_ns, "stereo_sync", text * bool(fit.right_lag_s))
+
+    def review_view(self, time_ns: int, tracks: Tracks, is_lost: bool) -> None:
+        """Features also stray in a noisy image, and over lost frames. Nothing obstructs the view then."""
+        text = f"{100 * tracks.stray_share:.0f} % of the view moves apart from the scene"
+        text *= tracks.is_obstructed and not (tracks.is_dim or "frame_drops" in self._since_ns)
+        if tracks.attached_share > _ATTACHED_SHARE:
+            text = f"{100 * tracks.attached_share:.0f} % of the view moves with the aircraft"
+        self.observe(time_ns, "obstruction", text, _OBSTRUCTION_S)
+        text = "Image is too dim to track well" * (tracks.is_obstructed and tracks.is_dim)
+        if is_lost or len(tracks) < _FEW_FEATURES:
+            text = "Camera sees too little to track"
+        self.observe(time_ns, "poor_view", text, POOR_VIEW_S)
 
     def review_rig(self, time_ns: int, rig: Rig, covariance: Array) -> None:
         """For a filter that is healthy."""
@@ -112,7 +133,8 @@ class Diagnosis:
 
         lens, terms = self._stated.stated[0], unit[FIRST_LENS:]
         side = lens.side_radius
-        focal = 100 * size((terms[0] + terms[1]) / (2 * lens.focal_px), _FOCAL_SHARE)
+        least = _FOCAL_SHARE if rig.camera_count > 1 or is_shaken else _MONO_FOCAL_SHARE
+        focal = 100 * size((terms[0] + terms[1]) / (2 * lens.focal_px), least)
         distortion = 100 * size(side**2 * terms[4] + side**4 * terms[5], _DISTORTION_SHARE)
         if abs(focal) > abs(distortion):
             note("lens", f"Focal length is {{:.1f}} % {'longer' if focal > 0 else 'shorter'} than stated", abs(focal))

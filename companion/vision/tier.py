@@ -14,7 +14,7 @@ from companion.calibration.placing import with_baseline_scaled
 from companion.config.schema import Config
 from companion.inertial.buffer import RATE_REACH_S, ImuBuffer
 from companion.inertial.propagation import rotation_over
-from companion.vision.diagnosis import Diagnosis
+from companion.vision.diagnosis import POOR_VIEW_S, Diagnosis
 from companion.vision.extrinsics import WRONG_ROTATION
 from companion.vision.extrinsics.checks import RotationCheck
 from companion.vision.frame_clock import FrameClock
@@ -51,9 +51,6 @@ _MOVING_SPEED_M_S, _MOVING_RATE_RAD_S, _SENSOR_NOISE_GREY = 0.1, 0.2, 0.3
 _IMU_SILENT_FRAMES = 6  # once this many have come with no IMU sample, the cameras go on alone
 _WARN_AGAIN_AFTER_S = 30.0  # so that a lasting fault does not flood the link
 _OF_GEOMETRY: tuple[FindingCode, ...] = "lens", "camera_rotation", "stereo_extrinsics"
-_OBSTRUCTION_S = 1.0  # a shock or a jump of the exposure makes outliers for less
-_FEW_FEATURES = 15  # with fewer, no odometry starts
-_POOR_VIEW_S = 0.5  # a fast turn or a change of exposure loses the features for less
 
 VisionInput = ImuSample | CameraImuSample | Frame | VisionHint
 Watcher = Callable[[TrackSource], TrackSource]
@@ -195,7 +192,7 @@ class VisionTier:
             self._warn_of_size(time_ns)
             return self._rejected(time_ns, "wrong image size")
         frozen = self._frozen_cameras(frame, time_ns)
-        self._diagnosis.observe(time_ns, "camera_frozen", "Camera repeats one image" * any(frozen), _POOR_VIEW_S)
+        self._diagnosis.observe(time_ns, "camera_frozen", "Camera repeats one image" * any(frozen), POOR_VIEW_S)
         if any(frozen[:1]):
             return self._rejected(time_ns, "camera frozen")
         if any(frozen):  # the left camera works alone
@@ -241,10 +238,7 @@ class VisionTier:
             self._odometry.is_miscalibrated = any(map(diagnosis.has_named, _OF_GEOMETRY))
         if tracks is not None:
             diagnosis.review_stereo(time_ns, tracks.stereo, has_filter=covariance is not None)
-            text = f"{100 * tracks.stray_share:.0f} % of the view moves apart from the scene"
-            diagnosis.observe(time_ns, "obstruction", text * tracks.is_obstructed, _OBSTRUCTION_S)
-            is_poor = len(tracks) < _FEW_FEATURES or getattr(result, "reason", "") == "too few features"
-            diagnosis.observe(time_ns, "poor_view", "Camera sees too little to track" * is_poor, _POOR_VIEW_S)
+            diagnosis.review_view(time_ns, tracks, is_lost=getattr(result, "reason", "") == "too few features")
 
     def _warn_of_size(self, time_ns: int) -> None:
         if self._size_warned_ns is None or time_ns - self._size_warned_ns > _WARN_AGAIN_AFTER_S * NS_PER_S:

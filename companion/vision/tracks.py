@@ -45,6 +45,8 @@ class Tracks:
     seen: Mask  # (N, C)
     stereo: StereoFit = StereoFit()
     stray_share: float = 0.0  # of the features that were followed lately: those that did not move as the scene did
+    attached_share: float = 0.0  # of the view, in which features were found to move with the camera
+    is_dim: bool = False
 
     def __len__(self) -> int:
         return len(self.ids)

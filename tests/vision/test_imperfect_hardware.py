@@ -59,3 +59,17 @@ def test_a_cut_of_the_link_costs_no_lasting_error():
 def test_a_mounting_too_wrong_to_correct_silences_the_poses():
     run = run_altered(STEREO_CLIP, "imu_rotation=30", duration_s=5)
     assert "camera_rotation" in run.codes and run.coverage < 0.6 and run.worst_m < 0.25
+
+
+@pytest.mark.parametrize(
+    ("fault", "seed", "code"),
+    [
+        ("legs=40", 2, "obstruction"),
+        ("dark=0.05", 0, "poor_view"),
+        ("stereo_rotation=2,xyz", 2, "stereo_extrinsics"),
+        ("vibration=1.5,1.5", 0, "vibration"),
+    ],
+)
+def test_a_young_start_survives_a_severe_fault(fault, seed, code):
+    run = run_altered(STEREO_CLIP, fault, seed, duration_s=5)
+    assert run.codes == {code} and run.worst_m < 0.05 and run.coverage > 0.7 and not run.restarts

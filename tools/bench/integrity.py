@@ -63,7 +63,7 @@ _CODES = {
 }
 # These need no correction if the odometry simply bears them. They then do not matter, and need not be named.
 _MAY_BE_HARMLESS = "imu_rate", "vibration", "clip", "blur", "exposure", "dark", "legs", "crossing"
-_HARMLESS_COVERAGE, _HARMLESS_SHARE = 0.85, 0.4  # the latter is of the limit for the worst error
+_HARMLESS_COVERAGE, _HARMLESS_SHARE = 0.85, 0.55  # the latter is of the error's limit: MH05 reaches 0.53 of it clean
 _PAIRS = (
     "focal=5 rolling_shutter=20",
     "jitter=5 time_offset=30",

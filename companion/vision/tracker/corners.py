@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from companion.vision.tracks import Indices, Mask
-from drivers.samples import Array, Image
+from drivers.samples import NS_PER_S, Array, Image
 
 _BORDER_PX = 10  # keeps the KLT window of a new corner inside the image
 _COARSER_SCALES = (2, 4)  # a blurred or smooth scene has its corners at half or quarter size
@@ -20,6 +20,7 @@ _FAST_THRESHOLD_RANGE_GREY = (14, 120)
 _CANDIDATES_PER_FEATURE = (8, 20)
 # Before normalisation. Fainter corners are sensor noise, whose fixed pattern would look like a camera at rest.
 _NOISE_FLOOR_GREY = 5.0
+_HIDDEN_NS = 20 * NS_PER_S  # after which a cell is tried again, as a load may have been dropped
 
 PATCH_SIDE = 8  # samples, two pixels apart, so that a patch covers the KLT window
 _PATCH_Y, _PATCH_X = 2 * np.indices((PATCH_SIDE, PATCH_SIDE), np.float32).reshape(2, -1) - (PATCH_SIDE - 1)
@@ -34,6 +35,17 @@ class CornerFinder:
         self._columns = math.ceil(width / self._cell_px)
         self._cell_count = self._columns * math.ceil(height / self._cell_px)
         self._threshold = 40
+        self._hidden_until_ns = np.zeros(self._cell_count, np.int64)
+        self._is_open = np.ones(self._cell_count, bool)
+
+    @property
+    def hidden_share(self) -> float:
+        return 1 - int(np.count_nonzero(self._is_open)) / self._cell_count
+
+    def hide(self, pixels: Array, time_ns: int) -> None:
+        """Finds no corners in these pixels' cells for a while. Older such cells open again."""
+        self._hidden_until_ns[self._cells(pixels, 1)] = time_ns + _HIDDEN_NS
+        self._is_open = (self._hidden_until_ns <= time_ns) | (self._hidden_until_ns == 0)
 
     def find(self, image: Image, gain: float, taken: Array, budget: int | None = None) -> Array:
         """`image` was normalised with this `gain`, and `taken` holds the pixels of its present features."""
@@ -67,7 +79,7 @@ class CornerFinder:
         return is_kept
 
     def _are_in_free_cells(self, corners: Array, taken: Array) -> Mask:
-        is_free = np.ones(self._cell_count, bool)
+        is_free = self._is_open.copy()
         is_free[self._cells(taken, 1)] = False
         return is_free.take(self._cells(corners, 1))
 

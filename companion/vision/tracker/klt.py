@@ -12,6 +12,8 @@ from drivers.samples import Array, Image
 _BACKGROUND_WINDOW_PX = 13  # in the quarter-size image, which is enough for something as smooth as the local mean
 _TARGET_CONTRAST_GREY = 22.0  # mean absolute deviation, which leaves room for strong corners within 8 bits
 _MAX_CONTRAST_GAIN = 8.0  # more would amplify the noise of a dark or blank image into corners
+# A dim image is smoothed if this share of its contrast is in single pixels, and so is noise. That allows more gain.
+DIM_ABOVE_GAIN, _NOISY_SHARE, _SMOOTHING_PX, _SMOOTHED_GAIN = 3.0, 0.5, 1.3, 2.0
 
 # KLT.
 _KLT_WINDOW_PX = 16  # a multiple of eight keeps OpenCV on its vector path, which is twice as fast as 15 pixels
@@ -36,7 +38,13 @@ def normalise(image: Image) -> tuple[Image, float]:
     background = cv2.resize(cv2.blur(small, (_BACKGROUND_WINDOW_PX, _BACKGROUND_WINDOW_PX)), image.shape[::-1])
     contrast = cv2.norm(image, background, cv2.NORM_L1) / image.size
     gain = min(_TARGET_CONTRAST_GREY / max(contrast, 1e-3), _MAX_CONTRAST_GAIN)
-    return np.asarray(cv2.addWeighted(image, gain, background, -gain, 128.0), dtype=np.uint8), gain
+    normalised = np.asarray(cv2.addWeighted(image, gain, background, -gain, 128.0), dtype=np.uint8)
+    if gain > DIM_ABOVE_GAIN:
+        smoothed = cv2.GaussianBlur(normalised, (0, 0), _SMOOTHING_PX)
+        if cv2.norm(normalised, smoothed, cv2.NORM_L1) / image.size > _NOISY_SHARE * gain * contrast:
+            stretched = cv2.addWeighted(smoothed, _SMOOTHED_GAIN, smoothed, 0, 128 * (1 - _SMOOTHED_GAIN))
+            return np.asarray(stretched, np.uint8), gain
+    return normalised, gain
 
 
 def track_patches(

@@ -12,7 +12,7 @@ import numpy as np
 from companion.calibration.lens import Lens, LensTable, rays
 from companion.geometry.quick import crossed, median
 from companion.vision.tracker.corners import CornerFinder
-from companion.vision.tracker.klt import nearest, normalise, track_patches
+from companion.vision.tracker.klt import DIM_ABOVE_GAIN, nearest, normalise, track_patches
 from companion.vision.tracker.stereo import StereoMatcher
 from companion.vision.tracks import Indices, Mask, StereoFit, Tracks
 from drivers.samples import Array, Calibration, Frame, Image
@@ -41,6 +41,10 @@ _STRAY_GAIN = 0.1  # per frame, of the mean share of outliers
 # error, so that the filter keeps the tracks from which it can estimate them.
 _RANSAC_MEDIANS = 5.0
 
+# A feature that stays within the first distance, while the camera turns by the second, is a part of the aircraft.
+_ATTACHED_WITHIN_PX, _ATTACHED_OVER_PX = 1.0, 10.0
+_TURN_WITNESSES = 8  # features that must follow a turn, as a bias of the gyro also looks like one
+
 
 @dataclass(slots=True, eq=False)
 class _Features:
@@ -54,6 +58,8 @@ class _Features:
     ages: Indices  # in frames
     flow_px_s: Array  # the optical flow that the gyro did not explain
     trails: Array  # (N, frames, 2): its points in the first camera, the newest first; NaN before it was found
+    resting_pixels: Array  # where it last came to rest in the image
+    resisted_px: Array  # (N, 2): how far the camera's turns would have moved it since
 
     def only(self, keep: Mask) -> "_Features":
         rows = np.flatnonzero(keep)
@@ -105,9 +111,9 @@ class Tracker:
         seen[:, 1:] &= has_right_image
         points = np.where(seen[..., None], features.points, 0.0)
         jacobians = np.where(seen[..., None, None], features.jacobians, 0.0)
-        return Tracks(
-            features.ids, points, jacobians, seen, self._stereo.fit if self._stereo else StereoFit(), self._stray_share
-        )
+        stereo = self._stereo.fit if self._stereo else StereoFit()
+        of_view = self._stray_share, self._corners.hidden_share, gain > DIM_ABOVE_GAIN
+        return Tracks(features.ids, points, jacobians, seen, stereo, *of_view)
 
     def _follow(
         self, features: _Features, image: Image, previous_from_current: Array, interval_s: float, warps: bool
@@ -123,10 +129,14 @@ class Tracker:
         self._template_shift_px = _WARPED_TEMPLATE_SHIFT_PX if warped else _TEMPLATE_SHIFT_PX
 
         expected = np.ones(len(predicted), bool) if self._prediction_error_px < _GOOD_PREDICTION_PX else None
+        previous = features.pixels
         features.pixels, found = track_patches(template, image, starts, predicted, _PYRAMID_LEVELS, expected)
         self._prediction_error_px = median(np.abs(features.pixels - predicted)[found].max(1))
         features.flow_px_s = (features.pixels - derotated_pixels) / max(interval_s, 1e-3)
         found &= self._lens.contains(features.pixels, _EDGE_MARGIN_PX)
+        is_attached = found & _are_attached(features, previous, derotated_pixels, found)
+        self._corners.hide(features.pixels[is_attached], self._time_ns)
+        found &= ~is_attached
 
         features, rotated = features.only(found), rotated[found]
         features.points[:, 0], features.jacobians[:, 0] = self._table.unproject(features.pixels)
@@ -185,9 +195,23 @@ class Tracker:
             np.zeros(count, int),
             np.zeros((count, 2)),
             np.full((count, _TRAIL_FRAMES, 2), np.nan),
+            pixels,
+            np.zeros((count, 2)),
         )
         features = _Features(ids, pixels, pixels, points, jacobians, seen, *unknown)
         return features.only(np.isfinite(points[:, 0, 0]))
+
+
+def _are_attached(features: _Features, previous: Array, derotated: Array, found: Mask) -> Mask:
+    """Marks the features on legs or a load. They never die, so they would come to outvote the scene's."""
+    turned_px, missed_px = np.abs(derotated - previous).max(1), np.abs(features.pixels - derotated).max(1)
+    if np.count_nonzero(found & (turned_px > _ATTACHED_WITHIN_PX) & (missed_px < turned_px / 2)) >= _TURN_WITNESSES:
+        features.resisted_px = features.resisted_px + (derotated - previous)
+    has_moved = np.abs(features.pixels - features.resting_pixels).max(1, keepdims=True) > _ATTACHED_WITHIN_PX
+    features.resting_pixels = np.where(has_moved, features.pixels, features.resting_pixels)
+    features.resisted_px = np.where(has_moved, 0.0, features.resisted_px)
+    is_attached: Mask = np.abs(features.resisted_px).max(1) > _ATTACHED_OVER_PX
+    return is_attached
 
 
 def _warp_template(template: Image, pixels: Array, predicted: Array) -> tuple[Image, Array] | None:
