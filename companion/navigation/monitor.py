@@ -16,7 +16,7 @@ import numpy as np
 from companion.config.schema import MonitorConfig
 from companion.geometry.quick import identity
 from companion.geometry.rotations import log_so3, skew
-from companion.inertial.state import GYRO_BIAS, VELOCITY
+from companion.inertial.state import GRAVITY, GYRO_BIAS, VELOCITY
 from companion.navigation import tuning
 from companion.navigation.aids.baro import Height
 from companion.navigation.aids.gps import Fix, GpsState
@@ -174,6 +174,10 @@ class Window:
         )
         noise += (unseen * duration_s) ** 2 + tuning.LEG_SPEED_ERROR_M_S**2
         covariance = start.frame.rotation @ stated @ start.frame.rotation.T + noise * identity(3)
+        # A tilt and a bias that cancel at the window's start no longer do once the aircraft has turned.
+        turned = np.trapezoid(self._attitudes @ self._attitudes[0].T - identity(3), self._times_s, axis=0)
+        by_tilt = tuning.YOUNG_ERROR_FACTOR * (turned @ skew(GRAVITY) @ start.frame.rotation)[:, :2]
+        covariance += by_tilt @ first.pose.covariance[:2, :2] @ by_tilt.T
         return chi_square(change - reckoned, covariance + by_scale @ start.covariance[SCALES][:, SCALES] @ by_scale.T)
 
     def vio_corrections(self) -> Array:

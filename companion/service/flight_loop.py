@@ -105,7 +105,7 @@ class FlightLoop:
         if not pose.is_for_autopilot:
             return None
         self._reset_counter.remember(pose.reset_counter)
-        if not self._publisher.publish(pose, self._monotonic_ns()):
+        if not self._publisher.publish(self._switch.blended(pose) if self._switch else pose, self._monotonic_ns()):
             return None
         self.poses_sent, self.last_sent = self.poses_sent + 1, pose
         return pose

@@ -16,7 +16,14 @@ def configured_autopilot(config: Config, may_set_origin: bool) -> Autopilot:
         )
     key = read_key(link.signing_key_file) if link.signing_key_file else None
     autopilot = Autopilot(
-        link.url, link.baud, link.imu_rate_hz, None, may_set_origin, bool(config.markers), key, link.stop_other_streams
+        link.url,
+        link.baud,
+        link.imu_rate_hz,
+        may_set_origin=may_set_origin,
+        has_landing_target=bool(config.markers),
+        signing_key=key,
+        may_stop_streams=link.stop_other_streams,
+        switches_sources=config.output.switch_sources,
     )
     if link.warnings_url:
         open_port = port_opener(link.warnings_url, link.warnings_baud, "link.warnings_url")

@@ -1,16 +1,26 @@
 """Decides when ArduPilot flies on its GPS, source set 1, and when on our poses, set 2. It never does so by itself."""
 
+import math
+from dataclasses import replace
+
+import numpy as np
+
 from companion.navigation.status import Phase, SourceStatus
 from companion.navigation.trust import MOVING_SCENE
-from drivers.mavlink.ardupilot import EXTERNAL_NAVIGATION
+from drivers.mavlink.ardupilot import EXTERNAL_NAVIGATION, SourceSets
 from drivers.mavlink.autopilot import Autopilot
 from drivers.mavlink.notices import Notices
-from drivers.samples import NS_PER_S, Event, NavigationPose
+from drivers.mavlink.vehicle import Firmware, local_scale
+from drivers.samples import NS_PER_S, Array, Event, NavigationPose
 
 _ON_GPS, _ON_POSES = 1, 2
 # ArduPilot bridges 7 s on its IMU. Each switch resets its position, so the way back waits until the GPS has lasted.
 _GPS_GONE_S, _GPS_BACK_S = 1.0, 10.0
 _FRESH_VISION_S, _POSES_GONE_S = 0.5, 2.0
+# Its position follows the GPS's wander more closely than ours does, so the poses begin where it is, and glide back.
+# A larger difference is no wander, but a GPS that has led it astray.
+_MOST_OFFSET_M, _GLIDE_M_S = 2.0, 0.1
+_LEAD_S = 0.4  # for so long before the switch, as it resets to a pose from its delayed horizon
 
 
 class SourceSwitch:
@@ -19,6 +29,17 @@ class SourceSwitch:
         self._first_ns: int | None = None
         self._gps_good_ns = self._gps_bad_ns = self._vision_ns = 0  # when each last held
         self._has_warned = False
+        self._offset: Array = np.zeros(3)  # of its position from ours
+        self._offset_ns: int | None = None  # when that was taken
+        self._is_leading = False
+
+    def blended(self, pose: NavigationPose) -> NavigationPose:
+        """The pose to send."""
+        if self._offset_ns is None:
+            return pose
+        glided_m = _GLIDE_M_S * max((pose.time_ns - self._offset_ns) / NS_PER_S - _LEAD_S, 0.0)
+        offset = self._offset * max(1 - glided_m / max(math.hypot(*self._offset), 1e-9), 0.0)
+        return replace(pose, position=pose.position + offset)
 
     def update(self, now_ns: int, gps: SourceStatus, has_fix: bool, sent: NavigationPose | None) -> None:
         """`now_ns` is on the IMU's clock."""
@@ -36,10 +57,11 @@ class SourceSwitch:
         if (sets := self._autopilot.source_sets) is None:
             return
         vision_gone_s = (now_ns - self._vision_ns) / NS_PER_S
-        if gps_gone_s > _GPS_GONE_S:
-            if sets.wanted != _ON_POSES and vision_gone_s < _FRESH_VISION_S and self._second_set_is_ours():
-                verb = "rejected" if gps.phase is Phase.REJECTED else "lost"
-                sets.select(_ON_POSES, f"GPS {verb}: flying on vision, source set 2", warns=True)
+        is_due = gps_gone_s > _GPS_GONE_S and sets.wanted != _ON_POSES and vision_gone_s < _FRESH_VISION_S
+        self._is_leading &= is_due
+        if is_due:
+            if sent and self._second_set_is_ours():
+                self._go_to_poses(sets, sent, "rejected" if gps.phase is Phase.REJECTED else "lost")
         elif sets.wanted != _ON_GPS and is_sound and now_ns - self._gps_bad_ns > _GPS_BACK_S * NS_PER_S:
             sets.select(_ON_GPS, "GPS is good: flying on it, source set 1", warns=False)
         # With no vision, even a GPS that we have rejected is better than nothing.
@@ -48,6 +70,19 @@ class SourceSwitch:
 
     def take_events(self) -> list[Event]:
         return self._notices.take()
+
+    def _go_to_poses(self, sets: SourceSets, pose: NavigationPose, verb: str) -> None:
+        if not self._is_leading:
+            self._is_leading, self._offset_ns, self._offset = True, pose.time_ns, self._offset_from(pose)
+        elif self._offset_ns is not None and pose.time_ns - self._offset_ns >= _LEAD_S * NS_PER_S:
+            sets.select(_ON_POSES, f"GPS {verb}: flying on vision, source set 2", warns=True)
+
+    def _offset_from(self, pose: NavigationPose) -> Array:
+        """Level only, as the height's source does not change."""
+        if (own := self._autopilot.own_estimate.at(pose.time_ns)) is None or pose.origin_latitude_deg is None:
+            return np.zeros(3)
+        offset: Array = (own[0] / local_scale(Firmware.ARDUPILOT, pose.origin_latitude_deg) - pose.position) * (1, 1, 0)
+        return offset * (math.hypot(*offset) < _MOST_OFFSET_M)
 
     def _second_set_is_ours(self) -> bool:
         value = self._autopilot.settings.values.get("EK3_SRC2_POSXY") if self._autopilot.settings else None

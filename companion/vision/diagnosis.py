@@ -26,7 +26,7 @@ _ALIASING_HZ, _ALIASING_M_S2 = 150.0, 0.5  # below this rate, even so mild a vib
 _SLOW_IMU_HZ, _IMU_GAP_S = 45.0, 0.09
 _BROADBAND_M_S2_PER_ROOT_HZ = 0.05  # unlike a rotor's tone, this does not integrate to nothing
 _OBSTRUCTION_S = 1.0  # a shock or a jump of the exposure makes outliers for less
-_ATTACHED_SHARE = 0.05  # a few points of any scene stand still in the image while the aircraft circles them
+_ATTACHED_SHARE = 0.05  # more than the ground that stands still in the image in a curve
 _FEW_FEATURES = 15  # with fewer, no odometry starts
 POOR_VIEW_S = 0.5  # a fast turn or a change of exposure loses the features for less
 

@@ -32,6 +32,7 @@ class Autopilot:
         has_landing_target: bool = False,
         signing_key: bytes | None = None,
         may_stop_streams: bool = True,
+        switches_sources: bool = False,
     ) -> None:
         self.vehicle: Vehicle | None = None
         self.origin_of_poses: Place | None = None  # it is given to an autopilot that has no origin
@@ -39,7 +40,7 @@ class Autopilot:
         self.source_sets: SourceSets | None = None
         self._url = url
         self.baud = baud if is_serial(url) else None
-        self._budget = LinkBudget(imu_rate_hz, self.baud, has_landing_target, may_stop_streams)
+        self._budget = LinkBudget(imu_rate_hz, self.baud, has_landing_target, switches_sources, may_stop_streams)
         self._notices = Notices(lambda: self.clock.timeline.latest_ns)
         self.on_packet: Callable[[Packet, int], None] | None = None  # called with each packet and its arrival time
         self._signing_key, signing = signing_key, Signing(signing_key) if signing_key else None

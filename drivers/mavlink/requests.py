@@ -129,6 +129,7 @@ class LinkBudget:
     imu_rate_hz: float  # the rate to request
     baud: int | None  # None on a network
     has_landing_target: bool = False  # PX4's landing target needs its own position
+    switches_sources: bool = False  # and so does a change of ArduPilot's source set
     may_stop_streams: bool = True
 
 
@@ -184,7 +185,7 @@ class Streams:
         self._request(imu_message, self._budget.imu_rate_hz)
         for message_id, rate_hz in {ATTITUDE_MESSAGES[0]: _ATTITUDE_HZ, **_OTHER_RATES_HZ}.items():
             self._request(message_id, rate_hz)
-        if self._budget.has_landing_target and self._firmware is not Firmware.ARDUPILOT:
+        if self._budget.switches_sources if self._firmware is Firmware.ARDUPILOT else self._budget.has_landing_target:
             self._request(mavlink.MAVLINK_MSG_ID_LOCAL_POSITION_NED, _LOCAL_POSITION_HZ)
 
     def _fall_back(self, choices: tuple[int, ...], rate_hz: float) -> None:

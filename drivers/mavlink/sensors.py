@@ -135,7 +135,7 @@ _FRESH_NS = 3 * NS_PER_S // 10
 
 
 class OwnEstimate:
-    """The autopilot's own pose. It never reaches our estimator, and only puts a landing target in its frame."""
+    """The autopilot's own pose. It never reaches our estimator, and only puts what we send in its frame."""
 
     def __init__(self) -> None:
         self.attitude: AttitudeSample | None = None

@@ -1,6 +1,8 @@
 """`output.switch_sources` and the warnings' own link, against the simulated Pixhawk."""
 
+import numpy as np
 import pytest
+from pymavlink.dialects.v20 import common as mavlink
 
 from companion.config.loading import load_config
 from companion.navigation.status import Phase, SourceStatus
@@ -8,7 +10,7 @@ from companion.navigation.trust import MOVING_SCENE
 from companion.sim.autopilot.pixhawk import POSE_MESSAGES
 from drivers.errors import InputError
 from drivers.samples import Event
-from tests.mavlink.desk import MemoryPort
+from tests.mavlink.desk import MS, MemoryPort, frame
 from tests.service.test_flight_loop import Flying
 
 SET_UP = {"VISO_TYPE": 1, "EK3_SRC1_POSXY": 3, "EK3_SRC2_POSXY": 6}
@@ -37,11 +39,29 @@ def test_it_goes_to_vision_within_two_seconds_and_back_once_the_gps_has_lasted(p
     desk = Switching()
     assert desk.after(2, Phase.FUSING) == desk.after(0.6, phase) == desk.after(1, Phase.FUSING) == 1
     assert not desk.pixhawk.fused_poses
-    assert desk.after(1.6, phase) == 2 and desk.pixhawk.fused_poses
+    assert desk.after(2, phase) == 2 and desk.pixhawk.fused_poses
     assert desk.after(6, Phase.FUSING) == desk.after(1.6, phase) == desk.after(9, Phase.FUSING) == 2
     assert desk.after(2, Phase.FUSING) == 1 and desk.commands() == [2, 1]
     said = [text for text in desk.texts() if "source set" in text]
     assert said == [f"GPS {verb}: flying on vision, source set 2", "GPS is good: flying on it, source set 1"]
+
+
+@pytest.mark.parametrize(("apart_m", "first_m"), [(0.5, 0.5), (5.0, 0.0)])
+def test_the_poses_begin_where_ardupilot_is_and_glide_back_unless_it_is_astray(apart_m, first_m):
+    def east_m_after(seconds):
+        for _ in range(round(10 * seconds)):
+            own = mavlink.MAVLink_local_position_ned_message(desk.pixhawk.boot_ns // MS, 0, apart_m, -3, 0, 0, 0)
+            desk.port.incoming += frame(own)
+            desk.run(0.1)
+        return desk.pixhawk.messages(*POSE_MESSAGES)[-1].message.y
+
+    desk = Switching()
+    desk.navigator.changes = {"position": np.zeros(3), "origin_latitude_deg": 47.0}
+    desk.after(1, Phase.FUSING)
+    assert east_m_after(0.5) == 0
+    assert east_m_after(0.6) == pytest.approx(first_m, abs=0.01) and desk.pixhawk.source_set == 1
+    assert east_m_after(2.2) == pytest.approx(0.6 * first_m, abs=0.03) and desk.pixhawk.source_set == 2
+    assert east_m_after(4) == 0
 
 
 @pytest.mark.parametrize("changes", [{"switch_sources": False}, {"firmware": "px4"}])

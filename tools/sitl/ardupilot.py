@@ -106,7 +106,7 @@ class ArduPilot:
             quadrotor.step(controls, _SUBSTEP_US / 1e6)
             imu = self._sensors.imu(quadrotor, _SUBSTEP_US).tolist()
             state = {
-                "timestamp": (substep_us + 0.25) / 1e6,  # it rounds its clock down
+                "timestamp": substep_us * 1.00001e-6,  # it rounds each step down to whole microseconds
                 "imu": {"gyro": imu[3:], "accel_body": imu[:3]},
                 "position": quadrotor.position.tolist(),
                 "quaternion": quaternion_from_matrix(quadrotor.attitude).tolist(),

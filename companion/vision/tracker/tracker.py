@@ -43,6 +43,7 @@ _RANSAC_MEDIANS = 5.0
 
 # A feature that stays within the first distance, while the camera turns by the second, is a part of the aircraft.
 _ATTACHED_WITHIN_PX, _ATTACHED_OVER_PX = 1.0, 10.0
+_LEAST_ATTACHED = 6  # in a curve, a few points of the ground stand still in the image too
 _TURN_WITNESSES = 8  # features that must follow a turn, as a bias of the gyro also looks like one
 
 
@@ -134,7 +135,7 @@ class Tracker:
         self._prediction_error_px = median(np.abs(features.pixels - predicted)[found].max(1))
         features.flow_px_s = (features.pixels - derotated_pixels) / max(interval_s, 1e-3)
         found &= self._lens.contains(features.pixels, _EDGE_MARGIN_PX)
-        is_attached = found & _are_attached(features, previous, derotated_pixels, found)
+        is_attached = _are_attached(features, previous, derotated_pixels, found)
         self._corners.hide(features.pixels[is_attached], self._time_ns)
         found &= ~is_attached
 
@@ -210,8 +211,8 @@ def _are_attached(features: _Features, previous: Array, derotated: Array, found:
     has_moved = np.abs(features.pixels - features.resting_pixels).max(1, keepdims=True) > _ATTACHED_WITHIN_PX
     features.resting_pixels = np.where(has_moved, features.pixels, features.resting_pixels)
     features.resisted_px = np.where(has_moved, 0.0, features.resisted_px)
-    is_attached: Mask = np.abs(features.resisted_px).max(1) > _ATTACHED_OVER_PX
-    return is_attached
+    is_attached: Mask = found & (np.abs(features.resisted_px).max(1) > _ATTACHED_OVER_PX)
+    return is_attached & (np.count_nonzero(is_attached) >= _LEAST_ATTACHED)
 
 
 def _warp_template(template: Image, pixels: Array, predicted: Array) -> tuple[Image, Array] | None:
