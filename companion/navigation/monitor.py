@@ -176,8 +176,8 @@ class Window:
         covariance = start.frame.rotation @ stated @ start.frame.rotation.T + noise * identity(3)
         # A tilt and a bias that cancel at the window's start no longer do once the aircraft has turned.
         turned = np.trapezoid(self._attitudes @ self._attitudes[0].T - identity(3), self._times_s, axis=0)
-        by_tilt = tuning.YOUNG_ERROR_FACTOR * (turned @ skew(GRAVITY) @ start.frame.rotation)[:, :2]
-        covariance += by_tilt @ first.pose.covariance[:2, :2] @ by_tilt.T
+        by_tilt = tuning.HOVER_TILT_RAD * turned @ skew(GRAVITY)
+        covariance += by_tilt @ by_tilt.T
         return chi_square(change - reckoned, covariance + by_scale @ start.covariance[SCALES][:, SCALES] @ by_scale.T)
 
     def vio_corrections(self) -> Array:

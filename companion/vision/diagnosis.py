@@ -15,7 +15,7 @@ _LASTS_S = 2.0  # a young estimate may overshoot, and a knock is no vibration
 _AGAIN_AFTER_S = 30.0  # so that a lasting fault does not flood the link
 
 # What counts as a fault. Each is about twice the largest that sound rigs have shown on real flights.
-_SIGNIFICANT = 3.0  # deviations, which an estimate must also be from the stated value
+_SIGNIFICANT = 5.0  # deviations from the stated value: after a take-off, the estimates are off by up to this
 _TIME_OFFSET_S, _ACCEL_LAG_S, _READOUT_S = 0.01, 0.014, 0.004
 _FOCAL_SHARE, _CENTRE_RAD, _DISTORTION_SHARE = 0.015, 0.03, 0.02
 _MONO_FOCAL_SHARE = 0.03  # one camera hardly sees its focal length in straight flight
