@@ -36,6 +36,8 @@ def check(config: Config, is_offline: bool, applies: bool, seconds: float) -> It
             bench.wait_until(lambda: not camera.is_opening or bool(bench.camera_fault), _CAMERA_OPENS_S)
         measures = Measures(config, autopilot)
         bench.on_sample, autopilot.on_packet = measures.add, measures.add_packet
+        if autopilot.origin_requests:
+            autopilot.origin_requests.request_version()
         bench.wait_until(lambda: False, seconds)
         bench.on_sample = lambda _: None
         if source:

@@ -146,14 +146,14 @@ class Measures:
 
     def of_origin(self) -> Finding:
         autopilot = self._autopilot
-        assert autopilot.vehicle
+        assert autopilot.vehicle and autopilot.origin_requests
         if autopilot.has_origin:
             return Finding("origin", "pass", "the autopilot has one")
-        if self._has_good_fix or self._config.origin:
+        if self._has_good_fix or (self._config.origin and not autopilot.origin_requests.takes_none):
             source = "the GPS's fix" if self._has_good_fix else "the config's"
             return Finding("origin", "pass", f"the autopilot has none yet, and `run` will give it {source}")
         text = f"there is none, so {WITHOUT_ORIGIN[autopilot.vehicle.firmware]}"
-        return Finding("origin", "warn", text, "Wait for a GPS fix, or set origin in the config.")
+        return Finding("origin", "warn", text, autopilot.origin_requests.remedy)
 
     @property
     def _is_ardupilot(self) -> bool:

@@ -52,7 +52,7 @@ class Autopilot:
         self._finder: VehicleFinder | None = VehicleFinder()
         self._streams: Streams | None = None  # None while we are not in contact
         self._external: ExternalOdometry | None = None
-        self._origin_requests: OriginRequests | None = None
+        self.origin_requests: OriginRequests | None = None
         self._may_set_origin = may_set_origin
         self._origin: Place | None = None
         self._received_ns = 0
@@ -65,7 +65,7 @@ class Autopilot:
 
     @property
     def has_origin(self) -> bool:
-        return bool(self._origin_requests and self._origin_requests.is_known)
+        return bool(self.origin_requests and self.origin_requests.is_known)
 
     @property
     def received_bytes(self) -> int:
@@ -137,6 +137,8 @@ class Autopilot:
             self.on_packet(packet, now_ns)
         if self._connection.port:
             self._connection.port.keep_peer()
+        if self.origin_requests:
+            self.origin_requests.on_packet(packet)
         if packet.message_id == mavlink.MAVLINK_MSG_ID_TIMESYNC:
             self.clock.on_timesync(packet.decode(), now_ns)
         elif packet.message_id == mavlink.MAVLINK_MSG_ID_COMMAND_ACK:
@@ -156,8 +158,8 @@ class Autopilot:
 
     def _is_new(self, sample: AutopilotSample) -> bool:
         """An origin is passed on only when it changes."""
-        if self._origin_requests:
-            self._origin_requests.watch(sample)
+        if self.origin_requests:
+            self.origin_requests.watch(sample)
         if isinstance(sample, OriginSample):
             if (place := (sample.latitude_deg, sample.longitude_deg, sample.altitude_m)) == self._origin:
                 return False
@@ -177,7 +179,7 @@ class Autopilot:
         )
 
     def _restart_requests(self, vehicle: Vehicle, now_ns: int) -> Streams:
-        self._origin_requests = OriginRequests(
+        self.origin_requests = OriginRequests(
             self.outbox, vehicle.sender, vehicle.firmware, self._notices, self._may_set_origin
         )
         self.source_sets = SourceSets(self.outbox, vehicle.sender, self._notices) if self.settings else None
@@ -197,8 +199,8 @@ class Autopilot:
             self._streams.tick(imu[0] if imu else None, now_ns)
             self.clock.tick(now_ns)
             # Only one command may be pending. Fixes and origins are decoded only once the IMU has set the clock.
-            if self._origin_requests and self._streams.requests.idle and imu:
-                self._origin_requests.tick(now_ns, self.origin_of_poses)
+            if self.origin_requests and self._streams.requests.idle and imu:
+                self.origin_requests.tick(now_ns, self.origin_of_poses)
             if self.settings and self.source_sets:
                 self.settings.tick(now_ns)
                 self.source_sets.tick(now_ns)

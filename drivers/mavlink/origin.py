@@ -6,7 +6,7 @@ import pymap3d
 
 from drivers.mavlink.connection import Outbox
 from drivers.mavlink.notices import Notices
-from drivers.mavlink.protocol import Sender, mavlink
+from drivers.mavlink.protocol import Packet, Sender, mavlink
 from drivers.mavlink.sensors import FIX_2D
 from drivers.mavlink.vehicle import Firmware
 from drivers.samples import NS_PER_S, AutopilotSample, GpsSample, LandedSample, LandedState, OriginSample
@@ -21,7 +21,9 @@ WITHOUT_ORIGIN = {
 _PERIOD_NS = NS_PER_S
 # ArduPilot's origin cannot be changed once set, so a fix is waited for, and then the autopilot's own 10 s of checks.
 _WAIT_FOR_FIX_S, _WAIT_FOR_OWN_S, _WARN_AFTER_S = 5, 15, 20
-_TRIES = 3
+_TRIES, _VERSION_TRIES = 3, 2
+# Given an origin, PX4 1.14 gains no global position, and its height jumps by the origin's altitude.
+_FIRST_PX4_TO_TAKE_ONE = 1, 15
 _GOOD_ACCURACY_M, _GOOD_SATELLITES = 5.0, 6
 _SAME_SITE_M = 10_000.0
 
@@ -40,7 +42,9 @@ class OriginRequests:
         self._outbox, self._autopilot, self._firmware, self._notices = outbox, autopilot, firmware, notices
         self._may_set = may_set
         self._fix: GpsSample | None = None  # the latest that had a position
-        self._is_flying = self._has_warned = False
+        self._is_flying = self._is_armed = self._has_warned = False
+        self._version: tuple[int, int] | None = None
+        self._version_tries = 0
         self._offer: Place | None = None
         self._seconds = self._seconds_with_fix = self._seconds_with_good_fix = self._tries = self._due_ns = 0
 
@@ -54,6 +58,29 @@ class OriginRequests:
         elif isinstance(sample, LandedSample):
             self._is_flying = sample.state not in (LandedState.ON_GROUND, LandedState.UNKNOWN)
 
+    @property
+    def takes_none(self) -> bool:
+        """Whether it is a PX4 that must not be given one. That is known only after `request_version`."""
+        return self._firmware is Firmware.PX4 and (self._version or _FIRST_PX4_TO_TAKE_ONE) < _FIRST_PX4_TO_TAKE_ONE
+
+    @property
+    def remedy(self) -> str:
+        return (
+            "PX4 before 1.15 takes one only from GPS."
+            if self.takes_none
+            else "Wait for GPS, or set origin in the config."
+        )
+
+    def request_version(self) -> None:
+        self._request(mavlink.MAVLINK_MSG_ID_AUTOPILOT_VERSION)
+
+    def on_packet(self, packet: Packet) -> None:
+        if packet.message_id == mavlink.MAVLINK_MSG_ID_HEARTBEAT:
+            self._is_armed = bool(packet.decode().base_mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED)
+        elif packet.message_id == mavlink.MAVLINK_MSG_ID_AUTOPILOT_VERSION:
+            major, minor = packet.decode().flight_sw_version.to_bytes(4)[:2]
+            self._version = (major, minor) if major else None  # a build outside git has none
+
     def tick(self, now_ns: int, of_poses: Place | None) -> None:
         """`of_poses` is the point that our poses are about, if it is known. It moves no pose, so it is preferred."""
         if self.is_known or now_ns < self._due_ns:
@@ -63,28 +90,43 @@ class OriginRequests:
         self._due_ns, self._seconds = now_ns + _PERIOD_NS, self._seconds + 1
         self._seconds_with_fix += self._fix is not None
         self._seconds_with_good_fix = self._seconds_with_good_fix + 1 if self._fix and is_good(self._fix) else 0
-        wanted = mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN
+        self._request(mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN)
+
+    def _request(self, wanted: int) -> None:
         self._outbox.send(
             mavlink.MAVLink_command_long_message(*self._autopilot, mavlink.MAV_CMD_REQUEST_MESSAGE, 0, wanted, *[0] * 6)
         )
 
     def _set(self, of_poses: Place | None) -> None:
-        if self._offer is None and (place := self._choose(of_poses)):
+        if self._offer is None and (place := self._choose(of_poses)) and self._can_take_one():
             self._offer = place
             self._notices.info(f"{'No origin' if self._fix else 'No GPS'}: setting the autopilot's origin")
         if self._offer is None:
-            if self._seconds >= _WARN_AFTER_S and not (self._has_warned or self._seconds_with_good_fix):
+            if (
+                self._seconds >= _WARN_AFTER_S
+                and not self._has_warned
+                and not 0 < self._seconds_with_good_fix < _WARN_AFTER_S
+            ):
                 self._has_warned = True
-                cost = WITHOUT_ORIGIN[self._firmware]
-                self._notices.warning(f"No origin, so {cost}. Wait for GPS, or set origin in the config.")
+                self._notices.warning(f"No origin, so {WITHOUT_ORIGIN[self._firmware]}. {self.remedy}")
             return
         if self._tries < _TRIES:
             latitude, longitude, altitude = self._offer
             fields = self._autopilot[0], round(latitude * 1e7), round(longitude * 1e7), round(altitude * 1e3)
             self._outbox.send(mavlink.MAVLink_set_gps_global_origin_message(*fields))
         elif self._tries == _TRIES:
-            self._notices.warning("Origin not confirmed" + " (PX4 1.14 never does)" * (self._firmware is Firmware.PX4))
+            self._notices.warning(f"Origin not confirmed, so {WITHOUT_ORIGIN[self._firmware]}")
         self._tries += 1
+
+    def _can_take_one(self) -> bool:
+        """PX4 resets its position for it, so it gets none while it is armed."""
+        if self._firmware is not Firmware.PX4:
+            return True
+        if self._version is None and self._version_tries < _VERSION_TRIES:
+            self._version_tries += 1
+            self.request_version()
+            return False
+        return not (self.takes_none or self._is_armed)
 
     def _choose(self, of_poses: Place | None) -> Place | None:
         if self._fix is None:

@@ -79,7 +79,7 @@ NEAR = -33.501, 151.25, 118.0
 @pytest.mark.parametrize(("of_poses", "expected"), [(None, OWN), (NEAR, NEAR), (CONFIGURED, OWN)])
 def test_a_px4_that_fuses_no_gps_gets_our_origin_or_else_the_fix(of_poses, expected):
     desk = Desk(samples=standing(), origin=OWN, parameters={"EKF2_GPS_CTRL": 0}, fallback_origin=of_poses)
-    desk.run(18)
+    desk.run(19)
     assert places(desk) == [pytest.approx(expected, abs=1e-9)] and offers(desk) == 1
 
 
@@ -97,3 +97,19 @@ def test_with_only_a_poor_fix_the_pilot_is_told_once_what_that_costs(firmware, c
     desk.pixhawk.origin = OWN
     desk.run(1.5)
     assert desk.said("has an origin now")
+
+
+def test_px4_1_14_is_given_none_as_its_height_would_jump():
+    desk = Desk(gps=False, fallback_origin=CONFIGURED, version=(1, 14))
+    desk.run(22)
+    assert offers(desk) == 0 and len(desk.said("PX4 before 1.15 takes one only from GPS")) == 1
+
+
+def test_px4_is_given_none_while_it_is_armed():
+    desk = Desk(gps=False, fallback_origin=CONFIGURED)
+    desk.pixhawk.is_armed = True
+    desk.run(9)
+    assert offers(desk) == 0
+    desk.pixhawk.is_armed = False
+    desk.run(3)
+    assert offers(desk) == 1

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from companion.geometry.rotations import about_z
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario
 from drivers.samples import Array
@@ -98,6 +99,7 @@ class _Mission:
         self.flown_us, self.without_gps_us = [0, 0], 0
         self._name, self._rig, self._pilot, self._settings = name, rig, rig.pilot, settings
         self._home: Array | None = None  # in the autopilot's frame
+        self._own_from_true: Array = np.eye(3)  # with no compass, its north is where it first pointed
         self._dark_from_s = math.inf
 
     def watched(self) -> Steps:
@@ -106,7 +108,8 @@ class _Mission:
         for _ in self._steps():
             rig.is_dark = 0 <= pilot.time_s - self._dark_from_s < _DARK_S
             if self._home is not None and pilot.position is not None and pilot.position is not reported:
-                reported, before, error = pilot.position, error, pilot.position - self._home - rig.quadrotor.position
+                true = self._own_from_true @ rig.quadrotor.position
+                reported, before, error = pilot.position, error, pilot.position - self._home - true
                 outcome.drift_m = max(outcome.drift_m, math.hypot(*error))
                 outcome.step_m = max(outcome.step_m, math.dist(error, before))
             if rig.companion and rig.companion.poll() is not None:
@@ -121,6 +124,8 @@ class _Mission:
         yield from pilot.wait(4)  # for the autopilot's checks of the poses
         yield from pilot.arm()
         self._home = home = pilot.goal
+        if not self._settings["compass"]["fuse"]:
+            self._own_from_true = about_z(pilot.yaw) @ rig.quadrotor.attitude.T
         self.flown_us[0], up = rig.time_us, np.array([0, 0, -_HEIGHT_M])
         yield from pilot.take_off(_HEIGHT_M)
         yield from pilot.wait(3)

@@ -32,7 +32,7 @@ class Pilot(ABC):
         self.position: Array | None = None
         self._link = link
         self._heartbeat: Message | None = None
-        self._yaw, self._last_text = 0.0, "none"
+        self.yaw, self._last_text = 0.0, "none"
         self._setpoint: tuple[Array, Array, float] | None = None
         self._setpoint_due_s = 0.0
 
@@ -66,7 +66,7 @@ class Pilot(ABC):
             case "LOCAL_POSITION_NED":
                 self.position = np.array([message.x, message.y, message.z])
             case "ATTITUDE":
-                self._yaw = message.yaw
+                self.yaw = message.yaw
             case "STATUSTEXT":
                 self._last_text = message.text
 
@@ -114,7 +114,7 @@ class Pilot(ABC):
     def _arm_in(self, mode: int) -> Steps:
         def try_to_arm() -> None:
             assert self.position is not None
-            self._setpoint = self.position, np.zeros(3), self._yaw
+            self._setpoint = self.position, np.zeros(3), self.yaw
             self._set_mode(mode)
             if self.is_steered:
                 self._command(mavlink.MAV_CMD_COMPONENT_ARM_DISARM, 1)

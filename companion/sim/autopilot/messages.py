@@ -114,6 +114,11 @@ def gps_global_origin(place: tuple[float, float, float], boot_ns: int) -> Messag
     return mavlink.MAVLink_gps_global_origin_message(*fields)
 
 
+def autopilot_version(version: tuple[int, int]) -> Message:
+    number, hashes = version[0] << 24 | version[1] << 16, [[0] * 8] * 3
+    return mavlink.MAVLink_autopilot_version_message(0, number, 0, 0, 0, *hashes, 0, 0, 0)
+
+
 def _gps_raw_int(fix: GpsSample, boot_us: int) -> Message:
     north, east, _ = fix.velocity_ned
     return mavlink.MAVLink_gps_raw_int_message(

@@ -20,6 +20,7 @@ from companion.sim.autopilot.messages import (
     DEFAULT_RATES,
     Firmware,
     Message,
+    autopilot_version,
     encode,
     filler,
     gps_global_origin,
@@ -89,6 +90,7 @@ class PixhawkSettings:
     mavlink_1: bool = False
     origin: tuple[float, float, float] | None = None  # the one it takes at its first GPS fix
     reports_given_origin: bool = True  # PX4 1.14 does not
+    version: tuple[int, int] = 1, 16
     odometry_component: int = mavlink.MAV_COMP_ID_ONBOARD_COMPUTER  # whose external poses it forwards
     odometry_clock_ns: int = 0  # how far that component's clock is ahead of the flight's
     parameters: Mapping[str, float] | None = None  # an int is an integer parameter
@@ -269,6 +271,8 @@ class Pixhawk:
             result = mavlink.MAV_RESULT_ACCEPTED if known else mavlink.MAV_RESULT_FAILED
         elif command.command == mavlink.MAV_CMD_REQUEST_MESSAGE:
             answers = self._origin_messages() if command.param1 == mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN else []
+            if command.param1 == mavlink.MAVLINK_MSG_ID_AUTOPILOT_VERSION:
+                answers = [autopilot_version(self._settings.version)]
             result = mavlink.MAV_RESULT_ACCEPTED if answers else mavlink.MAV_RESULT_DENIED
         sender = command.get_srcSystem(), command.get_srcComponent()
         ack = self._link.command_ack_encode(command.command, result, 0, 0, *sender)
