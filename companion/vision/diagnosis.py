@@ -15,7 +15,9 @@ _LASTS_S = 2.0  # a young estimate may overshoot, and a knock is no vibration
 _AGAIN_AFTER_S = 30.0  # so that a lasting fault does not flood the link
 
 # What counts as a fault. Each is about twice the largest that sound rigs have shown on real flights.
-_SIGNIFICANT = 5.0  # deviations from the stated value: after a take-off, the estimates are off by up to this
+# An estimate must also be so many deviations from the stated value. A climb and a hover hardly show the rig, and there
+# the IMU's noise leaves the estimates further off than they state, until a manoeuvre has shown the tilt this well.
+_SIGNIFICANT, _SIGNIFICANT_IN_A_HOVER, _SHOWN_TILT_RAD = 5.0, 10.0, math.radians(0.35)
 _TIME_OFFSET_S, _ACCEL_LAG_S, _READOUT_S = 0.01, 0.014, 0.004
 _FOCAL_SHARE, _CENTRE_RAD, _DISTORTION_SHARE = 0.015, 0.03, 0.02
 _MONO_FOCAL_SHARE = 0.03  # one camera hardly sees its focal length in straight flight
@@ -108,16 +110,17 @@ class Diagnosis:
             text = "Camera sees too little to track"
         self.observe(time_ns, "poor_view", text, POOR_VIEW_S)
 
-    def review_rig(self, time_ns: int, rig: Rig, covariance: Array) -> None:
+    def review_rig(self, time_ns: int, rig: Rig, covariance: Array, tilt_deviation: float) -> None:
         """For a filter that is healthy."""
         error, unit = rig.error_from(self._stated), np.eye(rig.size)
+        significant = _SIGNIFICANT if tilt_deviation < _SHOWN_TILT_RAD else _SIGNIFICANT_IN_A_HOVER
         is_shaken = "vibration" in self._since_ns or "imu_rate" in self._since_ns
 
         def size(rows: Array, least: float) -> float:
             """Of these combinations of the errors, with its sign if there is one. Zero unless it is a fault."""
             values, rows = np.atleast_1d(rows @ error), np.atleast_2d(rows)
             spread = rows @ covariance @ rows.T + 1e-18 * np.eye(len(rows))
-            is_fault = values @ np.linalg.solve(spread, values) > _SIGNIFICANT**2 * len(rows)
+            is_fault = values @ np.linalg.solve(spread, values) > significant**2 * len(rows)
             value = float(values[0]) if len(values) == 1 else math.hypot(*values)
             return value if is_fault and abs(value) > least * (_SHAKEN_FACTOR if is_shaken else 1) else 0.0
 

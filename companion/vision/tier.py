@@ -234,7 +234,7 @@ class VisionTier:
     def _diagnose(self, time_ns: int, result: OdometryResult) -> None:
         diagnosis, vio, tracks = self._diagnosis, self._odometry.vio, self._odometry.tracks
         if (covariance := vio.rig_covariance) is not None:
-            diagnosis.review_rig(time_ns, vio.rig, covariance)
+            diagnosis.review_rig(time_ns, vio.rig, covariance, vio.tilt_deviation)
             self._odometry.is_miscalibrated = any(map(diagnosis.has_named, _OF_GEOMETRY))
         if tracks is not None:
             diagnosis.review_stereo(time_ns, tracks.stereo, has_filter=covariance is not None)

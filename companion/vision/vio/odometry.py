@@ -65,6 +65,10 @@ class VisualInertialOdometry:
         return window.covariance[window.rig_states, window.rig_states] if window and not window.holds_cameras else None
 
     @property
+    def tilt_deviation(self) -> float:
+        return math.sqrt(self._msckf.window.covariance.diagonal()[:2].max()) if self._msckf else math.inf
+
+    @property
     def time_offset_s(self) -> float:
         return self.rig.time_offset_s
 
