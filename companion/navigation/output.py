@@ -88,10 +88,10 @@ class Output:
             raise FloatingPointError("the filter is not finite")
         # Until the GPS has tied the two, tracking is taken to have begun at the origin, unless a fix says otherwise.
         # With no heading the tie waits for motion, which an aircraft that has no other source needs our poses for.
-        awaits_tie = ekf.recall(GpsState).datum is None and (ekf.north_aligned or not self._config.only_source)
-        if self.origin and awaits_tie and (reception := self._gps.reception):
+        if self.origin and (reception := self._gps.reception) and ekf.recall(GpsState).datum is None:
+            awaits_tie = reception.is_good and (ekf.north_aligned or not self._config.only_source)
             mismatch_m = math.hypot(*self.origin.offset_of(reception.place)[:2]) - math.hypot(*ekf.position[:2])
-            if reception.is_good or abs(mismatch_m) > tuning.GPS_UNSTATED_M + tuning.SIGNIFICANT * reception.accuracy_m:
+            if awaits_tie or abs(mismatch_m) > tuning.GPS_UNSTATED_M + tuning.SIGNIFICANT * reception.accuracy_m:
                 return "GPS has not found the origin"
         if self._trust.is_on_probation(ekf):
             return "vision is on probation"

@@ -88,6 +88,11 @@ def _check_parameters(config: Config, bench: Bench, applies: bool, cameras: int)
         return
     if config.output.switch_sources and firmware is Firmware.PX4:
         yield Finding("parameters", "warn", "output.switch_sources does nothing, as PX4 fuses both", "Remove it.")
+    if (second := bench.autopilot.warnings_link) and not second.is_answered:
+        text, remedy = f"nothing answers on {config.link.warnings_url}", "Check its wiring and link.warnings_baud."
+        yield Finding("warnings", "warn", text, remedy)
+        # Forwarding must not be turned off while it is the warnings' only way.
+        config = config.model_copy(update={"link": config.link.model_copy(update={"warnings_url": None})})
     wrong = unmet_requirements(firmware, config, values, cameras)
     if not wrong:
         yield Finding("parameters", "pass", f"{len(values)} read, and all are as needed")

@@ -138,8 +138,8 @@ class FlightLoop:
 
     def _keep_autopilot_informed(self, sent: NavigationPose | None) -> None:
         autopilot, navigator = self._autopilot, self._estimator.navigator
-        if not autopilot.has_origin:
-            autopilot.origin_of_poses = navigator.origin
+        if autopilot.origins and not autopilot.has_origin:
+            autopilot.origins.of_poses = navigator.origin
         if self._switch:
             now_ns = autopilot.clock.timeline.latest_ns
             self._switch.update(now_ns, navigator.sources["gps"], navigator.has_good_fix, sent)

@@ -28,7 +28,7 @@ class SourceSwitch:
         self._autopilot, self._notices = autopilot, Notices(lambda: autopilot.clock.timeline.latest_ns)
         self._first_ns: int | None = None
         self._gps_good_ns = self._gps_bad_ns = self._vision_ns = 0  # when each last held
-        self._has_warned = False
+        self._said_why_not = ""
         self._offset: Array = np.zeros(3)  # of its position from ours
         self._offset_ns: int | None = None  # when that was taken
         self._is_leading = False
@@ -56,37 +56,46 @@ class SourceSwitch:
             self._gps_bad_ns = now_ns
         if (sets := self._autopilot.source_sets) is None:
             return
-        vision_gone_s = (now_ns - self._vision_ns) / NS_PER_S
+        vision_gone_s = (now_ns - (self._vision_ns or self._first_ns)) / NS_PER_S
         is_due = gps_gone_s > _GPS_GONE_S and sets.wanted != _ON_POSES and vision_gone_s < _FRESH_VISION_S
         self._is_leading &= is_due
         if is_due:
-            if sent and self._second_set_is_ours():
+            if sent and self._vision_ns and self._may_go_to(sent):
                 self._go_to_poses(sets, sent, "rejected" if gps.phase is Phase.REJECTED else "lost")
-        elif sets.wanted != _ON_GPS and is_sound and now_ns - self._gps_bad_ns > _GPS_BACK_S * NS_PER_S:
+        elif sets.wanted == _ON_GPS:
+            return
+        elif vision_gone_s > _POSES_GONE_S and has_fix:  # even a GPS that we have rejected is better than nothing
+            sets.select(_ON_GPS, "No vision: flying on GPS, source set 1", warns=sets.wanted == _ON_POSES)
+        elif is_sound and now_ns - self._gps_bad_ns > _GPS_BACK_S * NS_PER_S * (gps.reason != MOVING_SCENE):
             sets.select(_ON_GPS, "GPS is good: flying on it, source set 1", warns=False)
-        # With no vision, even a GPS that we have rejected is better than nothing.
-        if sets.wanted == _ON_POSES and vision_gone_s > _POSES_GONE_S and has_fix:
-            sets.select(_ON_GPS, "Vision lost: flying on GPS, source set 1", warns=True)
 
     def take_events(self) -> list[Event]:
         return self._notices.take()
 
     def _go_to_poses(self, sets: SourceSets, pose: NavigationPose, verb: str) -> None:
         if not self._is_leading:
-            self._is_leading, self._offset_ns, self._offset = True, pose.time_ns, self._offset_from(pose)
+            offset = self._offset_from(pose)
+            self._is_leading, self._offset_ns = True, pose.time_ns
+            self._offset = np.zeros(3) if offset is None else offset
         elif self._offset_ns is not None and pose.time_ns - self._offset_ns >= _LEAD_S * NS_PER_S:
             sets.select(_ON_POSES, f"GPS {verb}: flying on vision, source set 2", warns=True)
 
-    def _offset_from(self, pose: NavigationPose) -> Array:
-        """Level only, as the height's source does not change."""
-        if (own := self._autopilot.own_estimate.at(pose.time_ns)) is None or pose.origin_latitude_deg is None:
-            return np.zeros(3)
-        offset: Array = (own[0] / local_scale(Firmware.ARDUPILOT, pose.origin_latitude_deg) - pose.position) * (1, 1, 0)
-        return offset * (math.hypot(*offset) < _MOST_OFFSET_M)
+    def _offset_from(self, pose: NavigationPose) -> Array | None:
+        """Level only, as the height's source does not change. None if it is unknown, or too large to be wander."""
+        if (own := self._autopilot.own_estimate.at(pose.time_ns)) is None:
+            return None
+        latitude_deg = pose.origin_latitude_deg
+        scale = 1.0 if latitude_deg is None else local_scale(Firmware.ARDUPILOT, latitude_deg)
+        offset: Array = (own[0] / scale - pose.position) * (1, 1, 0)
+        return offset if math.hypot(*offset) < _MOST_OFFSET_M else None
 
-    def _second_set_is_ours(self) -> bool:
+    def _may_go_to(self, pose: NavigationPose) -> bool:
         value = self._autopilot.settings.values.get("EK3_SRC2_POSXY") if self._autopilot.settings else None
-        if value not in (None, EXTERNAL_NAVIGATION) and not self._has_warned:
-            self._has_warned = True
-            self._notices.error("Cannot switch to vision: EK3_SRC2_POSXY is not 6")
-        return value == EXTERNAL_NAVIGATION
+        why_not = "EK3_SRC2_POSXY is not 6" if value not in (None, EXTERNAL_NAVIGATION) else ""
+        # A daemon that has started in the air with no fix takes that place for the origin.
+        if pose.origin_latitude_deg is None and self._autopilot.is_armed and self._offset_from(pose) is None:
+            why_not = why_not or "it has no origin"
+        if why_not and why_not != self._said_why_not:
+            self._said_why_not = why_not
+            self._notices.error(f"Cannot switch to vision: {why_not}")
+        return value is not None and not why_not

@@ -113,7 +113,7 @@ class SourceSets:
         self._tries = self._due_ns = 0
 
     def select(self, number: int, text: str, warns: bool) -> None:
-        """The text is announced once the autopilot has agreed. The command is not repeated, so a pilot can undo it."""
+        """The text is announced once the autopilot has agreed. The command then stops, so a pilot can undo it."""
         self._outbox.also_allow(SET_EKF_SOURCE_SET)
         self.wanted, self._confirmation, self._tries, self._due_ns = number, (text, warns), 0, 0
 
@@ -121,22 +121,21 @@ class SourceSets:
         if self._confirmation is None or now_ns < self._due_ns:
             return
         if self._tries == _TRIES:
-            self._fail("does not confirm")
-            return
-        fields = SET_EKF_SOURCE_SET, self._tries, self.wanted, *[0] * 6
+            self._complain("does not confirm")
+        fields = SET_EKF_SOURCE_SET, min(self._tries, 255), self.wanted, *[0] * 6
         self._outbox.send(mavlink.MAVLink_command_long_message(*self._autopilot, *fields))
-        self._tries, self._due_ns = self._tries + 1, now_ns + _ANSWER_WAIT_NS
+        self._tries, self._due_ns = self._tries + 1, now_ns + (_ANSWER_WAIT_NS if self._tries < _TRIES else NS_PER_S)
 
     def on_ack(self, ack: Message) -> None:
         is_ours = ack.command == SET_EKF_SOURCE_SET and ack.target_component in (0, COMPONENT_ID)
         if not (is_ours and self._confirmation):
             return
         if ack.result != mavlink.MAV_RESULT_ACCEPTED:
-            self._fail("refuses")
+            self._confirmation = None
+            self._complain("refuses")
             return
         (text, warns), self._confirmation = self._confirmation, None
         (self._notices.warning if warns else self._notices.info)(text)
 
-    def _fail(self, verb: str) -> None:
-        self._confirmation = None
+    def _complain(self, verb: str) -> None:
         self._notices.error(f"ArduPilot {verb} source set {self.wanted}: use the RC switch")

@@ -7,7 +7,7 @@ from drivers.mavlink.clock import AutopilotClock
 from drivers.mavlink.connection import Connection, heartbeat
 from drivers.mavlink.external import ExternalOdometry
 from drivers.mavlink.notices import Notices
-from drivers.mavlink.origin import OriginRequests, Place
+from drivers.mavlink.origin import KnownOrigins, OriginRequests, Place
 from drivers.mavlink.ports import Port, is_serial, port_opener
 from drivers.mavlink.protocol import Message, Packet, Signing, mavlink
 from drivers.mavlink.requests import IntervalRequests, LinkBudget, Streams
@@ -28,14 +28,15 @@ class Autopilot:
         baud: int,
         imu_rate_hz: float,
         open_port: Callable[[], Port] | None = None,
-        may_set_origin: bool = False,
+        origins: KnownOrigins | None = None,
         has_landing_target: bool = False,
         signing_key: bytes | None = None,
         may_stop_streams: bool = True,
         switches_sources: bool = False,
     ) -> None:
         self.vehicle: Vehicle | None = None
-        self.origin_of_poses: Place | None = None  # it is given to an autopilot that has no origin
+        self.is_armed = False
+        self.origins = origins  # if it has these, it gives one to an autopilot that has none
         self.settings: Settings | None = None  # these two are ArduPilot's
         self.source_sets: SourceSets | None = None
         self._url = url
@@ -44,7 +45,7 @@ class Autopilot:
         self._notices = Notices(lambda: self.clock.timeline.latest_ns)
         self.on_packet: Callable[[Packet, int], None] | None = None  # called with each packet and its arrival time
         self._signing_key, signing = signing_key, Signing(signing_key) if signing_key else None
-        self._warnings_link: WarningsLink | None = None
+        self.warnings_link: WarningsLink | None = None
         self._connection = Connection(url, open_port or port_opener(url, baud), self._notices, signing)
         self.outbox = self._connection.outbox
         self.clock: AutopilotClock = AutopilotClock(self.outbox)
@@ -53,7 +54,6 @@ class Autopilot:
         self._streams: Streams | None = None  # None while we are not in contact
         self._external: ExternalOdometry | None = None
         self.origin_requests: OriginRequests | None = None
-        self._may_set_origin = may_set_origin
         self._origin: Place | None = None
         self._received_ns = 0
         self._heartbeat_ns = 0
@@ -88,12 +88,12 @@ class Autopilot:
 
     def add_warnings_link(self, url: str, open_port: Callable[[], Port]) -> None:
         signing = Signing(self._signing_key) if self._signing_key else None
-        self._warnings_link = WarningsLink(url, open_port, self._notices, signing)
+        self.warnings_link = WarningsLink(url, open_port, self._notices, signing)
 
     def tell_pilot(self, text: Message) -> None:
         self.outbox.send(text)
-        if self._warnings_link:
-            self._warnings_link.outbox.send(text)
+        if self.warnings_link:
+            self.warnings_link.outbox.send(text)
 
     def descriptors(self) -> list[int]:
         """The descriptors to wait on. `poll` must also be called every few tens of milliseconds."""
@@ -107,9 +107,9 @@ class Autopilot:
         self._maintain_contact(now_ns)
         self._send_heartbeat(now_ns)
         self.flush(now_ns)
-        if self._warnings_link and self.vehicle:
-            self._warnings_link.outbox.set_system_id(self.vehicle.sender[0])
-            self._warnings_link.poll(now_ns)
+        if self.warnings_link and self.vehicle:
+            self.warnings_link.outbox.set_system_id(self.vehicle.sender[0])
+            self.warnings_link.poll(now_ns)
         return samples
 
     def flush(self, now_ns: int) -> None:
@@ -120,8 +120,8 @@ class Autopilot:
 
     def close(self) -> None:
         self._connection.close()
-        if self._warnings_link:
-            self._warnings_link.close()
+        if self.warnings_link:
+            self.warnings_link.close()
 
     def _on_packet(self, packet: Packet, now_ns: int) -> list[AutopilotSample]:
         if self._finder and (vehicle := self._finder.better_than(self.vehicle, not self.in_contact, packet)):
@@ -137,14 +137,16 @@ class Autopilot:
             self.on_packet(packet, now_ns)
         if self._connection.port:
             self._connection.port.keep_peer()
-        if self.origin_requests:
-            self.origin_requests.on_packet(packet)
         if packet.message_id == mavlink.MAVLINK_MSG_ID_TIMESYNC:
             self.clock.on_timesync(packet.decode(), now_ns)
         elif packet.message_id == mavlink.MAVLINK_MSG_ID_COMMAND_ACK:
             self._streams.requests.on_ack(ack := packet.decode())
             if self.source_sets:
                 self.source_sets.on_ack(ack)
+        elif packet.message_id == mavlink.MAVLINK_MSG_ID_HEARTBEAT:
+            self.is_armed = bool(packet.decode().base_mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED)
+        elif packet.message_id == mavlink.MAVLINK_MSG_ID_AUTOPILOT_VERSION and self.origin_requests:
+            self.origin_requests.on_version(packet.decode())
         elif packet.message_id == mavlink.MAVLINK_MSG_ID_PARAM_VALUE and self.settings:
             self.settings.on_value(packet.decode())
         boots = self.clock.timeline.boots
@@ -179,9 +181,7 @@ class Autopilot:
         )
 
     def _restart_requests(self, vehicle: Vehicle, now_ns: int) -> Streams:
-        self.origin_requests = OriginRequests(
-            self.outbox, vehicle.sender, vehicle.firmware, self._notices, self._may_set_origin
-        )
+        self.origin_requests = OriginRequests(self.outbox, vehicle, self._notices, self.origins)
         self.source_sets = SourceSets(self.outbox, vehicle.sender, self._notices) if self.settings else None
         requests = IntervalRequests(self.outbox, vehicle.sender)
         return Streams(requests, vehicle.firmware, self._budget, self._notices, now_ns)
@@ -200,7 +200,7 @@ class Autopilot:
             self.clock.tick(now_ns)
             # Only one command may be pending. Fixes and origins are decoded only once the IMU has set the clock.
             if self.origin_requests and self._streams.requests.idle and imu:
-                self.origin_requests.tick(now_ns, self.origin_of_poses)
+                self.origin_requests.tick(now_ns, self.is_armed)
             if self.settings and self.source_sets:
                 self.settings.tick(now_ns)
                 self.source_sets.tick(now_ns)

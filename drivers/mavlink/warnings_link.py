@@ -17,6 +17,7 @@ class WarningsLink:
     def __init__(self, url: str, open_port: Callable[[], Port], notices: Notices, signing: Signing | None) -> None:
         self._connection = Connection(url, open_port, notices, signing)
         self.outbox = self._connection.outbox
+        self.is_answered = False  # whether any MAVLink has come from its other end
         self._due_ns = self._heartbeat_ns = 0
 
     def poll(self, now_ns: int) -> None:
@@ -25,6 +26,7 @@ class WarningsLink:
             self._due_ns = now_ns + NS_PER_S // 20
             if self._connection.receive(now_ns) and self._connection.port:
                 self._connection.port.keep_peer()
+                self.is_answered = True
             if now_ns >= self._heartbeat_ns:
                 self._heartbeat_ns = now_ns + NS_PER_S
                 self.outbox.send(heartbeat())

@@ -10,6 +10,7 @@ from pymavlink.dialects.v20 import common as mavlink
 from companion.geometry.rotations import matrix_from_euler
 from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
 from drivers.mavlink.autopilot import Autopilot
+from drivers.mavlink.origin import KnownOrigins
 from drivers.mavlink.ports import Port
 from drivers.samples import AttitudeSample, BaroSample, GpsSample, ImuSample, LandedSample, LandedState
 
@@ -100,8 +101,10 @@ class Desk:
         self.pixhawk = Pixhawk(samples, settings)
         self.port = MemoryPort()
         self.port.plugged = plugged
-        self.autopilot = Autopilot("/dev/desk", settings.baud, 250, self.port.reopen, True, has_target, key, may_stop)
-        self.autopilot.origin_of_poses = fallback_origin
+        origins = KnownOrigins(fallback_origin, fallback_origin)
+        self.autopilot = Autopilot(
+            "/dev/desk", settings.baud, 250, self.port.reopen, origins, has_target, key, may_stop
+        )
         self.now_ns = 1000 * S
         self.samples, self.events = [], []
         self.paused = False

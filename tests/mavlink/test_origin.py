@@ -113,3 +113,16 @@ def test_px4_is_given_none_while_it_is_armed():
     desk.pixhawk.is_armed = False
     desk.run(3)
     assert offers(desk) == 1
+
+
+def test_the_origin_of_an_earlier_site_is_not_sent_while_the_gps_searches():
+    desk = Desk(gps=False, firmware="ardupilot")
+    desk.autopilot.origins.of_poses = NEAR
+    desk.run(8)
+    assert offers(desk) == 0
+
+
+def test_a_fix_that_was_lost_is_not_made_the_origin():
+    desk = Desk(samples=(each for each in standing() if not isinstance(each, GpsSample) or each.time_ns < 22 * 10**9))
+    desk.run(20)
+    assert offers(desk) == 0

@@ -63,6 +63,11 @@ def test_what_would_drop_scale_or_misdate_the_poses(changes, expected):
     [
         ({}, applied({}), "never selects source set 2 by itself"),
         ({}, applied(ALONE), "flies on our poses alone"),
+        ({}, FACTORY | {"VISO_TYPE": 1, "EK3_SRC1_POSXY": 6}, "flies on our poses alone"),
+        (SWITCHING, FACTORY | {"VISO_TYPE": 1, "EK3_SRC2_VELXY": 5}, "is not overwritten"),
+        (SWITCHING, applied(SWITCHING) | {"EK3_SRC1_VELXY": 0}, "without the GPS's velocity"),
+        (SWITCHING, applied(SWITCHING) | {"EK3_SRC1_POSXY": 0}, "selects source set 1 for its GPS"),
+        (SWITCHING, applied(SWITCHING) | {"EK3_SRC_OPTIONS": 8}, "none can be selected"),
         (ALONE, applied(ALONE, {"COMPASS_ENABLE": 0}), "heading is not north"),
         (SWITCHING | NO_COMPASS, applied(SWITCHING | NO_COMPASS), "can never arm"),
         (ALONE | {"odometry": {"source": "external"}}, applied(ALONE), "can never arm"),

@@ -78,8 +78,24 @@ def test_it_does_not_go_to_poses_that_could_not_carry_the_aircraft(pose):
     assert desk.after(3, None) == 1
 
 
-def test_over_a_moving_scene_it_stays_on_the_gps():
-    assert Switching().after(3, Phase.REJECTED, MOVING_SCENE) == 1
+def test_over_a_moving_scene_it_is_on_the_gps_whenever_there_is_one():
+    desk = Switching()
+    assert desk.after(3, Phase.REJECTED, MOVING_SCENE) == 1 and desk.after(2, None) == 2
+    assert desk.after(0.6, Phase.REJECTED, MOVING_SCENE) == 1
+
+
+@pytest.mark.parametrize(("latitude_deg", "source_set"), [(None, 1), (47.0, 2)])
+def test_in_flight_it_goes_only_to_poses_that_are_tied_to_the_origin(latitude_deg, source_set):
+    desk = Switching()
+    desk.pixhawk.is_armed, desk.navigator.changes = True, {"origin_latitude_deg": latitude_deg}
+    assert desk.after(3, None) == source_set
+    assert ("Cannot switch to vision: it has no origin" in desk.texts()) == (source_set == 1)
+
+
+def test_a_daemon_that_restarts_with_no_vision_leaves_set_2_before_ardupilot_gives_up():
+    desk = Switching()
+    desk.pixhawk.source_set, desk.navigator.changes = 2, {"is_for_autopilot": False}
+    assert desk.after(4, Phase.STOPPED) == 1
 
 
 def test_a_second_set_that_is_not_ours_is_never_selected():
@@ -106,7 +122,8 @@ def test_the_pilot_may_overrule_it_and_a_reboot_does_not():
 def test_a_command_with_no_answer_is_repeated_and_then_reported():
     desk = Switching(acknowledges=False)
     desk.after(5, None)
-    assert len(desk.commands()) == 8 and "ArduPilot does not confirm source set 2: use the RC switch" in desk.texts()
+    assert len(desk.commands()) > 8
+    assert desk.texts().count("ArduPilot does not confirm source set 2: use the RC switch") == 1
 
 
 @pytest.mark.parametrize("other", ["output.only_source=true", "gps.fuse=false"])

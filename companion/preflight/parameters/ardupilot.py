@@ -7,6 +7,7 @@ from companion.preflight.parameters.common import (
     Requirement,
     at_the_imu,
     forwarding,
+    is_usb,
     why_only_in_motion,
     without_compass,
 )
@@ -15,7 +16,8 @@ from drivers.mavlink.ports import is_serial
 
 _NONE, _BARO, _GPS = 0, 1, 3  # as sources of position and velocity
 _COMPASS, _GPS_YAW, _GPS_YAW_OR_COMPASS = 1, 2, 3
-_FUSE_ALL_VELOCITIES, _ALL_CHECKS, _VISION_CHECK = 1, 1, 1 << 18
+_FUSE_ALL_VELOCITIES, _SET_PER_CORE = 1, 1 << 3
+_ALL_CHECKS, _VISION_CHECK = 1, 1 << 18
 _MAVLINK_PROTOCOLS, _NO_FORWARDING, _NO_FORWARDING_BEFORE_4_7 = (1, 2), 1 << 1, 1 << 10
 _TRANSIT_MS, _DELAY_TOLERANCE_MS = 4, 7
 _SETS, _PORTS = (1, 2, 3), range(9)
@@ -76,15 +78,19 @@ def _source_sets(config: Config, values: Mapping[str, float]) -> Iterator[Requir
             "Set output.only_source, or this to 3.",
         )
         yield Requirement("EK3_SRC1_POSXY", None, "fail" if output.switch_sources else "warn", why, remedy)
+        return
+    yield from _first_set_on_gps(config, values)
     number = using[0] if using and not output.switch_sources else 2
-    if number not in using and values.get("EK3_SRC2_POSXY", _NONE) != _NONE:
-        why, remedy = "source set 2 is in use, and is not overwritten", "Move that to set 3, and set this to 0."
+    has_velocity = values.get("EK3_SRC2_VELXY", _NONE) not in (_NONE, EXTERNAL_NAVIGATION)
+    if number not in using and (has_velocity or values.get("EK3_SRC2_POSXY", _NONE) != _NONE):
+        why, remedy = (
+            "source set 2 is in use, and is not overwritten",
+            "Move that to set 3, and set its POSXY and VELXY to 0.",
+        )
         yield Requirement("EK3_SRC2_POSXY", None, "fail", why, remedy)
         return
     yield Requirement(f"EK3_SRC{number}_POSXY", EXTERNAL_NAVIGATION, "fail", "no source set uses our poses")
     yield from _rest_of_set(number, config, values)
-    if number == 1:
-        return
     if (options := int(values.get("EK3_SRC_OPTIONS", 0))) & _FUSE_ALL_VELOCITIES:
         why = "it would go on fusing the velocity of a GPS that has been rejected"
         yield Requirement("EK3_SRC_OPTIONS", options & ~_FUSE_ALL_VELOCITIES, "warn", why)
@@ -93,6 +99,18 @@ def _source_sets(config: Config, values: Mapping[str, float]) -> Iterator[Requir
         why = f"ArduPilot never selects source set {number} by itself, so it does not use our poses"
         remedy = "Set output.switch_sources, or give an RC switch the option 90 (EKF Source Set)."
         yield Requirement("EK3_SRC1_POSXY", None, "warn", why, remedy)
+
+
+def _first_set_on_gps(config: Config, values: Mapping[str, float]) -> Iterator[Requirement]:
+    if values.get("EK3_SRC1_POSXY") == _GPS and values.get("EK3_SRC1_VELXY") == _NONE:
+        why, remedy = "it flies on GPS without the GPS's velocity", "Set it and EK3_SRC1_VELZ to 3."
+        yield Requirement("EK3_SRC1_VELXY", None, "warn", why, remedy)
+    if config.output.switch_sources and values.get("EK3_SRC1_POSXY") != _GPS:
+        why = "output.switch_sources selects source set 1 for its GPS"
+        yield Requirement("EK3_SRC1_POSXY", None, "fail", why, "Set it to 3, or turn that key off.")
+    if int(values.get("EK3_SRC_OPTIONS", 0)) & _SET_PER_CORE:
+        why = "each core of the EKF keeps a source set of its own, so none can be selected"
+        yield Requirement("EK3_SRC_OPTIONS", None, "fail", why, "Clear its bit 3.")
 
 
 def _rest_of_set(number: int, config: Config, values: Mapping[str, float]) -> Iterator[Requirement]:
@@ -130,7 +148,7 @@ def _forwarding(config: Config, values: Mapping[str, float]) -> Iterator[Require
     """ArduPilot does not say which port is ours, so it is USB, or the only one at our baud rate."""
     url, bauds = config.link.url or "", (config.link.baud, config.link.baud // 1000)
     ports = [each for each in _PORTS if values.get(f"SERIAL{each}_PROTOCOL") in _MAVLINK_PROTOCOLS]
-    ours = ports[:1] if "ttyACM" in url else [each for each in ports[1:] if values.get(f"SERIAL{each}_BAUD") in bauds]
+    ours = ports[:1] if is_usb(url) else [each for each in ports[1:] if values.get(f"SERIAL{each}_BAUD") in bauds]
     if len(ours) != 1 or not is_serial(url):
         return
     name, bit = f"MAV{ports.index(ours[0]) + 1}_OPTIONS", _NO_FORWARDING

@@ -1,5 +1,6 @@
 """What the requirements of both autopilots share."""
 
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -43,6 +44,11 @@ def why_only_in_motion(config: Config, cameras: int, has_heading: bool) -> tuple
     if config.gps.fuse and not config.output.only_source and not has_north:
         return "with no compass, only motion shows where north is", "Start over a marker that has rotation_deg"
     return None
+
+
+def is_usb(url: str) -> bool:
+    """Whether it is the autopilot's own USB port, whatever its name. A serial adapter is a ttyUSB."""
+    return "ttyACM" in os.path.realpath(url)
 
 
 def forwarding(config: Config, name: str, forwards: bool, value_without: float) -> Iterator[Requirement]:

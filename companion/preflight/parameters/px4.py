@@ -7,6 +7,7 @@ from companion.preflight.parameters.common import (
     Requirement,
     at_the_imu,
     forwarding,
+    is_usb,
     why_only_in_motion,
     without_compass,
 )
@@ -77,4 +78,4 @@ def _forwarding_parameter(config: Config, values: Mapping[str, float]) -> str:
     ports = {each: _BAUD_OF_PORT.get(int(values.get(f"MAV_{each}_CONFIG", 0)), "") for each in _INSTANCES}
     ours = [each for each, baud in ports.items() if values.get(baud) == config.link.baud]
     url = config.link.url or ""
-    return f"MAV_{ours[0]}_FORWARD" if len(ours) == 1 and is_serial(url) and "ttyACM" not in url else ""
+    return f"MAV_{ours[0]}_FORWARD" if len(ours) == 1 and is_serial(url) and not is_usb(url) else ""
