@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -9,14 +10,15 @@ from companion.calibration.placing import placed, rotation_of
 from companion.config.schema import Config
 from companion.geometry.rotations import matrix_from_euler
 from drivers.cameras.camera import Camera, CameraSettings
-from drivers.cameras.sources import check_source, kind_of, open_camera, own_calibration
+from drivers.cameras.sources import check_source, factory_calibrated, needs_calibration, open_camera, own_calibration
 from drivers.errors import InputError
+from drivers.files.paths import exists
 from drivers.recordings.calibration.reader import read_calibration, read_partial_calibration, require_imu_pose
 from drivers.recordings.masks import read_mask
 from drivers.samples import Calibration, CameraCalibration, Frame
 
 NO_ROTATION = (
-    "camera.rotation_deg is not set, and the OAK-D cannot know how it is mounted. Set it, to [0, 0, 0] for one that "
+    "camera.rotation_deg is not set, and the camera cannot know how it is mounted. Set it, to [0, 0, 0] for one that "
     "looks ahead or [0, -90, 0] for one that looks down; or run `companion calibrate`."
 )
 _CAMERA_COUNTS = "two cameras at most", "one camera", "two cameras"
@@ -34,18 +36,30 @@ def checked_source(config: Config) -> str:
             "To use odometry that arrives over MAVLink instead, set odometry.source to external."
         )
     check_source(source)
-    if config.imu.source == "camera" and kind_of(source) != "oak":
-        raise InputError("imu.source is 'camera', but only an OAK-D's IMU can be read. Set it to autopilot.")
+    if config.imu.source == "camera" and not factory_calibrated(source):
+        raise InputError(
+            "imu.source is 'camera', but only an OAK-D's IMU or a RealSense's can be read. Set it to autopilot."
+        )
     return source
 
 
 def calibration_of_files(config: Config, source: str, needs_imu_pose: bool = True) -> Calibration:
-    """The result lacks cameras only for an OAK-D, which stores its own calibration."""
-    if kind_of(source) == "oak":
+    """The result lacks cameras only for a camera that stores its own calibration."""
+    if needs_calibration(source):
+        _require_files(config.calibration)
+    if factory_calibrated(source):
         calibration = read_partial_calibration(config.calibration)
     else:
         calibration = read_calibration(config.calibration or own_calibration(source), needs_imu_pose=False)
     return masked(mounted(calibration, config) if needs_imu_pose else calibration, config)
+
+
+def _require_files(paths: Sequence[Path]) -> None:
+    remedy = "This camera has no calibration of its own. Make one with `companion calibrate --board SPEC`"
+    if not paths:
+        raise InputError(f"No calibration is given. {remedy}, and set 'calibration' to it or to a Kalibr file.")
+    if not any(map(exists, paths)):
+        raise InputError(f"{paths[0]}: no such file. {remedy}, or correct 'calibration'.")
 
 
 def configured_calibration(config: Config) -> Calibration:
@@ -106,7 +120,7 @@ def calibration_in_force(config: Config, of_files: Calibration, camera: Camera) 
         return of_files if of_files.cameras else None
     if config.camera.rotation_deg is None:
         raise InputError(NO_ROTATION)
-    return masked(mounted(replace(of_files, cameras=camera.own_cameras, unposed="the OAK-D"), config), config)
+    return masked(mounted(replace(of_files, cameras=camera.own_cameras, unposed="the camera"), config), config)
 
 
 def check_size(frame: Frame, calibration: Calibration) -> None:

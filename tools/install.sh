@@ -120,10 +120,14 @@ make_venv() {
     run "$python" -m venv --clear "$home/venv"
 }
 
+install_extra() {
+    run "$home/venv/bin/python" -m pip install --quiet --disable-pip-version-check --only-binary :all: \
+        --constraint "$source/constraints.txt" "${source}[$1]"
+}
+
 install_program() {
     can_keep_venv || make_venv
-    run "$home/venv/bin/python" -m pip install --quiet --disable-pip-version-check --only-binary :all: \
-        --constraint "$source/constraints.txt" "${source}[all]"
+    install_extra all
     run mkdir -p "$root/usr/local/bin"
     run ln -sf "$home/venv/bin/companion" "$root/usr/local/bin/companion"
 }
@@ -136,6 +140,26 @@ install_files() {
     fi
     run install -D -m 644 "$source/systemd/companion.service" "$root/etc/systemd/system/companion.service"
     run install -D -m 644 "$source/systemd/80-companion.rules" "$root/etc/udev/rules.d/80-companion.rules"
+}
+
+install_package() {
+    [ -n "$root" ] || dpkg --status "$1" >/dev/null 2>&1 ||
+        { run apt-get update && run apt-get install --yes --no-install-recommends "$1"; }
+}
+
+# A module that was built on the board is kept. A wheel may install and yet need a newer glibc than there is.
+install_pyrealsense2() {
+    install_package libusb-1.0-0 || return
+    "$home/venv/bin/python" -c 'import pyrealsense2' 2>/dev/null ||
+        { install_extra realsense && run "$home/venv/bin/python" -c 'import pyrealsense2'; }
+}
+
+# A failure here leaves the rest installed.
+install_camera_library() {
+    case $(sed -n 's/^ *source: *["'\'']\{0,1\}\(realsense\|libcamera\)\b.*/\1/p' "$config" 2>/dev/null) in
+        realsense) install_pyrealsense2 ;;
+        libcamera) install_package python3-picamera2 ;;
+    esac || echo "The camera's library could not be installed. docs/cameras.md says what it needs."
 }
 
 add_user() {
@@ -151,7 +175,7 @@ add_user() {
 
 start_service() {
     if run udevadm control --reload-rules; then
-        run udevadm trigger --action add --subsystem-match usb --subsystem-match usb-serial
+        run udevadm trigger --action add --subsystem-match usb --subsystem-match usb-serial --subsystem-match iio
     else
         echo "udev is not running, so the rules for the camera and the serial adapter apply once it starts."
     fi
@@ -171,6 +195,7 @@ home="$root/opt/companion"
 config="$root/etc/companion/config.yaml"
 install_program
 install_files
+install_camera_library
 if [ -z "$root" ]; then
     add_user
     start_service

@@ -6,6 +6,8 @@ from typing import Literal
 AutopilotKind = Literal["px4", "ardupilot"]
 Facing = Literal["forward", "down"]
 
+CALIBRATION_FILE = "camchain-imucam.yaml"
+
 _TEMPLATE = """\
 # The config of companion. docs/config.md describes every key. Relative paths start from this file's folder.
 # After a change, run `companion check`.
@@ -17,17 +19,17 @@ link:
   # signing_key_file: signing.key  # one line, with the autopilot's passphrase
 
 camera:
-  source: {source}  # oak, /dev/video0, or a GStreamer pipeline
+  source: {source}  # oak, realsense, libcamera, /dev/video0, or a GStreamer pipeline
   rate_hz: 20
   max_exposure_ms: 5  # longer blurs, and shorter is noisy indoors
-  # How an OAK-D is mounted, until `calibration` below names a file. From looking ahead and upright, in degrees:
-  {for_oak}rotation_deg: {rotation}  # roll, pitch, yaw; [0, -90, 0] looks down, with the top of the image ahead
+  # How an OAK-D or a RealSense is mounted, until `calibration` names a file. From ahead and upright, in degrees:
+  {for_mounting}rotation_deg: {rotation}  # roll, pitch, yaw; [0, -90, 0] looks down, with the top of the image ahead
   position_m: [0.0, 0.0, 0.0]  # between the lenses, from the autopilot's IMU: forward, right, down
   # mask: [left.png, right.png]  # black hides legs and propellers
   # readout_s: 0.025  # of a rolling shutter, or 0 for a global one; unset, it is estimated in flight
 
-# From `companion calibrate`, or from Kalibr. Any camera but an OAK-D needs it.
-{for_others}calibration: camchain-imucam.yaml
+# From `companion calibrate`, or from Kalibr. Any camera but an OAK-D or a RealSense needs it.
+{for_file}calibration: {calibration}
 
 gps:
   antenna_m: [0.0, 0.0, 0.0]  # from the autopilot's IMU: forward, right, down
@@ -59,17 +61,20 @@ _NOTES = {
 }
 
 
-def commented_config(autopilot: AutopilotKind, url: str, source: str, facing: Facing, directory: str | None) -> str:
+def commented_config(
+    autopilot: AutopilotKind, url: str, source: str, facing: Facing | None, needs_file: bool, directory: str | None
+) -> str:
+    """`facing` is None for a camera whose calibration file says how it is mounted."""
     baud, imu_rate, only_source = _NOTES[autopilot]
-    is_oak = source.partition(":")[0].lower() == "oak"
     return _TEMPLATE.format(
         url=_quoted(url),
         baud=baud,
         imu_rate=imu_rate,
         source=_quoted(source),
-        for_oak="" if is_oak else "# ",
+        for_mounting="" if facing else "# ",
         rotation="[0, -90, 0]" if facing == "down" else "[0, 0, 0]",
-        for_others="# " if is_oak or source.startswith("folder:") else "",
+        for_file="" if needs_file else "# ",
+        calibration=CALIBRATION_FILE,
         only_source=only_source,
         for_directory="" if directory else "# ",
         directory=_quoted(directory or "/var/lib/companion"),

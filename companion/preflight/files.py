@@ -15,6 +15,7 @@ from companion.config.schema import Config
 from companion.preflight.findings import Finding, graded
 from companion.service.link import configured_autopilot
 from companion.service.recorder import BYTES_PER_MB, log_space
+from drivers.cameras.sources import factory_calibrated
 from drivers.recordings.calibration.entries import second_is_on_the_left
 from drivers.samples import Calibration
 
@@ -67,7 +68,8 @@ def check_files(config: Config, source: str | None, calibration: Calibration, is
             )
     elif source:
         is_placed = config.camera.rotation_deg is not None
-        yield Finding("calibration", graded(False, not is_placed), "the OAK-D's own", rig.NO_ROTATION)
+        text = f"the {factory_calibrated(source)}'s own"
+        yield Finding("calibration", graded(False, not is_placed), text, rig.NO_ROTATION)
     elif rig.uses_camera(config):
         yield Finding("calibration", "warn", "no camera is described", "Set `calibration`.")
     if config.markers and not source:

@@ -28,9 +28,23 @@ class CameraSettings:
     rate_hz: float = 20.0
     max_exposure_s: float = 0.005
     size: tuple[int, int] | None = None  # width and height of each image, if a calibration gives them
-    count: int = 1  # of cameras in that calibration
+    count: int = 1  # of cameras in that calibration; with 0, a frame that is wide enough is taken for a pair
     uses_imu: bool = False
     camera_from_imu: Array | None = None  # 3x3, of the camera's own IMU, in place of what the device states
+
+    @property
+    def frame_size(self) -> tuple[int, int] | None:
+        """Of all the images side by side."""
+        return (self.size[0] * self.count, self.size[1]) if self.size else None
+
+
+def reaches(rate_hz: float, wanted_hz: float) -> bool:
+    return rate_hz >= 0.99 * wanted_hz  # 29.97 Hz will do for 30
+
+
+def rate_rank(rate_hz: float, wanted_hz: float) -> tuple[float, float]:
+    """The shortfall and the excess. The least is of the slowest rate that is enough, or else of the fastest."""
+    return (0, max(round(rate_hz - wanted_hz), 0)) if reaches(rate_hz, wanted_hz) else (wanted_hz - rate_hz, 0)
 
 
 class CameraFault(Exception):

@@ -7,7 +7,6 @@ import importlib
 import importlib.util
 import os
 import time
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -17,6 +16,8 @@ from typing import Any
 import numpy as np
 
 from drivers.cameras.camera import CameraSettings
+from drivers.cameras.factory import left_from_right, rotation_in
+from drivers.cameras.imu import ImuPairing
 from drivers.cameras.live import Capture, Device, Motion, Stamp
 from drivers.errors import InputError
 from drivers.samples import Array, CameraCalibration
@@ -62,7 +63,7 @@ class OakDevice(Device):
             with self._failures_as_os_errors():
                 size = self._image_size(settings)
                 self.own_cameras = () if settings.size else read_cameras(depthai, self._device, size)
-                self._imu = _ImuPairing(self._camera_from_imu(settings)) if settings.uses_imu else None
+                self._imu = ImuPairing(self._camera_from_imu(settings)) if settings.uses_imu else None
                 self._count = settings.count if settings.size else 2
                 self._advise_on_usb(size, settings.rate_hz)
                 self._running = _start_pipeline(depthai, self._device, size, settings)
@@ -76,7 +77,7 @@ class OakDevice(Device):
             items: list[Capture | Motion] = []
             if self._imu and self._running.imu is not None:
                 for packet in (each for data in self._running.imu.tryGetAll() for each in data.packets):
-                    items += self._imu.add(packet)
+                    items += _paired(self._imu, packet)
             items += [self._capture(group) for group in self._running.frames.tryGetAll()]
         if not items:
             time.sleep(_POLL_S)  # version 2 has no wait with a time limit
@@ -141,34 +142,11 @@ class OakDevice(Device):
             raise OSError(str(error).partition("\n")[0].rstrip(".")[:120] or "its link has failed") from error
 
 
-class _ImuPairing:
-    """The two sensors run at rates of their own. The accelerometer is interpolated to the gyro's stamps."""
-
-    def __init__(self, camera_from_imu: Array) -> None:
-        self._camera_from_imu = camera_from_imu
-        self._gyros: deque[tuple[Stamp, int, Array]] = deque(maxlen=50)
-        self._accel: tuple[int, Array] | None = None
-        self._gyro_ns = -1
-
-    def add(self, packet: Depthai) -> list[Motion]:
-        gyro_ns, gyro = self._reading(packet.gyroscope)
-        if gyro_ns > self._gyro_ns:
-            self._gyro_ns = gyro_ns
-            self._gyros.append((Stamp(_ns(packet.gyroscope.getTimestamp()), gyro_ns), gyro_ns, gyro))
-        after_ns, after = self._reading(packet.acceleroMeter)
-        before_ns, before = self._accel or (after_ns - 1, after)
-        if after_ns <= before_ns:
-            return []
-        self._accel, motions = (after_ns, after), []
-        while self._gyros and self._gyros[0][1] <= after_ns:
-            stamp, time_ns, gyro = self._gyros.popleft()
-            motions.append(
-                Motion(stamp, gyro, after + (before - after) * min((after_ns - time_ns) / (after_ns - before_ns), 2))
-            )
-        return motions
-
-    def _reading(self, report: Depthai) -> tuple[int, Array]:
-        return _ns(report.getTimestampDevice()), self._camera_from_imu @ np.array([report.x, report.y, report.z])
+def _paired(imu: ImuPairing, packet: Depthai) -> list[Motion]:
+    gyro, accel = packet.gyroscope, packet.acceleroMeter
+    imu.add_gyro(_ns(gyro.getTimestamp()), _ns(gyro.getTimestampDevice()), np.array([gyro.x, gyro.y, gyro.z]))
+    imu.add_accel(_ns(accel.getTimestampDevice()), np.array([accel.x, accel.y, accel.z]))
+    return imu.take()
 
 
 def _ns(stamp: timedelta) -> int:
@@ -252,7 +230,6 @@ def _imu(depthai: Depthai, pipeline: Depthai) -> Depthai:
 
 
 _M_PER_CM = 0.01
-_BASELINES_M = 0.01, 0.5
 _NO_CALIBRATION = "Set `calibration` to a Kalibr file, or calibrate the device with Luxonis's tool."
 
 
@@ -263,11 +240,9 @@ def read_cameras(depthai: Depthai, device: Depthai, size: tuple[int, int]) -> tu
         handler = device.readCalibration2()  # `readCalibration` would give defaults for a blank EEPROM
         right_from_left = np.array(handler.getCameraExtrinsics(left, right), float)
         right_from_left[:3, 3] *= _M_PER_CM
-        rotation = _rotation(right_from_left)
-        if rotation is None or not _BASELINES_M[0] < np.linalg.norm(right_from_left[:3, 3]) < _BASELINES_M[1]:
+        if (right_pose := left_from_right(right_from_left)) is None:
             raise InputError(f"camera.source: the OAK-D's stereo calibration is not valid. {_NO_CALIBRATION}")
-        right_from_left[:3, :3] = rotation
-        poses = (left, np.eye(4)), (right, np.linalg.inv(right_from_left))
+        poses = (left, np.eye(4)), (right, right_pose)
         return tuple(_camera(depthai, handler, socket, size, pose) for socket, pose in poses)
     except (RuntimeError, IndexError) as error:
         _raise_if_gone(depthai, device, error)
@@ -281,7 +256,7 @@ def read_camera_from_imu(depthai: Depthai, device: Depthai) -> Array:
     except (RuntimeError, IndexError) as error:
         _raise_if_gone(depthai, device, error)
         stated = np.zeros((4, 4))
-    if (imu_from_camera := _rotation(np.array(stated, float))) is None:
+    if (imu_from_camera := rotation_in(np.array(stated, float))) is None:
         raise InputError(
             "imu.source: this OAK-D does not say how its IMU is rotated. Set camera.imu_rotation_deg, "
             "or imu.source to autopilot."
@@ -307,10 +282,3 @@ def _camera(
     if model != depthai.CameraModel.Perspective:
         raise InputError(f"camera.source: the OAK-D's lens model, {model.name}, is not supported. {_NO_CALIBRATION}")
     return CameraCalibration(*size, (fx, fy, cx, cy), "radtan", terms[: max(len(terms) - 4, 4)], pose)
-
-
-def _rotation(transform: Array) -> Array | None:
-    if not np.isfinite(transform).all():
-        return None
-    left, singular_values, right = np.linalg.svd(transform[:3, :3])
-    return left @ right if np.abs(singular_values - 1).max() < 0.01 and np.linalg.det(left @ right) > 0 else None

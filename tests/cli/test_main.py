@@ -63,7 +63,8 @@ def test_bad_input_exits_2_with_one_line(companion, tmp_path, arguments, message
 
 @pytest.mark.parametrize("autopilot", ["px4", "ardupilot"])
 def test_init_writes_a_config_that_passes_and_never_replaces_one(companion, tmp_path, autopilot):
-    assert companion("init", "--autopilot", autopilot, "--facing", "down", "--link", "/dev/a #b").returncode == 0
+    options = "--autopilot", autopilot, "--camera", "oak", "--facing", "down", "--link", "/dev/a #b"
+    assert companion("init", *options).returncode == 0
     config = load_config([tmp_path / "companion.yaml"], [])
     assert (config.link.url, config.camera.source, config.camera.rotation_deg) == ("/dev/a #b", "oak", (0, -90, 0))
     checked = companion("check", "--offline", "--config", "companion.yaml")

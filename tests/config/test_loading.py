@@ -157,7 +157,7 @@ def test_a_persons_config_is_never_replaced(tmp_path):
     assert (tmp_path / "config.yaml").read_text() == "# mine\n"
 
 
-@pytest.mark.parametrize("name", ["px4_tx2", "px4_sitl", "ardupilot"])
+@pytest.mark.parametrize("name", ["px4_tx2", "px4_sitl", "ardupilot", "jetson_realsense", "pi5_rangefinder"])
 def test_profiles_load(name):
     config = load_config([ROOT / f"config/{name}.yaml"], [])
     assert config.link.url and config.camera.source and (config.calibration or config.camera.rotation_deg)

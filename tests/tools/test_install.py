@@ -59,6 +59,16 @@ def test_an_upgrade_keeps_the_installed_python_unless_given_another(tmp_path):
     assert f"+ {sys.executable} -m venv" in install("--dry-run", "--root", root, "--python", sys.executable).stdout
 
 
+@pytest.mark.parametrize(("source", "is_needed"), [('"realsense:42"  # mine', True), ("oak  # or realsense", False)])
+def test_a_realsense_gets_its_library_and_one_that_does_not_load_is_reported(tmp_path, source, is_needed):
+    python = program(tmp_path / "python", PYTHON.replace("\n", '\n[ "$2" != "import pyrealsense2" ] || exit 1\n', 1))
+    (config := tmp_path / "root/etc/companion/config.yaml").parent.mkdir(parents=True)
+    config.write_text(f"camera:\n  source: {source}\nimu:\n  source: camera\n")
+    result = install("--root", tmp_path / "root", "--python", python)
+    assert result.returncode == 0 and "Installed." in result.stdout
+    assert ("[realsense]" in result.stdout) == ("could not be installed" in result.stdout) == is_needed
+
+
 def test_a_python_that_cannot_make_a_venv_is_refused_before_any_change(tmp_path):
     python = program(tmp_path / "python", '#!/bin/sh\n[ "$2" != "import ensurepip" ]\n')
     result = install("--root", tmp_path / "root", "--python", python)

@@ -1,0 +1,1 @@
+"""Programs that `launched.py` starts. They import nothing of ours, because another Python may run them."""
