@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from drivers.cameras.camera import CameraSettings, rate_rank
 from drivers.cameras.video import is_side_by_side
-from drivers.errors import InputError
 
 Size = tuple[int, int]
 
@@ -45,13 +44,9 @@ def list_modes(descriptor: int, settings: CameraSettings) -> list[Mode]:
 
 def choose_mode(modes: Sequence[Mode], settings: CameraSettings) -> Mode | None:
     """None leaves the choice to OpenCV, as for a driver that lists nothing."""
-    size, sizes = settings.frame_size, sorted({each.size for each in modes})
-    if size and sizes and size not in sizes:
-        offered = ", ".join(f"{width}x{height}" for width, height in sizes)
-        raise InputError(
-            f"calibration: it needs {size[0]}x{size[1]} frames, but the camera gives {offered}. "
-            "Set `calibration` to the files of this camera."
-        )
+    size = wanted = settings.frame_size
+    if wanted:  # the nearest, as a driver would give; frames that do not fit the calibration are refused later
+        size = min((each.size for each in modes), key=lambda each: math.dist(each, wanted), default=None)
 
     def rank(mode: Mode) -> tuple[object, ...]:
         shortfall, excess = rate_rank(mode.rate_hz, settings.rate_hz)

@@ -19,7 +19,6 @@ from drivers.cameras.camera import CameraSettings
 from drivers.cameras.sources import open_camera
 from drivers.cameras.v4l2 import V4l2Device
 from drivers.cameras.v4l2_modes import Mode, choose_mode, list_modes
-from drivers.errors import InputError
 from tests.waiting import until
 
 VGA = 640, 480
@@ -87,8 +86,8 @@ def test_a_calibration_sets_the_size_and_without_one_it_is_modest():
     modes = [Mode("MJPG", size, 30) for size in ((1920, 1080), (320, 240), VGA)]
     assert choose_mode(modes, CameraSettings(count=0)).size == VGA
     assert choose_mode([Mode("BA81", VGA, 30)], CameraSettings(size=VGA)) is None
-    with pytest.raises(InputError, match="needs 1280x480 frames, but the camera gives 320x240, 640x480, 1920x1080"):
-        choose_mode(modes, CameraSettings(size=VGA, count=2))
+    assert choose_mode(modes, CameraSettings(size=(960, 540), count=2)).size == (1920, 1080)
+    assert choose_mode(modes, CameraSettings(size=(752, 480))).size == VGA
 
 
 def test_a_range_of_sizes_and_rates_gives_what_is_wanted(monkeypatch):
