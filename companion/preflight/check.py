@@ -69,7 +69,7 @@ def _check_camera(
     except InputError as error:
         yield Finding("camera", "fail", "its images are of the wrong size", str(error))
         calibration = Calibration(())
-    is_ours_to_pace = kind_of(config.camera.source) in ("oak", "v4l2")
+    is_ours_to_pace = kind_of(config.camera.source) in ("oak", "realsense", "libcamera", "v4l2")
     yield from measures.of_camera(seconds, bench.camera.exposure_s, is_ours_to_pace, calibration.cameras)
 
 
