@@ -1,1 +1,1 @@
-"""Lens models."""
+"""Lens models, and their calibration."""

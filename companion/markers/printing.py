@@ -1,4 +1,4 @@
-"""Prints a pad at true size as SVG or PDF, with a ruler on each page, and gives the config lines that match it.
+"""Prints a pad or a board at true size as SVG or PDF, with a ruler on each page, and gives a pad's config lines.
 
 Lengths are millimetres from a page's top left corner. All of a page's black is one path, or a viewer would show
 hairlines where its rectangles meet.
@@ -14,6 +14,7 @@ import numpy as np
 import pydyf
 import yaml
 
+from companion.calibration.boards.board import Board
 from companion.config.schema import MarkerConfig
 from companion.markers.design import artwork_of
 from drivers.samples import Array
@@ -37,19 +38,35 @@ class Page:
 
 def pages_of(markers: Sequence[MarkerConfig], paper: str | None = None) -> list[Page]:
     """One page as large as the pad, or tiles of it to be cut out and joined."""
-    artwork = artwork_of(markers)
-    whole, black, frame = 1000 * artwork.size, 1000 * artwork.black, 2 * _MARGIN_MM + np.array([0, _FOOT_MM])
+    artwork, largest = artwork_of(markers), max(markers, key=lambda each: each.size_m)
+    title = f"{largest.dictionary} id {largest.id}: the black square is {1000 * largest.size_m:g} mm."
+    return _pages(1000 * artwork.size, 1000 * artwork.black, title, paper)
+
+
+def pages_of_board(board: Board, paper: str | None = None) -> list[Page]:
+    """A board that is joined from tiles is seldom true, so it is turned if that takes fewer pages."""
+    whole, black = (1000 * each for each in board.sheet())
+    inked = black[:, 2:].max(0) - black[:, :2].min(0)
+    if paper:  # the paper's own margin is white too
+        whole, black = inked, black - np.tile(black[:, :2].min(0), 2)
+    left, top, right, bottom = black.T
+    turned = np.column_stack([whole[1] - bottom, left, whole[1] - top, right])
+    ways = (_pages(*each, board.spec, paper) for each in ((whole, black), (whole[::-1], turned)))
+    return min(ways, key=len)
+
+
+def _pages(whole: Array, black: Array, title: str, paper: str | None) -> list[Page]:
+    frame = 2 * _MARGIN_MM + np.array([0, _FOOT_MM])
     size = np.array(PAPERS_MM[paper]) if paper else np.maximum(whole + frame, [_MIN_WIDTH_MM, 0])
     columns, rows = (math.ceil(count - 1e-9) for count in whole / (size - frame))
     tile = whole / [columns, rows]
-    largest = max(markers, key=lambda each: each.size_m)
     pages = []
     for row in range(rows):
         for column in range(columns):
             page, corner = Page(size), tile * [column, row]
             boxes = (black - np.tile(corner, 2)).clip(0, np.tile(tile, 2))
             page.black.extend(boxes[(boxes[:, 2:] > boxes[:, :2]).all(1)] + _MARGIN_MM)
-            caption = f"{largest.dictionary} id {largest.id}: the black square is {1000 * largest.size_m:g} mm."
+            caption = title
             if rows * columns > 1:
                 page.black.extend(_cutting_marks(tile))
                 caption += f" Row {row + 1} of {rows}, column {column + 1} of {columns}: cut between the marks."

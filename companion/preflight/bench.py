@@ -32,6 +32,7 @@ class Bench:
         self.autopilot = configured_autopilot(config, may_set_origin=False)
         self.camera: Camera | None = rig.open_configured(config, source, of_files) if source else None
         self.camera_fault: str | None = None  # a fault that retrying cannot fix
+        self.arrange: Callable[[Frame], Frame] = lambda frame: frame
         self.events: list[Event] = []
         self.on_sample: Callable[[Sensed], None] = lambda _: None
 
@@ -66,4 +67,4 @@ class Bench:
         # Without an autopilot, the host's clock will do for judging a camera.
         now = ImuClock(time.monotonic_ns() - (offset_ns or 0), clock.timeline.boot_offset_ns, offset_ns or 0)
         frame = self.camera.read(now)
-        return [*self.camera.read_imu(now), *([frame] if frame else [])]
+        return [*self.camera.read_imu(now), *([self.arrange(frame)] if frame else [])]

@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import takewhile
 
 import numpy as np
@@ -21,12 +22,17 @@ from companion.refinement import Refinement
 from companion.replay.inputs import logged_cameras
 from companion.vision.extrinsics.survey import LARGEST_OFFSET_S, Survey, Surveyed
 from drivers.errors import InputError
+from drivers.files.paths import exists
 from drivers.recordings.calibration.reader import read_partial_calibration
 from drivers.recordings.recording import Recording
-from drivers.samples import NS_PER_S, Array, Calibration, FindingCode, Frame, ImuSample
+from drivers.samples import NS_PER_S, Array, Calibration, CameraCalibration, FindingCode, Frame, ImuSample
 
 Progress = Callable[[float], None]
 
+USE_A_BOARD = (
+    "To calibrate the lenses, print a board with `companion marker --board charuco:8x6:0.03 --paper A4`, "
+    "and give `companion calibrate` the same --board."
+)
 _START_S = 20.0
 _KEPT_BYTES = 600_000_000  # of live images, for the odometry: a minute of a 640x400 pair at 20 Hz
 # Unless it names one of these, the stated lenses are kept: a calibration on a board beats half a minute of waving.
@@ -47,38 +53,75 @@ class Calibrated:
     causes: dict[FindingCode, Named]  # that the odometry named in its last run
 
 
-def from_recording(recording: Recording, config: Config, seconds: float | None, progress: Progress) -> Calibrated:
+def from_recording(
+    recording: Recording, config: Config, seconds: float | None, progress: Progress, lenses: Calibration | None = None
+) -> Calibrated:
+    """`lenses` are from a board. They replace the stated ones, and are kept as they are."""
     if not recording.camera_names or recording.imu_rate_hz is None:
         raise InputError(f"{recording.path}: it needs images and an IMU. For a flight log, set log.images to jpeg.")
-    configured = read_partial_calibration(config.calibration)
-    before = Calibration(
-        configured.cameras or tuple(recording.own_cameras().values()), configured.imu_noise or recording.imu_noise
-    )
-    before = rig.masked(before, config, logged_cameras(recording))
-    start_ns, cameras = recording.start_ns, dict(zip(recording.camera_names, before.cameras, strict=False))
-    length_ns = min(recording.end_ns - start_ns, (seconds or math.inf) * NS_PER_S)
-
-    def watched(done: float) -> Iterator[Sensed]:
-        samples = recording.samples(cameras, odometry=False)
-        for sample in takewhile(lambda each: each.time_ns - start_ns <= length_ns, samples):
-            if isinstance(sample, Frame):
-                progress(done + (sample.time_ns - start_ns) / length_ns / 2)
-            yield sample
-
+    before = lenses or _stated_for(recording, config)
+    cameras = dict(zip(recording.camera_names, before.cameras, strict=False))
     viewing = _Viewing(before)
-    for sample in watched(0.0):
+    for sample in samples_of(recording, cameras, seconds, lambda done: progress(done / 2)):
         viewing.add(sample)
-    return _solved(viewing, config, lambda: watched(0.5))
+    again = partial(samples_of, recording, cameras, seconds, lambda done: progress((1 + done) / 2))
+    return _solved(viewing, config, again, keeps_lenses=lenses is not None)
+
+
+def samples_of(
+    recording: Recording, cameras: Mapping[str, CameraCalibration], seconds: float | None, progress: Progress
+) -> Iterator[Sensed]:
+    start_ns = recording.start_ns
+    length_ns = min(recording.end_ns - start_ns, (seconds or math.inf) * NS_PER_S)
+    samples = recording.samples(cameras, odometry=False)
+    for sample in takewhile(lambda each: each.time_ns - start_ns <= length_ns, samples):
+        if isinstance(sample, Frame):
+            progress((sample.time_ns - start_ns) / max(length_ns, 1))
+        yield sample
+
+
+def _stated_for(recording: Recording, config: Config) -> Calibration:
+    _require_files(config)
+    configured = read_partial_calibration(config.calibration)
+    try:
+        cameras = configured.cameras or tuple(recording.own_cameras().values())
+    except InputError as error:
+        raise InputError(f"{error} {USE_A_BOARD}") from None
+    stated = Calibration(cameras, configured.imu_noise or recording.imu_noise)
+    return rig.masked(stated, config, logged_cameras(recording))
+
+
+def _require_files(config: Config) -> None:
+    for path in config.calibration:
+        if not exists(path):
+            raise InputError(f"{path}: no such file, so the lenses are unknown. {USE_A_BOARD}")
 
 
 def live(
     config: Config, seconds: float, progress: Progress, on_ready: Callable[[], None], on_done: Callable[[], None]
 ) -> Calibrated:
     source = rig.checked_source(config)
-    before = rig.calibration_of_files(config, source, needs_imu_pose=False)
+    _require_files(config)
+    try:
+        before = rig.calibration_of_files(config, source, needs_imu_pose=False)
+    except InputError as error:
+        raise (error if config.calibration or config.camera.mask else InputError(f"{error} {USE_A_BOARD}")) from None
+    with started_bench(config, source, before) as bench:
+        assert bench.camera
+        if not before.cameras:
+            before = rig.masked(replace(before, cameras=bench.camera.own_cameras), config)
+        on_ready()
+        solve = rocked(bench, before, config, seconds, progress)
+    on_done()
+    return solve()
+
+
+@contextmanager
+def started_bench(config: Config, source: str, of_files: Calibration) -> Iterator[Bench]:
+    """Once its frames and its IMU arrive."""
     if daemon_is_running(config):
         raise InputError(f"The daemon is running, and has the link and the camera. {STOP_THE_DAEMON}")
-    with closing(Bench(config, source, before)) as bench:
+    with closing(Bench(config, source, of_files)) as bench:
         camera = bench.camera
         assert camera
         bench.wait_until(
@@ -89,26 +132,37 @@ def live(
             raise InputError(f"The camera gives no frames: {fault}")
         if not bench.autopilot.imu_rate_hz:
             raise InputError(f"No IMU arrives on {config.link.url}. {bench.last_warning() or 'Run `companion check`.'}")
-        viewing = _Viewing(
-            before if before.cameras else rig.masked(replace(before, cameras=camera.own_cameras), config)
-        )
-        kept: list[Sensed] = []
-        start_s, room_bytes = time.monotonic(), _KEPT_BYTES
+        yield bench
 
-        def add(sample: Sensed) -> None:
-            nonlocal room_bytes
-            viewing.add(sample)
-            if room_bytes > 0:
-                kept.append(sample)
-                room_bytes -= sum(each.nbytes for each in sample.images) if isinstance(sample, Frame) else 0
 
-        bench.on_sample = add
-        on_ready()
-        while (elapsed_s := time.monotonic() - start_s) < seconds:
-            progress(elapsed_s / seconds)
-            bench.wait_until(lambda: False, 0.2)
-    on_done()
-    return _solved(viewing, config, lambda: kept)
+def rocked(
+    bench: Bench,
+    before: Calibration,
+    config: Config,
+    seconds: float,
+    progress: Progress,
+    keeps_lenses: bool = False,
+    on_frame: Callable[[Frame], None] = lambda _: None,
+) -> Callable[[], Calibrated]:
+    """Gathers samples while the aircraft is rocked. What it returns solves them, and needs the bench no more."""
+    viewing = _Viewing(before)
+    kept: list[Sensed] = []
+    start_s, room_bytes = time.monotonic(), _KEPT_BYTES
+
+    def add(sample: Sensed) -> None:
+        nonlocal room_bytes
+        viewing.add(sample)
+        if isinstance(sample, Frame):
+            on_frame(sample)
+        if room_bytes > 0:
+            kept.append(sample)
+            room_bytes -= sum(each.nbytes for each in sample.images) if isinstance(sample, Frame) else 0
+
+    bench.on_sample = add
+    while (elapsed_s := time.monotonic() - start_s) < seconds:
+        progress(elapsed_s / seconds)
+        bench.wait_until(lambda: False, 0.2)
+    return partial(_solved, viewing, config, lambda: kept, keeps_lenses)
 
 
 class _Viewing:
@@ -134,11 +188,11 @@ class _Viewing:
         return found
 
 
-def _solved(viewing: _Viewing, config: Config, again: Callable[[], Iterable[Sensed]]) -> Calibrated:
+def _solved(viewing: _Viewing, config: Config, again: Callable[[], Iterable[Sensed]], keeps_lenses: bool) -> Calibrated:
     """The gyro gives the mounting, and the matches the stereo rotation. From those the odometry can judge the rest."""
     before, found = viewing.calibration, viewing.mounting()
     pair = None
-    if len(before.cameras) > 1 and (frames := viewing.pairs.images):
+    if len(before.cameras) > 1 and not keeps_lenses and (frames := viewing.pairs.images):
         if are_swapped_in(frames, before.cameras):
             raise InputError(f"The cameras are swapped: {SWAPPED}. Exchange cam0 and cam1 in the calibration.")
         pair = fit_pair(frames, before.cameras)
@@ -148,10 +202,12 @@ def _solved(viewing: _Viewing, config: Config, again: Callable[[], Iterable[Sens
     after = replace(before, cameras=_mounted(pair.aligned if pair else before.cameras, found, centre))
 
     aligned = after
+    if keeps_lenses:  # the odometry cannot then mend the mounting, so it need not run on a bad one
+        _refuse_if_unsure(found)
     # A short run corrects only a part of a large error, so the odometry runs again until it finds none.
     for _ in range(_MOST_RUNS):
         refinement, causes = _flown(after, config, again())
-        if not (refinement and causes.keys() & _CORRECTED_BY_ODOMETRY):
+        if keeps_lenses or not (refinement and causes.keys() & _CORRECTED_BY_ODOMETRY):
             break
         refined = zip(refinement.calibration.cameras, after.cameras, strict=False)
         after = replace(after, cameras=tuple(replace(new, mask=old.mask) for new, old in refined))

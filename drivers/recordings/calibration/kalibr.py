@@ -1,7 +1,7 @@
 """Reads and writes Kalibr's camchain, with or without the IMU's pose."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -66,27 +66,30 @@ def _agree(one: Array, other: Array) -> bool:
     return bool(np.abs(one - other).max() <= _CHAIN_TOLERANCE)
 
 
-def write_camchain(path: Path, calibration: Calibration, comment: str) -> None:
+def write_camchain(
+    path: Path, calibration: Calibration, comment: str, of_cameras: Sequence[Mapping[str, object]] = ()
+) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(camchain_text(calibration, comment, {}), encoding="utf-8")
+    path.write_text(camchain_text(calibration, comment, *of_cameras), encoding="utf-8")
 
 
-def camchain_text(calibration: Calibration, comment: str, of_first_camera: Mapping[str, float]) -> str:
+def camchain_text(calibration: Calibration, comment: str, *of_cameras: Mapping[str, object]) -> str:
+    """`of_cameras` are further keys for each camera. An unposed calibration gets no key that concerns the IMU."""
     document: dict[str, Any] = {}
     for number, camera in enumerate(calibration.cameras):
         camera_from_imu = np.linalg.inv(camera.imu_from_camera)
         from_previous = camera_from_imu @ calibration.cameras[number - 1].imu_from_camera
         model, intrinsics, distortion_model, terms = stated_lens(camera)
         document[f"cam{number}"] = {
-            "T_cam_imu": camera_from_imu.tolist(),
+            **({} if calibration.unposed else {"T_cam_imu": camera_from_imu.tolist()}),
             **({"T_cn_cnm1": from_previous.tolist()} if number else {}),
             "camera_model": model,
             "distortion_coeffs": terms,
             "distortion_model": distortion_model,
             "intrinsics": intrinsics,
             "resolution": [camera.width, camera.height],
-            "timeshift_cam_imu": float(camera.time_offset_s),
-            **({} if number else of_first_camera),
+            **({} if calibration.unposed else {"timeshift_cam_imu": float(camera.time_offset_s)}),
+            **(of_cameras[number] if number < len(of_cameras) else {}),
         }
     if calibration.imu_noise:
         document["imu0"] = asdict(calibration.imu_noise)

@@ -1,0 +1,1 @@
+"""Calibrates lenses and a stereo pose from views of a printed board."""

@@ -1,0 +1,87 @@
+"""Stand-ins for cameras that have no calibration yet. The drivers take an image's size from a calibration."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from companion.calibration.boards.views import Size
+from companion.config.schema import Config
+from drivers.cameras.sources import kind_of
+from drivers.errors import InputError
+from drivers.files.paths import exists
+from drivers.recordings.asl.reader import AslRecording
+from drivers.recordings.bags.bag import BagRecording
+from drivers.recordings.bags.messages import GreyConverter
+from drivers.recordings.bags.survey import Survey
+from drivers.recordings.calibration.pictures import is_side_by_side
+from drivers.recordings.calibration.reader import read_partial_calibration
+from drivers.recordings.images import read_image
+from drivers.recordings.recording import Recording
+from drivers.samples import Calibration, CameraCalibration
+
+_STEREO_DEVICES: set[str] = {"oak", "realsense"}  # they choose a size of their own
+_USUAL_SIZE = 640, 480  # V4L2 gives the nearest that the device has
+
+
+def stated_if_any(config: Config) -> Calibration:
+    """The config may name the very file that is to be made."""
+    return read_partial_calibration([path for path in config.calibration if exists(path)])
+
+
+def to_open(source: str, stated: Calibration, size_option: str | None) -> Calibration:
+    """What tells a live camera's driver the size and the number of its images."""
+    kind = kind_of(source)
+    if size_option is None:
+        if stated.cameras or kind in _STEREO_DEVICES:
+            return stated
+        if kind == "gstreamer":
+            raise InputError("camera.source: a pipeline's frames need a size. Give it, as in --size 1280x480.")
+        return replace(stated, cameras=(_stand_in(_USUAL_SIZE),))
+    if not (sides := re.fullmatch(r"([1-9]\d{1,3})[xX]([1-9]\d{1,3})", size_option.strip())):
+        raise InputError(f"--size {size_option}: give a width and a height in pixels, as in 1280x480.")
+    width, height = map(int, sides.groups())
+    is_split = is_side_by_side(width, height)
+    camera = _stand_in((width // 2 if is_split else width, height))
+    return replace(stated, cameras=(camera,) * (2 if is_split or kind in _STEREO_DEVICES else 1))
+
+
+def recorded_cameras(recording: Recording) -> dict[str, CameraCalibration]:
+    """By name, each with the size of its images."""
+    if not (names := recording.camera_names):
+        raise InputError(f"{recording.path}: it has no images. For a flight log, set log.images to jpeg.")
+    if isinstance(recording, AslRecording):
+        sizes = _of_folder(recording)
+    elif isinstance(recording, BagRecording):
+        sizes = _of_bag(recording)
+    else:
+        return recording.own_cameras()
+    if not sizes:
+        raise InputError(f"{recording.path}: it has no moment at which each camera's image can be read.")
+    return dict(zip(names, map(_stand_in, sizes), strict=True))
+
+
+def _of_folder(recording: AslRecording) -> list[Size]:
+    for _, files in recording.frame_files():
+        if len(files) == len(recording.camera_names):
+            try:
+                return [(image.shape[1], image.shape[0]) for image in map(read_image, files)]
+            except InputError:  # it is named when the frames are read
+                continue
+    return []
+
+
+def _of_bag(recording: BagRecording) -> list[Size]:
+    survey, sizes = Survey(recording.path), []
+    for topic in filter(None, map(recording.topics.topic, recording.camera_names)):
+        messages = map(survey.image_message, survey.topics[topic.name].spool or ())
+        if (message := next((each for each in messages if each is not None), None)) is None:
+            return []
+        height, width = GreyConverter().grey(message, f"{recording.path}: {topic.name}").shape
+        sizes.append((width, height))
+    return sizes
+
+
+def _stand_in(size: Size) -> CameraCalibration:
+    width, height = size
+    return CameraCalibration(width, height, (width, width, width / 2, height / 2), "radtan", (0.0,) * 4, np.eye(4))
