@@ -17,6 +17,7 @@ _WIDTH = 500  # of each drawing, in its own units
 _MOST_DRAWN = 4000
 _BLUE, _RED, _GREY = "#1565c0", "#c62828", "#b9bec5"
 _STYLE = (
+    "dl { display: grid; grid-template-columns: repeat(4, 1fr) } "
     "svg { width: 100%; display: block; font-size: 13px } figure { margin: 8px 0 } .rows td { white-space: normal }"
 )
 _TERM_NAMES = {"radtan": "fx fy cx cy k1 k2 p1 p2", "equidistant": "fx fy cx cy k1 k2 k3 k4"}

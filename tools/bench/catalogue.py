@@ -3,6 +3,7 @@
 from tools.bench import (
     accuracy,
     altitude,
+    boards,
     calibration,
     cost,
     daemon,
@@ -30,6 +31,7 @@ BENCHMARKS = (
     integrity.BENCHMARK,
     outliers.BENCHMARK,
     calibration.BENCHMARK,
+    boards.BENCHMARK,
     orbslam.BENCHMARK,
     logs.BENCHMARK,
     photographs.BENCHMARK,

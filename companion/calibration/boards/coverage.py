@@ -26,7 +26,7 @@ _LARGEST_ERROR_PX, _LARGEST_ERROR_SHARE = 1.0, 0.0008  # the share is of the dia
 class Standard:
     views: int
     share: float  # of the cells
-    empty_regions: int  # of the nine
+    empty_regions: int  # of the nine; never three in a line
     tilt_rad: float  # between the two views that differ most
     deviation: float  # of the focal lengths, the principal point and the baseline, as a share
 
@@ -79,7 +79,9 @@ def gap_in(coverage: Sequence[tuple[Counts, Cells]], standard: Standard) -> str 
             each.reshape(3, ROWS // 3, 3, COLUMNS // 3).sum((1, 3)).ravel() for each in (needed, needed & (counts == 0))
         )
         is_empty, share = (missing == wanted) & (wanted >= 3), covered_share(counts, needed)
-        if share < standard.share or is_empty.sum() > standard.empty_regions:
+        is_blank = (missing == wanted).reshape(3, 3)
+        lacks_a_side = any((is_blank.all(axis) & is_empty.reshape(3, 3).any(axis)).any() for axis in (0, 1))
+        if share < standard.share or is_empty.sum() > standard.empty_regions or lacks_a_side:
             *others, last = (_REGIONS[each] for each in np.argsort(-missing, kind="stable")[:3] if missing[each])
             places = f"{', '.join(others)} and {last}" if others else last
             image = f"cam{number}'s image" if len(coverage) > 1 else "the image"
