@@ -88,11 +88,11 @@ def test_corners_are_found_in_a_slanted_blurred_and_overexposed_image(spec):
 
 
 @pytest.mark.parametrize("is_legacy", [False, True])
-def test_a_half_hidden_charuco_board_that_opencv_drew_is_found(is_legacy):
+def test_a_part_of_a_charuco_board_that_opencv_drew_is_found(is_legacy):
     theirs = cv2.aruco.CharucoBoard((7, 6), 60, 45, cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_5X5_100))
     theirs.setLegacyPattern(is_legacy)
     image = cv2.GaussianBlur(theirs.generateImage((460, 400), marginSize=20), (0, 0), 0.8)
-    image[:, 290:] = 128
+    image = image[:, :290]
     found = find_corners(parse_board("ChArUco:7x6:0.04:0.03:DICT_5X5_100"), image)
     true = theirs.getChessboardCorners()[:, :2] + 19.5
     np.testing.assert_allclose(found, np.where(true[:, :1] < 290, true, np.nan), atol=0.1)

@@ -12,6 +12,7 @@ from drivers.samples import Array, Image
 
 LEAST_CORNERS = 8
 _LONGEST_SIDE_PX = 1600  # a larger image is searched at a smaller size
+_SHORTEST_SIDE_PX = 32
 _ENOUGH_MARKERS = 4
 _MARKER_WEIGHT = 0.1  # a marker's outline is a pixel or so off, where a corner is exact
 _REACH = 1.5  # in pitches from what is known; further out, a fisheye spoils the prediction
@@ -21,6 +22,8 @@ _LEAST_SHARE_OF_CHESSBOARD = 0.7
 def find_corners(board: Board, image: Image, is_thorough: bool = True) -> Array:
     """(P, 2) pixels in the order of `board.corners`, with NaN for each one that is not seen."""
     height, width = image.shape
+    if min(height, width) < _SHORTEST_SIDE_PX:
+        return np.full_like(board.corners, np.nan)
     if (factor := math.ceil(max(height, width) / _LONGEST_SIDE_PX)) > 1:
         whole = image[: height - height % factor, : width - width % factor]
         image = np.asarray(cv2.resize(whole, None, fx=1 / factor, fy=1 / factor, interpolation=cv2.INTER_AREA))
@@ -64,14 +67,26 @@ def _of_coded(board: CodedBoard, image: Image) -> Array | None:
     seeds = [(layout, *_agreeing(layout, outlines)) for layout in board.layouts()]
     most = max(len(places) for _, places, _ in seeds)
     grown = [_grown(layout, image, places, pixels) for layout, places, pixels in seeds if 0 < len(places) == most]
-    return max(grown, key=lambda each: is_seen(each).sum(), default=None)
+    # A part of one layout can look like another that is shifted by a square. That one then misses more corners.
+    scores = [(int(is_seen(found).sum()), -misses) for found, misses in grown]
+    return grown[scores.index(max(scores))][0] if scores and scores.count(max(scores)) == 1 else None
 
 
 def _markers(board: CodedBoard, image: Image) -> dict[int, Array]:
     """Their outlines, by id."""
+    window_px = max(image.shape) // 50 + 8
+    outlines = _markers_by_threshold(board, image, window_px)
+    # A window that is narrower than a marker's border hollows it, and the hollow passes for its outline.
+    side_px = max((math.dist(*each[:2]) for each in outlines.values()), default=0)
+    if len(outlines) < _ENOUGH_MARKERS or side_px > 3 * window_px:
+        return _markers_by_threshold(board, image, max(3 * window_px, round(side_px / 2))) or outlines
+    return outlines
+
+
+def _markers_by_threshold(board: CodedBoard, image: Image, window_px: int) -> dict[int, Array]:
     parameters = cv2.aruco.DetectorParameters()
     parameters.markerBorderBits = board.border_cells
-    parameters.adaptiveThreshWinSizeMin = parameters.adaptiveThreshWinSizeMax = max(image.shape) // 100 * 2 + 9
+    parameters.adaptiveThreshWinSizeMin = parameters.adaptiveThreshWinSizeMax = window_px | 1
     parameters.minMarkerDistanceRate = 0.05
     parameters.perspectiveRemovePixelPerCell = 5
     detector, outlines = cv2.aruco.ArucoDetector(board.dictionary, parameters), {}
@@ -98,24 +113,27 @@ def _agreeing(board: CodedBoard, outlines: dict[int, Array]) -> tuple[Array, Arr
     return places.reshape(-1, 2), pixels.reshape(-1, 2)
 
 
-def _grown(board: CodedBoard, image: Image, places: Array, pixels: Array) -> Array:
-    """From the markers outward, so that corners are also found where the markers are too small or slanted to read."""
+def _grown(board: CodedBoard, image: Image, places: Array, pixels: Array) -> tuple[Array, int]:
+    """From the markers outward, so that corners are also found where the markers are too small or slanted to read.
+
+    It also counts the corners that should be in the image, and are not found.
+    """
     found, weights = np.full_like(board.corners, np.nan), np.full(len(places), _MARKER_WEIGHT)
     saddles = Saddles(image, _usual_radius_px(_predicted(board, places[::4], places, pixels, weights)[1]))
-    newest = places
+    newest, is_expected = places, np.zeros(len(found), bool)
     while len(newest):
         distances = np.linalg.norm(board.corners[:, None] - newest, axis=2).min(1)
         tried = np.flatnonzero(~is_seen(found) & (distances < _REACH * board.pitch_m))
         if not len(tried):
             break
-        found[tried] = saddles.near(
-            *_predicted(board, board.corners[tried], places, pixels, weights), board.polarities[tried]
-        )
+        guesses, windows = _predicted(board, board.corners[tried], places, pixels, weights)
+        found[tried] = saddles.near(guesses, windows, board.polarities[tried])
+        is_expected[tried] = ((guesses > 0) & (guesses < image.shape[::-1])).all(1)
         new = tried[is_seen(found[tried])]
         newest = board.corners[new]
         places, pixels = np.vstack([places, newest]), np.vstack([pixels, found[new]])
         weights = np.append(weights, np.ones(len(new)))
-    return found
+    return found, int((is_expected & ~is_seen(found)).sum())
 
 
 def _predicted(board: Board, wanted: Array, places: Array, pixels: Array, weights: Array) -> tuple[Array, Array]:
