@@ -138,8 +138,12 @@ def _on_board(
     console.print(f"Page         {written.page}")
     if result := outcome.mounted:
         _print_mounting(result)
+        readout_s = result.refinement.readout_s if result.refinement else 0.0
+        unknown = "none is seen" if result.refinement else "not found, as the odometry did not run"
+        readout = f"{1000 * readout_s:.1f} ms" if readout_s else f"{unknown}; unless set, it is estimated in flight"
+        console.print(f"Readout      {readout}")
         _print_findings(result)
-        _print_config(out, result.refinement.readout_s if result.refinement else 0.0, 1.0)
+        _print_config(out, readout_s, 1.0)
         if in_force.camera.baseline_scale != 1:
             console.print("# Remove camera.baseline_scale too: it was for the earlier calibration.")
         return

@@ -51,7 +51,7 @@ def pages_of_board(board: Board, paper: str | None = None) -> list[Page]:
         whole, black = inked, black - np.tile(black[:, :2].min(0), 2)
     left, top, right, bottom = black.T
     turned = np.column_stack([whole[1] - bottom, left, whole[1] - top, right])
-    ways = (_pages(*each, board.spec, paper) for each in ((whole, black), (whole[::-1], turned)))
+    ways = (_pages(size, boxes, board.spec, paper) for size, boxes in ((whole, black), (whole[::-1], turned)))
     return min(ways, key=len)
 
 

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from companion.calibration.boards.views import Size, View, ViewPicker
 from companion.calibration.placing import angle_between, centre_of, placed
 from companion.config.schema import Config
 from companion.preflight import calibrate
+from companion.preflight.bench import Sensed
 from companion.preflight.calibrate import Calibrated, Progress
 from companion.preflight.unknown_cameras import recorded_cameras, stated_if_any
 from drivers.errors import InputError
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 
 MODEL_NAMES = {"radtan": "pinhole", "equidistant": "fisheye"}
 _SEARCH_PERIOD_NS = NS_PER_S * 9 // 100  # frames that are nearer in time add nothing
+_LEAST_SEARCHES = 60  # a short recording is searched more densely
 _NAMED_VIEWS = 8
 
 
@@ -60,7 +62,7 @@ class Lenses:
             )
         rows.append(("Board", f"{self.board.spec}, flat within {1000 * fit.bow_m:.1f} mm"))
         for title, is_meant in ("Left out", fit.is_left_out.any(1)), ("No board", np.isnan(fit.view_errors_px).all(1)):
-            if names := [view.name for view, each in zip(self.views, is_meant, strict=True) if each]:
+            if names := [view.name for view, each in zip(self.views, np.asarray(is_meant), strict=True) if each]:
                 more = f" and {len(names) - _NAMED_VIEWS} more" * (len(names) > _NAMED_VIEWS)
                 rows.append((title, ", ".join(names[:_NAMED_VIEWS]) + more))
         if not self.refusal and (advice := coverage.shortfall(fit, coverage.GOOD)):
@@ -156,15 +158,9 @@ def from_recording(
     stated = stated_if_any(config)
     cameras = recorded_cameras(recording)
     sizes = [(each.width, each.height) for each in cameras.values()]
-    picker, due_ns, share = ViewPicker(board, sizes[0]), 0, 1.0 if recording.imu_rate_hz is None else 0.5
-    for sample in calibrate.samples_of(recording, cameras, seconds, lambda done: progress(share * done)):
-        if isinstance(sample, Frame) and sample.time_ns >= due_ns:
-            name, due_ns = (
-                f"{(sample.time_ns - recording.start_ns) / NS_PER_S:.1f} s",
-                sample.time_ns + _SEARCH_PERIOD_NS,
-            )
-            picker.add(sample.time_ns, view_of(board, name, sample, len(sizes)))
-    lenses = trusted(board, picker.views, sizes, config, str(recording.path))
+    share = 1.0 if recording.imu_rate_hz is None else 0.5
+    samples = calibrate.samples_of(recording, cameras, seconds, lambda done: progress(share * done))
+    lenses = trusted(board, _views_in(board, recording, samples, sizes), sizes, config, str(recording.path))
     if recording.imu_rate_hz is None:
         return Outcome(lenses)
     before = lenses.in_place_of(replace(stated, imu_noise=stated.imu_noise or recording.imu_noise))
@@ -173,3 +169,19 @@ def from_recording(
     except InputError as error:  # as when the board was moved, and the camera stood still
         return Outcome(lenses, fault=str(error))
     return Outcome(lenses, mounted)
+
+
+def _views_in(board: Board, recording: Recording, samples: Iterable[Sensed], sizes: Sequence[Size]) -> list[View]:
+    slow, every, due_ns = ViewPicker(board, sizes[0]), ViewPicker(board, sizes[0]), 0
+    period_ns = min(_SEARCH_PERIOD_NS, (recording.end_ns - recording.start_ns) // _LEAST_SEARCHES)
+    for sample in samples:
+        if isinstance(sample, Frame) and sample.time_ns >= due_ns:
+            view = view_of(board, f"{(sample.time_ns - recording.start_ns) / NS_PER_S:.2f} s", sample, len(sizes))
+            due_ns = sample.time_ns + period_ns
+            slow.add(sample.time_ns, view)
+            every.keep_if_new(view)
+    # Separate pictures that were given a video's stamps look like fast motion.
+    if len(slow.views) < min(coverage.GOOD.views, len(every.views) / 2):
+        log.warning("%s: the board is seldom slow, so each frame is taken as a separate picture", recording.path)
+        return every.views
+    return slow.views

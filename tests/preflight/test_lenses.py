@@ -26,6 +26,7 @@ from drivers.recordings.asl.writer import AslWriter
 from drivers.recordings.calibration.pictures import PictureFolder, is_picture_folder
 from drivers.recordings.calibration.reader import read_calibration
 from drivers.samples import Calibration, Frame, ImuSample
+from tools.bench.bags import writing_bag
 
 SPEC = "charuco:8x6:0.03"
 SCENARIO = Scenario.model_validate(
@@ -150,6 +151,16 @@ def test_a_recording_with_no_calibration_gives_a_whole_one(carried, tmp_path):
     companion("calibrate", tmp_path / "waved", "--board", SPEC, "--out", tmp_path / "out.yaml")
     assert_true_lenses(cameras := read_calibration([tmp_path / "out.yaml"]).cameras)
     assert_true_mounting(cameras)
+
+
+def test_stills_in_a_bag_with_no_calibration_and_no_imu_give_the_lenses(carried, tmp_path):
+    frames = [each for each in carried if isinstance(each, Frame)][::16]
+    with writing_bag(tmp_path / "stills.bag", "bag") as writer:
+        for number, frame in enumerate(frames):
+            writer.image("/cam0/image_raw", 10**9 + number * 5 * 10**7, frame.images[0])
+    said = companion("calibrate", tmp_path / "stills.bag", "--board", SPEC, "--out", tmp_path / "out.yaml")
+    assert "no IMU" in said
+    assert_true_lenses(read_calibration([tmp_path / "out.yaml"], needs_imu_pose=False).cameras)
 
 
 class Hardware:

@@ -56,7 +56,8 @@ class Solution:
         """For each camera, (V, P, 3) corners on its axes."""
         on_board = np.column_stack([places, bow_shapes(places) @ self.bow_m])
         first = on_board @ transposed(self.first_from_board.rotation) + self.first_from_board.position[:, None]
-        return [first, first @ self.second_from_first.rotation.T + self.second_from_first.position][: len(self.models)]
+        both: list[Array] = [first, first @ self.second_from_first.rotation.T + self.second_from_first.position]
+        return both[: len(self.models)]
 
 
 def lens_terms(camera: int) -> slice:

@@ -143,7 +143,7 @@ class Charuco(CodedBoard):
     @cached_property
     def markers(self) -> Array:
         middles = _lattice(self.columns, self.rows, self.side_m)[~self._is_black]
-        return middles[:, None] + self.marker_m * _CLOCKWISE
+        return np.asarray(middles[:, None] + self.marker_m * _CLOCKWISE)
 
     @cached_property
     def polarities(self) -> Array:
@@ -182,7 +182,7 @@ class AprilGrid(CodedBoard):
     @cached_property
     def markers(self) -> Array:
         middles: Array = _lattice(self.columns, self.rows, self.pitch_m) * [1, -1]
-        return middles[:, None] - self.side_m * _CLOCKWISE
+        return np.asarray(middles[:, None] - self.side_m * _CLOCKWISE)
 
     @cached_property
     def corners(self) -> Array:

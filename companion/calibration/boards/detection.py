@@ -1,9 +1,11 @@
 """Finds a board's corners in an image, with no knowledge of the lens."""
 
 import math
+from functools import partial
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from companion.calibration.boards.board import Board, CodedBoard
 from companion.calibration.boards.saddles import Saddles
@@ -30,11 +32,16 @@ def find_corners(board: Board, image: Image, is_thorough: bool = True) -> Array:
     found = _of_coded(board, image) if isinstance(board, CodedBoard) else _of_chessboard(board, image, is_thorough)
     if found is None or not _spans_a_plane(board, board.corners[is_seen(found)]):
         return np.full_like(board.corners, np.nan)
-    return (found + 0.5) * factor - 0.5
+    return np.asarray((found + 0.5) * factor - 0.5)
 
 
-def is_seen(pixels: Array) -> np.typing.NDArray[np.bool_]:
+def is_seen(pixels: Array) -> NDArray[np.bool_]:
     return np.isfinite(pixels[..., 0])
+
+
+def shows_board(pixels: Array) -> NDArray[np.bool_]:
+    """For each image of (..., P, 2) pixels."""
+    return np.asarray(is_seen(pixels).any(-1))
 
 
 def _spans_a_plane(board: Board, places: Array) -> bool:
@@ -45,8 +52,8 @@ def _of_chessboard(board: Board, image: Image, is_thorough: bool) -> Array | Non
     shape = board.columns, board.rows
     flags = cv2.CALIB_CB_ADAPTIVE_THRESH | (cv2.CALIB_CB_NORMALIZE_IMAGE if is_thorough else cv2.CALIB_CB_FAST_CHECK)
     # The second finder copes with more blur and noise, but with less distortion, and takes ten times as long.
-    finders = [lambda: cv2.findChessboardCorners(image, shape, flags=flags)]
-    finders += [lambda: cv2.findChessboardCornersSB(image, shape)] * is_thorough
+    finders = [partial(cv2.findChessboardCorners, image, shape, flags=flags)]
+    finders += [partial(cv2.findChessboardCornersSB, image, shape)] * is_thorough
     for finder in finders:
         is_found, rough = finder()
         if not is_found:
@@ -95,7 +102,7 @@ def _markers_by_threshold(board: CodedBoard, image: Image, window_px: int) -> di
         quads, ids, _ = detector.detectMarkers(cv2.dilate(image, np.ones((thinning, thinning), np.uint8)))
         for number, quad in zip([] if ids is None else ids.ravel().tolist(), quads, strict=True):
             if number < len(board.markers) and number not in outlines:
-                outlines[number] = np.asarray(quad[0], float) - (thinning % 2 == 0) / 2
+                outlines[int(number)] = np.asarray(quad[0], float) - (thinning % 2 == 0) / 2
         if len(outlines) >= _ENOUGH_MARKERS:
             break
     return outlines

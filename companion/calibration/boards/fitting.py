@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from companion.calibration.boards import adjustment
 from companion.calibration.boards.adjustment import Sightings, Solution, adjusted, noise_px, residuals_px
 from companion.calibration.boards.board import Board
-from companion.calibration.boards.detection import LEAST_CORNERS, is_seen
+from companion.calibration.boards.detection import LEAST_CORNERS, is_seen, shows_board
 from companion.calibration.boards.guessing import as_fisheye, as_pinhole
 from companion.calibration.boards.projection import Model
 from companion.calibration.boards.views import Size, View
@@ -45,7 +45,7 @@ class BoardFit:
     @property
     def is_used(self) -> NDArray[np.bool_]:
         """(V, C)."""
-        return np.asarray(is_seen(self.pixels).any(2))
+        return shows_board(self.pixels)
 
     @property
     def is_left_out(self) -> NDArray[np.bool_]:
@@ -72,11 +72,11 @@ def fit_board(board: Board, views: Sequence[View], sizes: Sequence[Size]) -> Boa
     solution, errors = singles[0].solution, np.column_stack([each.view_errors_px for each in singles])
     if len(singles) > 1:
         used, solution = _paired(board, used, singles[0].solution, singles[1].solution)
-        shared = is_seen(used.pixels).any(2).all(1).sum()
+        shared = shows_board(used.pixels).all(1).sum()
         solution = adjusted(used, solution)
         used, solution, paired_errors = _cleaned(used, solution)
         errors = np.where(np.isfinite(paired_errors), paired_errors, errors)
-        _check_pairs(int(is_seen(used.pixels).any(2).all(1).sum()), int(shared))
+        _check_pairs(int(shows_board(used.pixels).all(1).sum()), int(shared))
     deviations = np.sqrt(np.abs(np.diag(adjustment.covariance(used, solution))))
     return BoardFit(
         tuple(_camera(solution, camera, size) for camera, size in enumerate(sizes)),
@@ -109,7 +109,7 @@ def _sightings(board: Board, views: Sequence[View], sizes: Sequence[Size]) -> Si
 
 
 def _single(found: Sightings, camera: int, size: Size) -> _Single:
-    has_board = is_seen(found.pixels[:, camera]).any(1)
+    has_board = shows_board(found.pixels[:, camera])
     _check_count(int(has_board.sum()), camera, "shows the board in")
     own = Sightings(found.places, *(each[has_board, camera : camera + 1] for each in (found.pixels, found.skews)))
     solutions = [adjusted(own, as_fisheye(own, size))]
@@ -128,7 +128,7 @@ def _single(found: Sightings, camera: int, size: Size) -> _Single:
         return errors["radtan"] * (1 / _PINHOLE_ALLOWANCE if _has_all_rays(_camera(solution, 0, size)) else 1.5)
 
     used, solution, own_errors = _cleaned(own, min(solutions, key=rank))
-    _check_count(int(is_seen(used.pixels).any(2).sum()), camera, "has a good view of the board in")
+    _check_count(int(shows_board(used.pixels).sum()), camera, "has a good view of the board in")
     rows = np.maximum(np.cumsum(has_board) - 1, 0)
     return _Single(
         replace(solution, first_from_board=solution.first_from_board[rows]),
@@ -168,7 +168,7 @@ def _view_errors_px(residuals: Array) -> Array:
 
 def _paired(board: Board, used: Sightings, first: Solution, second: Solution) -> tuple[Sightings, Solution]:
     """Starts from the stereo pose that most pairs agree on. That also settles which way up a chessboard is."""
-    has_board = is_seen(used.pixels).any(2)
+    has_board = shows_board(used.pixels)
     both, orders = np.flatnonzero(has_board.all(1)), board.symmetries()
     _check_pairs(len(both), len(both))
     turns = np.tile(np.eye(3), (len(orders), 1, 1))

@@ -52,7 +52,7 @@ def _with_focal(sightings: Sightings, focal_px: float, centre: Array) -> Solutio
 
 def _poses(places: Array, rays: Array) -> Poses:
     """From the homography of each view's (P, 3) rays, which may point behind the camera. An unseen one is zero."""
-    seen, unit_m = rays.any(2)[..., None], float(places.std())
+    seen, unit_m = np.asarray(rays.any(2, keepdims=True)), float(places.std())
     middles = (places * seen).sum(1) / seen.sum(1)
     plane = np.concatenate([(places - middles[:, None]) / unit_m, np.ones(seen.shape)], axis=2)
     rows = (skew(rays)[..., None] * plane[:, :, None, None]).reshape(len(rays), -1, 9)

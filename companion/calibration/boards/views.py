@@ -54,7 +54,7 @@ class ViewPicker:
             speed = np.median(np.linalg.norm(middle.velocities[seen], axis=1))
             self.is_too_fast = bool(speed > _FASTEST * self._diagonal_px)
         if not self.is_too_fast:
-            self._keep_if_new(middle)
+            self.keep_if_new(middle)
 
     def _with_velocities(self, view: View, neighbours: Sequence[tuple[float, Array]]) -> View:
         """A camera that saw the board in this frame alone is left out of it."""
@@ -73,14 +73,17 @@ class ViewPicker:
                 pixels[camera] = np.nan
         return replace(view, pixels=pixels, velocities=velocities)
 
-    def _keep_if_new(self, view: View) -> None:
+    def keep_if_new(self, view: View) -> None:
+        """Whatever its speed."""
+        if not is_seen(view.pixels).any():
+            return
         if all(self._change_px(view, each) > self._least_change_px for each in self.views):
             self.views.append(view)
         if len(self.views) > _MOST_VIEWS:  # the fit's time is bounded by asking for more change
             self._least_change_px *= 1.15
             earlier, self.views = self.views, []
             for each in earlier:
-                self._keep_if_new(each)
+                self.keep_if_new(each)
 
     def _change_px(self, view: View, kept: View) -> float:
         change_px = 0.0

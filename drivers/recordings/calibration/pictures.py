@@ -23,22 +23,18 @@ _UNREADABLE = {".heic", ".heif", ".dng", ".cr2", ".nef", ".arw"}
 _SIDES = ("cam0", "cam1"), ("left", "right")
 _SIDE_IN_NAME = re.compile(r"left|right|cam[01](?!\d)|(?<![a-z])[lr](?![a-z])")
 _SIDE_BY_SIDE_ASPECT = 2
+_SIGNS_OF_RECORDINGS = "mav0", DATA_FILE, "metadata.yaml", "image_00"
 
 
 def is_picture_folder(path: Path) -> bool:
-    """An ASL folder also has cam0, but with a table of stamps."""
-    if (
-        not exists(path)
-        or not is_folder(path)
-        or any(exists(child(path, each, DATA_FILE)) for each in ("cam0", "mav0"))
-    ):
+    """A recording may have a cam0 too, or a picture beside it."""
+    if not exists(path) or not is_folder(path):
+        return False
+    folders = path, *filter(is_folder, children(path))
+    if any(exists(child(folder, sign)) for folder in folders for sign in _SIGNS_OF_RECORDINGS):
         return False
     has_sides = any(is_folder(child(path, first)) for first, _ in _SIDES)
-    is_other = any(is_folder(each) and each.name.lower().startswith(("mav0", "image_0")) for each in children(path))
-    is_other |= exists(child(path, "metadata.yaml"))
-    return has_sides or (
-        not is_other and any(each.suffix.lower() in _SUFFIXES | _UNREADABLE for each in children(path))
-    )
+    return has_sides or any(each.suffix.lower() in _SUFFIXES | _UNREADABLE for each in children(path))
 
 
 def is_side_by_side(width: int, height: int) -> bool:
