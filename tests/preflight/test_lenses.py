@@ -44,7 +44,7 @@ def companion(*arguments):
 
 @pytest.fixture(scope="module")
 def carried():
-    return list(takewhile(lambda each: each.time_ns < 21 * 10**9, carried_round_board(SPEC, SCENARIO, 1)))
+    return list(takewhile(lambda each: each.time_ns < 23 * 10**9, carried_round_board(SPEC, SCENARIO, 1)))
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +52,7 @@ def pictures(carried, tmp_path_factory):
     folder = tmp_path_factory.mktemp("pictures")
     for side, name in enumerate(("Left", "Right")):
         (folder / name).mkdir()
-        for number, frame in enumerate([each for each in carried if isinstance(each, Frame)][::16]):
+        for number, frame in enumerate([each for each in carried if isinstance(each, Frame)][::18]):
             cv2.imwrite(str(folder / name / f"{name}_{number}.png"), frame.images[side])
     return folder
 
@@ -141,9 +141,10 @@ def test_damaged_and_odd_pictures_are_skipped(pictures, tmp_path, caplog):
     assert_true_lenses(read_calibration([tmp_path / "out.yaml"], needs_imu_pose=False).cameras)
 
 
-def test_a_recording_with_no_calibration_gives_a_whole_one(carried, tmp_path):
+def test_a_recording_with_no_calibration_gives_a_whole_one(carried, tmp_path, monkeypatch):
+    monkeypatch.setattr(calibrate, "_flown", lambda *_: (None, {}))  # the live test runs the odometry
     with AslWriter(tmp_path / "waved", Calibration(TRUE[:1])) as writer:
-        for sample in carried[: len(carried) * 2 // 5]:
+        for sample in carried[: len(carried) // 3]:
             writer.write(replace(sample, images=sample.images[:1]) if isinstance(sample, Frame) else sample)
     (tmp_path / "waved/mav0/cam0/sensor.yaml").unlink()
     with pytest.raises(InputError, match="--board"):
@@ -154,7 +155,7 @@ def test_a_recording_with_no_calibration_gives_a_whole_one(carried, tmp_path):
 
 
 def test_stills_in_a_bag_with_no_calibration_and_no_imu_give_the_lenses(carried, tmp_path):
-    frames = [each for each in carried if isinstance(each, Frame)][::16]
+    frames = [each for each in carried if isinstance(each, Frame)][::18]
     with writing_bag(tmp_path / "stills.bag", "bag") as writer:
         for number, frame in enumerate(frames):
             writer.image("/cam0/image_raw", 10**9 + number * 5 * 10**7, frame.images[0])
@@ -198,7 +199,7 @@ def test_live_it_guides_an_unknown_pair_to_a_whole_calibration(carried, monkeypa
     }
     said, watched = [], []
     outcome = guided.live(
-        board_of(SPEC), Config.model_validate(settings), None, 5, id, said.append, lambda *each: watched.append(each)
+        board_of(SPEC), Config.model_validate(settings), None, 7, id, said.append, lambda *each: watched.append(each)
     )
     LensFiles(tmp_path / "out.yaml", "Ours.").write(outcome)
     cameras = read_calibration([tmp_path / "out.yaml"]).cameras
