@@ -1,6 +1,9 @@
 """`companion sim`."""
 
 import logging
+import shlex
+import signal
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,25 +13,35 @@ from companion.cli.common import ConfigOption, SetOption, console, progress_bar
 from drivers.errors import InputError
 
 if TYPE_CHECKING:
-    from companion.sim.flight import BaseFlight
+    from companion.sim.flight import BaseFlight, Flight
 
 _SCENARIO_HELP = "A built-in name such as demo; a YAML file; or an ASL folder, to draw images along its true path."
+_OUT_HELP = "The ASL folder to write. With --live, the folder for the rehearsal: by default out/rehearsal."
 
 
 def sim(
     scenario: Annotated[str, typer.Argument(metavar="SCENARIO", help=_SCENARIO_HELP, show_default=False)],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The ASL folder to write.", show_default=False)],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help=_OUT_HELP, show_default=False)] = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="The same seed gives the same flight.")] = 0,
     texture: Annotated[Path | None, typer.Option(metavar="PHOTO", help="A photograph for every surface.")] = None,
+    live: Annotated[bool, typer.Option("--live", help="Stand in for the Pixhawk and camera, until Ctrl-C.")] = False,
     config: ConfigOption = None,
     settings: SetOption = None,
 ) -> None:
-    """Write a simulated flight as an ASL folder."""
+    """Write a simulated flight as an ASL folder, or play it live for the other commands."""
     from companion.sim.export import write_flight
     from companion.sim.scenario import built_in_names
 
     # A built-in name wins, or `sim demo --out demo` would mean something else the second time.
-    if scenario not in built_in_names() and Path(scenario).is_dir():
+    is_recorded = scenario not in built_in_names() and Path(scenario).is_dir()
+    if live:
+        if is_recorded:
+            raise InputError(f"{scenario}: --live plays a scenario, and not a recording. Give a name or a YAML file.")
+        _rehearse(_simulated(scenario, seed, texture, config or [], settings or []), out or Path("out/rehearsal"))
+        return
+    if out is None:
+        raise InputError("Give --out the folder to write, or use --live.")
+    if is_recorded:
         flight = _recorded(Path(scenario), out, seed, texture, config or [], settings or [])
     else:
         flight = _simulated(scenario, seed, texture, config or [], settings or [])
@@ -41,7 +54,25 @@ def sim(
     console.print(f"Wrote {duration_s:.1f} s of flight to {out}")
 
 
-def _simulated(name: str, seed: int, texture: Path | None, files: list[Path], settings: list[str]) -> "BaseFlight":
+def _rehearse(flight: "Flight", folder: Path) -> None:
+    from companion.sim.live import Rehearsal
+
+    signals: list[int] = []
+    for number in signal.SIGTERM, signal.SIGINT:
+        signal.signal(number, lambda received, _: signals.append(received))
+    with closing(Rehearsal(flight, folder, console.print)) as rehearsal:
+        link, camera, config = (shlex.quote(str(each)) for each in (rehearsal.link, rehearsal.camera, rehearsal.config))
+        console.print(
+            "A Pixhawk and a camera are standing in. In another terminal, give check, calibrate, run, status and view\n"
+            f"  --config {config}\n"
+            "That has the camera's calibration. To begin with none, write a config of your own:\n"
+            f"  companion init aircraft.yaml --link {link} --camera socket:{camera}\n"
+            "Ctrl-C stops the rehearsal."
+        )
+        rehearsal.play(lambda: bool(signals))
+
+
+def _simulated(name: str, seed: int, texture: Path | None, files: list[Path], settings: list[str]) -> "Flight":
     from companion.config.loading import load_config
     from companion.rig import mounted
     from companion.sim.flight import Flight

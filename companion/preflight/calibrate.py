@@ -102,10 +102,7 @@ def live(
 ) -> Calibrated:
     source = rig.checked_source(config)
     _require_files(config)
-    try:
-        before = rig.calibration_of_files(config, source, needs_imu_pose=False)
-    except InputError as error:
-        raise (error if config.calibration or config.camera.mask else InputError(f"{error} {USE_A_BOARD}")) from None
+    before = rig.calibration_of_files(config, source, needs_imu_pose=False)
     with started_bench(config, source, before) as bench:
         assert bench.camera
         if not before.cameras:

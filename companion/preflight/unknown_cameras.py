@@ -21,7 +21,6 @@ from drivers.recordings.recording import Recording
 from drivers.samples import Calibration, CameraCalibration
 
 _STEREO_DEVICES: set[str] = {"oak", "realsense"}  # they choose a size of their own
-_USUAL_SIZE = 640, 480  # V4L2 gives the nearest that the device has
 
 
 def stated_if_any(config: Config) -> Calibration:
@@ -33,11 +32,7 @@ def to_open(source: str, stated: Calibration, size_option: str | None) -> Calibr
     """What tells a live camera's driver the size and the number of its images."""
     kind = kind_of(source)
     if size_option is None:
-        if stated.cameras or kind in _STEREO_DEVICES:
-            return stated
-        if kind == "gstreamer":
-            raise InputError("camera.source: a pipeline's frames need a size. Give it, as in --size 1280x480.")
-        return replace(stated, cameras=(_stand_in(_USUAL_SIZE),))
+        return stated
     if not (sides := re.fullmatch(r"([1-9]\d{1,3})[xX]([1-9]\d{1,3})", size_option.strip())):
         raise InputError(f"--size {size_option}: give a width and a height in pixels, as in 1280x480.")
     width, height = map(int, sides.groups())

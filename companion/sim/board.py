@@ -17,7 +17,7 @@ from companion.sim.flight import Flight
 from companion.sim.motion.aircraft import Aircraft
 from companion.sim.randomness import stream
 from companion.sim.scenario import Route, Scenario
-from companion.sim.scene.pads import _texture as printed_texture
+from companion.sim.scene.pads import printed_texture
 from companion.sim.scene.rooms import Face, Scene, build_scene
 from drivers.errors import InputError
 from drivers.samples import Array, AutopilotSample, Frame, LandedState

@@ -227,7 +227,7 @@ def test_the_size_option_tells_the_driver_of_a_pair():
     assert [(each.width, each.height) for each in cameras] == [(640, 480)] * 2
     assert not to_open("oak", Calibration(()), None).cameras
     with pytest.raises(InputError, match="--size"):
-        to_open("videotestsrc ! appsink", Calibration(()), None)
+        to_open("/dev/video0", Calibration(()), "wide")
 
 
 def test_marker_prints_a_board_and_the_command_for_it(tmp_path):

@@ -54,13 +54,13 @@ class Pads:
             pad = self._scenario.pads[number]
             drawn = artwork_of(pad.markers)
             printed = Artwork(*(pad.print_scale * part for part in (drawn.size, drawn.origin, drawn.black)))
-            self._prints[number] = printed, _texture(printed)
+            self._prints[number] = printed, printed_texture(printed)
         artwork, texture = self._prints[number]
         axes, middle = _SHEET_FROM_PAD @ pose.rotation.T, artwork.size / 2
         return Face(pose.position + (middle - artwork.origin) @ axes[:2], axes, middle, middle, texture=texture)
 
 
-def _texture(artwork: Artwork) -> Texture:
+def printed_texture(artwork: Artwork) -> Texture:
     """Each texel is as dark as the share of it that is inked, so the edges lie where they should."""
     period_m = 1.1 * float(artwork.size.max())
     middles = np.arange(_TEXELS) * period_m / _TEXELS
