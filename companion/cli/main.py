@@ -18,6 +18,7 @@ from companion.cli.replay import replay
 from companion.cli.run import run
 from companion.cli.sim import sim
 from companion.cli.status import status
+from companion.cli.view import view
 from companion.service.memory import keep_freed_memory
 from drivers.errors import InputError
 
@@ -30,7 +31,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, init, check, calibrate, marker, run, status, replay, export, sim):
+for command in (demo, init, check, calibrate, marker, run, status, view, replay, export, sim):
     app.command()(command)
 
 

@@ -40,7 +40,7 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
         stack.enter_context(_logging_to_stderr())
         recorder = stack.enter_context(closing(Recorder()))  # closed after vision, which writes to it
         stack.enter_context(closing(autopilot))
-        setup = VisionSetup(config, calibration, source) if source else None
+        setup = VisionSetup(config, calibration, source, directory=directory) if source else None
         vision = stack.enter_context(closing(VisionProcess(setup, connect_log=recorder.connect))) if setup else None
         counter = stack.enter_context(closing(ResetCounterStore(directory)))
         status = stack.enter_context(closing(StatusServer(directory)))

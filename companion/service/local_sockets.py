@@ -1,7 +1,8 @@
-"""The daemon's two Unix sockets in the log directory, and their clients. The daemon reads nothing from either.
+"""The Unix sockets in the log directory, and their clients. The daemon reads nothing from any of them.
 
 `.status` answers each connection with the health record, as one line of JSON.
 `.poses` sends each reader one JSON packet for every pose that goes to the autopilot.
+`.camera` and `.board` answer each connection with a snapshot, from the vision process and from `calibrate`.
 """
 
 import json
@@ -10,7 +11,7 @@ import os
 import socket
 import threading
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,11 @@ from drivers.samples import NS_PER_S, Pose
 
 _LOG = logging.getLogger(__name__)
 _STATUS, _POSES = ".status", ".poses"
-_KIND_OF = {_STATUS: socket.SOCK_STREAM, _POSES: socket.SOCK_SEQPACKET}  # a packet is sent whole or not at all
+CAMERA, BOARD = ".camera", ".board"
+_KIND_OF = {
+    **dict.fromkeys((_STATUS, CAMERA, BOARD), socket.SOCK_STREAM),
+    _POSES: socket.SOCK_SEQPACKET,  # a packet is sent whole or not at all
+}
 _WAIT_S = 2.0
 _CLOSING_S = 0.5
 _MOST_READERS = 64  # each costs the flight loop one system call per pose
@@ -35,24 +40,23 @@ _QUEUE_BYTES = 1 << 17  # Linux doubles it, so each reader's queue holds about a
 _LONGEST_QUEUED_NS = NS_PER_S  # a reader skips older poses, so that a slow one does not fall ever further behind
 _PACKET_BYTES = 8192
 _ARRAYS = "position", "quaternion_xyzw", "velocity", "covariance"
-_NO_DAEMON = FileNotFoundError, NotADirectoryError, ConnectionError
+NO_SERVER = FileNotFoundError, NotADirectoryError, ConnectionError
 
 
-class StatusServer:
-    """It has a thread of its own, so that it answers even when the flight loop is stuck."""
+class AnsweringServer:
+    """Answers each connection and closes it, on a thread that sleeps in between. `user` is what it serves."""
 
-    def __init__(self, directory: Path) -> None:
-        self._path = directory / _STATUS
-        self._latest: tuple[float, dict[str, Any]] | None = None
-        self._socket = socket.socket(socket.AF_UNIX, _KIND_OF[_STATUS])
+    def __init__(self, path: Path, user: str, answer: Callable[[socket.socket], None]) -> None:
+        self._path, self._user, self._answer = path, user, answer
+        self._socket = socket.socket(socket.AF_UNIX, _KIND_OF[path.name])
         self._thread = threading.Thread(target=self._serve, daemon=True)
+        self._is_closing = False
 
-    def offer(self, health: dict[str, Any]) -> None:
-        is_first, self._latest = self._latest is None, (time.monotonic(), health)
-        if is_first:
-            self._thread.start()
+    def start(self) -> None:
+        self._thread.start()
 
     def close(self) -> None:
+        self._is_closing = True  # for a thread that does not listen yet, which the shutdown would miss
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
         if self._thread.is_alive():
@@ -60,20 +64,36 @@ class StatusServer:
         self._socket.close()
 
     def _serve(self) -> None:
-        if not _listen(self._socket, self._path, "`companion status`"):
+        if not _listen(self._socket, self._path, self._user):
             return
         with suppress(OSError):  # which `close` brings about
-            while True:
-                self._answer(self._socket.accept()[0])
+            while not self._is_closing:
+                with self._socket.accept()[0] as client, suppress(OSError):
+                    client.settimeout(_WAIT_S)
+                    self._answer(client)
         with suppress(OSError):
             self._path.unlink()
+
+
+class StatusServer:
+    """It has a thread of its own, so that it answers even when the flight loop is stuck."""
+
+    def __init__(self, directory: Path) -> None:
+        self._latest: tuple[float, dict[str, Any]] | None = None
+        self._server = AnsweringServer(directory / _STATUS, "`companion status`", self._answer)
+
+    def offer(self, health: dict[str, Any]) -> None:
+        is_first, self._latest = self._latest is None, (time.monotonic(), health)
+        if is_first:
+            self._server.start()
+
+    def close(self) -> None:
+        self._server.close()
 
     def _answer(self, client: socket.socket) -> None:
         assert self._latest
         offered_s, health = self._latest
-        with client, suppress(OSError):
-            client.settimeout(_WAIT_S)
-            client.sendall(as_json({**health, "age_s": time.monotonic() - offered_s}) + b"\n")
+        client.sendall(as_json({**health, "age_s": time.monotonic() - offered_s}) + b"\n")
 
 
 class PoseServer:
@@ -151,7 +171,7 @@ def subscribe(config: Config | None = None) -> Generator[Pose, None, None]:
         raise InputError(f"subscribe() takes a Config, not a {type(config).__name__}. Use companion.load_config(FILE).")
     directory = log_directory((config or load_config(or_the_services(None))).log)
     try:
-        return _poses_from(_connect(directory / _POSES))
+        return _poses_from(connect(directory / _POSES))
     except OSError as error:
         raise InputError(why_unreachable(directory, error)) from None
 
@@ -159,15 +179,15 @@ def subscribe(config: Config | None = None) -> Generator[Pose, None, None]:
 def read_status(directory: Path) -> dict[str, Any] | None:
     """None if no daemon is there. Raises TimeoutError if one is there and does not answer."""
     try:
-        with _connect(directory / _STATUS) as client, client.makefile("rb") as answer:
+        with connect(directory / _STATUS) as client, client.makefile("rb") as answer:
             line = answer.readline()
-    except _NO_DAEMON:
+    except NO_SERVER:
         return None
     return dict(json.loads(line)) if line.endswith(b"\n") else None
 
 
 def why_unreachable(directory: Path, error: OSError | None = None) -> str:
-    if error is None or isinstance(error, _NO_DAEMON):
+    if error is None or isinstance(error, NO_SERVER):
         return f"No daemon is running with log.directory {directory}. Start one, or give the config that it runs with."
     if isinstance(error, PermissionError):
         return f"No access to {directory}. Join the group companion, or use sudo."
@@ -198,7 +218,7 @@ def _has_left(reader: socket.socket) -> bool:
 def _listen(server: socket.socket, path: Path, user: str) -> bool:
     """Replaces the file that a killed daemon left. On failure it warns that `user` will not work."""
     try:
-        with suppress(*_NO_DAEMON), _connect(path):
+        with suppress(*NO_SERVER), connect(path):
             raise OSError("another daemon has this log.directory")
         path.parent.mkdir(parents=True, exist_ok=True)
         path.unlink(missing_ok=True)
@@ -212,7 +232,7 @@ def _listen(server: socket.socket, path: Path, user: str) -> bool:
     return True
 
 
-def _connect(path: Path) -> socket.socket:
+def connect(path: Path) -> socket.socket:
     client = socket.socket(socket.AF_UNIX, _KIND_OF[path.name])
     try:
         client.settimeout(_WAIT_S)

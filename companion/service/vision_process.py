@@ -9,6 +9,7 @@ import subprocess
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -49,6 +50,7 @@ class VisionSetup:
     camera_source: str
     first_epoch: int = 0
     is_contradicted: bool = False  # the previous process found that the gyro contradicts the camera's rotation
+    directory: Path | None = None  # where `companion view` finds the process
 
 
 class Batch(NamedTuple):

@@ -18,6 +18,7 @@ from companion.service.memory import HeapTrimmer, keep_freed_memory
 from companion.service.processes import Channel
 from companion.service.recorder import FrameRecorder
 from companion.service.vision_process import Batch, VisionReport, VisionSetup
+from companion.service.vision_tap import VisionTap
 from companion.vision.camera_imu import CameraImuTier, started_tier
 from companion.vision.tier import VisionTier
 from drivers.cameras.camera import Camera, CameraFault, ImuClock
@@ -69,8 +70,11 @@ class Overload:
 
 
 class VisionWorker:
-    def __init__(self, setup: VisionSetup, camera: Camera, channel: Channel, recorder: FrameRecorder) -> None:
+    def __init__(
+        self, setup: VisionSetup, camera: Camera, channel: Channel, recorder: FrameRecorder, tap: VisionTap
+    ) -> None:
         self._setup, self._camera, self._channel, self._recorder = setup, camera, channel, recorder
+        self._tap = tap
         self._overload = Overload(setup.config.odometry.features)
         self._tier: VisionTier | CameraImuTier | None = None
         self._calibration = setup.calibration
@@ -94,6 +98,8 @@ class VisionWorker:
             results = self._read_camera(tier, self._clock)
         if results:
             self._channel.send(results)
+        if self._tier:
+            self._tap.add_results(results, self._tier.unforeseen_offset_s)
         for event in *(self._tier.take_events() if self._tier else ()), *self._camera.take_events():
             self._channel.send(event)
         return bool(results) or self._frames > frames
@@ -126,7 +132,8 @@ class VisionWorker:
         setup = self._setup
         if calibration := rig.calibration_in_force(setup.config, setup.calibration, self._camera):
             start = VisionStart(clock.now_ns, setup.first_epoch, calibration)
-            self._calibration, self._tier = calibration, started_tier(start, setup.config, None, setup.is_contradicted)
+            tier = started_tier(start, setup.config, self._tap.watch_tracker, setup.is_contradicted)
+            self._calibration, self._tier, self._tap.cameras = calibration, tier, calibration.cameras
             self._recorder.add(start, self._sequence)
         return self._tier
 
@@ -141,6 +148,7 @@ class VisionWorker:
             images = frame.images[: len(self._calibration.cameras)]
             frame = replace(frame, images=images, most_features=self._overload.features if is_shedding else None)
             self._frames += 1
+            self._tap.add_frame(frame)
             results = tier.feed(frame)
             self._recorder.add(frame, self._sequence)
         return results
@@ -157,11 +165,12 @@ def _await_setup(channel: Channel) -> VisionSetup:
 def _serve(channel: Channel, to_log: Channel | None) -> None:
     setup = _await_setup(channel)
     with (
+        closing(VisionTap(setup.directory, setup.config.markers)) as tap,  # closed last, as the log matters more
         closing(rig.open_configured(setup.config, setup.camera_source, setup.calibration)) as camera,
         closing(FrameRecorder(to_log, setup.config.log.images)) as recorder,
         ExitStack() as at_the_end,
     ):
-        worker = VisionWorker(setup, camera, channel, recorder)
+        worker = VisionWorker(setup, camera, channel, recorder, tap)
         at_the_end.callback(worker.record_refinement)
         gc.freeze()
         channel.send(Event(0, "info", "Vision is ready"))

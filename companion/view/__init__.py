@@ -1,0 +1,1 @@
+"""`companion view`: a live page of what the daemon, or a calibration, sees."""
