@@ -10,7 +10,8 @@ from drivers.samples import Array, Image
 _BINS = 32
 _BLACK, _WHITE = 5, 250  # grey levels up to and from which a pixel counts as clipped
 _DENOISING_PX, _REBLUR_PX = 0.7, 2.0  # Gaussian sigmas
-_EDGE_SHARE = 0.02  # of the pixels: those with the steepest gradients
+_CREST_SHARE = 0.95  # of the steepest gradient among a pixel's neighbours
+_STRONG_SHARE = 0.2  # of the pixels on crests
 _LEAST_EDGE_GREY_PER_PX = 1.0  # a weaker one may be the sensor's noise
 _MASK_CLEARANCE_PX = 9  # the outline of a leg is an edge too, and is out of focus
 
@@ -40,19 +41,20 @@ def sharpness_of(image: Image, mask: Image | None) -> float | None:
     An edge that is blurred already loses little. Being a ratio, it does not change with the light.
     """
     fine, coarse = _gradients(image, _DENOISING_PX), _gradients(image, _REBLUR_PX)
+    # The edges are picked in the blurred image, where noise cannot pass for one. Their flanks gain from a blur.
+    crests = cv2.dilate(coarse, np.ones((3, 3), np.uint8))
+    is_crest = (coarse >= _CREST_SHARE * crests) & (coarse >= _LEAST_EDGE_GREY_PER_PX)
     if mask is not None:
-        is_clear = cv2.erode(mask, np.ones((2 * _MASK_CLEARANCE_PX + 1,) * 2, np.uint8))[::2, ::2] > 0
-        fine, coarse = fine[is_clear], coarse[is_clear]
-    # The edges are picked in the blurred image, where noise cannot pass for one.
-    if not coarse.size or coarse.max() < _LEAST_EDGE_GREY_PER_PX:
+        is_crest &= cv2.erode(mask, np.ones((2 * _MASK_CLEARANCE_PX + 1,) * 2, np.uint8)) > 0
+    if not is_crest.any():
         return None
-    is_edge = coarse >= max(float(np.quantile(coarse, 1 - _EDGE_SHARE)), _LEAST_EDGE_GREY_PER_PX)
-    return 1 - float(coarse[is_edge].sum() / max(fine[is_edge].sum(), coarse[is_edge].sum()))
+    fine, coarse = fine[is_crest], coarse[is_crest]
+    is_strong = coarse >= np.quantile(coarse, 1 - _STRONG_SHARE)
+    return 1 - float(coarse[is_strong].sum() / max(fine[is_strong].sum(), coarse[is_strong].sum()))
 
 
 def _gradients(image: Image, sigma_px: float) -> Array:
-    """In grey levels per pixel, at every second pixel."""
+    """In grey levels per pixel."""
     smooth = cv2.GaussianBlur(image.astype(np.float32), (0, 0), sigma_px)
-    across, down = (cv2.Sobel(smooth, cv2.CV_32F, x, 1 - x, ksize=1, scale=0.5)[::2, ::2] for x in (1, 0))
-    gradients: Array = np.hypot(across, down)
-    return gradients
+    across, down = (cv2.Sobel(smooth, cv2.CV_32F, x, 1 - x, ksize=1, scale=0.5) for x in (1, 0))
+    return np.asarray(cv2.magnitude(across, down), np.float32)
