@@ -12,7 +12,7 @@ const ifKnown = (number, words) => isKnown(number) ? words(number) : "";
 const percent = share => `${fixed(100 * share, 0)}\u00a0%`;
 const counted = (count, one, many = `${one}s`) => `${count} ${count === 1 ? one : many}`;
 const listed = (...parts) => parts.filter(Boolean).join(", ");
-const ago = seconds => seconds < 120 ? `${fixed(seconds, 0)} s ago` : `${fixed(seconds / 60, 0)} min ago`;
+const ago = seconds => `${seconds < 120 ? `${fixed(seconds, 0)}\u00a0s` : `${fixed(seconds / 60, 0)}\u00a0min`} ago`;
 const line = points => `M${points.join("L")}${points.length === 1 ? "h0" : ""}`;
 
 let state = {headline: "Connecting", health: null, path: []}, images = {cameras: []};
@@ -172,7 +172,7 @@ function showPath(stretches, output) {
   byId("path").classList.toggle("stale", !here);
   show(byId("place"), here
     ? listed(...[["North", here[0]], ["east", here[1]], ["up", -here[2]]].map(([way, m]) => `${way} ${fixed(m, 2)} m`),
-      `yaw ${fixed(output.attitude_deg[2], 0)}°`)
+      `yaw\u00a0${fixed(output.attitude_deg[2], 0)}°`)
     : "The position is unknown.");
   if (!points.length) return show(byId("path"));
 
