@@ -15,7 +15,7 @@ from companion.cli.common import (
     error_console,
     progress_bar,
 )
-from companion.config.places import or_the_services
+from companion.config.places import log_directory, or_the_services
 from drivers.errors import InputError
 
 if TYPE_CHECKING:
@@ -112,13 +112,16 @@ def _on_board(
     from companion.preflight import guided, lenses
     from companion.preflight.lens_files import LensFiles
     from companion.replay.opening import open_with_config
+    from companion.view.board import BoardView
     from drivers.recordings.calibration.pictures import is_picture_folder
 
     board, written = lenses.board_of(spec), LensFiles(out, _COMMENT)
     with progress_bar("Calibrating") as progress, written.page_of_refusal():
         if recording is None:
             in_force = load_config(or_the_services(files), settings)
-            outcome = guided.live(board, in_force, size, seconds or _LIVE_S, progress, error_console.print)
+            with BoardView(log_directory(in_force.log)) as view:
+                say = error_console.print
+                outcome = guided.live(board, in_force, size, seconds or _LIVE_S, progress, say, view.watch)
         elif is_picture_folder(recording):
             if seconds or topics:
                 raise InputError(f"{recording}: pictures have no times or topics. Leave out --seconds and --topic.")

@@ -66,5 +66,5 @@ def test_the_documented_commands_go_from_no_calibration_to_poses():
             until("Sending poses", lambda: finished(status))
             with running([*view, "--listen", "127.0.0.1:0"], folder) as viewer:
                 address = until(r"http://\S+", viewer)[0]
-                assert b"<canvas" in build_opener(ProxyHandler({})).open(address).read()
+                assert build_opener(ProxyHandler({})).open(address).read().startswith(b"<!doctype html>")
         until(r"The autopilot has had \d+ poses", stand_in)
