@@ -33,7 +33,7 @@ from drivers.recordings.calibration.kalibr import write_camchain
 from drivers.samples import NS_PER_S, AutopilotSample, Frame
 
 _HEADER = "# Written by companion sim --live, which replaces it while this line stands.\n"
-_NEW_PX4 = {"EKF2_EV_CTRL": 0, "EKF2_GPS_CTRL": 7, "EKF2_HGT_REF": 1, "EKF2_EV_DELAY": 0.0}  # for `check` to set up
+_PARAMETERS = {"EKF2_EV_CTRL": 3, "EKF2_GPS_CTRL": 7, "EKF2_EV_DELAY": 175.0}  # the last is for `check --apply` to mend
 _USUAL_BOARD = "charuco:8x6:0.03"
 _STANDS_S = 600.0
 _PAUSE_S = 4.0  # with no camera between two flights, so that the odometry begins anew
@@ -82,7 +82,7 @@ class Rehearsal:
         self._carrying: dict[str, Act] = {}  # by the board
         self._act, self._samples = self._standing, self._standing.samples()
         self._shift_ns, self._now_ns = 0, flight.start_ns  # the first takes the act's times to the boot clock
-        self._pixhawk = Pixhawk(self._endless_samples(), PixhawkSettings(origin=flight.origin, parameters=_NEW_PX4))
+        self._pixhawk = Pixhawk(self._endless_samples(), PixhawkSettings(origin=flight.origin, parameters=_PARAMETERS))
         self._drawing: ForkProcess | None = None
         self._opens_s, self._poses = 0.0, 0
         with ExitStack() as stack:

@@ -61,7 +61,7 @@ def test_the_documented_commands_go_from_no_calibration_to_poses():
         )
         assert found.intrinsics == pytest.approx(true.intrinsics, abs=3)
         assert found.imu_from_camera[:3, :3] == pytest.approx(true.imu_from_camera[:3, :3], abs=0.03)
-        assert "EKF2_EV_CTRL is now 3" in (said := finished(check)) and "pass  stereo" in said, said
+        assert "EKF2_EV_DELAY is now 0" in (said := finished(check)) and "pass  stereo" in said, said
         with running(run, folder):
             until("Sending poses", lambda: finished(status))
             with running([*view, "--listen", "127.0.0.1:0"], folder) as viewer:
