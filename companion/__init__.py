@@ -25,6 +25,7 @@ if TYPE_CHECKING:
         LandedState,
         OriginSample,
         Pose,
+        RangeSample,
     )
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "LandedState",
     "OriginSample",
     "Pose",
+    "RangeSample",
     "Recording",
     "Sample",
     "VisionRecord",

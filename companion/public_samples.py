@@ -32,6 +32,7 @@ from drivers.samples import (
     NavigationPose,
     OriginSample,
     Pose,
+    RangeSample,
     VisionResult,
     VisionStart,
 )
@@ -149,6 +150,7 @@ def _grey(value: Any) -> Image:
 
 _vector = partial(_numbers, (3,), "3 numbers")
 _rotation = partial(_numbers, (3, 3), "a 3x3 rotation matrix")
+_transform = partial(_numbers, (4, 4), "a 4x4 transform")
 _PLACE = dict.fromkeys(("latitude_deg", "longitude_deg", "altitude_m"), _number)
 _FIELDS: dict[type[AutopilotSample | Frame], dict[str, Callable[[Any], Any]]] = {
     ImuSample: {"gyro": _vector, "accel": _vector},
@@ -162,6 +164,7 @@ _FIELDS: dict[type[AutopilotSample | Frame], dict[str, Callable[[Any], Any]]] = 
         "satellites": _integer,
     },
     BaroSample: {"pressure_pa": _number, "temperature_c": _number},
+    RangeSample: {"distance_m": _number, "imu_from_sensor": lambda value: None if value is None else _transform(value)},
     AttitudeSample: {"ned_from_imu": _rotation},
     LandedSample: {"state": _landed_state},
     OriginSample: {**_PLACE},

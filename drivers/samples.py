@@ -39,6 +39,7 @@ FindingCode = Literal[
 
 NS_PER_S = 1_000_000_000
 STANDARD_GRAVITY = 9.80665
+FARTHEST_RANGE_M = 2000.0  # beyond any drone's rangefinder
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -86,6 +87,15 @@ class BaroSample:
     time_ns: int
     pressure_pa: float
     temperature_c: float
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class RangeSample:
+    """A rangefinder's reading along its beam, which is the sensor's z axis. NaN means that it had no valid return."""
+
+    time_ns: int
+    distance_m: float
+    imu_from_sensor: Array | None = None  # 4x4; without it, the beam is the IMU's z axis
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -143,7 +153,7 @@ class OdometryPose:
     gyro_bias: Array
     accel_bias: Array
     features: int
-    rests_on_stereo: bool = True  # False while its scale is the IMU's, as with one camera or a far scene
+    rests_on_stereo: bool = True  # or on a rangefinder. False while its scale is the IMU's, as over a far scene.
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -255,11 +265,13 @@ class Event:
     code: FindingCode | None = None  # set if it names a cause; the text then says what was measured
 
 
-AutopilotSample = ImuSample | GpsSample | BaroSample | AttitudeSample | LandedSample | OriginSample | ExternalPose
+AutopilotSample = (
+    ImuSample | GpsSample | BaroSample | RangeSample | AttitudeSample | LandedSample | OriginSample | ExternalPose
+)
 OdometryResult = OdometryPose | VisualPose | OdometryLost
 VisionResult = OdometryResult | MarkerView
-VisionHint = OdometrySeed | MarkerSearch | AttitudeSample | BaroSample
-SHARED_WITH_VISION = ImuSample, AttitudeSample, BaroSample  # the autopilot's samples that both tiers use
+VisionHint = OdometrySeed | MarkerSearch | AttitudeSample | BaroSample | RangeSample
+SHARED_WITH_VISION = ImuSample, AttitudeSample, BaroSample, RangeSample  # the autopilot's samples that both tiers use
 
 
 @dataclass(frozen=True, slots=True, eq=False)

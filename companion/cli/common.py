@@ -28,7 +28,7 @@ SetOption = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Set one key, as in link.baud=921600. Repeatable."),
 ]
 _TOPIC_HELP = (
-    "For a bag: the topic of cam0, cam1, imu0, gyro, accel, gps0, baro0, odom0 or truth, "
+    "For a bag: the topic of cam0, cam1, imu0, gyro, accel, gps0, baro0, range0, odom0 or truth, "
     "as in cam0=/left/image_raw, or 'none'. Repeatable."
 )
 TopicOption = Annotated[list[str] | None, typer.Option("--topic", metavar="SENSOR=TOPIC", help=_TOPIC_HELP)]

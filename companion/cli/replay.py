@@ -8,7 +8,7 @@ import typer
 from companion.cli.common import ConfigOption, SetOption, TopicOption, console, progress_bar
 
 _DROP_HELP = (
-    "Withhold camera, cam0, cam1, imu, gps, baro, attitude, odometry or landed: throughout, "
+    "Withhold camera, cam0, cam1, imu, gps, baro, range, attitude, odometry or landed: throughout, "
     "or between two times in seconds. Repeatable."
 )
 _RECORDING_HELP = (

@@ -67,6 +67,11 @@ class BaroConfig(Section):
     fuse: bool = True
 
 
+class RangeConfig(Section):
+    fuse: bool = True
+    position_m: Vector | None = None  # overrides the one that a recording states
+
+
 class CompassConfig(Section):
     fuse: bool = True
 
@@ -128,6 +133,7 @@ class Config(Section):
     imu: ImuConfig = ImuConfig()
     gps: GpsConfig = GpsConfig()
     baro: BaroConfig = BaroConfig()
+    range: RangeConfig = RangeConfig()
     compass: CompassConfig = CompassConfig()
     origin: OriginConfig | None = None
     odometry: OdometryConfig = OdometryConfig()

@@ -29,7 +29,7 @@ GPS_LATENCY, BARO_BIAS, COMPASS_BIAS, ODOMETRY_DELAY = 34, 35, 36, 37
 AXIS_SCALES = slice(38, 41)  # added to SCALE on each of the odometry's axes; zero until a pad has measured them
 VIO_VELOCITY_ERROR = slice(41, 44)  # in the deviations that `vio` states
 SIZE = 44
-# These come with the first pad that is mapped. The last is in pixels: ink and glare shift a marker's edges.
+# These have no error until a pad is mapped. The last is in pixels: ink and glare shift a marker's edges.
 CAMERA, CAMERA_ROTATION, CAMERA_DELAY, MARKER_EDGE = slice(44, 49), slice(44, 47), 47, 48
 YAW, SCALES = 2, np.r_[SCALE, AXIS_SCALES]
 AXES_FROM_SCALES = np.column_stack([np.ones(3), np.eye(3)])
@@ -291,8 +291,9 @@ class Ekf:
         self.covariance[:, states] = rows.T
 
     def augment(self, count: int) -> int:
-        """Adds states that have no error yet, and returns where they begin."""
-        self.values, self.covariance = np.pad(self.values, (0, count)), np.pad(self.covariance, (0, count))
+        """Adds states that have no error yet, and returns where they begin. That is after the `CAMERA`'s."""
+        added = max(CAMERA.stop - self.size, 0) + count
+        self.values, self.covariance = np.pad(self.values, (0, added)), np.pad(self.covariance, (0, added))
         return self.size - count
 
     def put(self, landmark: Landmark) -> None:

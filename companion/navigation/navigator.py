@@ -23,6 +23,7 @@ from companion.navigation.aids.base import FirstState
 from companion.navigation.aids.gps import Fix, GpsAid, GpsState
 from companion.navigation.aids.markers import Markers
 from companion.navigation.aids.odometry import AnyPose, OdometryAid, alignment_of
+from companion.navigation.aids.range import RangeAid
 from companion.navigation.aids.scale import ScaleState
 from companion.navigation.alignment.bootstrap import Bootstrap
 from companion.navigation.alignment.graph import Keyframes
@@ -51,6 +52,7 @@ from drivers.samples import (
     OdometryLost,
     OdometryResult,
     OriginSample,
+    RangeSample,
     Trajectory,
     VisionHint,
     VisionResult,
@@ -76,7 +78,7 @@ class Navigator:
         self.history = history = History(self._imu, self._keyframes.add) if smooth else History(self._imu)
         self._odometry, self._markers = OdometryAid(history), Markers(config.markers, history)
         self._gps, self._baro = GpsAid(config.gps, history), BaroAid(history)
-        self._heading = heading.HeadingAid(history)
+        self._heading, self._range = heading.HeadingAid(history), RangeAid(config.range, history)
         self._bootstrap = Bootstrap(config.odometry, imu_from_sensor, history)
         self._trust, self._graph = Trust(config.monitor, history, self._odometry, self._gps), GraphWindow(history, 0)
         self.faults = self._trust.faults
@@ -168,7 +170,8 @@ class Navigator:
 
     @property
     def sources(self) -> dict[str, SourceStatus]:
-        return {each.name: each.status for each in (self._odometry, self._gps, self._baro, self._heading)}
+        aids = self._odometry, self._gps, self._baro, self._heading, *[self._range] * self._range.is_present
+        return {each.name: each.status for each in aids}
 
     @property
     def pads(self) -> dict[str, SourceStatus]:
@@ -217,6 +220,8 @@ class Navigator:
                 self._on_fix(fix)
             case BaroSample() if self._config.baro.fuse:
                 self._baro.add(sample, landed)
+            case RangeSample() if self._config.range.fuse:
+                self._range.add(sample)
             case AttitudeSample() if self._config.compass.fuse:
                 self._heading.add(sample, landed is LandedState.ON_GROUND)
             case LandedSample():

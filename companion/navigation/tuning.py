@@ -120,6 +120,11 @@ CAMERA_MOUNT, STATED_MOUNT = (radians(1), 0.02), (radians(3), 0.03)  # in rad an
 UNKNOWN_LEVER_M = 0.1  # the size of a small aircraft
 MOUNT_MISMATCH_RAD = radians(20)  # a stated mounting that is further from the data is wrong
 
+# The rangefinder.
+RANGE_DOWN_COSINE = 0.8  # within 37° of straight down; a flatter beam may meet a wall
+RANGE_SPOT_RADIUS_M = 0.5  # beyond this from where the ground was found, the beam is on other ground
+RANGE_GROUND_SLOPE = 0.5  # a steep one, as every reading from one place has the same error
+
 # The scale.
 KNOWN_SCALE_DEVIATION = 0.03  # a share, of one that the config states or that a pad has measured before a glitch
 UNCHECKED_SCALE_ERROR = 0.3  # a share, of one that a restart may have changed or that no pad has checked

@@ -137,9 +137,10 @@ class RerunVision(InlineVision):
 
 def _uses_images(source: OwnLog, config: Config, drops: Sequence[Drop], choice: VisionChoice | None) -> bool:
     flown = load_for(source, [], [])
-    parts = "calibration", "camera", "imu", "markers", "odometry"
+    parts = "calibration", "camera", "imu", "markers", "odometry", "range"
     changed = [name for name in parts if getattr(config, name) != getattr(flown, name)] if source.has_camera else []
     changed += ["--drop cam1"] * any(each.sensor == "cam1" for each in drops)
+    changed += ["--drop range"] * (source.has_camera and any(each.sensor == "range" for each in drops))
     if choice == "images" and not source.image_count:
         raise InputError(f"{source.path}: it holds no images. Leave --vision out, to use the logged odometry.")
     is_exact = flown.log.images == "lossless" and source.has_every_image

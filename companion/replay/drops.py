@@ -16,16 +16,18 @@ from drivers.samples import (
     GpsSample,
     ImuSample,
     LandedSample,
+    RangeSample,
     VisionResult,
 )
 
 _Item = TypeVar("_Item", bound=Logged)
-_SENSORS = ("camera", "cam0", "cam1", "imu", "gps", "baro", "attitude", "odometry", "landed")
-_ALIASES = {"imu0": "imu", "gps0": "gps", "baro0": "baro", "att0": "attitude", "odom0": "odometry"}
+_SENSORS = ("camera", "cam0", "cam1", "imu", "gps", "baro", "range", "attitude", "odometry", "landed")
+_ALIASES = {"imu0": "imu", "gps0": "gps", "baro0": "baro", "range0": "range", "att0": "attitude", "odom0": "odometry"}
 _SENSOR_OF = {
     ImuSample: "imu",
     GpsSample: "gps",
     BaroSample: "baro",
+    RangeSample: "range",
     AttitudeSample: "attitude",
     ExternalPose: "odometry",
     LandedSample: "landed",

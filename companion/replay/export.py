@@ -65,7 +65,7 @@ def _write_asl(recording: Recording, folder: Path, config: Config) -> list[Path]
         if (truth := recording.truth()) is not None:
             writer.write_truth(truth)
     # What describes the aircraft, and not its computer.
-    kept = {"imu", "gps", "baro", "origin", "odometry", "monitor", "output", "markers"}
+    kept = {"imu", "gps", "baro", "range", "origin", "odometry", "monitor", "output", "markers"}
     imu = config.imu.model_copy(update={"source": "autopilot"})  # the one that is written
     masks = {f"mask-{name}.png": each.mask for name, each in cameras.items() if each.mask is not None}
     for name, mask in masks.items():

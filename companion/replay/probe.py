@@ -12,6 +12,7 @@ from dataclasses import asdict
 from typing import Any, ParamSpec, TypeVar
 
 from companion.estimator import InlineVision, Input, Vision
+from companion.navigation.aids.range import NO_RETURN, NOT_DOWN, STEP
 from companion.navigation.navigator import Navigator
 from companion.navigation.status import Phase
 from companion.replay.thumbnails import Thumbnails
@@ -35,6 +36,7 @@ from drivers.samples import (
     NavigationPose,
     OdometryLost,
     OdometryPose,
+    RangeSample,
     VisionResult,
 )
 
@@ -43,8 +45,13 @@ _Result = TypeVar("_Result")
 
 _EVERY_NS, _RATES_EVERY_NS = NS_PER_S // 5, NS_PER_S
 _STALE_S = 0.6
-_BY_DESIGN = "not needed", "rotor wash"  # reasons for not fusing that are no fault
-_LANES = {"gps": ("GPS", GpsSample), "baro": ("Baro", BaroSample), "attitude": ("Attitude", AttitudeSample)}
+_BY_DESIGN = "not needed", "rotor wash", NO_RETURN, NOT_DOWN, STEP  # reasons for not fusing that are no fault
+_LANES = {
+    "gps": ("GPS", GpsSample),
+    "baro": ("Baro", BaroSample),
+    "range": ("Range", RangeSample),
+    "attitude": ("Attitude", AttitudeSample),
+}
 _RATES = {ImuSample: "IMU", Frame: "frames", NavigationPose: "poses", GpsSample: "GPS"}
 
 # Group and name in the trace; then the health record's section and key, and the factor.
@@ -160,7 +167,8 @@ class Probe:
             fault, self._features = f"Lost: {result.reason}" if self._is_tracking else None, 0
         else:
             fault, self._features = None, result.features
-            self.trace.has_stereo_scale = isinstance(result, OdometryPose) and bool(result.rests_on_stereo)
+            is_pair = len(self._vision.calibration.cameras) != 1  # one camera's may rest on a rangefinder
+            self.trace.has_stereo_scale = is_pair and isinstance(result, OdometryPose) and bool(result.rests_on_stereo)
         self._is_tracking = not isinstance(result, OdometryLost)
         self._offer_frame(fault)
 
@@ -195,11 +203,8 @@ class Probe:
                 ODOMETRY, now_s, *(("stopped", "no frames") if is_stale else (status.phase.value, status.reason))
             )
         for name, (lane, kind) in _LANES.items():
-            if kind in self._counts:
-                status = navigator.sources[name]
-                trace.note_state(
-                    lane, now_s, "waiting" if status.reason in _BY_DESIGN else status.phase.value, status.reason
-                )
+            if kind in self._counts and (aid := navigator.sources.get(name)):
+                trace.note_state(lane, now_s, "waiting" if aid.reason in _BY_DESIGN else aid.phase.value, aid.reason)
         for name, status in navigator.pads.items():
             is_stale = status.reason == "not in view" or (
                 status.phase is Phase.FUSING and status.age_s(now_ns) > _STALE_S

@@ -91,6 +91,13 @@ class BaroStep(Scheduled):
     up_m: float = Field(default=3.0, ge=-1000, le=1000)
 
 
+class RangeBlocked(Scheduled):
+    """Something that flies along is in the beam, such as a slung load. At a distance of 0 there is no return."""
+
+    kind: Literal["range_blocked"] = "range_blocked"
+    distance_m: float = Field(default=1.0, ge=0, le=1000)
+
+
 class OdometryBlackout(Scheduled):
     kind: Literal["odometry_blackout"] = "odometry_blackout"
 
@@ -138,6 +145,7 @@ Fault = Annotated[
     | GpsMultipath
     | GpsDrag
     | BaroStep
+    | RangeBlocked
     | OdometryBlackout
     | OdometryFreeze
     | OdometryRunaway

@@ -15,11 +15,13 @@ from companion.sim.motion.fixed_wing import FixedWing
 from companion.sim.motion.multirotor import Multirotor
 from companion.sim.scenario import Scenario
 from companion.sim.scene.pads import Pads
+from companion.sim.scene.platforms import platform_faces
 from companion.sim.scene.rooms import Scene, build_scene
 from companion.sim.scene.terrain import Terrain
 from companion.sim.sensors.autopilot import Injector, Period, Sensors
 from companion.sim.sensors.camera import Cameras, nominal_cameras, true_cameras
 from companion.sim.sensors.odometry import external_poses, imu_from_sensor
+from companion.sim.sensors.rangefinder import range_samples
 from drivers.samples import NS_PER_S, Array, AutopilotSample, Calibration, ExternalPose, Frame, ImuNoise, Trajectory
 
 _BOOT_NS = 5 * NS_PER_S
@@ -48,6 +50,8 @@ class BaseFlight(ABC):
             Injector(self.scenario.faults, self._period, self.seed).inject(self._fault_free_samples()),
             (pose for pose, _ in self.external_odometry()),
         ]
+        if self.scenario.range.rate_hz:
+            streams.append(range_samples(self.poses, self.scene, self.scenario, self._period, self.seed))
         return heapq.merge(*streams, key=lambda sample: sample.time_ns)
 
     def external_odometry(self) -> Iterator[tuple[ExternalPose, Array]]:
@@ -105,4 +109,5 @@ class Flight(BaseFlight):
         if self.scenario.scene.kind == "terrain":
             return Terrain(self.scenario, self.aircraft.ground_down_m, self.seed)
         scene = build_scene(self.scenario.scene, self.aircraft.whole_path(), self.aircraft.ground_down_m, self.seed)
-        return replace(scene, loose_faces=self.pads.faces)
+        platforms = platform_faces(self.scenario, self.aircraft.ground_down_m, self.seed)
+        return replace(scene, faces=scene.faces + platforms, loose_faces=self.pads.faces)

@@ -92,11 +92,22 @@ class Lake(Part):
     radius_m: float = Field(gt=0, le=2e5)
 
 
+class Platform(Part):
+    """A block with a level top, such as a table or a cliff. Its centre is measured as a waypoint's is."""
+
+    forward_m: float = Field(default=0.0, ge=-2e4, le=2e4)
+    right_m: float = Field(default=0.0, ge=-2e4, le=2e4)
+    length_m: float = Field(gt=0, le=2e4)  # along the start heading
+    width_m: float = Field(gt=0, le=2e4)
+    height_m: float = Field(gt=0, le=3000)
+
+
 class Scenery(Part):
     kind: Literal["outdoor", "room", "terrain"] = "outdoor"
     relief_m: float = Field(default=0.0, ge=0, le=500)
     contrast: float = Field(default=1.0, ge=0, le=3)
     lakes: tuple[Lake, ...] = ()
+    platforms: tuple[Platform, ...] = ()
     boxes: bool = True
     texture: Path | None = None
     texture_width_m: float | None = Field(default=None, ge=0.1, le=1e4)
@@ -178,6 +189,16 @@ class BaroSettings(Part):
     rotor_wash_m: float = Field(default=1.0, ge=0, le=100)
 
 
+class RangeSettings(Part):
+    rate_hz: float = Field(default=0.0, ge=0, le=1000)
+    noise_m: float = Field(default=0.02, ge=0, le=100)
+    noise_share: float = Field(default=0.002, ge=0, le=1)  # of the distance
+    latency_s: float = Field(default=0.02, ge=0, le=1)
+    nearest_m: float = Field(default=0.1, ge=0, le=100)
+    farthest_m: float = Field(default=120.0, gt=0, le=2000)
+    position_m: tuple[float, float, float] = (0.0, 0.0, 0.0)
+
+
 class AttitudeSettings(Part):
     rate_hz: float = Field(default=50.0, ge=0, le=1000)
     compass_error_deg: float = Field(default=1.0, ge=-180, le=180)
@@ -223,6 +244,7 @@ class Scenario(Part):
     imu: ImuSettings = ImuSettings()
     gps: GpsSettings = GpsSettings()
     baro: BaroSettings = BaroSettings()
+    range: RangeSettings = RangeSettings()
     attitude: AttitudeSettings = AttitudeSettings()
     odometry: OdometrySettings = OdometrySettings()
     rig_errors: RigErrors = RigErrors()

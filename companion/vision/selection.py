@@ -17,6 +17,7 @@ from companion.inertial.propagation import rotation_over
 from companion.inertial.quality import HIGH_VIBRATION_M_S2
 from companion.inertial.scale import vio_scale_deviation
 from companion.inertial.state import VELOCITY
+from companion.vision.ranging import Rangefinder
 from companion.vision.tracks import Stamp, Tracks, TrackSource
 from companion.vision.vio.health import DISAGREEMENT, OBSTRUCTION
 from companion.vision.vio.odometry import VisualInertialOdometry
@@ -36,6 +37,7 @@ from drivers.samples import (
     OdometryPose,
     OdometryResult,
     OdometrySeed,
+    RangeSample,
     VisualPose,
 )
 
@@ -83,8 +85,9 @@ class Selection:
     ) -> None:
         self._imu, self._tracker, self._is_auto = imu, tracker, config.odometry.source == "auto"
         self._vio_fuses_baro = config.odometry.source == "vio" and config.odometry.priors != "off"
-        self._aiding = Aiding(imu)
-        self.vio = VisualInertialOdometry(calibration, config, imu, first_epoch)
+        self._rangefinder = Rangefinder(config.range, imu)
+        self._aiding = Aiding(imu, self._rangefinder)
+        self.vio = VisualInertialOdometry(calibration, config, imu, first_epoch, self._rangefinder)
         mounts = Poses.from_matrices(np.array([camera.imu_from_camera for camera in calibration.cameras[:2]]))
         focal_px = calibration.cameras[0].intrinsics[0]
         self._vo = VisualOdometry(mounts, focal_px, self._aiding, SETTINGS.get(config.odometry.priors))
@@ -135,9 +138,12 @@ class Selection:
         except Exception as error:
             return self._active.restart(time_ns, reason_for(error))
 
-    def on_aiding(self, sample: AttitudeSample | BaroSample | OdometrySeed) -> None:
+    def on_aiding(self, sample: AttitudeSample | BaroSample | RangeSample | OdometrySeed) -> None:
         """A seed is the navigation tier's state. It also carries the monitor's order to restart."""
-        self._aiding.add(sample)
+        if isinstance(sample, RangeSample):
+            self._rangefinder.add(sample)
+        else:
+            self._aiding.add(sample)
         if isinstance(sample, OdometrySeed):
             self.vio.take_seed(sample)
             if self._active.is_running and self.epoch <= sample.faulty_epoch:

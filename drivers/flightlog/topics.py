@@ -80,6 +80,7 @@ INPUTS = {
         satellites=int,
     ),
     "/baro": _timed(samples.BaroSample, pressure_pa=float, temperature_c=float),
+    "/range": _timed(samples.RangeSample, distance_m=float, imu_from_sensor=Added(_TRANSFORM)),
     "/attitude": _timed(samples.AttitudeSample, ned_from_imu=_ROTATION),
     "/landed": _timed(samples.LandedSample, state=samples.LandedState),
     "/origin": _timed(samples.OriginSample, **_PLACE),

@@ -85,6 +85,7 @@ _OTHER_RATES_HZ = {
     mavlink.MAVLINK_MSG_ID_GPS_RAW_INT: 10,
     mavlink.MAVLINK_MSG_ID_SCALED_PRESSURE: 10,
     mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE: 2,
+    mavlink.MAVLINK_MSG_ID_DISTANCE_SENSOR: 20,
 }
 # Periodic telemetry that no safety function depends on. Status, battery and mission messages are left alone.
 _UNNEEDED = {
@@ -92,7 +93,6 @@ _UNNEEDED = {
     mavlink.MAVLINK_MSG_ID_ACTUATOR_OUTPUT_STATUS,
     mavlink.MAVLINK_MSG_ID_ALTITUDE,
     mavlink.MAVLINK_MSG_ID_ATTITUDE_TARGET,
-    mavlink.MAVLINK_MSG_ID_DISTANCE_SENSOR,
     mavlink.MAVLINK_MSG_ID_GLOBAL_POSITION_INT,
     mavlink.MAVLINK_MSG_ID_LOCAL_POSITION_NED,
     mavlink.MAVLINK_MSG_ID_NAV_CONTROLLER_OUTPUT,

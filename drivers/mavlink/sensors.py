@@ -25,6 +25,7 @@ from drivers.samples import (
     LandedSample,
     LandedState,
     OriginSample,
+    RangeSample,
 )
 
 _UNKNOWN_UINT16 = 65535
@@ -33,6 +34,8 @@ FIX_2D = 2
 # Far beyond any sensor's range; a NaN fails the comparison too.
 LARGEST_GYRO_RAD_S, LARGEST_ACCEL_M_S2 = 200.0, 2500.0
 PRESSURE_RANGE_PA = 2_000.0, 120_000.0
+FACING_DOWN = 25  # MAV_SENSOR_ROTATION_PITCH_270, which both autopilots' logs use too
+_INVALID_SIGNAL = 1  # and 0 is unknown, which is all that PX4 1.14 sends
 
 
 def stamp_ns(message: Message) -> int:
@@ -62,6 +65,13 @@ def baro_sample(message: Message, time_ns: int) -> BaroSample | None:
     else:
         pressure_pa, temperature_c = message.press_abs * 100, message.temperature / 100
     return BaroSample(time_ns, pressure_pa, temperature_c) if lowest_pa <= pressure_pa <= highest_pa else None
+
+
+def range_sample(message: Message, time_ns: int) -> RangeSample:
+    """Both autopilots also send what is out of range, and many sensors give a limit itself for no return."""
+    is_valid = message.min_distance < message.current_distance < (message.max_distance or _UNKNOWN_UINT16)
+    is_valid &= message.signal_quality != _INVALID_SIGNAL
+    return RangeSample(time_ns, message.current_distance / 100 if is_valid else math.nan)
 
 
 def attitude_sample(message: Message, time_ns: int) -> AttitudeSample | None:
@@ -195,10 +205,26 @@ class ImuChoice:
         self.chosen = min(usable or self._counts, key=lambda source: (IMU_MESSAGES.index(source[0]), source[1]))
 
 
+class RangeChoice:
+    """Chooses among the downward rangefinders. One is kept while it has returns, and then any that has takes over."""
+
+    def __init__(self) -> None:
+        self._chosen: int | None = None
+        self._return_ns: int | None = None
+
+    def accepts(self, sensor: int, has_return: bool, time_ns: int) -> bool:
+        is_failing = self._return_ns is None or abs(time_ns - self._return_ns) > _FRESH_NS
+        if self._chosen is None or (has_return and is_failing):
+            self._chosen = sensor
+        if sensor == self._chosen and has_return:
+            self._return_ns = time_ns
+        return sensor == self._chosen
+
+
 class Sensors:
     def __init__(self, clock: AutopilotClock) -> None:
         self.imu = ImuChoice()
-        self.own_estimate = OwnEstimate()
+        self.own_estimate, self._rangefinder = OwnEstimate(), RangeChoice()
         self._clock, self._timeline = clock, clock.timeline
         self._received_ns: dict[int, int] = {}
         self._last_fix: tuple[int, ...] = ()
@@ -208,6 +234,7 @@ class Sensors:
             mavlink.MAVLINK_MSG_ID_ATTITUDE_QUATERNION: self._read_attitude,
             mavlink.MAVLINK_MSG_ID_ATTITUDE: self._read_attitude,
             mavlink.MAVLINK_MSG_ID_SCALED_PRESSURE: self._read_baro,
+            mavlink.MAVLINK_MSG_ID_DISTANCE_SENSOR: self._read_range,
             mavlink.MAVLINK_MSG_ID_GPS_RAW_INT: self._read_gps,
             mavlink.MAVLINK_MSG_ID_EXTENDED_SYS_STATE: self._read_landed_state,
             mavlink.MAVLINK_MSG_ID_GPS_GLOBAL_ORIGIN: self._read_origin,
@@ -259,6 +286,15 @@ class Sensors:
     def _read_baro(self, message: Message, arrival_ns: int) -> _Found:
         time_ns = self._timeline.place(stamp_ns(message), arrival_ns)
         return [] if time_ns is None else [baro_sample(message, time_ns)]
+
+    def _read_range(self, message: Message, arrival_ns: int) -> _Found:
+        if (
+            message.orientation != FACING_DOWN
+            or (time_ns := self._timeline.place(stamp_ns(message), arrival_ns)) is None
+        ):
+            return []
+        sample = range_sample(message, time_ns)
+        return [sample] if self._rangefinder.accepts(message.id, math.isfinite(sample.distance_m), time_ns) else []
 
     def _read_gps(self, message: Message, arrival_ns: int) -> _Found:
         fix = message.time_usec, message.fix_type, message.lat, message.lon

@@ -8,7 +8,7 @@ from drivers.recordings.text.tables import Columns
 
 CAMERAS = ("cam0", "cam1")
 IMU, GPS, BARO, ATTITUDE, TRUTH = "imu0", "gps0", "baro0", "att0", "state_groundtruth_estimate0"
-ODOMETRY = "odom0"
+ODOMETRY, RANGE = "odom0", "range0"
 DATA_FILE, SENSOR_FILE, IMAGE_FOLDER = "data.csv", "sensor.yaml", "data"
 ROOT, CONFIG_FILE = "mav0", "companion.yaml"
 _DEEPEST_IN_ZIP = 8
@@ -19,6 +19,7 @@ COLUMNS = {
     IMU: Columns(("w_x", "w_y", "w_z", "a_x", "a_y", "a_z")),
     GPS: Columns(_GPS_NAMES, may_be_unknown=_GPS_NAMES),
     BARO: Columns(("pressure", "temperature"), may_be_unknown=("temperature",)),
+    RANGE: Columns(("distance",), may_be_unknown=("distance",)),
     ATTITUDE: Columns(("q_w", "q_x", "q_y", "q_z")),
     **dict.fromkeys((ODOMETRY, TRUTH), Columns(("p_x", "p_y", "p_z", "q_w", "q_x", "q_y", "q_z"))),
 }

@@ -29,11 +29,13 @@ from drivers.recordings.asl_format import (
     GPS,
     IMU,
     ODOMETRY,
+    RANGE,
 )
 from drivers.recordings.frames import check_pairs
 from drivers.recordings.rows import Row, Rows, Span
 from drivers.recordings.text.tum import QUATERNION_TOLERANCE, external_poses, read_poses
 from drivers.samples import (
+    FARTHEST_RANGE_M,
     NS_PER_S,
     STANDARD_GRAVITY,
     Array,
@@ -44,6 +46,7 @@ from drivers.samples import (
     Frame,
     GpsSample,
     ImuSample,
+    RangeSample,
 )
 
 log = logging.getLogger(__name__)
@@ -69,6 +72,10 @@ class TabledRecording(ABC, Generic[Sensor]):
 
     @abstractmethod
     def _frames(self, cameras: Mapping[str, CameraCalibration]) -> Iterator[Frame]: ...
+
+    def _range_mount(self) -> Array | None:
+        """The rangefinder's 4x4 pose on the IMU, if the recording states one."""
+        return None
 
     @cached_property
     def camera_names(self) -> tuple[str, ...]:
@@ -112,8 +119,10 @@ class TabledRecording(ABC, Generic[Sensor]):
     ) -> Iterator[AutopilotSample | Frame]:
         """Everything but the truth, in time order. `cameras` picks the cameras to read, by folder name."""
         cameras = self.own_cameras() if cameras is None else cameras
-        self._check_clocks(*CAMERAS, GPS, BARO, ATTITUDE)
+        self._check_clocks(*CAMERAS, GPS, BARO, ATTITUDE, RANGE)
         streams: list[Iterator[AutopilotSample | Frame]] = [self.imu(), self._attitudes(), self._gps(), self._baro()]
+        if self._table(RANGE):
+            streams.append(self._ranges(self._range_mount()))
         if odometry and (table := self._table(ODOMETRY)):
             self._check_clocks(ODOMETRY)
             streams.append(external_poses(read_poses(table, scalar_first=True)))
@@ -145,6 +154,17 @@ class TabledRecording(ABC, Generic[Sensor]):
         lowest, highest = _PRESSURE_RANGE_PA
         for row in self._plausible(BARO, lambda row: lowest < row.numbers[0] < highest, "the pressure must be in Pa"):
             yield BaroSample(row.time_ns, *row.numbers)
+
+    def _ranges(self, imu_from_sensor: Array | None) -> Iterator[RangeSample]:
+        for table in self._open(RANGE):
+            if unit := re.search(r"(?<![a-z])(mm|cm|ft|feet)(?![a-z])", "".join(table.titles[1:2]).lower()):
+                raise InputError(f"{table.place}: its header gives the distance in {unit[0]}. Convert it to metres.")
+        for row in self._plausible(
+            RANGE, lambda row: not FARTHEST_RANGE_M < row.numbers[0] < math.inf, "the distance must be in metres"
+        ):
+            yield RangeSample(
+                row.time_ns, row.numbers[0] if 0 < row.numbers[0] < math.inf else math.nan, imu_from_sensor
+            )
 
     def _attitudes(self) -> Iterator[AttitudeSample]:
         def is_unit(row: Row) -> bool:

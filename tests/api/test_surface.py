@@ -17,6 +17,7 @@ FIELDS = {
     "Frame": "time_ns images",
     "GpsSample": "time_ns latitude_deg longitude_deg altitude_m velocity_ned horizontal_accuracy_m vertical_accuracy_m "
     "fix_type satellites",
+    "RangeSample": "time_ns distance_m imu_from_sensor",
     "BaroSample": "time_ns pressure_pa temperature_c",
     "AttitudeSample": "time_ns ned_from_imu",
     "LandedSample": "time_ns state",

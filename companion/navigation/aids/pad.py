@@ -23,7 +23,6 @@ from companion.navigation.ekf import (
     CAMERA_DELAY,
     CAMERA_ROTATION,
     MARKER_EDGE,
-    SIZE,
     Ekf,
     Landmark,
     chi_square,
@@ -179,12 +178,11 @@ class PadView(Observation):
         self._note(ekf, streak=streak, seen=seen_now)
 
     def _map(self, ekf: Ekf) -> None:
-        if ekf.size == SIZE:
-            ekf.augment(CAMERA.stop - SIZE)
-            ekf.add_noise(CAMERA, np.square(tuning.CAMERA_ERRORS))
         if not (replaced := ekf.landmark_of(self.number)):
             ekf.announce("info", f"{self.pad.name} is mapped")
         first_state = replaced.first_state if replaced else ekf.augment(4)
+        if not ekf.landmarks:
+            ekf.add_noise(CAMERA, np.square(tuning.CAMERA_ERRORS))
         pose, jacobian, noise = self.expect(ekf)
         seen_from = (ekf.state.position - pose.position) @ pose.rotation
         landmark = Landmark(self.number, self.source, first_state, pose, seen_from, self.time_ns)

@@ -17,6 +17,7 @@ from drivers.samples import (
     GpsSample,
     ImuSample,
     LandedSample,
+    RangeSample,
 )
 
 Firmware = Literal["px4", "ardupilot"]
@@ -32,6 +33,7 @@ DEFAULT_RATES: dict[Firmware, dict[str, float]] = {
         "ATTITUDE": 100,
         "GPS_RAW_INT": EVERY_SAMPLE,
         "SCALED_PRESSURE": 1,
+        "DISTANCE_SENSOR": 10,
         "EXTENDED_SYS_STATE": 5,
         "TIMESYNC": 10,
         "GLOBAL_POSITION_INT": 50,
@@ -47,6 +49,7 @@ DEFAULT_RATES: dict[Firmware, dict[str, float]] = {
         "ATTITUDE": 4,
         "GPS_RAW_INT": 4,
         "SCALED_PRESSURE": 4,
+        "DISTANCE_SENSOR": 4,
         "EXTENDED_SYS_STATE": 0,
         "TIMESYNC": 0.1,
         "GLOBAL_POSITION_INT": 4,
@@ -59,8 +62,10 @@ CARRIERS: dict[type, tuple[str, ...]] = {
     AttitudeSample: ("ATTITUDE_QUATERNION", "ATTITUDE"),
     GpsSample: ("GPS_RAW_INT",),
     BaroSample: ("SCALED_PRESSURE",),
+    RangeSample: ("DISTANCE_SENSOR",),
     LandedSample: ("EXTENDED_SYS_STATE",),
 }
+_RANGE_LIMITS_CM = 5, 60_000
 _MILLI_G = 9.80665e-3
 
 
@@ -90,6 +95,11 @@ def encode(name: str, sample: AutopilotSample, boot_ns: int) -> Message:
             fields = boot_ms, *quaternion_from_matrix(sample.ned_from_imu), 0, 0, 0
         case BaroSample():
             fields = boot_ms, sample.pressure_pa / 100, 0, _whole(sample.temperature_c * 100)
+        case RangeSample():
+            # With no return, it reads its limit.
+            read_cm = min(_whole(sample.distance_m * 100, unknown=_RANGE_LIMITS_CM[1]), _RANGE_LIMITS_CM[1])
+            sensor = mavlink.MAV_DISTANCE_SENSOR_LASER, 0, mavlink.MAV_SENSOR_ROTATION_PITCH_270
+            fields = boot_ms, *_RANGE_LIMITS_CM, max(read_cm, 0), *sensor, 0
         case LandedSample():
             fields = mavlink.MAV_VTOL_STATE_UNDEFINED, sample.state.value
         case GpsSample():

@@ -1,7 +1,7 @@
 """Worlds of textured rectangles, fitted around a path. The z axis points down."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +38,20 @@ class Scene:
     faces: tuple[Face, ...]
     texture: Texture
     loose_faces: Callable[[float], tuple[Face, ...]] = lambda _: ()  # at a time in seconds
+
+    def depths(self, origin: Array, rays: Array) -> Array:
+        return depths_to(self.faces, origin, rays)
+
+
+def depths_to(faces: Sequence[Face], origin: Array, rays: Array) -> Array:
+    """To the nearest face, in units of these (N, 3) rays, from one origin or N. A ray that meets none goes far."""
+    nearest = np.full(len(rays), _GROUND_REACH_M)
+    for face in faces:
+        start, along = np.atleast_2d(origin - face.centre) @ face.axes.T, rays @ face.axes.T
+        depths = start[:, 2] / np.maximum(-along[:, 2], 1e-9)
+        is_within = (np.abs(start[:, :2] + depths[:, None] * along[:, :2]) <= face.half_size).all(1)
+        nearest = np.where(is_within & (depths > 0), np.minimum(depths, nearest), nearest)
+    return nearest
 
 
 @dataclass(frozen=True, slots=True, eq=False)

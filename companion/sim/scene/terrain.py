@@ -16,7 +16,9 @@ from companion.geometry.poses import Poses
 from companion.geometry.rotations import about_z, apply
 from companion.sim.randomness import stream
 from companion.sim.scenario import Scenario
+from companion.sim.scene.platforms import platform_faces
 from companion.sim.scene.renderer import FOOTPRINT_SCALE, SKY_GREY, Rays, View
+from companion.sim.scene.rooms import depths_to
 from companion.sim.scene.texture import Layer, Plane, patch_layers, photograph_texture
 from drivers.samples import Array, CameraCalibration
 
@@ -62,6 +64,7 @@ class Terrain:
         self._hills = _Ripples(stream(seed, "relief"), longest_m, longest_m / 12, _WAVES)
         heading = about_z(math.radians(scenario.heading_deg))[:2, :2]
         self._lakes = [(heading @ [each.forward_m, each.right_m], each.radius_m) for each in self._scenery.lakes]
+        self._platforms = platform_faces(scenario, ground_down_m, seed)
 
     def down_m(self, places: Array) -> Array:
         """The z of the ground at (N, 2) places."""
@@ -85,6 +88,8 @@ class Terrain:
             gap = above(depths)
             slopes = np.clip((gap_before - gap) * (depths - before) / ((depths - before) ** 2 + 1e-12), dips / 3, 3)
             before, gap_before, depths = depths, gap, depths + gap / slopes
+        if self._platforms:
+            depths = np.minimum(depths, depths_to(self._platforms, origin, rays))
         return depths.clip(1e-3)
 
     def dryness(self, places: Array) -> Array:

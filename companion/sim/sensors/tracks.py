@@ -70,6 +70,8 @@ class SimulatedTracker:
         rays = np.column_stack([places, np.ones(count)]) @ camera.rotation.T
         to_ground = (self._flight.aircraft.ground_down_m - camera.position[2]) / np.maximum(rays[:, 2], 1e-6)
         depths = np.minimum(to_ground, _NEAREST_M * (_FARTHEST_M / _NEAREST_M) ** self._random.random(count))
+        if self._flight.scenario.range.rate_hz:  # the features must lie on what the beam meets
+            depths = np.minimum(self._flight.scene.depths(camera.position, rays), _FARTHEST_M**2)
         return np.hstack([camera.position + rays * depths[:, None], places, np.zeros((count, 2))])
 
     def _on_terrain(self, terrain: Terrain, camera: Poses, count: int, taken: Array) -> Array:

@@ -3,6 +3,7 @@
 The unknowns are that first state, the rig's calibration, the IMU's noise between each two frames, and the points.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +21,7 @@ from companion.inertial.state import (
     InertialState,
 )
 from companion.vision.projection import reproject
+from companion.vision.ranging import MIN_PATCH_FEATURES, Spot
 from companion.vision.tracks import Stamp, Tracks
 from companion.vision.vio.history import TrackHistory
 from companion.vision.vio.rig import ACCEL_LAG, READOUT, STAMP_SHARE, TIME_OFFSET, Rig
@@ -39,6 +41,8 @@ _CONVERGED_CHI_SQUARE = 0.5  # a smaller change of the cost is well within the n
 # One camera has a second, depth-reversed solution. If the two differ in gyro bias, one must fit clearly better.
 _DISTINCT_GYRO_BIAS_RAD_S, _DECISIVE_CHI_SQUARE = 0.01, 20.0
 _REVERSAL_STEPS = 2  # with the reversed depths held, so that the optimisation does not fall straight back
+# The depths that a rangefinder gives may raise the cost by this much: the 99.9 % point for a patch's ten features.
+_RANGE_CHI_SQUARE = 30.0
 
 _TINY = 1e-16 * np.eye(9)
 
@@ -87,6 +91,7 @@ class BundleAdjustment:
         rows = np.argsort(-lengths, kind="stable")[: min(_MAX_FEATURES, int((lengths >= _MIN_TRACK_FRAMES).sum()))]
         self._points, self._seen = history.points(rows, np.arange(len(frames)))
         self._anchors = self._seen[:, :, 0].argmax(1)
+        self._drop_range()
         self.has_stereo = bool(self._seen[:, :, 1:].any((1, 2)).sum() >= _MIN_FEATURES)
         self._of_rig = slice(INERTIAL_SIZE, INERTIAL_SIZE + rig_root.shape[1])  # among the unknowns
         # Yaw and position are fixed, as they are unobservable.
@@ -101,10 +106,20 @@ class BundleAdjustment:
         ]
         self._prior = 1 / np.append(np.square(deviations), np.ones(rig_root.shape[1] + 9 * (len(frames) - 1)))
 
-    def solve(self, gyro_bias: Array, max_scale_deviation: float) -> Solution | None:
-        """None if there are too few features, or if no one solution with a known scale stands out."""
+    def solve(self, gyro_bias: Array, max_scale_deviation: float, spots: Sequence[Spot | None] = ()) -> Solution | None:
+        """None if there are too few features, or if no one solution with a known scale stands out.
+
+        `spots` has the rangefinder's for each frame.
+        """
         if len(self._points) < _MIN_FEATURES:
             return None
+        if not self.has_stereo and self._use_range(spots):
+            estimate, fit, converged = self._optimise(self.first_estimate(gyro_bias))
+            solution = self._solution(estimate, fit)
+            # An edge in the patch, or a load in the beam, shows as a much better fit without the range.
+            self._drop_range()
+            if fit.cost - self._optimise(estimate)[1].cost < _RANGE_CHI_SQUARE:
+                return solution if converged and solution.scale_deviation <= max_scale_deviation else None
         estimate, fit, converged = self._optimise(self.first_estimate(gyro_bias))
         solution = self._solution(estimate, fit)
         if not self.has_stereo and solution.scale_deviation <= 2 * max_scale_deviation:
@@ -115,6 +130,25 @@ class BundleAdjustment:
             if mirrored_fit.cost < fit.cost:
                 solution, converged = self._solution(mirrored, mirrored_fit), mirrored_converged
         return solution if converged and solution.scale_deviation <= max_scale_deviation else None
+
+    def _use_range(self, spots: Sequence[Spot | None]) -> bool:
+        """Gives the spot's depth to the features round it, in the frame that anchors the most of them."""
+        anchor = int(np.bincount(self._anchors).argmax())
+        if not spots or (spot := spots[anchor]) is None:
+            return False
+        rows = np.flatnonzero(self._anchors == anchor)
+        rows = rows[spot.nearest(self._points[rows, anchor, 0])]
+        if len(rows) < MIN_PATCH_FEATURES:
+            return False
+        # The other points begin at that depth too, and their prior is as weak as ever for a scene of that size.
+        self._depth_priors *= spot.inverse_depth / _INVERSE_DEPTH_GUESS_PER_M
+        self._depth_priors[1, rows] = spot.assumed_deviations(self._points[rows, anchor, 0])
+        return True
+
+    def _drop_range(self) -> None:
+        """The priors are each inverse depth's mean, and its deviation."""
+        prior = [[_INVERSE_DEPTH_GUESS_PER_M], [_INVERSE_DEPTH_DEVIATION_PER_M]]
+        self._depth_priors = np.repeat(prior, len(self._points), axis=1)
 
     def _optimise(self, estimate: Estimate) -> tuple[Estimate, Fit, bool]:
         """Levenberg-Marquardt. Also returns whether it converged, without which the covariance means nothing."""
@@ -149,7 +183,7 @@ class BundleAdjustment:
         gained = propagate(state, self._imu.span(first_ns, last_ns)).state.velocity
         force = gained * NS_PER_S / (last_ns - first_ns) - GRAVITY
         bearings = self._points[np.arange(len(self._anchors)), self._anchors, 0]
-        points = np.column_stack([bearings, np.full(len(bearings), _INVERSE_DEPTH_GUESS_PER_M)])
+        points = np.column_stack([bearings, self._depth_priors[0]])
         level = replace(state, world_from_imu=level_from_down(-force))
         return Estimate(level, np.zeros(len(self._prior) - INERTIAL_SIZE), points)
 
@@ -182,7 +216,7 @@ class BundleAdjustment:
         state_jacobian[:, :, self._of_rig] += rig_jacobian.reshape(count, -1, rig.size - READOUT) @ root[READOUT:]
         residuals, point_jacobian = seen.stacked()
         cost = _CAUCHY_SCALE_SIGMAS**2 * np.log(loss).sum() + self._prior @ self._offsets(estimate) ** 2
-        cost += (((estimate.points[:, 2] - _INVERSE_DEPTH_GUESS_PER_M) / _INVERSE_DEPTH_DEVIATION_PER_M) ** 2).sum()
+        cost += (((estimate.points[:, 2] - self._depth_priors[0]) / self._depth_priors[1]) ** 2).sum()
         errors[~seen.in_front] = np.inf
         return Fit(
             cost, errors, residuals * weights, state_jacobian * weights[..., None], point_jacobian * weights[..., None]
@@ -216,9 +250,10 @@ class BundleAdjustment:
     ) -> tuple[Array, Array, Array, Array, Array]:
         """Eliminates the points: the state's normal equations, then each point's covariance, step and dependence."""
         point_normal = transposed(fit.point_jacobian) @ fit.point_jacobian
-        point_normal[:, 2, 2] += _INVERSE_DEPTH_DEVIATION_PER_M**-2
+        guesses, deviations = self._depth_priors
+        point_normal[:, 2, 2] += 1 / deviations**2
         point_gradient = apply(transposed(fit.point_jacobian), fit.residuals)
-        point_gradient[:, 2] -= (estimate.points[:, 2] - _INVERSE_DEPTH_GUESS_PER_M) / _INVERSE_DEPTH_DEVIATION_PER_M**2
+        point_gradient[:, 2] -= (estimate.points[:, 2] - guesses) / deviations**2
         point_covariance = np.linalg.inv(point_normal * (1 + damping * np.eye(3)) + 1e-9 * np.eye(3))
         shared = transposed(fit.point_jacobian) @ fit.state_jacobian
         dependence, point_step = point_covariance @ shared, apply(point_covariance, point_gradient)

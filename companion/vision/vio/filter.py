@@ -48,7 +48,7 @@ class WindowFilter:
         self.holds_cameras = False  # their lenses and poses: at rest, only noise would move those
         self.camera_count = rig.camera_count
         # Anchors use the initial extrinsics, so that landmarks do not move with the estimate of those.
-        self._imu_from_anchor = rig.imu_from_cameras[0]
+        self.imu_from_anchor = rig.imu_from_cameras[0]
         self.clones = Poses(np.tile(np.eye(3), (CLONE_SLOTS, 1, 1)), np.zeros((CLONE_SLOTS, 3)))
         self.clone_rates: Array = np.zeros((CLONE_SLOTS, 6))  # angular and linear velocity, on the IMU's axes
         self.landmarks = Landmarks(np.empty(0, int), np.empty((0, 3)), np.empty(0, int), np.empty(0, int))
@@ -69,7 +69,7 @@ class WindowFilter:
         return self.first_landmark + 3 * rows[:, None] + np.arange(3)
 
     def anchor_poses(self, slots: Indices | int) -> Poses:
-        return self.clones[slots] @ self._imu_from_anchor
+        return self.clones[slots] @ self.imu_from_anchor
 
     def view_poses(self, slots: Indices) -> Poses:
         """The pose of every camera at each of these clones, clone by clone."""

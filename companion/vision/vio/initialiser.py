@@ -11,6 +11,7 @@ from companion.geometry.rotations import level_from_down, skew
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.propagation import propagate
 from companion.inertial.state import ACCEL_BIAS, ATTITUDE, GRAVITY, INERTIAL, POSITION, VELOCITY, InertialState
+from companion.vision.ranging import Rangefinder
 from companion.vision.tracks import Stamp, Tracks
 from companion.vision.vio.adjustment import ACCEL_BIAS_DEVIATION_M_S2, BundleAdjustment
 from companion.vision.vio.history import StillnessDetector
@@ -61,10 +62,12 @@ class InitialState:
 
 
 class VioInitialiser:
-    def __init__(self, imu: ImuBuffer, rig: Rig, rig_root: Array, gyro_bias: Array, may_be_flying: bool) -> None:
+    def __init__(
+        self, imu: ImuBuffer, rig: Rig, rig_root: Array, gyro_bias: Array, may_be_flying: bool, rangefinder: Rangefinder
+    ) -> None:
         self.seed: OdometrySeed | None = None
         self._may_be_flying = may_be_flying
-        self._imu = imu
+        self._imu, self._rangefinder = imu, rangefinder
         self._rig, self._rig_root = rig, rig_root
         self._gyro_bias = gyro_bias
         self._offset_ns = round(rig.time_offset_s * NS_PER_S)
@@ -166,7 +169,9 @@ class VioInitialiser:
         adjustment = BundleAdjustment(self._imu, self._rig, self._rig_root, [frames[pick] for pick in picks])
         length_s = (frames[-1][0].steady_ns - frames[0][0].steady_ns) / NS_PER_S
         limit = _ROUGH_SCALE_DEVIATION if length_s > _ROUGH_AFTER_S else _MAX_SCALE_DEVIATION
-        solution = adjustment.solve(self._gyro_bias, limit)
+        camera = self._rig.imu_from_cameras[0]
+        spots = [self._rangefinder.spot(self._rig.time_of(frames[pick][0]), camera) for pick in picks]
+        solution = adjustment.solve(self._gyro_bias, limit, spots)
         if solution and solution.inlier_share < _MIN_INLIER_SHARE:
             # Something in the window does not fit. Waiting would keep it there, so the older half is dropped.
             self._frames = deque(frames[len(frames) // 2 :])

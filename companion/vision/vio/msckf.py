@@ -9,11 +9,13 @@ from companion.geometry.quick import are_among, median
 from companion.geometry.rotations import log_so3
 from companion.inertial.buffer import ImuBuffer, ImuSpan
 from companion.inertial.state import GRAVITY, InertialState
+from companion.vision.ranging import Rangefinder
 from companion.vision.tracks import Indices, Mask, Stamp, Tracks
 from companion.vision.vio import tuning, updates
 from companion.vision.vio.filter import WindowFilter
 from companion.vision.vio.health import FeatureCounts
 from companion.vision.vio.history import StillnessDetector, TrackHistory, is_still
+from companion.vision.vio.range_update import RangeUpdate
 from drivers.samples import NS_PER_S, Array
 
 
@@ -29,10 +31,16 @@ class Msckf:
     """One filter from its initialisation until it is lost: an MSCKF that also keeps some landmarks in its state."""
 
     def __init__(
-        self, window: WindowFilter, imu: ImuBuffer, focal_px: float, adaptive: bool, stillness: StillnessDetector
+        self,
+        window: WindowFilter,
+        imu: ImuBuffer,
+        focal_px: float,
+        adaptive: bool,
+        stillness: StillnessDetector,
+        rangefinder: Rangefinder,
     ) -> None:
         """`stillness` is the initialiser's, so that a standstill goes on."""
-        self.window = window
+        self.window, self.range = window, RangeUpdate(window, rangefinder)
         self._imu, self._focal_px, self._adaptive = imu, focal_px, adaptive
         self._history = TrackHistory(tuning.CLONE_SLOTS, window.camera_count)
         self._stillness = stillness
@@ -61,6 +69,7 @@ class Msckf:
         slot = min(set(range(tuning.CLONE_SLOTS)) - set(self._keyframes))
         slots = np.array([*self._keyframes, slot])
         window.clone(slot, self._gyro_at(time_ns) if self._is_moving(shifts_px) else None, stamp.jitter_s)
+        self.range.record(slot, tracks)
         prior = window.state, window.state.plain_covariance(window.covariance).diagonal()
 
         # 2. Apply the ZUPT if the image is still, and decide whether the clone stays in the window.
@@ -76,7 +85,7 @@ class Msckf:
         self._history.record(slot, tracks, window.landmarks.ids)
         landmark_inliers = self._update_landmarks(slot, tracks, shifts_px)
 
-        # 4. The MSCKF update. It waits for the next frame if that has no step, so that this pose is sent sooner.
+        # 4. The MSCKF and range updates. They wait for a frame that has no step, so that this pose is sent sooner.
         can_learn = landmark_inliers >= tuning.MIN_LANDMARKS_TO_LEARN and not (at_rest or self._imu.is_in_gap(time_ns))
         self._pending = _PendingUpdate(slots, prior if can_learn else None)
         if not self._defers:
@@ -96,6 +105,7 @@ class Msckf:
         pending, self._pending = self._pending, None
         if pending:
             self._update_tracks(pending.slots)
+            self.range.update(pending.slots, self._noise_px)
             self._slide_window(pending.slots[-1])
             if pending.prior:
                 self._imu.quality.learn(_normalised_corrections(self.window, *pending.prior))
@@ -122,6 +132,8 @@ class Msckf:
         window, angle_rad = self.window, tuning.STILL_PX / self._focal_px
         if len(window.landmarks.ids):
             self._zupt_depth_m = 1 / max(median(window.landmarks.points[:, 2]), 1e-3)
+        elif spot := self.range.spot(slot):
+            self._zupt_depth_m = 1 / spot.inverse_depth
         rest_slot = self._keyframes[-1] if self._keyframe_age_s() <= still_s else slot
         return updates.update_zero_velocity(window, slot, rest_slot, angle_rad, self._zupt_depth_m, still_s)
 
@@ -166,6 +178,7 @@ class Msckf:
             return
         observations = window.rig.observe(*history.points(rows, slots), window.clone_rates[slots], self._noise_px)
         tracks = updates.triangulate_tracks(window, slots, anchor, observations)
+        tracks = self.range.with_assumed_depths(tracks, slots, anchor, observations)
         eligible = history.alive[rows] & tracks.could_be_landmarks()
         tested = tracks.are_usable() & (due | eligible)
         passed = updates.gate_tracks(window, tracks, tested)

@@ -14,6 +14,7 @@ from companion.geometry.poses import Poses
 from companion.geometry.quick import median
 from companion.inertial.buffer import ImuBuffer
 from companion.vision.projection import inverse_depths_from
+from companion.vision.ranging import Rangefinder
 from companion.vision.tracks import Stamp, Tracks
 from companion.vision.vio import tuning, updates
 from companion.vision.vio.filter import WindowFilter
@@ -37,9 +38,11 @@ class Learnt:
 
 
 class VisualInertialOdometry:
-    def __init__(self, calibration: Calibration, config: Config, imu: ImuBuffer, first_epoch: int) -> None:
+    def __init__(
+        self, calibration: Calibration, config: Config, imu: ImuBuffer, first_epoch: int, rangefinder: Rangefinder
+    ) -> None:
         self.epoch = first_epoch
-        self._imu = imu
+        self._imu, self._rangefinder = imu, rangefinder
         self._focal_px = calibration.cameras[0].intrinsics[0]
         positions = [camera.imu_from_camera[:3, 3] for camera in calibration.cameras[:2]]
         baseline_m = math.dist(positions[0], positions[-1])
@@ -113,7 +116,8 @@ class VisualInertialOdometry:
                     return self.restart(time_ns, NO_SCALE)
         elif initial := self._initialiser.offer(stamp, tracks):
             time_ns, window = initial.state.time_ns, WindowFilter(initial.state, initial.rig, initial.covariance)
-            self._msckf = Msckf(window, self._imu, self._focal_px, self._adaptive, self._initialiser.stillness)
+            stillness = self._initialiser.stillness
+            self._msckf = Msckf(window, self._imu, self._focal_px, self._adaptive, stillness, self._rangefinder)
             proof = Proof.of(time_ns, initial, self._failures)
             self._health, self._baro = Health(time_ns, proof), updates.BaroHeight()
         else:
@@ -166,7 +170,7 @@ class VisualInertialOdometry:
             state.gyro_bias,
             state.accel_bias,
             counts.tracked,
-            self._rests_on_stereo(window, tracks),
+            self._rests_on_stereo(window, tracks) or bool(self._msckf and self._msckf.range.gives_scale),
         )
 
     def _rests_on_stereo(self, window: WindowFilter, tracks: Tracks) -> bool:
@@ -188,7 +192,8 @@ class VisualInertialOdometry:
             self.proven, self._failures = unproven.popleft(), 0
 
     def _new_initialiser(self, may_be_flying: bool) -> VioInitialiser:
-        return VioInitialiser(self._imu, self.proven.rig, self.proven.rig_root, self.proven.gyro_bias, may_be_flying)
+        known = self.proven
+        return VioInitialiser(self._imu, known.rig, known.rig_root, known.gyro_bias, may_be_flying, self._rangefinder)
 
 
 def _median_depth_m(window: WindowFilter) -> float:

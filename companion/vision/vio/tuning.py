@@ -62,6 +62,11 @@ BARO_INTERVAL_S = 1.0  # the baro's error changes slowly, so more updates would 
 BARO_DEVIATION_M = 2.0  # allows for the weather and for the airflow over the sensor
 BARO_GATE_CHI_SQUARE = 16.0  # beyond four deviations the pressure has stepped, and the offset is taken anew
 
+# The range update.
+RANGE_INTERVAL_S = 0.19  # the next update sees mostly the same features in the same clones
+RANGE_MAX_DEVIATION = 0.05  # as a share: with less parallax, the clones' noise would bias the triangulated depths
+RANGE_LASTS_S = 5.0  # for this long after an update, the scale is still the rangefinder's
+
 # The proof of a start.
 PROOF_S = {"static": 0.01, "stereo": 0.09, "monocular": 0.3}  # a pair shows the velocity in three frames
 PROOF_AFTER_FAILURES_S, MAX_PROOF_S = 1.0, 8.0  # after two failures in a row; it doubles with each further one

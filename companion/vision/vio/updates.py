@@ -106,6 +106,9 @@ class LinearisedTracks:
     in_front: Mask
     freedom: Indices  # degrees of freedom once the point is eliminated
 
+    def __getitem__(self, rows: Mask) -> "LinearisedTracks":
+        return LinearisedTracks(*[getattr(self, name)[rows] for name in self.__slots__])
+
     def are_usable(self) -> Mask:
         return self._have_depth(tuning.USABLE_DEPTH_SHARE, tuning.USABLE_INVERSE_DEPTH_PER_M) & (self.freedom > 0)
 

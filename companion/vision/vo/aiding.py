@@ -1,4 +1,4 @@
-"""What `vo` knows from other sensors: attitude, barometric altitude, and the navigation tier's velocity."""
+"""What `vo` knows from other sensors: attitude, barometric altitude, range, and the navigation tier's velocity."""
 
 from collections import deque
 
@@ -9,6 +9,7 @@ from companion.inertial.atmosphere import PRESSURE_RANGE_PA, pressure_altitude
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.propagation import carried_attitude
 from companion.inertial.state import VELOCITY
+from companion.vision.ranging import Rangefinder
 from drivers.samples import NS_PER_S, Array, AttitudeSample, BaroSample, OdometrySeed
 
 _MAX_AGE_NS = 6 * NS_PER_S // 10  # rides out a lost message, and is short enough for the gyro to bridge
@@ -16,7 +17,8 @@ _BARO_MEAN_NS = NS_PER_S // 4  # on either side of a frame, to average out the b
 
 
 class Aiding:
-    def __init__(self, imu: ImuBuffer) -> None:
+    def __init__(self, imu: ImuBuffer, rangefinder: Rangefinder) -> None:
+        self.rangefinder = rangefinder
         self.seed: OdometrySeed | None = None
         self._imu = imu
         self._attitude: AttitudeSample | None = None

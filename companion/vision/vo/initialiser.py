@@ -32,7 +32,7 @@ _MIN_IN_FRONT_SHARE = 0.85  # noise puts some far points behind the camera
 # The scale's deviation, as a share, by its source.
 STEREO_SCALE_DEVIATION = 0.02  # a tenth of a pixel in the least useful disparity
 _MIN_SPEED_SCALE_DEVIATION = 0.03  # the two views' own error, even if the speed is exact
-_GROUND_SCALE_DEVIATION = 0.2  # the ground below may not be the ground that was last seen
+_GROUND_SCALE_DEVIATION = 0.2  # the ground below may not be the ground that was last seen, or that a beam met
 _MAX_SCALE_DEVIATION = 0.25  # the navigation tier could not linearise about a scale less certain
 _DIRECTION_DEVIATION_RAD = 0.03  # of the baseline, which makes a shallow climb a poor source of scale
 _BARO_DEVIATION_M = 0.5  # of a change of altitude over a few seconds
@@ -159,6 +159,8 @@ class VoInitialiser:
             options.append((math.dist(camera.position, before.position), first_view.scale_reference.scale_deviation))
         if (flown_m := math.hypot(*first_view.flown)) > 0:
             options.append((flown_m, math.hypot(first_view.flown_deviation_m / flown_m, _MIN_SPEED_SCALE_DEVIATION)))
+        if spot := self._aiding.rangefinder.spot(first_view.time_ns, self._mount):
+            options.append((views.inverse_depth / spot.inverse_depth, _GROUND_SCALE_DEVIATION))
         if len(altitudes := first_view.altitudes) > 1 and altitudes[-1][0] == time_ns:
             rise, climbed_m = -float(earlier[2] @ views.first_from_second.position), altitudes[-1][1] - altitudes[0][1]
             if climbed_m * rise > 0 and altitudes[0][0] == first_view.time_ns and _is_steady(altitudes):

@@ -170,6 +170,19 @@ class LocalMap:
         if self._first_position is not None:
             self._first_position = motion.position + motion.rotation @ self._first_position
 
+    def rescale(self, factor: float) -> None:
+        """About `origin`. This changes no reprojection of one camera."""
+        points, per_value = self.points, np.array([1.0, 1.0, 1 / factor])
+        points.anchor_positions, points.values = factor * points.anchor_positions, points.values * per_value
+        points.covariances = points.covariances * np.outer(per_value, per_value)
+        points.information = points.information / np.outer(per_value, per_value)
+        points.information_vector = points.information_vector / per_value
+        for keyframe in self._keyframes:
+            keyframe.camera = Poses(keyframe.camera.rotation, factor * keyframe.camera.position)
+        if self._first_position is not None:
+            self._first_position = factor * self._first_position
+        self.inverse_depth /= factor
+
     def _reproject(self, points: Points, keyframes: list[Keyframe]) -> tuple[Reprojection, Array, Indices]:
         """Also each observation's robust weight, and the keyframe of each view."""
         parts = [observations_of(each.tracks, points.ids, each.is_stereo) for each in keyframes]

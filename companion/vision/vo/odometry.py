@@ -19,6 +19,7 @@ from companion.vision.vo.initialiser import (
 )
 from companion.vision.vo.local_map import Keyframe, LocalMap, Motion, observations_of, optimise_motion
 from companion.vision.vo.priors import Priors, Settings, weighted_correction
+from companion.vision.vo.range_scale import RangeScale
 from drivers.samples import NS_PER_S, Array, OdometryLost, VisualPose
 
 STEREO_TAKES_OVER = "stereo takes over"
@@ -47,7 +48,7 @@ class VisualOdometry:
         self._camera = Poses(np.eye(3), np.zeros(3))  # at the last frame
         self._velocity: Array | None = None
         self._time_ns = self._good_ns = 0
-        self._scale_deviation = 0.0
+        self._scale_deviation, self._range_scale = 0.0, RangeScale(0.0)
 
     @property
     def is_running(self) -> bool:
@@ -96,6 +97,19 @@ class VisualOdometry:
         self._map, self._camera, self._velocity = initial.local_map, initial.local_map.newest.camera, initial.velocity
         self._priors = Priors(self._settings) if self._settings else None
         self._scale_deviation, self._time_ns, self._good_ns = initial.scale_deviation, time_ns, time_ns
+        self._range_scale = RangeScale(initial.scale_deviation)
+        self._hold_scale(initial.local_map)
+
+    def _hold_scale(self, local_map: LocalMap) -> bool:
+        """Returns whether the rangefinder has just measured this map for the first time. Stereo needs none."""
+        if local_map.newest.is_stereo or self._velocity is None:
+            return False
+        scale, velocity = self._range_scale, self._mount.rotation @ self._camera.rotation.T @ self._velocity
+        was_measured, spot = scale.is_measured, self._aiding.rangefinder.spot(self._time_ns, self._mount, velocity)
+        self._velocity = self._velocity * scale.update(local_map, spot)
+        if is_first := scale.is_measured and not was_measured:
+            self._scale_deviation = scale.deviation
+        return is_first
 
     def _track(self, local_map: LocalMap, time_ns: int, tracks: Tracks, rotation: Array) -> VisualPose | OdometryLost:
         elapsed_s, self._time_ns = max((time_ns - self._time_ns) / NS_PER_S, 1e-3), time_ns
@@ -153,6 +167,8 @@ class VisualOdometry:
         if is_keyframe:
             local_map.add(frame)
             self._camera = frame.camera
+            # What the navigation tier has learnt of the old scale no longer holds, and a new epoch tells it so.
+            self.epoch += self._hold_scale(local_map)
             if (down_cosine := float(frame.camera.rotation[2, 2])) > LOOKS_DOWN_COSINE:
                 local_map.assume_flat_ground()
                 self.note_ground(self._time_ns, down_cosine * self.depth_m)

@@ -16,6 +16,7 @@ from drivers.recordings.asl_format import (
     IMAGE_FOLDER,
     IMU,
     ODOMETRY,
+    RANGE,
     TRUTH,
     camera_folders,
     find_sensors,
@@ -67,8 +68,7 @@ class AslRecording(TabledRecording[Table]):
 
     @property
     def imu_from_sensor(self) -> Array | None:
-        body_from_sensor = read_stated_mount(child(self.sensors, ODOMETRY))
-        return None if body_from_sensor is None else np.linalg.inv(self._mount(IMU)) @ body_from_sensor
+        return self._stated_on_imu(ODOMETRY)
 
     def own_cameras(self) -> dict[str, CameraCalibration]:
         folders = [folder.name.lower() for folder in camera_folders(self.sensors)]
@@ -97,6 +97,13 @@ class AslRecording(TabledRecording[Table]):
     def _frames(self, cameras: Mapping[str, CameraCalibration]) -> Iterator[Frame]:
         tables = self._open(*cameras)
         return load_frames(_frame_files(tables), list(cameras.values()), tables[0].path)
+
+    def _range_mount(self) -> Array | None:
+        return self._stated_on_imu(RANGE)
+
+    def _stated_on_imu(self, sensor: str) -> Array | None:
+        body_from_sensor = read_stated_mount(child(self.sensors, sensor))
+        return None if body_from_sensor is None else np.linalg.inv(self._mount(IMU)) @ body_from_sensor
 
     def _mount(self, sensor: str) -> Array:
         return read_mount(child(self.sensors, sensor))

@@ -22,6 +22,7 @@ from drivers.recordings.asl_format import (
     IMAGE_FOLDER,
     IMU,
     ODOMETRY,
+    RANGE,
     SENSOR_FILE,
     TRUTH,
 )
@@ -37,6 +38,7 @@ from drivers.samples import (
     Frame,
     GpsSample,
     ImuSample,
+    RangeSample,
     Trajectory,
 )
 
@@ -47,6 +49,7 @@ _HEADERS = {
     "a_RS_S_x [m s^-2],a_RS_S_y [m s^-2],a_RS_S_z [m s^-2]",
     GPS: "lat [deg],lon [deg],alt [m],v_n [m s^-1],v_e [m s^-1],v_d [m s^-1],h_acc [m],v_acc [m],fix_type,satellites",
     BARO: "pressure [Pa],temperature [degC]",
+    RANGE: "distance [m]",
     ATTITUDE: "q_w,q_x,q_y,q_z",
     ODOMETRY: "p_x,p_y,p_z,q_w,q_x,q_y,q_z",
     TRUTH: "p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z []",
@@ -55,6 +58,7 @@ _SENSOR_TYPES = {
     IMU: "imu",
     GPS: "gps",
     BARO: "barometer",
+    RANGE: "rangefinder",
     ATTITUDE: "attitude",
     ODOMETRY: "odometry",
     TRUTH: "ground-truth",
@@ -69,7 +73,7 @@ class AslWriter:
         """`imu_from_sensor` is the external odometry's mount. Without it, odom0 states none."""
         self._sensors = path / "mav0"
         self._calibration = calibration
-        self._imu_from_sensor = imu_from_sensor
+        self._mounts = {ODOMETRY: imu_from_sensor, RANGE: None}  # of the sensors that need not state one
         self._tables: dict[str, TextIO] = {}
         self._open_files = ExitStack()
         _prepare_folder(path)
@@ -93,6 +97,9 @@ class AslWriter:
                 self._row(GPS, sample.time_ns, [*place, *sample.velocity_ned, *quality])
             case BaroSample():
                 self._row(BARO, sample.time_ns, [sample.pressure_pa, sample.temperature_c])
+            case RangeSample():
+                self._mounts[RANGE] = sample.imu_from_sensor
+                self._row(RANGE, sample.time_ns, [sample.distance_m])
             case AttitudeSample():
                 self._row(
                     ATTITUDE, sample.time_ns, Rotation.from_matrix(sample.ned_from_imu).as_quat(scalar_first=True)
@@ -131,8 +138,8 @@ class AslWriter:
     def _describe(self, sensor: str) -> dict[str, Any]:
         if sensor in CAMERAS:
             return _describe_camera(self._calibration.cameras[CAMERAS.index(sensor)])
-        if sensor == ODOMETRY:
-            mount = {} if self._imu_from_sensor is None else {"T_BS": _matrix(self._imu_from_sensor)}
+        if sensor in self._mounts:
+            mount = {} if (stated := self._mounts[sensor]) is None else {"T_BS": _matrix(stated)}
             return {"sensor_type": _SENSOR_TYPES[sensor], **mount}
         noise = self._calibration.imu_noise
         terms = {key: float(value) for key, value in asdict(noise).items()} if sensor == IMU and noise else {}

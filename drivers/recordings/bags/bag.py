@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from drivers.errors import InputError
 from drivers.files.documents import Entry
 from drivers.files.paths import child
 from drivers.recordings import asl_format
-from drivers.recordings.asl_format import ATTITUDE, BARO, CAMERAS, CONFIG_FILE, GPS, IMU
+from drivers.recordings.asl_format import ATTITUDE, BARO, CAMERAS, CONFIG_FILE, GPS, IMU, RANGE
 from drivers.recordings.bags.messages import GreyConverter, pose_of
 from drivers.recordings.bags.survey import Survey, Topic, TopicRows, joined_imu
 from drivers.recordings.bags.topics import ACCEL, GYRO, TRUTH, TopicChoice
@@ -29,8 +30,10 @@ from drivers.samples import Array, Calibration, CameraCalibration, Frame, Image,
 
 log = logging.getLogger(__name__)
 
-_FINITE_COLUMNS = {GPS: 0, BARO: 1, **dict.fromkeys(CAMERAS, 0)}  # in the other sensors, all
+_FINITE_COLUMNS = {GPS: 0, BARO: 1, RANGE: 0, **dict.fromkeys(CAMERAS, 0)}  # in the other sensors, all
 _ALL_COLUMNS = 7
+_X_AS_Z = np.eye(4)[:, [1, 2, 0, 3]]  # a Range message's beam is its frame's x axis, and ours is z
+_ROWS_FOR_GRAVITY = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,6 +83,18 @@ class BagRecording(TabledRecording[TopicRows]):
         else:
             return None
         return table if table.span.rows else None
+
+    def _range_mount(self) -> Array | None:
+        """Without /tf_static, the beam is the IMU's axis that points down: z on an autopilot, but mostly -z in ROS."""
+        imu, rangefinder = self.topics.topic(IMU) or self.topics.topic(GYRO), self.topics.topic(RANGE)
+        if imu is None or rangefinder is None:
+            return None
+        if (imu_from_frame := _between(self._survey, imu.frame, rangefinder.frame)) is not None:
+            return imu_from_frame @ _X_AS_Z
+        up = sum((each.accel for each in islice(self.imu(), _ROWS_FOR_GRAVITY)), np.zeros(3))
+        axis = int(np.abs(up).argmax())
+        mount = np.eye(4)[:, [(axis + 1) % 3, (axis + 2) % 3, axis, 3]]
+        return mount * [1, -1, -1, 1] if up[axis] > 0 else mount
 
     def _rows_of(self, topic: Topic, required: int) -> TopicRows:
         return TopicRows(f"{self.path}: {topic.name}", lambda: topic.spool or (), required, topic.damaged)

@@ -15,9 +15,9 @@ from drivers.recordings.bags.storage import ZSTD_MARK, Message, unpacked
 from drivers.recordings.images import check_pixels, decode_image
 from drivers.samples import NS_PER_S, Image
 
-IMAGE, COMPRESSED, CAMERA_INFO, IMU, FIX, PRESSURE = (
+IMAGE, COMPRESSED, CAMERA_INFO, IMU, FIX, PRESSURE, RANGE = (
     f"sensor_msgs/msg/{name}"
-    for name in ("Image", "CompressedImage", "CameraInfo", "Imu", "NavSatFix", "FluidPressure")
+    for name in ("Image", "CompressedImage", "CameraInfo", "Imu", "NavSatFix", "FluidPressure", "Range")
 )
 TRANSFORMS = "tf2_msgs/msg/TFMessage", "tf/msg/tfMessage"
 POINT = "geometry_msgs/msg/PointStamped"
@@ -83,6 +83,8 @@ def numbers_of(kind: str, message: Any) -> list[float]:
         return [*place, *[math.nan] * 3, *accuracies, _FIX_TYPES.get(message.status.status, 0), 0]
     if kind == PRESSURE:
         return [message.fluid_pressure, math.nan]
+    if kind == RANGE:  # a reading at a limit or beyond it is no return, and a limit of zero was never set
+        return [message.range if message.min_range < message.range < (message.max_range or math.inf) else math.nan]
     if kind == POINT:
         return [*_xyz(message.point), 1, 0, 0, 0]
     return pose_of(message)

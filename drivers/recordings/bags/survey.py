@@ -89,7 +89,7 @@ def joined_imu(gyro: Rows, accel: Rows) -> Iterator[Row]:
 
 MAX_SENSOR_TOPICS = 500  # each has a file open
 IMAGES = messages.IMAGE, messages.COMPRESSED
-_SPOOLED = (*IMAGES, messages.IMU, messages.FIX, messages.PRESSURE, messages.POINT, *messages.POSES)
+_SPOOLED = (*IMAGES, messages.IMU, messages.FIX, messages.PRESSURE, messages.RANGE, messages.POINT, *messages.POSES)
 _BLOCKS_KEPT = 4  # enough for a stereo pair, even if one image was recorded late
 
 

@@ -7,7 +7,7 @@ from itertools import permutations
 from pathlib import Path
 
 from drivers.errors import InputError
-from drivers.recordings.asl_format import BARO, CAMERAS, GPS, IMU, ODOMETRY
+from drivers.recordings.asl_format import BARO, CAMERAS, GPS, IMU, ODOMETRY, RANGE
 from drivers.recordings.bags import messages
 from drivers.recordings.bags.messages import is_depth_encoding
 from drivers.recordings.bags.storage import topic_name
@@ -22,11 +22,13 @@ _KINDS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys((IMU, GYRO, ACCEL), (messages.IMU,)),
     GPS: (messages.FIX,),
     BARO: (messages.PRESSURE,),
+    RANGE: (messages.RANGE,),
     ODOMETRY: messages.POSES,
     TRUTH: (*messages.POSES, messages.POINT),
 }
-_ALIASES = {"imu": IMU, "gps": GPS, "baro": BARO, "odometry": ODOMETRY, "odom": ODOMETRY}
+_ALIASES = {"imu": IMU, "gps": GPS, "baro": BARO, "range": RANGE, "odometry": ODOMETRY, "odom": ODOMETRY}
 _NO_CAMERA_WORDS = {"depth", "disparity", "confidence", "mask", "debug", "segmentation"}
+_NOT_DOWN_WORDS = {"front", "forward", "back", "rear", "left", "right", "side", "up", "upward", "top"}
 _TRUTH_WORDS = {"truth", "groundtruth", "gt"}
 
 
@@ -75,6 +77,8 @@ class TopicChoice:
         if sensor == TRUTH:  # only scoring reads it
             found = [each for each in found if _TRUTH_WORDS & set(words_of(each.name))]
             return found[0] if len(found) == 1 else None
+        if sensor == RANGE:
+            return self._downward(found)
         if sensor == IMU:
             if self._named.get(GYRO) or self._named.get(ACCEL):
                 return None
@@ -105,6 +109,19 @@ class TopicChoice:
         is_copy = name != topic.name and name in self._topics
         is_product = _NO_CAMERA_WORDS & set(words_of("/".join(name.split("/")[-2:])))
         return not (is_copy or is_product or is_depth_encoding(topic.encoding))
+
+    def _downward(self, rangefinders: Sequence[Topic]) -> Topic | None:
+        """A ring of them against obstacles is common, and must not stop a replay that needs none."""
+        found = [each for each in rangefinders if not _NOT_DOWN_WORDS & set(words_of(f"{each.name}/{each.frame}"))]
+        if len(found) > 1:
+            log.warning(
+                "%s: %s could be any of %s, so none is used. Name one with --topic %s=TOPIC.",
+                self._path,
+                RANGE,
+                _listed(found),
+                RANGE,
+            )
+        return found[0] if len(found) == 1 else None
 
     def _only(self, sensor: str, found: Sequence[Topic]) -> Topic | None:
         if len(found) > 1:

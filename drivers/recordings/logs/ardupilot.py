@@ -17,6 +17,7 @@ from pymavlink.DFReader import FORMAT_TO_STRUCT
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
+from drivers.mavlink.sensors import FACING_DOWN
 from drivers.mavlink.vehicle import Firmware
 from drivers.recordings.logs.autopilot_log import METRES_PER_HDOP, NOTHING, Fields, LogContent, Series, stated
 from drivers.samples import NS_PER_S, Array, LandedState
@@ -25,11 +26,12 @@ log = logging.getLogger(__name__)
 
 _IMU_REMEDY = "On ArduPilot, include 'IMU' and 'Fast IMU' in LOG_BITMASK, and set LOG_FILE_RATEMAX to 0."
 _ESTIMATES = ("XKF1", "NKF1", "EKF1")
-_RECORDS = {"IMU", "ATT", "GPS", "GPA", "UBX3", "BARO", "EV", "STAT", "ORGN", "PARM", *_ESTIMATES}
+_RECORDS = {"IMU", "ATT", "GPS", "GPA", "UBX3", "BARO", "RFND", "EV", "STAT", "ORGN", "PARM", *_ESTIMATES}
 _INSTANCE_COLUMNS = ("I", "Instance", "C")
 _ARMED, _DISARMED, _LAND_COMPLETE, _SET_HOME, _NOT_LANDED = 10, 11, 18, 25, 28
 _EKF_ORIGIN = 0  # the other type is home
 _FIX_3D = 3
+_RANGE_NO_DATA, _RANGE_GOOD = 1, 4  # between them are too near and too far
 _LANDED_EVERY_NS = NS_PER_S // 2  # as on the link
 
 _Records = dict[str, Fields]
@@ -52,6 +54,7 @@ def read_ardupilot_log(path: Path) -> LogContent:
                 landed=_landed(records, imu),
                 origin=_origin(records, gps),
                 position=_position(records),
+                ranges=_ranges(records),
             )
     except KeyError as error:
         raise InputError(
@@ -136,6 +139,17 @@ def _baro(records: _Records) -> Series:
         return NOTHING
     baro = _instance(records["BARO"])
     return Series.of(_times_ns(baro), baro["Press"], baro["Temp"])
+
+
+def _ranges(records: _Records) -> Series:
+    """Before version 4, RFND has a column for each sensor, and no status by which a reading could be trusted."""
+    ranges = records.get("RFND", {})
+    if not {"Instance", "Dist", "Stat", "Orient"} <= ranges.keys():
+        return NOTHING
+    is_read = (ranges["Orient"] == FACING_DOWN) & (ranges["Stat"] > _RANGE_NO_DATA)
+    is_valid = (ranges["Stat"] == _RANGE_GOOD) & (ranges.get("Quality", -1) != 0)
+    distance_m = np.where(is_valid, ranges["Dist"], np.nan)
+    return Series.of(np.where(is_read, _times_ns(ranges), 0), distance_m, ranges["Instance"])
 
 
 def _events(records: _Records, *kinds: int) -> Series:

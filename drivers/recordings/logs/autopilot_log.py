@@ -9,7 +9,7 @@ import logging
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
-from drivers.mavlink.sensors import FIX_2D, LARGEST_ACCEL_M_S2, LARGEST_GYRO_RAD_S, PRESSURE_RANGE_PA
+from drivers.mavlink.sensors import FIX_2D, LARGEST_ACCEL_M_S2, LARGEST_GYRO_RAD_S, PRESSURE_RANGE_PA, RangeChoice
 from drivers.mavlink.vehicle import Firmware, local_scale
 from drivers.recordings.text.tum import QUATERNION_TOLERANCE
 from drivers.samples import (
@@ -36,6 +36,7 @@ from drivers.samples import (
     LandedSample,
     LandedState,
     OriginSample,
+    RangeSample,
     Trajectory,
 )
 
@@ -97,6 +98,7 @@ class LogContent:
     origin: Series  # latitude, longitude, altitude
     position: Series  # the autopilot's own estimate, in its local frame
     odometry: Series = NOTHING  # epoch, position, then w, x, y, z
+    ranges: Series = NOTHING  # of the downward rangefinders: the distance, or NaN without a return, and which sensor
 
 
 def stated(accuracy_m: NDArray[Any]) -> Array:
@@ -141,7 +143,7 @@ class AutopilotLog:
     ) -> Iterator[AutopilotSample]:
         imu = (ImuSample(time_ns, row[:3].copy(), row[3:].copy()) for time_ns, row in self._imu)
         streams: list[Iterator[AutopilotSample]] = [imu, self._origins(), self._landed(), self._attitudes()]
-        streams += [self._gps(), self._baro(), *([self._odometry()] if odometry else [])]
+        streams += [self._gps(), self._baro(), self._ranges(), *([self._odometry()] if odometry else [])]
         return heapq.merge(*streams, key=attrgetter("time_ns"))
 
     def truth(self) -> None:
@@ -200,6 +202,15 @@ class AutopilotLog:
         for time_ns, row in self._during_flight(self._content.baro):
             if lowest_pa <= row[0] <= highest_pa:
                 yield BaroSample(time_ns, *row.tolist())
+
+    def _ranges(self) -> Iterator[RangeSample]:
+        ranges, choice = self._content.ranges, RangeChoice()
+        sensors = [
+            self._during_flight(ranges.where(ranges.values[:, 1] == each)) for each in np.unique(ranges.values[:, 1])
+        ]
+        for time_ns, row in heapq.merge(*sensors, key=itemgetter(0)):
+            if choice.accepts(int(row[1]), bool(row[0] > 0), time_ns):
+                yield RangeSample(time_ns, float(row[0]) if row[0] > 0 else math.nan)
 
     def _odometry(self) -> Iterator[ExternalPose]:
         for time_ns, row in self._during_flight(self._content.odometry):

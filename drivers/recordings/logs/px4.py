@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from drivers.errors import InputError
-from drivers.mavlink.sensors import PRESSURE_RANGE_PA
+from drivers.mavlink.sensors import FACING_DOWN, PRESSURE_RANGE_PA
 from drivers.mavlink.vehicle import Firmware
 from drivers.recordings.logs.autopilot_log import METRES_PER_HDOP, NOTHING, Fields, LogContent, Series, stated
 from drivers.samples import LandedState
@@ -20,13 +20,14 @@ log = logging.getLogger(__name__)
 _IMU_REMEDY = "On PX4, include 'Estimator replay' in SDLOG_PROFILE, which logs sensor_combined at its full rate."
 _TOPICS = (
     *("sensor_combined", "vehicle_attitude", "vehicle_gps_position", "sensor_gps"),
-    *("vehicle_air_data", "sensor_baro", "vehicle_land_detected", "vehicle_local_position"),
+    *("vehicle_air_data", "sensor_baro", "vehicle_land_detected", "vehicle_local_position", "distance_sensor"),
 )
 _FILE_HEADER_BYTES, _MESSAGE_HEADER_BYTES = 16, 3
 
 
 def read_px4_log(path: Path) -> LogContent:
-    topics = _read_topics(path)
+    instances = _read_topics(path)
+    topics = dict(reversed(instances))  # the lowest instance of each
     estimate = topics.get("vehicle_local_position")
     try:
         return LogContent(
@@ -39,6 +40,7 @@ def read_px4_log(path: Path) -> LogContent:
             landed=_landed(topics.get("vehicle_land_detected")),
             origin=_origin(estimate),
             position=_position(estimate),
+            ranges=_ranges([topic for name, topic in instances if name == "distance_sensor"]),
         )
     except KeyError as error:
         raise InputError(
@@ -47,8 +49,8 @@ def read_px4_log(path: Path) -> LogContent:
         ) from None
 
 
-def _read_topics(path: Path) -> dict[str, Fields]:
-    """The lowest instance of each."""
+def _read_topics(path: Path) -> list[tuple[str, Fields]]:
+    """By name, with the lowest instance first."""
     try:
         from pyulog import ULog
     except ImportError:
@@ -62,7 +64,7 @@ def _read_topics(path: Path) -> dict[str, Fields]:
         log.warning("%s: parts of the log are damaged, and are skipped", path)
     elif _is_cut_short(path):
         log.warning("%s: the log is cut short; what it holds is used", path)
-    return {topic.name: topic.data for topic in sorted(ulog.data_list, key=lambda topic: -topic.multi_id)}
+    return [(topic.name, topic.data) for topic in sorted(ulog.data_list, key=lambda topic: topic.multi_id)]
 
 
 def _is_cut_short(path: Path) -> bool:
@@ -120,6 +122,20 @@ def _baro(topic: Fields | None) -> Series:
     pressure = topic["pressure"]  # hectopascals in older versions
     pressure_pa = pressure * np.where(pressure < PRESSURE_RANGE_PA[0], 100, 1)
     return Series.of(_sampled_ns(topic), pressure_pa, topic["temperature"])
+
+
+def _ranges(sensors: list[Fields]) -> Series:
+    parts = []
+    for number, topic in enumerate(sensors):
+        distance = topic["current_distance"]
+        # Unlike MAVLink's, this quality is 0 for an invalid signal and -1 for an unknown one.
+        is_valid = (topic["min_distance"] < distance) & (distance < topic["max_distance"])
+        is_valid &= topic.get("signal_quality", -1) != 0
+        times_ns = np.where(topic["orientation"] == FACING_DOWN, _published_ns(topic), 0)
+        parts.append(Series.of(times_ns, np.where(is_valid, distance, np.nan), number))
+    if not parts:
+        return NOTHING
+    return Series(np.concatenate([each.times_ns for each in parts]), np.vstack([each.values for each in parts]))
 
 
 def _landed(topic: Fields | None) -> Series:

@@ -29,6 +29,7 @@ from drivers.samples import (
     ImuSample,
     LandedSample,
     OriginSample,
+    RangeSample,
 )
 
 log = logging.getLogger(__name__)
@@ -89,6 +90,7 @@ def read_telemetry_log(path: Path) -> LogContent:
         origin=rows[OriginSample].series(),
         position=positions.series(),
         odometry=rows[ExternalPose].series(),
+        ranges=rows[RangeSample].series(),
     )
 
 
@@ -148,6 +150,8 @@ def _values(sample: AutopilotSample) -> list[float]:
             return [sample.latitude_deg, sample.longitude_deg, sample.altitude_m, *sample.velocity_ned, *quality]
         case BaroSample():
             return [sample.pressure_pa, sample.temperature_c]
+        case RangeSample():
+            return [sample.distance_m, 0]
         case LandedSample():
             return [sample.state.value]
         case OriginSample():
