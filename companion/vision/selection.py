@@ -242,7 +242,15 @@ class Selection:
             return self._looks_down(result) and self.vio.depth_m > far_m
         # `vo` would follow a scene that moves, which is what a sound IMU has just said of this one.
         is_refuted = result.time_ns < self._refuted_until_ns and self._imu.quality.vibration < HIGH_VIBRATION_M_S2
-        return not is_refuted and (self._standby_runs or without_pose_ns > _VIO_HEAD_START_NS)
+        is_due = self._standby_runs or without_pose_ns > _VIO_HEAD_START_NS or self._is_high_by_range(result.time_ns)
+        return not is_refuted and is_due
+
+    def _is_high_by_range(self, time_ns: int) -> bool:
+        """`vo` would soon take over anyway, and it starts sooner and on a better scale than `vio` does up there."""
+        camera = self.vio.rig.imu_from_cameras[0]
+        if (spot := self._rangefinder.spot(time_ns, camera)) is None or spot.inverse_depth * _VO_ABOVE_M > 1:
+            return False
+        return bool(self._aiding.best_attitude(time_ns)[2] @ camera.rotation[:, 2] > _LOOKS_DOWN_COSINE)
 
     def _stop_standby(self, time_ns: int) -> None:
         if self._standby_runs:

@@ -24,7 +24,7 @@ class RangeUpdate:
         self._tracks: dict[int, Tracks] = {}  # by clone slot. The track history forgets what an update has used.
         self._times_ns: dict[int, int] = {}
         self._fused_ns: int | None = None
-        self._is_refuted = False  # the last reading that could be tested failed the gate
+        self._refuted_ns: int | None = None  # since when every reading that could be tested has failed the gate
 
     @property
     def gives_scale(self) -> bool:
@@ -55,16 +55,20 @@ class RangeUpdate:
         jacobian[0, window.view_states] = patch.weights @ by_views
         cross, residual = jacobian @ window.covariance, np.array([math.log(patch.ratio)])
         innovation = cross @ jacobian.T + patch.deviation**2
-        self._is_refuted = residual[0] ** 2 > GATE_CHI_SQUARE * innovation[0, 0]
-        if not self._is_refuted:
+        now_ns = window.state.time_ns
+        if residual[0] ** 2 < GATE_CHI_SQUARE * innovation[0, 0]:
             window.update(jacobian, cross, innovation, residual)
-            self._fused_ns = window.state.time_ns
+            self._fused_ns, self._refuted_ns = now_ns, None
+        elif self._refuted_ns is None:
+            self._refuted_ns = now_ns
+        elif now_ns - self._refuted_ns > tuning.RANGE_TIMEOUT_S * NS_PER_S and window.camera_count == 1:
+            self._reset_scale(float(residual[0]))
 
     def with_assumed_depths(
         self, tracks: LinearisedTracks, slots: Indices, anchor: int, observations: Observations
     ) -> LinearisedTracks:
         """In a hover a track gains no parallax. It then takes the spot's depth, the more loosely the further off."""
-        if self._is_refuted or (spot := self.spot(anchor)) is None:
+        if self._refuted_ns is not None or (spot := self.spot(anchor)) is None:
             return tracks
         deviations = spot.assumed_deviations(tracks.points[:, :2])
         lacks_depth = tracks.inverse_depth_deviations() > np.maximum(
@@ -86,6 +90,13 @@ class RangeUpdate:
             point_covariance=np.linalg.inv(transposed(point_jacobian) @ point_jacobian + 1e-6 * np.eye(3)),
             freedom=tracks.freedom + lacks_depth,
         )
+
+    def _reset_scale(self, error: float) -> None:
+        """A small error that lasts is the scale's, as after a start over an edge. A large one is a thing in the beam."""
+        if abs(error) < tuning.RANGE_MAX_RESET_SHARE:
+            change = error * self._window.scale_direction()
+            self._window.covariance += np.outer(change, change)
+            self._refuted_ns = None
 
     def _round(self, spot: Spot, slots: Indices, noise_px: float) -> LinearisedTracks | None:
         """The sound tracks round the spot, anchored at the newest clone."""

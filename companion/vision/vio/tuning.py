@@ -65,6 +65,8 @@ BARO_GATE_CHI_SQUARE = 16.0  # beyond four deviations the pressure has stepped, 
 # The range update.
 RANGE_INTERVAL_S = 0.19  # the next update sees mostly the same features in the same clones
 RANGE_MAX_DEVIATION = 0.05  # as a share: with less parallax, the clones' noise would bias the triangulated depths
+RANGE_TIMEOUT_S = 0.5  # of rejections, after which one camera's scale is reset
+RANGE_MAX_RESET_SHARE = 0.12  # as far off as a proven scale may be
 RANGE_LASTS_S = 5.0  # for this long after an update, the scale is still the rangefinder's
 
 # The proof of a start.

@@ -32,7 +32,7 @@ _MIN_IN_FRONT_SHARE = 0.85  # noise puts some far points behind the camera
 # The scale's deviation, as a share, by its source.
 STEREO_SCALE_DEVIATION = 0.02  # a tenth of a pixel in the least useful disparity
 _MIN_SPEED_SCALE_DEVIATION = 0.03  # the two views' own error, even if the speed is exact
-_GROUND_SCALE_DEVIATION = 0.2  # the ground below may not be the ground that was last seen, or that a beam met
+_GROUND_SCALE_DEVIATION = 0.2  # the ground below may not be the ground that was last seen
 _MAX_SCALE_DEVIATION = 0.25  # the navigation tier could not linearise about a scale less certain
 _DIRECTION_DEVIATION_RAD = 0.03  # of the baseline, which makes a shallow climb a poor source of scale
 _BARO_DEVIATION_M = 0.5  # of a change of altitude over a few seconds
@@ -44,6 +44,7 @@ class InitialMap:
     local_map: LocalMap
     scale_deviation: float
     velocity: Array | None
+    needs_range: bool = False  # its scale is a guess, which the rangefinder must replace at once
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -141,13 +142,16 @@ class VoInitialiser:
         earlier = camera.rotation @ views.first_from_second.rotation.T
         direction = earlier @ views.first_from_second.position
         length_m, deviation = self._baseline(first_view, time_ns, views, earlier, camera)
-        if not deviation < _MAX_SCALE_DEVIATION:
+        if is_guess := not deviation < _MAX_SCALE_DEVIATION:
             self.waiting_for = "scale unknown"
-            return None
+            if (spot := self._aiding.rangefinder.spot(time_ns, self._mount)) is None:
+                return None
+            length_m, deviation = views.inverse_depth / spot.inverse_depth, _MAX_SCALE_DEVIATION
         before = Keyframe(Poses(earlier, camera.position - length_m * direction), first_view.tracks, False)
         local_map = LocalMap(self._rig, before, views.inverse_depth / length_m)
         local_map.add(Keyframe(camera, tracks, False))
-        return InitialMap(local_map, deviation, length_m * direction * NS_PER_S / (time_ns - first_view.time_ns))
+        velocity = length_m * direction * NS_PER_S / (time_ns - first_view.time_ns)
+        return InitialMap(local_map, deviation, velocity, is_guess)
 
     def _baseline(
         self, first_view: _FirstView, time_ns: int, views: TwoViews, earlier: Array, camera: Poses
@@ -159,8 +163,6 @@ class VoInitialiser:
             options.append((math.dist(camera.position, before.position), first_view.scale_reference.scale_deviation))
         if (flown_m := math.hypot(*first_view.flown)) > 0:
             options.append((flown_m, math.hypot(first_view.flown_deviation_m / flown_m, _MIN_SPEED_SCALE_DEVIATION)))
-        if spot := self._aiding.rangefinder.spot(first_view.time_ns, self._mount):
-            options.append((views.inverse_depth / spot.inverse_depth, _GROUND_SCALE_DEVIATION))
         if len(altitudes := first_view.altitudes) > 1 and altitudes[-1][0] == time_ns:
             rise, climbed_m = -float(earlier[2] @ views.first_from_second.position), altitudes[-1][1] - altitudes[0][1]
             if climbed_m * rise > 0 and altitudes[0][0] == first_view.time_ns and _is_steady(altitudes):

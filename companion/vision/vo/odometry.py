@@ -83,7 +83,6 @@ class VisualOdometry:
             return self._track(self._map, time_ns, tracks, rotation)
         if initial := self._initialiser.offer(time_ns, tracks, rotation, scale_reference):
             self._begin(time_ns, initial)
-            self._initialiser.forget()
         return OdometryLost(time_ns, self.epoch, self._initialiser.waiting_for)
 
     def restart(self, time_ns: int, reason: str) -> OdometryLost:
@@ -98,7 +97,10 @@ class VisualOdometry:
         self._priors = Priors(self._settings) if self._settings else None
         self._scale_deviation, self._time_ns, self._good_ns = initial.scale_deviation, time_ns, time_ns
         self._range_scale = RangeScale(initial.scale_deviation)
-        self._hold_scale(initial.local_map)
+        if self._hold_scale(initial.local_map) or not initial.needs_range:
+            self._initialiser.forget()
+        else:
+            self._map = None
 
     def _hold_scale(self, local_map: LocalMap) -> bool:
         """Returns whether the rangefinder has just measured this map for the first time. Stereo needs none."""
