@@ -92,7 +92,7 @@ class RangeUpdate:
         )
 
     def _reset_scale(self, error: float) -> None:
-        """A small error that lasts is the scale's, as after a start over an edge. A large one is a thing in the beam."""
+        """A small error that lasts is the scale's, as after a start over an edge. A large one is in the beam."""
         if abs(error) < tuning.RANGE_MAX_RESET_SHARE:
             change = error * self._window.scale_direction()
             self._window.covariance += np.outer(change, change)
