@@ -46,7 +46,8 @@ class Spot:
         """The rows of the patch, among (N, 2) features."""
         distances = np.linalg.norm(points - self.point, axis=1)
         rows = np.argsort(distances, kind="stable")[:PATCH_FEATURES]
-        return rows[distances[rows] < _PATCH_RADIUS]
+        near: Indices = rows[distances[rows] < _PATCH_RADIUS]
+        return near
 
     def assumed_deviations(self, points: Array) -> Array:
         """Of the features' inverse depths, if each is given the spot's."""

@@ -57,7 +57,7 @@ def scale_error(run: Run, flight: Flight) -> float:
 def _height_drift_m(run: Run, flight: Flight) -> Array:
     """Over the seconds in which the step is crossed."""
     errors: Array = np.interp(np.linspace(*_STEP_S), run.times_s, run.errors(flight)[:, 2])
-    return errors - errors[0]
+    return errors - float(errors[0])
 
 
 def _measure(name: str, rendered: bool, seed: int) -> Values:
