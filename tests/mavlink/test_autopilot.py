@@ -23,7 +23,7 @@ def test_one_request_is_out_at_a_time():
     desk = Desk(delay_ms=30)
     desk.run(1)
     arrivals = [each.host_ns for each in desk.pixhawk.messages("COMMAND_LONG")]
-    assert len(arrivals) == 6  # five streams, then the origin
+    assert len(arrivals) == 7  # six streams, then the origin
     assert np.diff(arrivals).min() >= 60e6
 
 

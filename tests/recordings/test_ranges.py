@@ -2,11 +2,13 @@
 
 import math
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pymavlink.dialects.v20 import common as mavlink
+from rosbags.typesys import Stores, get_typestore
 
 import companion
 from companion.config.loading import load_for
@@ -14,6 +16,7 @@ from companion.replay import export, session
 from drivers.errors import InputError
 from drivers.flightlog.topics import LoggedPose
 from drivers.recordings.asl.writer import AslWriter
+from drivers.recordings.bags.messages import RANGE, Decoder
 from drivers.recordings.opening import open_recording
 from drivers.recordings.text.tum import read_tum
 from drivers.samples import Calibration, ImuSample, RangeSample
@@ -137,6 +140,16 @@ def test_a_bag_with_and_without_its_transform(tmp_path, form, caplog):
     several = written(["/a", "/b", "/c"])
     assert not ranges(several) and "--topic range0=TOPIC" in caplog.text
     assert len(ranges(several, "range0=/b")) == 4
+
+
+def test_a_range_message_of_a_later_ros_2_has_a_variance_after_it():
+    store = get_typestore(Stores.ROS2_JAZZY)
+    types = store.types
+    for name in "", "ab", "abc", "lidar":
+        stamped = types["std_msgs/msg/Header"](types["builtin_interfaces/msg/Time"](1, 2), name)
+        data = store.serialize_cdr(types[RANGE](stamped, 1, 0.1, 0.2, 12, 2.5, 0.01), RANGE)
+        channel = SimpleNamespace(kind=RANGE, is_ros1=False)
+        assert Decoder(Path("a.mcap")).decode((channel, bytes(data))).range == 2.5
 
 
 def test_a_flight_log_replays_exports_and_drops_it(tmp_path):

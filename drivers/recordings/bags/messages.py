@@ -47,9 +47,17 @@ class Decoder:
             if channel.is_ros1:
                 return store.deserialize_ros1(data, channel.kind)
             plain = unpacked(data, "zstd", self._path) if data.startswith(ZSTD_MARK) else data
+            if channel.kind == RANGE:  # from ROS 2 Iron on, a variance follows the fields that are read
+                plain = plain[: _range_size(plain)]
             return store.deserialize_cdr(memoryview(plain), channel.kind)
         except self._faults:
             return None
+
+
+def _range_size(data: bytes) -> int:
+    """The encoding's mark, the stamp, the frame's name with its length, a byte, padding, and four floats."""
+    name_size = int.from_bytes(data[12:16], "little" if data[1] else "big")
+    return 16 + 4 * math.ceil((name_size + 1) / 4) + 16
 
 
 @cache
