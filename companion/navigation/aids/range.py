@@ -14,7 +14,7 @@ from companion.config.schema import RangeConfig
 from companion.inertial.beam import Beam, beam_of
 from companion.navigation import tuning
 from companion.navigation.aids.base import Aid, Observation
-from companion.navigation.ekf import SCALE, Ekf
+from companion.navigation.ekf import Ekf
 from companion.navigation.history import History, Outcome
 from companion.navigation.status import Phase
 from drivers.samples import NS_PER_S, Array, RangeSample
@@ -53,9 +53,9 @@ class Clearance(Observation):
         statistic = float(residual[0] ** 2 / (jacobian[0] @ ekf.covariance @ jacobian[0] + variance))
         if statistic > tuning.GATE_1D:
             return Outcome(Phase.REJECTED, statistic, STEP)
-        # A scale that is known so well may be this same sensor's, through the vision tier.
-        holds_scales = bool(ekf.covariance[SCALE, SCALE] < tuning.KNOWN_SCALE_DEVIATION**2)
-        ekf.update(residual, jacobian, np.array([variance]), holds_scales)
+        # The vision tier has had this reading for its scale. And `vio` soon mends the error that it has at take-off,
+        # so a climb would teach the filter a scale that no longer holds.
+        ekf.update(residual, jacobian, np.array([variance]), holds_scales=not _is_external(ekf))
         return Outcome(Phase.FUSING, statistic)
 
     def linearise(self, ekf: Ekf) -> tuple[Array, Array]:
@@ -76,6 +76,10 @@ class Clearance(Observation):
     def _strayed_m(self, ekf: Ekf) -> float:
         place = ekf.recall(Ground).place
         return math.inf if place is None else math.dist(place, self._spot(ekf)[:2])
+
+
+def _is_external(ekf: Ekf) -> bool:
+    return ekf.attachment is not None and ekf.attachment.model is tuning.EXTERNAL
 
 
 class RangeAid(Aid):
