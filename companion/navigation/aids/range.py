@@ -55,7 +55,7 @@ class Clearance(Observation):
             return Outcome(Phase.REJECTED, statistic, STEP)
         # The vision tier has had this reading for its scale. And `vio` soon mends the error that it has at take-off,
         # so a climb would teach the filter a scale that no longer holds.
-        ekf.update(residual, jacobian, np.array([variance]), holds_scales=not _is_external(ekf))
+        ekf.update(residual, jacobian, np.array([variance]), holds_scales=True)
         return Outcome(Phase.FUSING, statistic)
 
     def linearise(self, ekf: Ekf) -> tuple[Array, Array]:
@@ -76,10 +76,6 @@ class Clearance(Observation):
     def _strayed_m(self, ekf: Ekf) -> float:
         place = ekf.recall(Ground).place
         return math.inf if place is None else math.dist(place, self._spot(ekf)[:2])
-
-
-def _is_external(ekf: Ekf) -> bool:
-    return ekf.attachment is not None and ekf.attachment.model is tuning.EXTERNAL
 
 
 class RangeAid(Aid):
