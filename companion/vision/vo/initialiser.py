@@ -44,6 +44,7 @@ class InitialMap:
     local_map: LocalMap
     scale_deviation: float
     velocity: Array | None
+    needs_range: bool = False  # its scale is a guess, which the rangefinder must replace at once
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -141,13 +142,16 @@ class VoInitialiser:
         earlier = camera.rotation @ views.first_from_second.rotation.T
         direction = earlier @ views.first_from_second.position
         length_m, deviation = self._baseline(first_view, time_ns, views, earlier, camera)
-        if not deviation < _MAX_SCALE_DEVIATION:
+        if is_guess := not deviation < _MAX_SCALE_DEVIATION:
             self.waiting_for = "scale unknown"
-            return None
+            if (spot := self._aiding.rangefinder.spot(time_ns, self._mount)) is None:
+                return None
+            length_m, deviation = views.inverse_depth / spot.inverse_depth, _MAX_SCALE_DEVIATION
         before = Keyframe(Poses(earlier, camera.position - length_m * direction), first_view.tracks, False)
         local_map = LocalMap(self._rig, before, views.inverse_depth / length_m)
         local_map.add(Keyframe(camera, tracks, False))
-        return InitialMap(local_map, deviation, length_m * direction * NS_PER_S / (time_ns - first_view.time_ns))
+        velocity = length_m * direction * NS_PER_S / (time_ns - first_view.time_ns)
+        return InitialMap(local_map, deviation, velocity, is_guess)
 
     def _baseline(
         self, first_view: _FirstView, time_ns: int, views: TwoViews, earlier: Array, camera: Poses

@@ -15,9 +15,9 @@ from drivers.recordings.bags.storage import ZSTD_MARK, Message, unpacked
 from drivers.recordings.images import check_pixels, decode_image
 from drivers.samples import NS_PER_S, Image
 
-IMAGE, COMPRESSED, CAMERA_INFO, IMU, FIX, PRESSURE = (
+IMAGE, COMPRESSED, CAMERA_INFO, IMU, FIX, PRESSURE, RANGE = (
     f"sensor_msgs/msg/{name}"
-    for name in ("Image", "CompressedImage", "CameraInfo", "Imu", "NavSatFix", "FluidPressure")
+    for name in ("Image", "CompressedImage", "CameraInfo", "Imu", "NavSatFix", "FluidPressure", "Range")
 )
 TRANSFORMS = "tf2_msgs/msg/TFMessage", "tf/msg/tfMessage"
 POINT = "geometry_msgs/msg/PointStamped"
@@ -47,9 +47,17 @@ class Decoder:
             if channel.is_ros1:
                 return store.deserialize_ros1(data, channel.kind)
             plain = unpacked(data, "zstd", self._path) if data.startswith(ZSTD_MARK) else data
+            if channel.kind == RANGE:  # from ROS 2 Iron on, a variance follows the fields that are read
+                plain = plain[: _range_size(plain)]
             return store.deserialize_cdr(memoryview(plain), channel.kind)
         except self._faults:
             return None
+
+
+def _range_size(data: bytes) -> int:
+    """The encoding's mark, the stamp, the frame's name with its length, a byte, padding, and four floats."""
+    name_size = int.from_bytes(data[12:16], "little" if data[1] else "big")
+    return 16 + 4 * math.ceil((name_size + 1) / 4) + 16
 
 
 @cache
@@ -83,6 +91,8 @@ def numbers_of(kind: str, message: Any) -> list[float]:
         return [*place, *[math.nan] * 3, *accuracies, _FIX_TYPES.get(message.status.status, 0), 0]
     if kind == PRESSURE:
         return [message.fluid_pressure, math.nan]
+    if kind == RANGE:  # a reading at a limit or beyond it is no return, and a limit of zero was never set
+        return [message.range if message.min_range < message.range < (message.max_range or math.inf) else math.nan]
     if kind == POINT:
         return [*_xyz(message.point), 1, 0, 0, 0]
     return pose_of(message)
