@@ -22,6 +22,7 @@ from tools.bench import (
     outliers,
     overload,
     photographs,
+    rangefinder,
     sitl,
     streaming,
 )
@@ -37,6 +38,7 @@ BENCHMARKS = (
     photographs.BENCHMARK,
     *markers.BENCHMARKS,
     *altitude.BENCHMARKS,
+    *rangefinder.BENCHMARKS,
     kitti.BENCHMARK,
     *gps.BENCHMARKS,
     *faults.BENCHMARKS,
