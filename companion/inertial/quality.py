@@ -30,6 +30,8 @@ _GAP_INTERVALS = 1.6
 # The smallest full scales on the market: a repeated extreme beyond these is a rail.
 _SMALLEST_RANGE = np.repeat([math.radians(240), 1.9 * STANDARD_GRAVITY], 3)
 _RAIL_TOLERANCE = 2e-3
+# The accelerometer is shaken beyond this broadband density, or if it vibrates by this much at so low a rate.
+_SHAKEN_M_S2_PER_ROOT_HZ, _SHAKEN_M_S2, _SHAKEN_BELOW_HZ = 0.095, 0.5, 70.0
 _window = cache(np.hanning)
 
 
@@ -92,6 +94,12 @@ class ImuQuality:
     def white_accel_density(self) -> float:
         """Squared. It is that above the band of motion, which a low-pass filter leaves quiet."""
         return float(max(self._floor[1], self._nominal[3]))
+
+    @property
+    def is_shaken(self) -> bool:
+        """Whether its noise outweighs the accelerations of gentle flight."""
+        aliases = self.vibration > _SHAKEN_M_S2 and self._interval_s > 1 / _SHAKEN_BELOW_HZ
+        return aliases or self.white_accel_density > _SHAKEN_M_S2_PER_ROOT_HZ**2
 
     def learn(self, surprises: Array) -> None:
         """Takes a frame's corrections of attitude and velocity, squared, over what the filter expected of them.

@@ -156,7 +156,7 @@ class VisualInertialOdometry:
         if not abs(window.rig.time_offset_s - self.stated.rig.time_offset_s) < tuning.MAX_TIME_OFFSET_ERROR_S:
             return self.restart(state.time_ns, "impossible time offset")
         covariance = state.plain_covariance(window.covariance)
-        if fault := self._health.check(state, covariance, counts, window.scale_deviation):
+        if fault := self._health.check(state, covariance, counts, lambda: self._scale_deviation(window)):
             self._unproven.clear()
             if fault.is_fatal:
                 return self.restart(state.time_ns, fault.reason)
@@ -176,6 +176,10 @@ class VisualInertialOdometry:
             counts.tracked,
             self._rests_on_stereo(window, tracks) or bool(self._msckf and self._msckf.range.gives_scale),
         )
+
+    def _scale_deviation(self, window: WindowFilter) -> float:
+        is_shaken = window.camera_count == 1 and self._imu.quality.is_shaken
+        return window.scale_deviation() * (tuning.SHAKEN_SCALE_FACTOR if is_shaken else 1.0)
 
     def _rests_on_stereo(self, window: WindowFilter, tracks: Tracks) -> bool:
         """The first poses have no landmarks yet, so there the features' disparity decides."""

@@ -79,6 +79,9 @@ PROVEN_SCALE_S_DEVIATION = (1.0, 3.0), (0.12, 0.07)
 # The filter takes the accelerometer's noise for motion that shows the scale. It gains about this much false information
 # from that, in inverse variance, whatever the level of the noise.
 FALSE_SCALE_INFORMATION_PER_S = 15.0
+# With a shaken IMU, one camera's scale comes out too large by up to this many of its deviations. It is then proven only
+# by a strong manoeuvre, a seed or a rangefinder.
+SHAKEN_SCALE_FACTOR = 3.0
 SEED_AFTER_SCALE_WAIT_S = 2.0  # after this long without a scale, a seed that has one is better
 MAX_SCALE_WAIT_S = 20.0  # by then, most of the information is false
 
