@@ -33,7 +33,7 @@ class CameraSnapshot:
 
     image: Image
     mask: Image | None = None
-    ids: Indices = field(default_factory=partial(np.empty, 0, np.intp))  # (N,), of the tracked features
+    ids: Indices = field(default_factory=lambda: np.empty(0, np.intp))  # (N,), of the tracked features
     pixels: Array = field(default_factory=_no_pixels)  # (N, 2)
     left_pixels: Array = field(default_factory=_no_pixels)  # in the right image: where the left one has the same N
     markers: list[tuple[int, Array]] = field(default_factory=list)  # the printed id, and the (4, 2) corners

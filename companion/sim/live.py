@@ -106,7 +106,8 @@ class Rehearsal:
                 self._stand()
             is_open = self._drawing is None and time.monotonic() > self._opens_s
             wait_s = min(max(pixhawk.next_sample_in_ns / NS_PER_S, 0), _LONGEST_WAIT_S)
-            if self._server in select.select([self._wire, *[self._server] * is_open], [], [], wait_s)[0]:
+            descriptors = [self._wire.fileno(), *[self._server.fileno()] * is_open]
+            if self._server.fileno() in select.select(descriptors, [], [], wait_s)[0]:
                 self._serve_camera()
 
     def close(self) -> None:
