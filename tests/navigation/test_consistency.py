@@ -82,7 +82,7 @@ def test_the_nees_of_position_velocity_and_attitude_is_near_three(source, change
 
 
 def test_a_heading_taken_from_a_faulty_odometry_is_rolled_back_with_it(monkeypatch):
-    monkeypatch.setattr(Window, "against_accelerometer", lambda _: None)  # it would find the fault too soon
+    monkeypatch.setattr(Window, "against_accelerometer", lambda *_: None)  # it would find the fault too soon
     motion = Motion(sway=0, cruise=3)
 
     def failing(t, pose):

@@ -61,7 +61,11 @@ def test_any_route_is_smooth_flyable_and_passes_its_waypoints(seed):
     assert np.linalg.norm(path(times, 2)[:, :3], axis=1).max() < 3.7
 
 
-@pytest.mark.parametrize("name", [name for name in built_in_names() if not load_scenario(name).wing])
+def starts_on_the_ground(scenario):
+    return not (scenario.wing or scenario.route.start_in_air)
+
+
+@pytest.mark.parametrize("name", [name for name in built_in_names() if starts_on_the_ground(load_scenario(name))])
 def test_a_built_in_scenario_rests_first_and_finishes_its_route(name):
     flight = fly(name)
     truth = flight.truth()

@@ -196,7 +196,7 @@ def with_a_leg(index):
 
 
 def test_a_leg_in_view_is_an_obstruction_until_a_mask_hides_it():
-    assert follow(Tracker(rig(), 150), with_a_leg).is_obstructed
+    assert follow(Tracker(rig(), 150), with_a_leg).attached_share > 0.05
     mask = np.full((480, 640), 255, np.uint8)
     mask[:, 200:380] = 0
     masked = replace(rig(), cameras=tuple(replace(each, mask=mask) for each in rig().cameras))
