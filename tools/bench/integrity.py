@@ -105,7 +105,7 @@ def _measure(name: str, faults: str, seed: int) -> Values:
         "coverage_percent": 100 * run.coverage,
         "named_percent": [100.0 * bool(_CODES[each] & run.codes) for each in mattering] or math.nan,
         "findings": len(run.codes),
-        "beyond_percent": [100.0 * each for each in run.beyond] or math.nan,
+        "beyond_percent": [100.0 * each for each in run.beyond] or 0.0,
         "readout_percent": 100 * abs(run.readout_s / readout_s - 1),
     }
 
