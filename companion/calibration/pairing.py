@@ -37,7 +37,11 @@ class PairFit:
 
 def are_swapped(images: Sequence[Image], cameras: Sequence[CameraCalibration]) -> bool | None:
     """None if the scene does not tell. A swap puts what both cameras see behind them, however the rig is mounted."""
-    pixels = _matches(images, cameras)
+    return are_swapped_by(_matches(images, cameras), cameras)
+
+
+def are_swapped_by(pixels: Sequence[Array] | Array, cameras: Sequence[CameraCalibration]) -> bool | None:
+    """From each camera's pixels of the same points."""
     if len(pixels[0]) < _MIN_MATCHES:
         return None
     lenses = [Lens(camera) for camera in cameras]
@@ -62,7 +66,7 @@ def are_swapped(images: Sequence[Image], cameras: Sequence[CameraCalibration]) -
 def fit_pair(frames: Iterable[Sequence[Image]], cameras: Cameras) -> PairFit | None:
     """From the images of some stereo frames. None if they have too few matches."""
     lenses = [Lens(camera) for camera in cameras]
-    pixels = np.concatenate([np.empty((2, 0, 2)), *(_precise_matches(each, cameras) for each in frames)], axis=1)
+    pixels = np.concatenate([np.empty((2, 0, 2)), *(precise_matches(each, cameras) for each in frames)], axis=1)
     bearings = np.array([rays(lens.to_normalised(each)) for lens, each in zip(lenses, pixels, strict=True)])
     first, second = bearings[:, np.isfinite(bearings).all((0, 2))]
     if len(first) < _MIN_MATCHES:
@@ -99,7 +103,7 @@ def fit_pair(frames: Iterable[Sequence[Image]], cameras: Cameras) -> PairFit | N
     return PairFit(len(first), error_px(np.zeros(3)), aligned, math.hypot(*rotation), error_px(rotation))
 
 
-def _precise_matches(images: Sequence[Image], cameras: Cameras) -> Array:
+def precise_matches(images: Sequence[Image], cameras: Cameras) -> Array:
     """(2, N, 2) pixels. ORB's corners are whole pixels, so each match is finished by optical flow."""
     first, second = (each.astype(np.float32) for each in _matches(images, cameras))
     if not len(first):

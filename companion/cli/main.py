@@ -13,6 +13,7 @@ from companion.cli.common import console, error_console
 from companion.cli.demo import demo
 from companion.cli.export import export
 from companion.cli.init import init
+from companion.cli.inspect import inspect
 from companion.cli.marker import marker
 from companion.cli.replay import replay
 from companion.cli.run import run
@@ -31,7 +32,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, init, check, calibrate, marker, run, status, view, replay, export, sim):
+for command in (demo, init, check, calibrate, marker, run, status, view, inspect, replay, export, sim):
     app.command()(command)
 
 

@@ -11,16 +11,16 @@ _DROP_HELP = (
     "Withhold camera, cam0, cam1, imu, gps, baro, range, attitude, odometry or landed: throughout, "
     "or between two times in seconds. Repeatable."
 )
-_RECORDING_HELP = (
-    "A flight log (.mcap), a ROS 1 or ROS 2 bag, an ASL folder or its zip, a KITTI raw drive, "
+RECORDING_HELP = (
+    "A flight log (.mcap), a ROS 1 or ROS 2 bag, an ASL folder or its zip, a KITTI raw drive, a UZH-FPV flight, "
     "a PX4 .ulg, an ArduPilot .bin or a .tlog."
 )
 _VISION_HELP = "For a flight log: run vision again on its images, or take the logged odometry. Unset, what is exact."
-_ODOMETRY_HELP = "Navigate by these poses, of any frame and scale, stamped in seconds on the recording's clock."
+_ODOMETRY_HELP = "Navigate by these poses, of any frame and scale, stamped on the recording's clock."
 
 
 def replay(
-    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help=_RECORDING_HELP, show_default=False)],
+    recording: Annotated[Path, typer.Argument(metavar="RECORDING", help=RECORDING_HELP, show_default=False)],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.", show_default=False)],
     config: ConfigOption = None,
     settings: SetOption = None,
@@ -40,10 +40,14 @@ def replay(
     drops = [parse_drop(text) for text in drop or ()]
     source, in_force = open_with_config(recording, topics or (), config or (), settings or ())
     verdicts: list[str] = []
+    accounts: list[str] = []
     with progress_bar("Replaying") as progress:
         summary = session.replay(
-            source, in_force, out, drops, not no_report, progress, odometry, smooth, vision, verdicts.append
+            *(source, in_force, out, drops, not no_report, progress, odometry, smooth, vision),
+            on_verdict=verdicts.append,
+            on_account=accounts.append,
         )
+    console.print(*accounts)
     for label, value in [*describe(summary), *(("Verdict", each) for each in verdicts)]:
         console.print(f"{label:<11}{value}")
     console.print(f"{'Results':<11}{out if no_report else out / session.REPORT_FILE}")

@@ -16,7 +16,7 @@ from companion.preflight.findings import Finding, graded
 from companion.service.link import configured_autopilot
 from companion.service.recorder import BYTES_PER_MB, log_space
 from drivers.cameras.sources import factory_calibrated
-from drivers.recordings.calibration.entries import second_is_on_the_left
+from drivers.recordings.calibration.entries import off_centre, second_is_on_the_left
 from drivers.samples import Calibration
 
 _LOG_MB_PER_S = {"none": 0.05, "jpeg": 2.0, "lossless": 8.0}  # for a 640x400 pair at 20 Hz
@@ -53,6 +53,9 @@ def check_files(config: Config, source: str | None, calibration: Calibration, is
         yield Finding(
             "calibration", "pass", f"{kind}, {cameras[0].width}x{cameras[0].height}, rotated by [{angles}] degrees"
         )
+        for number, seen in enumerate(map(off_centre, cameras)):
+            if seen:
+                yield Finding("calibration", "warn", f"cam{number}: {seen}", "Check the calibration's resolution.")
         if shares := [f"{(each.mask == 0).mean():.0%}" for each in cameras if each.mask is not None]:
             yield Finding("mask", "pass", f"it hides {' and '.join(shares)} of the view")
         if second_is_on_the_left(cameras[0].imu_from_camera, cameras[-1].imu_from_camera):

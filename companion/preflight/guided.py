@@ -19,7 +19,7 @@ from companion.preflight.calibrate import Progress, rocked, started_bench
 from companion.preflight.lenses import Lenses, Outcome, masked_fit, trusted
 from companion.preflight.unknown_cameras import stated_if_any, to_open
 from drivers.errors import InputError
-from drivers.recordings.calibration.pictures import halves
+from drivers.recordings.calibration.pictures import split_pair
 from drivers.samples import Array, Frame
 
 # The frame, each camera's (N, 2) corners, each camera's counts of views by cell, and the advice.
@@ -49,7 +49,7 @@ def live(
     show = watch or (lambda *_: None)
     with started_bench(config, source, to_open(source, stated, size_option)) as bench:
         if size_option or not stated.cameras:
-            bench.arrange = lambda frame: replace(frame, images=halves(frame.images))
+            bench.arrange = lambda frame: replace(frame, images=split_pair(frame.images))
         say(_START)
         lenses, coverage = _lenses(bench, board, config, say, show)
         say(_ROCK)

@@ -10,14 +10,10 @@ from companion.config.schema import Config
 from drivers.cameras.sources import kind_of
 from drivers.errors import InputError
 from drivers.files.paths import exists
-from drivers.recordings.asl.reader import AslRecording
-from drivers.recordings.bags.bag import BagRecording
-from drivers.recordings.bags.messages import GreyConverter
-from drivers.recordings.bags.survey import Survey
-from drivers.recordings.calibration.pictures import is_side_by_side
+from drivers.files.pixels import is_side_by_side
 from drivers.recordings.calibration.reader import read_partial_calibration
-from drivers.recordings.images import read_image
 from drivers.recordings.recording import Recording
+from drivers.recordings.tabled import TabledRecording
 from drivers.samples import Calibration, CameraCalibration
 
 _STEREO_DEVICES: set[str] = {"oak", "realsense"}  # they choose a size of their own
@@ -45,36 +41,12 @@ def recorded_cameras(recording: Recording) -> dict[str, CameraCalibration]:
     """By name, each with the size of its images."""
     if not (names := recording.camera_names):
         raise InputError(f"{recording.path}: it has no images. For a flight log, set log.images to jpeg.")
-    if isinstance(recording, AslRecording):
-        sizes = _of_folder(recording)
-    elif isinstance(recording, BagRecording):
-        sizes = _of_bag(recording)
-    else:
+    if not isinstance(recording, TabledRecording):
         return recording.own_cameras()
-    if not sizes:
-        raise InputError(f"{recording.path}: it has no moment at which each camera's image can be read.")
-    return dict(zip(names, map(_stand_in, sizes), strict=True))
-
-
-def _of_folder(recording: AslRecording) -> list[Size]:
-    for _, files in recording.frame_files():
-        if len(files) == len(recording.camera_names):
-            try:
-                return [(image.shape[1], image.shape[0]) for image in map(read_image, files)]
-            except InputError:  # it is named when the frames are read
-                continue
-    return []
-
-
-def _of_bag(recording: BagRecording) -> list[Size]:
-    survey, sizes = Survey(recording.path), []
-    for topic in filter(None, map(recording.topics.topic, recording.camera_names)):
-        messages = map(survey.image_message, survey.topics[topic.name].spool or ())
-        if (message := next((each for each in messages if each is not None), None)) is None:
-            return []
-        height, width = GreyConverter().grey(message, f"{recording.path}: {topic.name}").shape
-        sizes.append((width, height))
-    return sizes
+    sizes = {name: recording.image_size(name) for name in names}
+    if unread := [name for name, size in sizes.items() if size is None]:
+        raise InputError(f"{recording.path}: none of the images of {unread[0]} can be read.")
+    return {name: _stand_in(size) for name, size in sizes.items() if size}
 
 
 def _stand_in(size: Size) -> CameraCalibration:

@@ -3,34 +3,36 @@
 import heapq
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from companion.calibration.pairing import are_swapped
 from companion.config.schema import Config
 from companion.estimator import Input, Wiring
 from companion.replay.drops import Drop, is_dropped_throughout, withhold
+from companion.replay.labels import Labels
 from companion.rig import masked, mounted
 from drivers.errors import InputError
 from drivers.mavlink.external import slow_odometry_advice
-from drivers.recordings.asl_format import CAMERAS
+from drivers.recordings.asl_format import CAMERAS, ODOMETRY
+from drivers.recordings.calibration.entries import off_centre
 from drivers.recordings.calibration.reader import read_partial_calibration
+from drivers.recordings.frames import Pictured
 from drivers.recordings.logs.own import OwnLog
+from drivers.recordings.orientations import checked_track
 from drivers.recordings.recording import Recording
-from drivers.recordings.text.tum import external_poses, read_tum
-from drivers.samples import NS_PER_S, AutopilotSample, Calibration, CameraCalibration, Frame, Trajectory
+from drivers.recordings.rows import Found
+from drivers.recordings.stamps import Span, period_ns
+from drivers.recordings.text.tum import external_poses, track_table
+from drivers.samples import NS_PER_S, AutopilotSample, Calibration, CameraCalibration, Frame, ImuSample, Trajectory
 
 log = logging.getLogger(__name__)
 
 _SLOWEST_IMU_HZ = 8.0
 _SLOW_IMU_HZ = 45.0
-
-_MOST_LOOKS, _VOTES = 30, 3
-_LOOK_AGAIN_NS = NS_PER_S
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -38,6 +40,9 @@ class Inputs:
     samples: Iterator[Input]
     config: Config  # with the source that was chosen
     wiring: Wiring
+    cameras: tuple[str, ...] = ()  # the names of those that are read
+    corrections: tuple[str, ...] = ()  # of the calibration's labels
+    track: tuple[Found, Trajectory] | None = None  # from --odometry
 
     @property
     def calibration(self) -> Calibration:
@@ -54,28 +59,27 @@ def choose_inputs(recording: Recording, config: Config, drops: Sequence[Drop], o
     if is_external and config.markers:
         cameras = _marker_camera(recording, config, configured, drops)
         config = config.model_copy(update={"odometry": config.odometry.model_copy(update={"source": "external"})})
-    imu_from_sensor = None
+    labels = Labels(recording, cameras, is_own=not configured.cameras)
+    cameras, imu_from_sensor, track = labels.cameras, None, None
     samples: Iterator[AutopilotSample | Frame]
     if odometry_file:
-        poses = external_poses(_read_odometry(odometry_file, recording))
+        track = _read_odometry(odometry_file, recording)
+        poses = external_poses(track[1])
         samples = heapq.merge(recording.samples(cameras, odometry=False), poses, key=attrgetter("time_ns"))
     elif not is_external:
         samples = recording.samples(cameras, odometry=False)
-        if len(cameras) > 1:
-            samples = refusing_swapped(samples, list(cameras.values()), recording.path)
     else:
         _check_without_cameras(recording, config)
         samples, imu_from_sensor = recording.samples(cameras), recording.imu_from_sensor
-    calibration = Calibration(tuple(cameras.values()), configured.imu_noise or recording.imu_noise)
-    return Inputs(
-        withhold(samples, drops, recording.start_ns, list(cameras)), config, Wiring(calibration, imu_from_sensor)
-    )
+    wiring = Wiring(Calibration(tuple(cameras.values()), configured.imu_noise or recording.imu_noise), imu_from_sensor)
+    samples = withhold(labels.corrected(samples), drops, recording.start_ns, list(cameras))
+    return Inputs(samples, config, wiring, tuple(cameras), tuple(labels.corrections), track)
 
 
 def check_imu(recording: Recording) -> None:
     rate_hz = recording.imu_rate_hz
     if rate_hz is None:
-        raise InputError(f"{recording.path}: it has no IMU, which navigation needs. {recording.imu_remedy}")
+        raise InputError(f"{recording.path}: no IMU is read from it, and navigation needs one. {recording.imu_remedy}")
     if rate_hz < _SLOWEST_IMU_HZ:
         raise InputError(
             f"{recording.path}: its IMU runs at {rate_hz:.2g} Hz, too slow to navigate by. {recording.imu_remedy}"
@@ -105,12 +109,25 @@ def posed_cameras(recording: Recording, config: Config, configured: Calibration)
         own = recording.own_cameras()
         calibration = Calibration(tuple(own.values()), unposed=recording.calibration.unposed)
         return dict(zip(own, masked(mounted(calibration, config), config).cameras, strict=True))
+    size = recording.image_size(names[0]) if isinstance(recording, Pictured) else None
+    configured = replace(configured, cameras=tuple(_turned_to(each, size) for each in configured.cameras))
     cameras = masked(mounted(configured, config), config, logged_cameras(recording)).cameras
     if len(cameras) > 1:
+        if len(names) == 1 and size == (2 * cameras[0].width, cameras[0].height):  # side by side, as a live camera's
+            return dict(zip(CAMERAS, cameras, strict=True))
         return {name: cameras[CAMERAS.index(name)] for name in names}
     if len(names) > 1:
         log.warning("'calibration' describes one camera, so the recording's cam1 is not used")
     return {names[0]: cameras[0]}
+
+
+def _turned_to(camera: CameraCalibration, size: tuple[int, int] | None) -> CameraCalibration:
+    """A resolution that was given as height and width is put right, if the principal point bears that out."""
+    turned = replace(camera, width=camera.height, height=camera.width)
+    if size != (turned.width, turned.height) or off_centre(turned) or not off_centre(camera):
+        return camera
+    log.warning("calibration: %s. The images are %dx%d, so that is taken", off_centre(camera), *size)
+    return turned
 
 
 def logged_cameras(recording: Recording) -> tuple[CameraCalibration, ...]:
@@ -151,48 +168,25 @@ def _check_without_cameras(recording: Recording, config: Config) -> None:
         )
 
 
-def _read_odometry(path: Path, recording: Recording) -> Trajectory:
-    track = read_tum(path)
-    if len(track.times_ns) < 2:
+def _read_odometry(path: Path, recording: Recording) -> tuple[Found, Trajectory]:
+    span = Span(0, recording.start_ns, recording.end_ns)
+    table = track_table(path, span)
+    if table.span.rows < 2:
         raise InputError(f"{path}: it holds fewer than two poses. Each line needs: t x y z qx qy qz qw.")
-    within = (track.times_ns >= recording.start_ns) & (track.times_ns <= recording.end_ns)
+    track = checked_track(table, (each for each in recording.samples({}, False) if isinstance(each, ImuSample)))
+    within = (track.times_ns >= span.start_ns) & (track.times_ns <= span.end_ns)
     if within.sum() < 2:
         raise InputError(
-            f"{path}: its times ({_seconds(*track.times_ns[[0, -1]])}) miss the recording's "
-            f"({_seconds(recording.start_ns, recording.end_ns)}). Stamp it in seconds on the recording's clock, "
-            "which for a flight log counts from the autopilot's boot."
+            f"{path}: its times ({table.span}) miss the recording's ({span}). Likely causes: it counts from its own "
+            "start, or is of another flight. Stamp it on the recording's clock, which for a flight log counts from "
+            "the autopilot's boot."
         )
     _warn_if_slow(path, track.times_ns[within])
-    return Trajectory(track.times_ns[within], track.positions[within], track.quaternions[within])
+    outside = [f"{(~within).sum()} poses lie outside the recording's time"] * (not within.all())
+    found = Found(str(path), ODOMETRY, table.span, (*table.notes, *outside))
+    return found, Trajectory(track.times_ns[within], track.positions[within], track.quaternions[within])
 
 
 def _warn_if_slow(path: Path, times_ns: NDArray[np.int64]) -> None:
-    if len(times_ns) > 1 and (advice := slow_odometry_advice(NS_PER_S / float(np.median(np.diff(times_ns))))):
+    if len(times_ns) > 1 and (advice := slow_odometry_advice(NS_PER_S / period_ns(times_ns))):
         log.warning("%s: %s", path, advice)
-
-
-def _seconds(start_ns: int, end_ns: int) -> str:
-    return f"{start_ns / NS_PER_S:.3f} to {end_ns / NS_PER_S:.3f} s"
-
-
-def refusing_swapped(
-    samples: Iterator[AutopilotSample | Frame], cameras: Sequence[CameraCalibration], path: Path
-) -> Iterator[AutopilotSample | Frame]:
-    """Raises if the images show that the cameras are swapped. A dark or far scene is tried again a little later."""
-    looks = votes = 0
-    due_ns = None
-    for sample in samples:
-        if isinstance(sample, Frame) and len(sample.images) > 1 and (due_ns is None or sample.time_ns >= due_ns):
-            verdict = are_swapped(sample.images, cameras)
-            looks, votes = looks + 1, votes + bool(verdict)
-            if votes == _VOTES:
-                raise InputError(
-                    f"{path}: the cameras are swapped: the images fit the calibration only with cam0 and cam1 "
-                    "exchanged. Exchange them in the calibration, or in the recording (for a bag, with --topic)."
-                )
-            if verdict is False or looks == _MOST_LOOKS:
-                yield sample
-                break
-            due_ns = None if verdict else sample.time_ns + _LOOK_AGAIN_NS
-        yield sample
-    yield from samples

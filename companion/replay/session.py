@@ -12,6 +12,7 @@ from companion.config.loading import check_is_ours, write_config
 from companion.config.schema import Config
 from companion.estimator import Estimator, InlineVision, Vision, Wiring
 from companion.refinement import COMMENT, REFINED_FILE, Refinement
+from companion.replay.account import ACCOUNT_FILE, settle_account
 from companion.replay.as_flown import VisionChoice
 from companion.replay.drops import Drop
 from companion.replay.opening import inputs_of
@@ -48,22 +49,22 @@ class Playback:
         """With `is_probed` it also times the stages and notes what the report shows."""
         self.frames = 0
         self.last_loss: str | None = None  # why the odometry last gave no pose
-        self._recording, self._inputs = recording, inputs_of(recording, config, drops, odometry_file, vision)
+        self._recording, self.inputs = recording, inputs_of(recording, config, drops, odometry_file, vision)
         self._stopwatch = Stopwatch(is_running=is_probed)
         wiring = replace(
-            self._inputs.wiring,
+            self.inputs.wiring,
             smooth=smooth,
             vision=self._timed_vision,
             watch_tracker=self._stopwatch.watch_tracker,
             on_result=self._on_result,
         )
-        self.estimator = Estimator(self._inputs.config, wiring)
+        self.estimator = Estimator(self.inputs.config, wiring)
         trace = Trace(recording.start_ns, recording.end_ns, self.estimator.events)
         self._probe = Probe(trace, self.estimator.navigator, self._vision, self._stopwatch) if is_probed else None
 
     def steps(self) -> Iterator[tuple[int, NavigationPose | None]]:
         """Each step feeds one sample, and yields its time and any pose."""
-        samples, timed, probe = self._inputs.samples, self._stopwatch.timed, self._probe
+        samples, timed, probe = self.inputs.samples, self._stopwatch.timed, self._probe
         while sample := timed("reading", lambda: next(samples, None)):
             self.frames += isinstance(sample, Frame)
             if probe:
@@ -79,7 +80,7 @@ class Playback:
 
     @property
     def readout_s(self) -> float:
-        if (configured_s := self._inputs.config.camera.readout_s) is not None:
+        if (configured_s := self.inputs.config.camera.readout_s) is not None:
             return configured_s
         return float(refinement.readout_s) if (refinement := self.refinement) else 0.0
 
@@ -94,7 +95,7 @@ class Playback:
         return trace
 
     def _timed_vision(self, config: Config, wiring: Wiring) -> Vision:
-        vision = self._inputs.wiring.vision(config, wiring)
+        vision = self.inputs.wiring.vision(config, wiring)
         assert isinstance(vision, InlineVision)
         self._vision = vision
         return self._stopwatch.watch_vision(vision)
@@ -117,6 +118,7 @@ def replay(
     smooth: bool = False,
     vision: VisionChoice | None = None,
     on_verdict: Callable[[str], None] = lambda _: None,
+    on_account: Callable[[str], None] = lambda _: None,
 ) -> dict[str, Any]:
     """Returns the summary. `progress` is called with the share done."""
     playback = Playback(recording, config, drops, odometry_file, smooth, vision, is_probed=report)
@@ -151,6 +153,7 @@ def replay(
         progress(1.0)
     _log_faults(estimator.events, start_ns)
     _warn_of_nothing(recording, playback, summary)
+    on_account(settle_account(recording, playback.inputs, drops, truth, summary, out))
     (out / SUMMARY_FILE).write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
     if report:
         name, config_text = recording.path.resolve().name, (out / CONFIG_FILE).read_text(encoding="utf-8")
@@ -180,7 +183,7 @@ def _prepare(out: Path, config: Config, odometry_file: Path | None) -> None:
     write_config(out / CONFIG_FILE, config)
     if used_before:
         # An earlier run's results must not pass for this one's, if it writes fewer or is stopped.
-        for name in SUMMARY_FILE, REPORT_FILE, SMOOTHED_FILE, REFINED_FILE:
+        for name in SUMMARY_FILE, ACCOUNT_FILE, REPORT_FILE, SMOOTHED_FILE, REFINED_FILE:
             (out / name).unlink(missing_ok=True)
 
 

@@ -6,8 +6,8 @@ from typing import Literal
 
 from drivers.cameras.camera import Camera, ImuClock
 from drivers.errors import InputError
+from drivers.files.pixels import GreyConverter
 from drivers.recordings.asl.reader import AslRecording
-from drivers.recordings.images import read_image
 from drivers.samples import NS_PER_S, Event, Frame
 
 _CATCH_UP_NS = NS_PER_S // 8  # a caller no further behind than this gets every frame
@@ -19,7 +19,9 @@ class FolderCamera(Camera):
     def __init__(self, path: Path) -> None:
         super().__init__()
         self._path = path
-        self._frames = list(AslRecording(path).frame_files())
+        recording = AslRecording(path)
+        self._converters = [GreyConverter() for _ in recording.camera_names]
+        self._frames = list(recording.shots(recording.camera_names)) if recording.camera_names else []
         if not self._frames:
             raise InputError(f"camera.source: {path} has no frames. Give an ASL folder with images in mav0/cam0.")
         self._stamps_ns = [stamp_ns for stamp_ns, _ in self._frames]
@@ -60,15 +62,15 @@ class FolderCamera(Camera):
             )
 
     def _load(self, clock: ImuClock, index: int) -> Frame | None:
-        stamp_ns, files = self._frames[index]
+        stamp_ns, pictures = self._frames[index]
         images = []
         try:
-            for file in files:
-                images.append(read_image(file))
+            for picture, converter in zip(pictures, self._converters, strict=False):
+                images.append(picture.read(converter))
         except InputError as error:
             if not self._unreadable:
                 self._add_event(clock, "warning", f"Skipping images: {error}")
-        self._unreadable = len(images) < len(files)
+        self._unreadable = len(images) < len(pictures)
         return Frame(clock.from_boot(stamp_ns), tuple(images)) if images else None
 
     def _add_event(self, clock: ImuClock, severity: Literal["info", "warning"], text: str) -> None:

@@ -12,6 +12,7 @@ from drivers.cameras.camera import CameraSettings, reaches
 from drivers.cameras.live import Capture, Device, Motion
 from drivers.cameras.v4l2_modes import JPEG_FORMATS, Mode, choose_mode, list_modes
 from drivers.cameras.video import Video
+from drivers.files.pixels import GreyConverter
 from drivers.samples import Image
 
 
@@ -30,7 +31,7 @@ class V4l2Device(Device):
         # Decoding only the brightness of a JPEG takes about half the time.
         is_jpeg = is_set and mode and mode.fourcc in JPEG_FORMATS
         self._is_encoded = bool(is_jpeg and capture.set(cv2.CAP_PROP_CONVERT_RGB, 0))
-        self._video = Video(settings.count)
+        self._video, self._converter = Video(settings.count), GreyConverter()
         self._too_slow = None
         if mode and not reaches(mode.rate_hz, settings.rate_hz):
             self._too_slow = f"The camera gives at most {mode.rate_hz:g} Hz at this size: check that it is on USB 3"
@@ -60,7 +61,7 @@ class V4l2Device(Device):
         if self._is_encoded:
             decoded = cv2.imdecode(data, cv2.IMREAD_GRAYSCALE)
             return None if decoded is None else np.asarray(decoded, np.uint8)
-        return np.asarray(cv2.cvtColor(data, cv2.COLOR_BGR2GRAY), np.uint8) if data.ndim == 3 else data
+        return self._converter.grey(data)
 
 
 def _mode_of(path: str, settings: CameraSettings) -> Mode | None:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from drivers.cameras.camera import CameraSettings, rate_rank
-from drivers.cameras.video import is_side_by_side
+from drivers.files.pixels import is_side_by_side
 
 Size = tuple[int, int]
 

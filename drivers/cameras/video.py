@@ -3,16 +3,12 @@
 import numpy as np
 
 from drivers.cameras.live import Capture, Motion, Stamp
+from drivers.files.pixels import halves, is_side_by_side
 from drivers.samples import NS_PER_S, Image
 
 _FLUSHED_FRAMES = 3  # a driver may still hold some from before it was opened
 _AGES_NS = -NS_PER_S // 200, NS_PER_S // 2  # of a stamp on the monotonic clock, when its frame arrives
-_PAIR_ASPECT = 2.5  # two 4:3 images make 2.67, and the widest single ones 2.4
 _NO_STAMPS = "The camera gives no usable stamps, so its frames are stamped on arrival, which jitters"
-
-
-def is_side_by_side(width: int, height: int) -> bool:
-    return width >= _PAIR_ASPECT * height
 
 
 class Video:
@@ -42,6 +38,5 @@ class Video:
         return [] if time_ns is None else [Capture(Stamp(time_ns), self._split(image), exposure_s)]
 
     def _split(self, image: Image) -> tuple[Image, ...]:
-        count = self._count or (2 if is_side_by_side(image.shape[1], image.shape[0]) else 1)
-        width = image.shape[1] // count
-        return tuple(np.ascontiguousarray(image[:, index * width : (index + 1) * width]) for index in range(count))
+        is_pair = self._count == 2 if self._count else is_side_by_side(image.shape[1], image.shape[0])
+        return halves(image) if is_pair else (np.ascontiguousarray(image),)

@@ -10,6 +10,7 @@ import numpy as np
 
 from drivers.errors import InputError
 from drivers.files.paths import open_binary
+from drivers.files.pixels import GreyConverter
 from drivers.samples import Image
 
 MAX_PIXELS = 120_000_000
@@ -44,8 +45,14 @@ def check_pixels(width: int, height: int, place: str) -> None:
         )
 
 
-def decode_image(encoded: bytes, place: str) -> Image:
-    return np.asarray(decode_stored(encoded, place, cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION), np.uint8)
+def decode_image(encoded: bytes, place: str, converter: GreyConverter | None = None) -> Image:
+    """`converter` is that of the camera whose image this is."""
+    # A JPEG stores its brightness apart. The other decoders each have a way of their own to make grey.
+    colours = cv2.IMREAD_GRAYSCALE if encoded.startswith(b"\xff\xd8") else cv2.IMREAD_ANYCOLOR | cv2.IMREAD_ANYDEPTH
+    values = decode_stored(encoded, place, colours | cv2.IMREAD_IGNORE_ORIENTATION)
+    if values.dtype not in (np.uint8, np.uint16):
+        values = decode_stored(encoded, place, cv2.IMREAD_GRAYSCALE | cv2.IMREAD_IGNORE_ORIENTATION)
+    return (converter or GreyConverter()).grey(values)
 
 
 def decode_stored(encoded: bytes, place: str, flags: int) -> np.ndarray:
@@ -61,7 +68,10 @@ def decode_stored(encoded: bytes, place: str, flags: int) -> np.ndarray:
     except cv2.error:
         image = None
     if image is None:
-        raise InputError(f"{place}: the image is damaged, or is not PNG, JPEG or another common format.")
+        raise InputError(
+            f"{place}: its {len(encoded)} bytes do not decode. Likely causes: the image is damaged or cut short, "
+            "or is not PNG, JPEG or another common format."
+        )
     return image
 
 

@@ -5,19 +5,17 @@ Each sensor has a folder of numbered files and a timestamps.txt with one line fo
 files chain the IMU to the laser scanner, and the scanner to each camera.
 """
 
-import bisect
 import heapq
 import logging
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
+from itertools import compress
 from operator import attrgetter
 from pathlib import Path
-from statistics import median_low
 
 import numpy as np
 import pymap3d
@@ -28,10 +26,11 @@ from drivers.errors import InputError
 from drivers.files.documents import parse_yaml
 from drivers.files.lines import read_lines
 from drivers.mavlink.sensors import LARGEST_ACCEL_M_S2, LARGEST_GYRO_RAD_S
-from drivers.recordings.asl_format import CAMERAS
+from drivers.recordings.asl_format import ATTITUDE, CAMERAS, GPS, IMU, TRUTH
 from drivers.recordings.calibration.entries import MAX_LEVER_ARM_M, MIN_BASELINE_M, ROTATION_TOLERANCE
-from drivers.recordings.frames import load_frames
-from drivers.recordings.images import read_image
+from drivers.recordings.frames import Picture, Pictured, Shot
+from drivers.recordings.rows import MAX_STAMP_NS, Found
+from drivers.recordings.stamps import Timeline, period_ns, rising
 from drivers.samples import (
     NS_PER_S,
     Array,
@@ -71,8 +70,11 @@ def find_drive(path: Path) -> Path | None:
 
 def numbered_files(sensor: Path) -> dict[int, Path]:
     """The files by their number, with any suffix: copies of the data set often hold JPEG in place of PNG."""
-    files = sorted((sensor / DATA_FOLDER).glob("*.*"))
-    return {int(file.stem): file for file in files if file.stem.isdecimal() and _is_data(sensor, file)}
+    for folder in sensor / DATA_FOLDER, sensor:
+        files = sorted(folder.glob("*.*"))
+        if numbered := {int(file.stem): file for file in files if file.stem.isdecimal() and _is_data(sensor, file)}:
+            return numbered
+    return {}
 
 
 def _is_data(sensor: Path, file: Path) -> bool:
@@ -102,7 +104,6 @@ def parse_numbers(text: str) -> list[float] | None:
 
 _STAMP = re.compile(r"(\d{4})[-/](\d\d)[-/](\d\d)[T\s,;]+(\d\d?):(\d\d):(\d\d)(?:[.,](\d{1,9}))?Z?")
 _EXAMPLE = "2011-09-26 13:04:32.351950336"
-_FARTHEST_NS = 3600 * NS_PER_S  # from the middle of a drive, which lasts minutes
 _GAP_STEPS = 1.5
 
 
@@ -115,7 +116,8 @@ def parse_stamp(text: str) -> int | None:
         moment = datetime(year, month, day, hour, minute, second, tzinfo=UTC)
     except ValueError:
         return None
-    return int(moment.timestamp()) * NS_PER_S + int((match[7] or "").ljust(9, "0"))
+    time_ns = int(moment.timestamp()) * NS_PER_S + int((match[7] or "").ljust(9, "0"))
+    return time_ns if abs(time_ns) <= MAX_STAMP_NS else None
 
 
 def read_stamps(sensor: Path, files: Collection[int]) -> dict[int, int]:
@@ -129,9 +131,10 @@ def read_stamps(sensor: Path, files: Collection[int]) -> dict[int, int]:
     stamps = {index: stamp for index, (_, text) in enumerate(lines) if (stamp := parse_stamp(text)) is not None}
     if not stamps:
         raise InputError(f"{path}: it holds no stamp. Each line needs one like {_EXAMPLE}.")
-    stamps = _rising(stamps)
+    stamps = dict(compress(stamps.items(), rising(list(stamps.values()))[0]))
     if bad := [line for index, (line, _) in enumerate(lines) if index not in stamps]:
-        problem = f"{path}:{bad[0]}: {len(bad)} of {len(lines)} stamps are unreadable, repeated or out of order"
+        problem = f"{path}:{bad[0]}: {len(bad)} of {len(lines)} stamps are unreadable, repeated or on another clock"
+        problem += f", such as {dict(lines)[bad[0]][:40]!r}"
         if 4 * len(bad) > len(lines):
             raise InputError(f"{problem}. Each line needs a later one like {_EXAMPLE}: unpack the drive again.")
         log.warning("%s, so their files are skipped", problem)
@@ -156,22 +159,6 @@ def _lines(path: Path, files: int) -> list[tuple[int, str]]:
     first = next((line for line, text in lines if re.search(r"\d\d:\d\d", text)), 1)
     filled = [(line, text) for line, text in lines if line >= first and text and not text.startswith("#")]
     return lines if len(lines) == files else filled
-
-
-def _rising(stamps: dict[int, int]) -> dict[int, int]:
-    """The longest increasing subsequence, so that one stamp far ahead does not hide all those after it."""
-    middle = median_low(stamps.values())
-    ends: list[int] = []  # for each length, the rising run that ends earliest
-    before: dict[int, int | None] = {}
-    for index, stamp in stamps.items():
-        length = bisect.bisect_left(ends, stamp, key=stamps.__getitem__)
-        if abs(stamp - middle) < _FARTHEST_NS and (length == len(ends) or stamp < stamps[ends[length]]):
-            before[index] = ends[length - 1] if length else None
-            ends[length : length + 1] = [index]
-    kept = [ends[-1]]
-    while (earlier := before[kept[-1]]) is not None:
-        kept.append(earlier)
-    return {index: stamps[index] for index in reversed(kept)}
 
 
 def _after_gap(stamps: dict[int, int]) -> int | None:
@@ -267,6 +254,8 @@ class KittiFrames:
             for name, folder in zip(CAMERAS, pair, strict=True):
                 if files := numbered_files(drive / folder):
                     self.folders[name], self._files[name] = drive / folder, files
+                elif (drive / folder).is_dir():
+                    log.warning("%s: it holds no numbered image, so this camera is left out", drive / folder)
             if self.folders:
                 break
 
@@ -275,13 +264,8 @@ class KittiFrames:
         """The stamps of the frames that have a file, so that a drive can be trimmed by deleting files."""
         return [stamp for index, stamp in self._stamps.items() if any(index in each for each in self._files.values())]
 
-    def image_size(self) -> tuple[int, int]:
-        name = next(iter(self.folders))
-        for file in self._files[name].values():
-            with suppress(InputError):
-                height, width = read_image(file).shape
-                return width, height
-        raise InputError(f"{self.folders[name]}: none of its images can be read. Unpack the drive again.")
+    def times_of(self, name: str) -> list[int]:
+        return [stamp for index, stamp in self._stamps.items() if index in self._files[name]]
 
     def files(self, names: Sequence[str]) -> Iterator[tuple[int, tuple[Path, ...]]]:
         """Missing files are given too, for the reader to warn of."""
@@ -293,7 +277,7 @@ class KittiFrames:
 
     def _file(self, name: str, index: int) -> Path:
         files = self._files[name]
-        return files.get(index) or self.folders[name] / DATA_FOLDER / f"{index:010d}{next(iter(files.values())).suffix}"
+        return files.get(index) or next(iter(files.values())).with_stem(f"{index:010d}")
 
 
 _REMEDY = "Unpack that day's calibration archive again."
@@ -403,7 +387,7 @@ def _rigid(rotation: Array, translation: Array | float = 0.0) -> Array:
     return transform
 
 
-class KittiRecording:
+class KittiRecording(Pictured):
     """The oxts unit is the IMU, the attitude, the GPS and the truth, so the truth is no independent check of GPS."""
 
     imu_remedy = f"KITTI's IMU is in {OXTS}/{DATA_FOLDER}: at 10 Hz in a _sync drive, and at 100 Hz in an _extract one."
@@ -421,8 +405,11 @@ class KittiRecording:
     @cached_property
     def calibration(self) -> Calibration:
         """Read when first needed, so that a drive without its calibration files can use the config's."""
-        folders = [folder.name for folder in self._frames.folders.values()]
-        return Calibration(tuple(read_cameras(self.path, folders, self._frames.image_size())) if folders else ())
+        if not (folders := [folder.name for folder in self._frames.folders.values()]):
+            return Calibration(())
+        if (size := self.image_size(self.camera_names[0])) is None:
+            raise InputError(f"{self.path / folders[0]}: none of its images can be read. Unpack the drive again.")
+        return Calibration(tuple(read_cameras(self.path, folders, size)))
 
     @property
     def config_file(self) -> Path | None:
@@ -433,7 +420,7 @@ class KittiRecording:
     def imu_rate_hz(self) -> float | None:
         if self._oxts is None or len(self._oxts.times_ns) < 2:
             return None
-        return NS_PER_S / float(np.median(np.diff(self._oxts.times_ns)))
+        return NS_PER_S / period_ns(self._oxts.times_ns)
 
     @property
     def odometry_times_ns(self) -> NDArray[np.int64]:
@@ -448,9 +435,22 @@ class KittiRecording:
         cameras = self.own_cameras() if cameras is None else cameras
         streams: list[Iterator[AutopilotSample | Frame]] = [self._oxts.samples()] if self._oxts else []
         if cameras:
-            listing = self._frames.folders[next(iter(cameras))] / STAMP_FILE
-            streams.append(load_frames(self._frames.files(list(cameras)), list(cameras.values()), listing))
+            streams.append(self.frames(cameras))
         return heapq.merge(*streams, key=attrgetter("time_ns"))
+
+    def shots(self, names: Sequence[str]) -> Iterator[Shot]:
+        return ((stamp, list(map(Picture.in_file, files))) for stamp, files in self._frames.files(names))
+
+    def contents(self) -> Iterator[Found]:
+        if self._oxts:
+            span = Timeline.of(self._oxts.times_ns.tolist()).span()
+            yield from (Found(OXTS, sensor, span) for sensor in (IMU, GPS, ATTITUDE, TRUTH))
+        for name, folder in self._frames.folders.items():
+            yield Found(folder.name, name, Timeline.of(self._frames.times_of(name)).span())
+        for folder in sorted(self.path.glob("*/")):
+            if folder not in self._frames.folders.values() and not (self._oxts and folder.name == OXTS):
+                why = "another pair is used" if numbered_files(folder) else "it holds no numbered files"
+                yield Found(folder.name, notes=(why if folder.name in _SENSORS else "it is not read",))
 
     def truth(self) -> Trajectory | None:
         """The IMU's pose in NED about the first fix."""

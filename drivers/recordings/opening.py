@@ -18,6 +18,7 @@ from drivers.recordings.logs.own import OwnLog
 from drivers.recordings.logs.px4 import read_px4_log
 from drivers.recordings.logs.telemetry import read_telemetry_log
 from drivers.recordings.recording import Recording
+from drivers.recordings.uzh import UzhRecording, find_flight
 
 _READERS = {".ulg": read_px4_log, ".bin": read_ardupilot_log, ".tlog": read_telemetry_log}
 _OPENINGS = {
@@ -44,6 +45,8 @@ def open_recording(path: Path, topics: Sequence[str] = ()) -> Recording:
         raise InputError(f"{path}: --topic is for a ROS bag, and this is none. Leave it out.")
     if drive:
         return KittiRecording(drive)
+    if is_folder(path) and not sensors_in(path) and (flight := find_flight(path)):
+        return UzhRecording(flight)
     # This reader also takes a zip or a path into one, and refuses a folder of no known kind.
     return AslRecording(path) if is_folder(path) or not path.exists() else _open_log(path)
 
@@ -56,9 +59,9 @@ def _open_log(path: Path) -> Recording:
         return OwnLog(path)
     if kind not in _READERS:
         raise InputError(
-            f"{path}: not a recording. Give a flight log (.mcap), a PX4 .ulg, an ArduPilot .bin, a .tlog, "
-            "a ROS bag, the ASL folder that holds mav0 or a zip of it, or a KITTI drive's folder. "
-            "Unpack any other archive first."
+            f"{path}: not a recording that is read, as it starts with {head[:8]!r}. Give a flight log (.mcap), "
+            "a PX4 .ulg, an ArduPilot .bin, a .tlog, a ROS bag, the ASL folder that holds mav0 or a zip of it, "
+            "or the folder of a KITTI drive or a UZH-FPV flight. Unpack any other archive first."
         )
     return AutopilotLog(path, _READERS[kind](path))
 

@@ -2,13 +2,20 @@
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from drivers.files.documents import Entry
+from drivers.recordings.rows import Found
 from drivers.samples import Array, AutopilotSample, Calibration, CameraCalibration, Frame, ImuNoise, Trajectory
+
+
+@runtime_checkable
+class Listed(Protocol):
+    def contents(self) -> Iterator[Found]:
+        """Everything that the recording holds, whether it is read or not."""
 
 
 class Recording(Protocol):

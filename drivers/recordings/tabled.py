@@ -1,17 +1,14 @@
 """The base of recordings that hold a table for each sensor, with an ASL folder's names and columns.
 
-A table is checked when it is first needed. An IMU in the wrong units is refused, because it would otherwise give a
-confident and wrong track.
+Whatever holds the tables, their stamps, units and pixels take the one path from here on. A table is checked when it
+is first needed.
 """
 
 import heapq
-import logging
 import math
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import islice
 from operator import attrgetter
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -21,23 +18,17 @@ from numpy.typing import NDArray
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
-from drivers.recordings.asl_format import (
-    ATTITUDE,
-    BARO,
-    CAMERAS,
-    COLUMNS,
-    GPS,
-    IMU,
-    ODOMETRY,
-    RANGE,
-)
-from drivers.recordings.frames import check_pairs
-from drivers.recordings.rows import Row, Rows, Span
+from drivers.mavlink.sensors import PRESSURE_RANGE_PA
+from drivers.recordings import units
+from drivers.recordings.asl_format import ATTITUDE, BARO, CAMERAS, COLUMNS, GPS, IMU, LANDED, ODOMETRY, RANGE, TRUTH
+from drivers.recordings.frames import Picture, Pictured, Shot, check_pairs, paired
+from drivers.recordings.orientations import check_attitude, checked_track
+from drivers.recordings.rows import Found, Row, Rows
+from drivers.recordings.stamps import Span, duration_text
 from drivers.recordings.text.tum import QUATERNION_TOLERANCE, external_poses, read_poses
 from drivers.samples import (
     FARTHEST_RANGE_M,
     NS_PER_S,
-    STANDARD_GRAVITY,
     Array,
     AttitudeSample,
     AutopilotSample,
@@ -46,17 +37,26 @@ from drivers.samples import (
     Frame,
     GpsSample,
     ImuSample,
+    LandedSample,
+    LandedState,
     RangeSample,
+    Trajectory,
 )
 
-log = logging.getLogger(__name__)
-
-_PRESSURE_RANGE_PA = (5_000, 120_000)
+_CHECKS = {IMU: units.check_imu, GPS: units.check_gps, BARO: units.check_pressure, RANGE: units.check_range}
+# What each row must hold, and the words for a row that does not.
+_RULES: dict[str, tuple[Callable[[list[float]], bool], str]] = {
+    GPS: (lambda row: not (abs(row[0]) > 90 or abs(row[1]) > 360), "a latitude and longitude in degrees"),
+    BARO: (lambda row: PRESSURE_RANGE_PA[0] < row[0] < PRESSURE_RANGE_PA[1], "a pressure in Pa"),
+    RANGE: (lambda row: not FARTHEST_RANGE_M < row[0] < math.inf, "a distance in metres"),
+    ATTITUDE: (lambda row: abs(math.hypot(*row) - 1) < QUATERNION_TOLERANCE, "a quaternion of length 1"),
+}
+_SENSORS = IMU, *CAMERAS, GPS, BARO, ATTITUDE, RANGE, LANDED, ODOMETRY, TRUTH
 
 Sensor = TypeVar("Sensor", bound=Rows)
 
 
-class TabledRecording(ABC, Generic[Sensor]):
+class TabledRecording(Pictured, ABC, Generic[Sensor]):
     settings = None
 
     def __init__(self, path: Path) -> None:
@@ -67,18 +67,22 @@ class TabledRecording(ABC, Generic[Sensor]):
     def own_cameras(self) -> dict[str, CameraCalibration]: ...
 
     @abstractmethod
-    def _load(self, sensor: str) -> Sensor | None:
-        """None for one that is absent, or has no usable rows."""
+    def _load(self, sensor: str, within: Span | None) -> Sensor | None:
+        """None for one that is absent, or has no usable rows. `within` is the IMU's span."""
 
     @abstractmethod
-    def _frames(self, cameras: Mapping[str, CameraCalibration]) -> Iterator[Frame]: ...
+    def _picture(self, table: Sensor, row: Row) -> Picture: ...
+
+    @abstractmethod
+    def _others(self) -> Iterator[Found]:
+        """What the recording holds beside the tables that are read."""
 
     def _range_mount(self) -> Array | None:
         """The rangefinder's 4x4 pose on the IMU, if the recording states one."""
         return None
 
     @cached_property
-    def camera_names(self) -> tuple[str, ...]:
+    def camera_names(self) -> tuple[str, ...]:  # type: ignore[override]
         """The cameras that list any image."""
         names = tuple(name for name in CAMERAS if self._table(name))
         if len(names) == 2:
@@ -92,7 +96,7 @@ class TabledRecording(ABC, Generic[Sensor]):
     @property
     def imu_rate_hz(self) -> float | None:
         table = self._table(IMU)
-        return 1 / imu_period_s(table) if table and table.span.rows > 1 else None
+        return NS_PER_S / table.span.period_ns if table and table.span.rows > 1 else None
 
     @property
     def has_gps_fix(self) -> bool:
@@ -114,34 +118,61 @@ class TabledRecording(ABC, Generic[Sensor]):
     def frame_count(self) -> int:
         return next((table.span.rows for table in self._open(*CAMERAS)), 0)
 
+    def contents(self) -> Iterator[Found]:
+        for sensor in _SENSORS:
+            try:
+                table = self._table(sensor)
+                is_read = sensor != ATTITUDE or self._has_attitude
+            except InputError as error:
+                yield Found(sensor, notes=(str(error),))
+                continue
+            if table:
+                yield Found(self._source(table), sensor if is_read else "", table.span, tuple(table.notes))
+        yield from self._others()
+
     def samples(
         self, cameras: Mapping[str, CameraCalibration] | None = None, odometry: bool = True
     ) -> Iterator[AutopilotSample | Frame]:
         """Everything but the truth, in time order. `cameras` picks the cameras to read, by folder name."""
         cameras = self.own_cameras() if cameras is None else cameras
         self._check_clocks(*CAMERAS, GPS, BARO, ATTITUDE, RANGE)
-        streams: list[Iterator[AutopilotSample | Frame]] = [self.imu(), self._attitudes(), self._gps(), self._baro()]
+        streams: list[Iterator[AutopilotSample | Frame]] = [self.imu(), self._landed(), self._attitudes()]
+        streams += [self._gps(), (BaroSample(row.time_ns, *row.numbers) for row in self._rows(BARO))]
         if self._table(RANGE):
             streams.append(self._ranges(self._range_mount()))
         if odometry and (table := self._table(ODOMETRY)):
             self._check_clocks(ODOMETRY)
-            streams.append(external_poses(read_poses(table, scalar_first=True)))
+            streams.append(external_poses(checked_track(table, self.imu())))
         if cameras:
-            streams.append(self._frames(cameras))
+            streams.append(self.frames(cameras))
         return heapq.merge(*streams, key=attrgetter("time_ns"))
+
+    def shots(self, names: Sequence[str]) -> Iterator[Shot]:
+        tables = self._open(*names)
+        return ((rows[0].time_ns, list(map(self._picture, tables, rows))) for rows in paired(tables))
 
     def imu(self) -> Iterator[ImuSample]:
         for row in self._table(IMU) or ():
-            yield ImuSample(row.time_ns, np.array(row.numbers[:3]), np.array(row.numbers[3:]))
+            yield ImuSample(row.time_ns, np.array(row.numbers[:3]), np.array(row.numbers[3:6]))
+
+    def truth(self) -> Trajectory | None:
+        """The pose of whatever was tracked, in the truth's own world frame."""
+        if (table := self._table(TRUTH)) is None:
+            return None
+        try:
+            return checked_track(table, self.imu())
+        except InputError as error:  # its positions still serve
+            table.note(str(error).removeprefix(f"{table.place}: "))
+            return read_poses(table)
 
     def reference(self) -> None:
         return None
 
-    def _gps(self) -> Iterator[GpsSample]:
-        def is_on_earth(row: Row) -> bool:
-            return not (abs(row.numbers[0]) > 90 or abs(row.numbers[1]) > 360)
+    def _source(self, table: Sensor) -> str:
+        return table.place.removeprefix(f"{self.path}: ").removeprefix(f"{self.path}/")
 
-        for row in self._plausible(GPS, is_on_earth, "the position must be in degrees"):
+    def _gps(self) -> Iterator[GpsSample]:
+        for row in self._rows(GPS):
             latitude, longitude, altitude, *velocity, horizontal, vertical, fix_type, satellites = row.numbers
             located = math.isfinite(latitude + longitude + altitude + fix_type)
             yield GpsSample(
@@ -150,49 +181,35 @@ class TabledRecording(ABC, Generic[Sensor]):
                 satellites=int(satellites) if math.isfinite(satellites) else 0,
             )
 
-    def _baro(self) -> Iterator[BaroSample]:
-        lowest, highest = _PRESSURE_RANGE_PA
-        for row in self._plausible(BARO, lambda row: lowest < row.numbers[0] < highest, "the pressure must be in Pa"):
-            yield BaroSample(row.time_ns, *row.numbers)
-
     def _ranges(self, imu_from_sensor: Array | None) -> Iterator[RangeSample]:
-        for table in self._open(RANGE):
-            if unit := re.search(r"(?<![a-z])(mm|cm|ft|feet)(?![a-z])", "".join(table.titles[1:2]).lower()):
-                raise InputError(f"{table.place}: its header gives the distance in {unit[0]}. Convert it to metres.")
-        for row in self._plausible(
-            RANGE, lambda row: not FARTHEST_RANGE_M < row.numbers[0] < math.inf, "the distance must be in metres"
-        ):
-            yield RangeSample(
-                row.time_ns, row.numbers[0] if 0 < row.numbers[0] < math.inf else math.nan, imu_from_sensor
-            )
+        for time_ns, _, (distance, *_), *_ in self._rows(RANGE):
+            yield RangeSample(time_ns, distance if 0 < distance < math.inf else math.nan, imu_from_sensor)
+
+    def _landed(self) -> Iterator[LandedSample]:
+        return (LandedSample(row.time_ns, LandedState(int(row.numbers[0]))) for row in self._table(LANDED) or ())
+
+    @cached_property
+    def _has_attitude(self) -> bool:
+        table = self._table(ATTITUDE)
+        return table is not None and check_attitude(table, self.imu())
 
     def _attitudes(self) -> Iterator[AttitudeSample]:
-        def is_unit(row: Row) -> bool:
-            return abs(math.hypot(*row.numbers) - 1) < QUATERNION_TOLERANCE
-
-        for row in self._plausible(ATTITUDE, is_unit, "the quaternion must be of length 1"):
+        for row in self._rows(ATTITUDE) if self._has_attitude else ():
             yield AttitudeSample(row.time_ns, Rotation.from_quat(row.numbers, scalar_first=True).as_matrix())
 
-    def _plausible(self, sensor: str, is_valid: Callable[[Row], bool], rule: str) -> Iterator[Row]:
-        """Skips implausible rows. If most are implausible, the table is in other units, and is refused."""
-        for table in self._open(sensor):
-            outliers = (row for row in table if not is_valid(row))
-            if first := next(outliers, None):
-                count = 1 + sum(1 for _ in outliers)
-                problem = f"{table.at(first.line)}: {rule}, and is not in {count} of {table.span.rows} {table.noun}s"
-                if 2 * count > table.span.rows:
-                    raise InputError(f"{problem}. Convert them, or leave {sensor} out.")
-                log.warning("%s, skipped", problem)
-            yield from filter(is_valid, table)
+    def _rows(self, sensor: str) -> Iterator[Row]:
+        return (row for row in self._table(sensor) or () if _RULES[sensor][0](row.numbers))
 
     def _check_clocks(self, *sensors: str) -> None:
         if (imu := self._table(IMU)) is None:
             return
         for table in self._open(*sensors):
-            if table.span.start_ns > imu.span.end_ns or table.span.end_ns < imu.span.start_ns:
+            if not table.span.meets(imu.span.start_ns, imu.span.end_ns):
                 raise InputError(
-                    f"{table.place}: its times ({_seconds(table.span)}) miss the IMU's ({_seconds(imu.span)}). "
-                    "Stamp every sensor in nanoseconds on one clock."
+                    f"{table.place}: its times ({table.span}) miss the IMU's ({imu.span}), and start "
+                    f"{duration_text(abs(table.span.start_ns - imu.span.start_ns))} from them. Likely causes: "
+                    "one counts from boot and the other from 1970, or they are of two flights. "
+                    "Stamp every sensor on one clock."
                 )
 
     def _spans(self) -> list[Span]:
@@ -206,70 +223,36 @@ class TabledRecording(ABC, Generic[Sensor]):
 
     def _table(self, sensor: str) -> Sensor | None:
         if sensor not in self._tables:
-            table = self._load(sensor)
-            if table and sensor == IMU:
-                check_imu(table)
+            table = self._load(sensor, None if sensor == IMU else self._imu_span)
+            if table and sensor in _CHECKS:
+                _CHECKS[sensor](table)
+            if table and sensor in _RULES:
+                _check_values(table, sensor)
             self._tables[sensor] = table
         return self._tables[sensor]
 
-
-def _seconds(span: Span) -> str:
-    return f"{span.start_ns / NS_PER_S:.3f} to {span.end_ns / NS_PER_S:.3f} s"
-
-
-_ROWS_CHECKED, _ROWS_TIMED = 60_000, 2_000
-_MAX_RATE_HZ = 20_000
-_MAX_GYRO_RAD_S = 35.0  # 2000 deg/s, where most gyros clip
-_WINDOW_S = 4.0
-_STEP_S = 0.04
+    @cached_property
+    def _imu_span(self) -> Span | None:
+        """None also for an IMU that is refused: the images may be all that is wanted."""
+        try:
+            return imu.span if (imu := self._table(IMU)) else None
+        except InputError:
+            return None
 
 
-def imu_period_s(table: Rows) -> float:
-    return float(np.median(np.diff([row.time_ns for row in islice(table, _ROWS_TIMED)]))) / NS_PER_S
-
-
-def check_imu(table: Rows) -> None:
-    if table.span.rows < 2:
-        return
-    period_s = imu_period_s(table)
-    if not 1 / _MAX_RATE_HZ < period_s < 2:
-        raise InputError(f"{table.place}: the stamps give a rate of {1 / period_s:.3g} Hz. They must be nanoseconds.")
-    values = np.fromiter((each for row in islice(table, _ROWS_CHECKED) for each in row.numbers), float).reshape(-1, 6)
-    gyro, accel = values[:, :3], values[:, 3:]
-    columns = ("", "") if table.noun != "row" else (" (columns 2 to 4)", " (columns 5 to 7)")
-    force = float(np.median(np.linalg.norm(accel, axis=1)))
-    if not STANDARD_GRAVITY / 3 < force < STANDARD_GRAVITY * 10:
-        cause = "It seems to be in g: multiply it by 9.80665." if 0.8 < force < 1.5 else "Check its units and columns."
-        raise InputError(
-            f"{table.place}: the acceleration{columns[1]} is about {force:.3g}, "
-            f"but must be in m/s^2 with gravity left in. {cause}"
+def _check_values(table: Rows, sensor: str) -> None:
+    """Implausible rows are skipped later. If most are implausible, the table is refused."""
+    is_valid, wanted = _RULES[sensor]
+    outliers = (row for row in table if not is_valid(row.numbers))
+    if first := next(outliers, None):
+        count, values = 1 + sum(1 for _ in outliers), first.numbers[: {GPS: 2, ATTITUDE: 4}.get(sensor, 1)]
+        problem = (
+            f"{count} of {table.span.rows} {table.noun}s do not hold {wanted}, "
+            f"such as {', '.join(f'{each:.10g}' for each in values)}"
         )
-    titled_degrees = any(re.search(r"deg|dps|°", title.lower()) for title in table.titles[1:4])
-    if titled_degrees or np.percentile(np.abs(gyro), 98) > _MAX_GYRO_RAD_S or _only_fits_degrees(values, period_s):
-        raise InputError(f"{table.place}: the gyro{columns[0]} seems to be in deg/s. Convert it to rad/s.")
-
-
-def _only_fits_degrees(values: Array, period_s: float) -> bool:
-    """Whether the gyro makes sense only when it is read as degrees a second.
-
-    Rotated by the true rates, the specific force averages to gravity. At 57 times those rates, it averages out.
-    """
-    per_step, steps = max(1, round(_STEP_S / period_s)), round(_WINDOW_S / max(_STEP_S, period_s))
-    windows = len(values) // (per_step * steps)
-    if not windows:
-        return False
-    means = values[: windows * steps * per_step].reshape(windows, steps, per_step, 6).mean(axis=2)
-    rotation_vectors, forces = means[..., :3] * period_s * per_step, means[..., 3:]
-    tumbles = _mean_force_g(rotation_vectors, forces) < 0.7
-    return bool(np.mean(tumbles & (_mean_force_g(rotation_vectors * math.radians(1), forces) > 0.9)) > 0.3)
-
-
-def _mean_force_g(rotation_vectors: Array, forces: Array) -> Array:
-    """For (window, step, 3) arrays: the size of each window's mean force, in the frame that it starts in."""
-    attitude = Rotation.identity(len(rotation_vectors))
-    total = np.zeros((len(rotation_vectors), 3))
-    for step in range(rotation_vectors.shape[1]):
-        attitude = attitude * Rotation.from_rotvec(rotation_vectors[:, step])
-        total += attitude.apply(forces[:, step])
-    size: Array = np.linalg.norm(total, axis=1) / (rotation_vectors.shape[1] * STANDARD_GRAVITY)
-    return size
+        if 2 * count > table.span.rows:
+            raise InputError(
+                f"{table.at(first.line)}: {problem}. Likely causes: they are in other units, or in other columns. "
+                f"Convert them, or leave {sensor} out."
+            )
+        table.note(f"{problem}, skipped", first.line)

@@ -2,7 +2,6 @@
 
 import math
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,7 +15,8 @@ from companion.replay import export, session
 from drivers.errors import InputError
 from drivers.flightlog.topics import LoggedPose
 from drivers.recordings.asl.writer import AslWriter
-from drivers.recordings.bags.messages import RANGE, Decoder
+from drivers.recordings.bags.decoding import Decoder
+from drivers.recordings.bags.storage import Channel, Message
 from drivers.recordings.opening import open_recording
 from drivers.recordings.text.tum import read_tum
 from drivers.samples import Calibration, ImuSample, RangeSample
@@ -144,12 +144,11 @@ def test_a_bag_with_and_without_its_transform(tmp_path, form, caplog):
 
 def test_a_range_message_of_a_later_ros_2_has_a_variance_after_it():
     store = get_typestore(Stores.ROS2_JAZZY)
-    types = store.types
+    types, kind = store.types, "sensor_msgs/msg/Range"
     for name in "", "ab", "abc", "lidar":
         stamped = types["std_msgs/msg/Header"](types["builtin_interfaces/msg/Time"](1, 2), name)
-        data = store.serialize_cdr(types[RANGE](stamped, 1, 0.1, 0.2, 12, 2.5, 0.01), RANGE)
-        channel = SimpleNamespace(kind=RANGE, is_ros1=False)
-        assert Decoder(Path("a.mcap")).decode((channel, bytes(data))).range == 2.5
+        data = store.serialize_cdr(types[kind](stamped, 1, 0.1, 0.2, 12, 2.5, 0.01), kind)
+        assert Decoder(Path("a.mcap")).decode(Message(Channel("/range", kind, False), bytes(data))).range == 2.5
 
 
 def test_a_flight_log_replays_exports_and_drops_it(tmp_path):

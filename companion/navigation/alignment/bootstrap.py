@@ -91,7 +91,7 @@ class Bootstrap:
     def _begin(self, frame: object) -> None:
         """The sensor stays where it was, and the scale may."""
         self._keyframes.clear()
-        self._frame, self._attempts, self._waiting_for = frame, 0, "odometry has not moved enough"
+        self._frame, self._attempts, self._waiting_for = frame, 0, "too few odometry poses so far"
         if (ekf := self._history.last_known) and ekf.attachment:
             self._priors = replace(self._priors, mounting=ekf.mount.rotation, lever=ekf.mount.position)
             if self._config.scale is None:
@@ -142,8 +142,14 @@ class _Attempt:
         fit = linear.solve()
         similarity = self._refine(rotation, fit)
         scale, deviation = self._scale(linear, fit, similarity)
+        if scale is None and fit.misfit > tuning.MAX_MISFIT:
+            return "odometry contradicts the IMU"
         if scale is None:
-            return "odometry has not moved enough"
+            return (
+                "odometry has not moved enough"
+                if self._priors.scale is None
+                else "odometry does not fit its known scale"
+            )
         fit = linear.solve(scale)
         gravity_error = abs(np.linalg.norm(fit.gravity) - STANDARD_GRAVITY)
         if fit.misfit > tuning.MAX_MISFIT or gravity_error > tuning.SIGNIFICANT * tuning.GRAVITY_ERROR_M_S2:

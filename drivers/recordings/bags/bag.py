@@ -1,59 +1,64 @@
-"""A bag as a recording. Its calibration comes from CameraInfo for the lenses, and from /tf_static for the poses."""
+"""A bag as a recording."""
 
-import logging
-import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
-from drivers.files.documents import Entry
 from drivers.files.paths import child
+from drivers.files.pixels import GreyConverter
 from drivers.recordings import asl_format
 from drivers.recordings.asl_format import ATTITUDE, BARO, CAMERAS, CONFIG_FILE, GPS, IMU, RANGE
-from drivers.recordings.bags.messages import GreyConverter, pose_of
-from drivers.recordings.bags.survey import Survey, Topic, TopicRows, joined_imu
-from drivers.recordings.bags.topics import ACCEL, GYRO, TRUTH, TopicChoice
-from drivers.recordings.calibration.camera_info import CameraInfo, on_first, read_camera_info
-from drivers.recordings.calibration.entries import MAX_LEVER_ARM_M, MIN_BASELINE_M, words_of
-from drivers.recordings.frames import decoded_frames, paired
-from drivers.recordings.rows import Faults, Row
+from drivers.recordings.bags.calibration import between, info_names, read_bag_calibration
+from drivers.recordings.bags.encodings import grey_image
+from drivers.recordings.bags.messages import FIX, ROS_IMU
+from drivers.recordings.bags.storage import other_parts
+from drivers.recordings.bags.survey import Survey, Topic, TopicRows, joined_imu, with_velocities
+from drivers.recordings.bags.topics import ACCEL, GPS_VELOCITY, GYRO, TRUTH, TopicChoice
+from drivers.recordings.calibration.entries import words_of
+from drivers.recordings.frames import Picture
+from drivers.recordings.rows import CALIBRATION, UNREADABLE, Faults, Found, Row
+from drivers.recordings.stamps import Span
 from drivers.recordings.tabled import TabledRecording
-from drivers.recordings.text.tum import QUATERNION_TOLERANCE, read_poses
-from drivers.samples import Array, Calibration, CameraCalibration, Frame, Image, Trajectory
+from drivers.samples import Array, Calibration, CameraCalibration, Image
 
-log = logging.getLogger(__name__)
-
-_FINITE_COLUMNS = {GPS: 0, BARO: 1, RANGE: 0, **dict.fromkeys(CAMERAS, 0)}  # in the other sensors, all
+_FINITE_COLUMNS = {GPS: 0, GPS_VELOCITY: 2, BARO: 1, RANGE: 0, **dict.fromkeys(CAMERAS, 0)}  # in the others, all
 _ALL_COLUMNS = 7
 _X_AS_Z = np.eye(4)[:, [1, 2, 0, 3]]  # a Range message's beam is its frame's x axis, and ours is z
 _ROWS_FOR_GRAVITY = 1000
-
-
-@dataclass(frozen=True, slots=True)
-class _ImageSource:
-    table: TopicRows
-    row: Row
-    converter: GreyConverter
-
-    def __str__(self) -> str:
-        return self.table.at(self.row.line)
+_TOPICS_NAMED = 6
 
 
 class BagRecording(TabledRecording[TopicRows]):
-    imu_remedy = "Record a sensor_msgs/Imu topic at 100 Hz or more."
     imu_noise = imu_from_sensor = None
 
     def __init__(self, path: Path, named: Mapping[str, str | None]) -> None:
         super().__init__(path)
         self._survey = Survey(path)
         self.topics = TopicChoice(path, self._survey.topics, named)
+        self._read: dict[str, list[Topic]] = {}  # by the place of the table that they make
+
+    @property
+    def imu_remedy(self) -> str:
+        topics = self._survey.topics.values()
+        likely = [
+            each
+            for each in topics
+            if each.measures == IMU or {"imu", "gyro", "accel"} & set(words_of(each.name + each.kind))
+        ]
+        held = ", ".join(f"{each.name} ({_about(each)})" for each in (likely or list(topics))[:_TOPICS_NAMED])
+        return (
+            f"Among its {len(topics)} topics are {held}. An IMU is read from a sensor_msgs/Imu topic with rates and "
+            "accelerations, from two with one each, or from px4_msgs/SensorCombined. Record it at 100 Hz or more."
+        )
+
+    @property
+    def has_ellipsoid_heights(self) -> bool:
+        """So NavSatFix defines them, though some drivers put the height above sea level there."""
+        return (topic := self.topics.topic(GPS)) is not None and topic.kind == FIX
 
     @cached_property
     def calibration(self) -> Calibration:
@@ -67,130 +72,83 @@ class BagRecording(TabledRecording[TopicRows]):
     def own_cameras(self) -> dict[str, CameraCalibration]:
         return dict(zip(self.camera_names, self.calibration.cameras, strict=True))
 
-    def truth(self) -> Trajectory | None:
-        """The truth is assumed to be the IMU's pose."""
-        table = self._table(asl_format.TRUTH)
-        return read_poses(table, scalar_first=True) if table else None
-
-    def _load(self, sensor: str) -> TopicRows | None:
-        if sensor == ATTITUDE:  # an Imu message's orientation may be about any north, or be none
-            return None
-        if topic := self.topics.topic(TRUTH if sensor == asl_format.TRUTH else sensor):
-            table = self._rows_of(topic, _FINITE_COLUMNS.get(sensor, _ALL_COLUMNS))
+    def _load(self, sensor: str, within: Span | None) -> TopicRows | None:
+        role = TRUTH if sensor == asl_format.TRUTH else sensor
+        if topic := self.topics.topic(role):
+            table = self._rows_of(role, topic, within)
+            if sensor == GPS and (velocity := self.topics.topic(GPS_VELOCITY)):
+                rows = partial(with_velocities, table, self._rows_of(GPS_VELOCITY, velocity, within))
+                table = self._joined(rows, GPS, table, topic, velocity)
         elif sensor == IMU and (gyro := self.topics.topic(GYRO)) and (accel := self.topics.topic(ACCEL)):
-            rows = partial(joined_imu, self._rows_of(gyro, _ALL_COLUMNS), self._rows_of(accel, _ALL_COLUMNS))
-            table = TopicRows(f"{self.path}: {gyro.name} with {accel.name}", rows, _ALL_COLUMNS, Faults())
+            rates = self._rows_of(GYRO, gyro, None)
+            forces = self._rows_of(ACCEL, accel, rates.span if rates.span.rows else None)
+            for each in rates, forces:
+                each.even_out()
+            table = self._joined(partial(joined_imu, rates, forces), IMU, rates, gyro, accel)
         else:
             return None
         return table if table.span.rows else None
+
+    def _rows_of(self, role: str, topic: Topic, within: Span | None) -> TopicRows:
+        columns = (
+            slice(6, None)
+            if role == ATTITUDE and topic.kind == ROS_IMU
+            else slice(6 if topic.measures == IMU else None)
+        )
+
+        def rows() -> Iterator[Row]:
+            return (Row(*row[:2], row.numbers[columns], *row[3:]) for row in topic.spool or ())
+
+        self._read[place := f"{self.path}: {topic.name}"] = [topic]
+        return TopicRows(place, rows, _FINITE_COLUMNS.get(role, _ALL_COLUMNS), topic.damaged, within)
+
+    def _joined(self, rows: Callable[[], Iterable[Row]], sensor: str, first: TopicRows, *topics: Topic) -> TopicRows:
+        self._read[place := f"{self.path}: {' with '.join(each.name for each in topics)}"] = list(topics)
+        table = TopicRows(place, rows, _FINITE_COLUMNS.get(sensor, _ALL_COLUMNS), Faults(), first.within)
+        table.notes[:0] = first.notes
+        return table
+
+    def _others(self) -> Iterator[Found]:
+        read = {topic for table in self._tables.values() if table for topic in self._read[table.place]}
+        cameras = [topic for topic in read if CAMERAS[0] in self.topics.sensors_for(topic)]
+        of_rig = {name for topic in cameras for name in info_names(topic)}
+        of_rig |= {link.topic for link in self._survey.links.values()}
+        for name, topic in sorted(self._survey.topics.items()):
+            if name in of_rig:
+                yield Found(name, CALIBRATION)
+            elif topic not in read:
+                sensors = self.topics.sensors_for(topic) if topic.spool else []
+                how = f"; --topic can name it as {' or '.join(sensors)}" * bool(sensors)
+                yield Found(name, notes=(_about(topic) + how,))
+        if others := [] if self.path.is_dir() else other_parts(self.path):
+            names = ", ".join(each.name for each in others[:_TOPICS_NAMED])
+            yield Found(names, notes=("named like other parts of this bag; give their folder to read them as one",))
 
     def _range_mount(self) -> Array | None:
         """Without /tf_static, the beam is the IMU's axis that points down: z on an autopilot, but mostly -z in ROS."""
         imu, rangefinder = self.topics.topic(IMU) or self.topics.topic(GYRO), self.topics.topic(RANGE)
         if imu is None or rangefinder is None:
             return None
-        if (imu_from_frame := _between(self._survey, imu.frame, rangefinder.frame)) is not None:
+        if (imu_from_frame := between(self._survey, imu.frame, rangefinder.frame)) is not None:
             return imu_from_frame @ _X_AS_Z
         up = sum((each.accel for each in islice(self.imu(), _ROWS_FOR_GRAVITY)), np.zeros(3))
         axis = int(np.abs(up).argmax())
         mount = np.eye(4)[:, [(axis + 1) % 3, (axis + 2) % 3, axis, 3]]
         return mount * [1, -1, -1, 1] if up[axis] > 0 else mount
 
-    def _rows_of(self, topic: Topic, required: int) -> TopicRows:
-        return TopicRows(f"{self.path}: {topic.name}", lambda: topic.spool or (), required, topic.damaged)
+    def _picture(self, table: TopicRows, row: Row) -> Picture:
+        return Picture(place := table.at(row.line), partial(self._image, row, place))
 
-    def _frames(self, cameras: Mapping[str, CameraCalibration]) -> Iterator[Frame]:
-        tables = self._open(*cameras)
-        converters = [GreyConverter() for _ in tables]
-        stamped = ((rows[0].time_ns, list(map(_ImageSource, tables, rows, converters))) for rows in paired(tables))
-        if_none = f"{tables[0].place}: none of its images can be read. Name another topic with --topic."
-        return decoded_frames(stamped, self._image, list(cameras.values()), str(self.path), if_none)
-
-    def _image(self, source: _ImageSource) -> Image:
-        if (message := self._survey.image_message(source.row)) is None:
-            raise InputError(f"{source}: the image is damaged.")
-        return source.converter.grey(message, str(source))
+    def _image(self, row: Row, place: str, converter: GreyConverter) -> Image:
+        if (message := self._survey.image_message(row)) is None:
+            raise InputError(f"{place}: the image cannot be read a second time. Likely cause: the bag has changed.")
+        return grey_image(message, place, converter)
 
 
-def read_bag_calibration(survey: Survey, topics: Sequence[Topic], imu: Topic | None) -> Calibration:
-    if not topics:
-        return Calibration(())
-    infos, frames = zip(*(_info(survey, topic) for topic in topics), strict=True)
-    # The transforms lead to the raw image's axes. A rectified image's axes are rotated from those.
-    raw_from_delivered = [np.eye(4) for _ in infos]
-    for rotation, info in zip(raw_from_delivered, infos, strict=True):
-        rotation[:3, :3] = info.rectified_from_raw.T @ info.camera.imu_from_camera[:3, :3]
-    # A stereo driver may give both images the left camera's frame. P then holds the baseline.
-    link = _between(survey, frames[0], frames[-1])
-    if link is not None and np.linalg.norm(link[:3, 3]) >= MIN_BASELINE_M:
-        poses = np.eye(4), np.linalg.inv(raw_from_delivered[0]) @ link @ raw_from_delivered[1]
-        cameras = [replace(info.camera, imu_from_camera=pose) for info, pose in zip(infos, poses, strict=True)]
-    else:
-        cameras = on_first(list(infos))
-    imu_from_first = _between(survey, imu.frame, frames[0]) if imu else None
-    if imu_from_first is None:
-        lack = f"{survey.path} (no /tf_static leads from the IMU's frame to '{frames[0]}')"
-        return Calibration(tuple(cameras), unposed=lack)
-    if frames[0].endswith("_link"):
-        log.warning("%s: '%s' is taken as an optical frame, whose z axis looks out", survey.path, frames[0])
-    mount = imu_from_first @ raw_from_delivered[0]
-    return Calibration(tuple(replace(each, imu_from_camera=mount @ each.imu_from_camera) for each in cameras))
-
-
-def _info(survey: Survey, topic: Topic) -> tuple[CameraInfo, str]:
-    """The calibration and its frame name. By convention, camera_info is published beside the image's topic."""
-    image = topic.name.removesuffix("/compressed")
-    names = f"{image}/camera_info", f"{image.rpartition('/')[0]}/camera_info"
-    if (name := next((each for each in names if each in survey.camera_infos), None)) is None:
-        raise InputError(
-            f"{survey.path}: {topic.name} has no calibration, as {names[1]} is absent or blank. "
-            "Give one with --set calibration=FILE."
-        )
-    message = survey.camera_infos[name]
-    fields = {key.lower(): value for key, value in vars(message).items() if key != "header"}
-    if not any(fields["d"]):  # drivers then leave the model or its terms empty
-        fields["distortion_model"] = "equidistant" if fields["distortion_model"] == "equidistant" else "none"
-        fields["d"] = np.zeros(4)
-    is_rectified = bool({"rect", "rectified"} & set(words_of(image)))
-    info = read_camera_info(_entry(fields, f"{survey.path}: {name}", ""), is_rectified)
-    return info, message.header.frame_id.strip("/") or topic.frame
-
-
-def _entry(value: Any, place: str, name: str) -> Entry:
-    """Wraps a message as a document, so that it passes through the same checks as a file."""
-    if isinstance(value, np.ndarray):
-        return Entry([Entry(str(each), place, name) for each in value.tolist()], place, name)
-    if isinstance(fields := getattr(value, "__dict__", value), Mapping):
-        return Entry({key: _entry(each, place, key) for key, each in fields.items()}, place, name)
-    return Entry(str(value), place, name)
-
-
-def _between(survey: Survey, target: str, source: str) -> Array | None:
-    """Returns target_from_source. Two sensors with the same frame name give None, as that says nothing of poses."""
-    if target == source:
-        return None
-    ours, theirs = _ancestors(survey, target), _ancestors(survey, source)
-    if (shared := next((frame for frame in ours if frame in theirs), None)) is None:
-        return None
-    transform: Array = np.linalg.inv(ours[shared]) @ theirs[shared]
-    if (distance := math.hypot(*transform[:3, 3])) > MAX_LEVER_ARM_M:
-        raise InputError(
-            f"{survey.path}: /tf_static puts '{source}' {distance:.3g} m from '{target}'. "
-            "Give a calibration in metres, with --set calibration=FILE."
-        )
-    return transform
-
-
-def _ancestors(survey: Survey, frame: str) -> dict[str, Array]:
-    """Returns ancestor_from_frame for each ancestor of the frame."""
-    poses: dict[str, Array] = {frame: np.eye(4)}
-    while (link := survey.transforms.get(frame)) and (parent := link.header.frame_id.strip("/")) not in poses:
-        numbers, step = pose_of(link), np.eye(4)
-        if not (math.isfinite(sum(numbers)) and abs(math.hypot(*numbers[3:]) - 1) < QUATERNION_TOLERANCE):
-            raise InputError(
-                f"{survey.path}: /tf_static: the transform of '{frame}' is not a rotation and a shift. "
-                "Give a calibration with --set calibration=FILE."
-            )
-        step[:3, :3], step[:3, 3] = Rotation.from_quat(numbers[3:], scalar_first=True).as_matrix(), numbers[:3]
-        poses[parent], frame = step @ poses[frame], parent
-    return poses
+def _about(topic: Topic) -> str:
+    text = f"{topic.count} of {topic.kind.replace('/msg/', '/')}"
+    if unread := topic.damaged.counts[UNREADABLE]:
+        return f"{text}, of which {unread} cannot be decoded: {topic.damaged.first[UNREADABLE][1]}"
+    if topic.measures == IMU and not (topic.has_gyro and topic.has_accel):
+        return f"{text}, with no {'accelerations' if topic.has_gyro else 'rates'}"
+    return text

@@ -1,179 +1,129 @@
-"""Decodes ROS messages: images to grey pixels, and other sensors to the columns of an ASL folder."""
+"""For each type of message that is read: what it measures, and its values as the columns of an ASL folder."""
 
 import math
-import re
-import struct
-from functools import cache
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-import cv2
-import numpy as np
+from drivers.mavlink.sensors import FACING_DOWN
+from drivers.recordings import uorb
+from drivers.recordings.asl_format import ATTITUDE, BARO, GPS, IMU, LANDED, RANGE
+from drivers.samples import NS_PER_S, LandedState
 
-from drivers.errors import InputError
-from drivers.recordings.bags.storage import ZSTD_MARK, Message, unpacked
-from drivers.recordings.images import check_pixels, decode_image
-from drivers.samples import NS_PER_S, Image
-
-IMAGE, COMPRESSED, CAMERA_INFO, IMU, FIX, PRESSURE, RANGE = (
-    f"sensor_msgs/msg/{name}"
-    for name in ("Image", "CompressedImage", "CameraInfo", "Imu", "NavSatFix", "FluidPressure", "Range")
-)
-TRANSFORMS = "tf2_msgs/msg/TFMessage", "tf/msg/tfMessage"
-POINT = "geometry_msgs/msg/PointStamped"
-POSES = (
-    "nav_msgs/msg/Odometry",
-    *(f"geometry_msgs/msg/{name}Stamped" for name in ("Pose", "PoseWithCovariance", "Transform")),
-)
+IMAGE, POSE, POINT, VELOCITY = "image", "pose", "point", "velocity"  # what is measured, beside an ASL folder's sensors
+ROS_IMU, FIX, CAMERA_INFO = (f"sensor_msgs/msg/{name}" for name in ("Imu", "NavSatFix", "CameraInfo"))
+TRANSFORM = "geometry_msgs/msg/Transform"
 _FIX_TYPES = {0: 3, 1: 4, 2: 4}  # by NavSatStatus: plain, and augmented from satellites or the ground
+_UNKNOWN_16_BITS, _UNKNOWN_8_BITS = 65535, 255
+_ROOT_HALF = math.sqrt(0.5)
 
 
-class Decoder:
-    """Decodes by the standard message definitions, because older ROS 2 bags hold none of their own."""
-
-    def __init__(self, path: Path) -> None:
-        try:
-            from rosbags.serde import SerdeError
-        except ImportError:
-            raise InputError(f"{path}: reading a bag needs rosbags. Run: pip install 'companion-nav[logs]'") from None
-        self._path = path
-        self._faults = SerdeError, struct.error, ValueError, IndexError, AssertionError, OverflowError
-
-    def decode(self, message: Message) -> Any:
-        """None if it is damaged."""
-        channel, data = message
-        store = _definitions(channel.is_ros1)
-        try:
-            if channel.is_ros1:
-                return store.deserialize_ros1(data, channel.kind)
-            plain = unpacked(data, "zstd", self._path) if data.startswith(ZSTD_MARK) else data
-            if channel.kind == RANGE:  # from ROS 2 Iron on, a variance follows the fields that are read
-                plain = plain[: _range_size(plain)]
-            return store.deserialize_cdr(memoryview(plain), channel.kind)
-        except self._faults:
-            return None
-
-
-def _range_size(data: bytes) -> int:
-    """The encoding's mark, the stamp, the frame's name with its length, a byte, padding, and four floats."""
-    name_size = int.from_bytes(data[12:16], "little" if data[1] else "big")
-    return 16 + 4 * math.ceil((name_size + 1) / 4) + 16
-
-
-@cache
-def _definitions(is_ros1: bool) -> Any:
-    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-
-    store = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_HUMBLE)
-    for kind in TRANSFORMS:
-        if kind not in store.types:
-            store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", kind))
-    return store
-
-
-def stamp_ns(message: Any) -> int:
+def _header_ns(message: Any) -> int:
     """The time of measurement. The bag's own time is when the message reached the recorder."""
     return int(message.header.stamp.sec * NS_PER_S + message.header.stamp.nanosec)
 
 
-def numbers_of(kind: str, message: Any) -> list[float]:
-    if kind == IMU:
-        # A first covariance of -1 marks what the sensor does not measure.
-        gyro, accel = (
-            _xyz(getattr(message, name)) if getattr(message, f"{name}_covariance")[0] != -1 else [0.0] * 3
-            for name in ("angular_velocity", "linear_acceleration")
-        )
-        return gyro + accel
-    if kind == FIX:
-        east, north, up = message.position_covariance[::4].tolist() if message.position_covariance_type else [0] * 3
-        accuracies = [math.sqrt(each) if each > 0 else math.nan for each in (max(east, north), up)]
-        place = message.latitude, message.longitude, message.altitude
-        return [*place, *[math.nan] * 3, *accuracies, _FIX_TYPES.get(message.status.status, 0), 0]
-    if kind == PRESSURE:
-        return [message.fluid_pressure, math.nan]
-    if kind == RANGE:  # a reading at a limit or beyond it is no return, and a limit of zero was never set
-        return [message.range if message.min_range < message.range < (message.max_range or math.inf) else math.nan]
-    if kind == POINT:
-        return [*_xyz(message.point), 1, 0, 0, 0]
-    return pose_of(message)
+def _published_ns(message: Any) -> int:
+    return 1000 * int(message.timestamp)
+
+
+def _sampled_ns(message: Any) -> int:
+    return 1000 * int(getattr(message, "timestamp_sample", 0) or message.timestamp)
+
+
+class Kind(NamedTuple):
+    measures: str
+    numbers: Callable[[Any], Sequence[Any] | None]  # None for a message that is not of this sensor
+    stamp_ns: Callable[[Any], int] = _header_ns
+
+
+def _imu(message: Any) -> list[float]:
+    """The rates, the accelerations, and NED from the IMU. A first covariance of -1 marks what is not measured."""
+    gyro, accel = (
+        _xyz(getattr(message, name)) if getattr(message, f"{name}_covariance")[0] != -1 else [0.0] * 3
+        for name in ("angular_velocity", "linear_acceleration")
+    )
+    w, x, y, z = _wxyz(message.orientation) if message.orientation_covariance[0] != -1 else [0.0] * 4
+    # ROS's world is east, north, up: half a turn about the axis between east and north.
+    return [*gyro, *accel, *(_ROOT_HALF * each for each in (-x - y, w + z, w - z, y - x))]
+
+
+def _fix(message: Any) -> list[float]:
+    east, north, up = message.position_covariance[::4].tolist() if message.position_covariance_type else [0] * 3
+    accuracies = [math.sqrt(each) if each > 0 else math.nan for each in (max(east, north), up)]
+    place = message.latitude, message.longitude, message.altitude
+    return [*place, *[math.nan] * 3, *accuracies, _FIX_TYPES.get(message.status.status, 0), 0]
+
+
+def _raw_fix(message: Any) -> list[float]:
+    """MAVLink's GPS_RAW_INT, as MAVROS passes it on."""
+    speed = message.vel / 100 if _UNKNOWN_16_BITS not in (message.vel, message.cog) else math.nan
+    course = math.radians(message.cog / 100)
+    by_dilution = message.eph / 100 * uorb.METRES_PER_HDOP if 0 < message.eph < _UNKNOWN_16_BITS else math.nan
+    return [
+        *(message.lat * 1e-7, message.lon * 1e-7, message.alt / 1000),
+        *(speed * math.cos(course), speed * math.sin(course), math.nan),
+        *(message.h_acc / 1000 or by_dilution, message.v_acc / 1000 or math.nan),
+        *(message.fix_type, message.satellites_visible % _UNKNOWN_8_BITS),
+    ]
+
+
+def _velocity(message: Any) -> list[float]:
+    """In NED. A driver that knows only the speed and the course leaves the vertical part at zero."""
+    east, north, up = _xyz(getattr(message.twist, "twist", message.twist).linear)
+    return [north, east, -up or math.nan]
+
+
+def _range(message: Any) -> list[float]:
+    """A reading at a limit or beyond it is no return, and a limit of zero was never set."""
+    return [message.range if message.min_range < message.range < (message.max_range or math.inf) else math.nan]
 
 
 def pose_of(message: Any) -> list[float]:
     """The position, and then w, x, y, z."""
-    if hasattr(message, "transform"):
-        position, rotation = message.transform.translation, message.transform.rotation
-    else:
+    if hasattr(message, "pose"):
         pose = getattr(message.pose, "pose", message.pose)
-        position, rotation = pose.position, pose.orientation
-    return [*_xyz(position), rotation.w, *_xyz(rotation)]
+        return [*_xyz(pose.position), *_wxyz(pose.orientation)]
+    transform = getattr(message, "transform", message)
+    return [*_xyz(transform.translation), *_wxyz(transform.rotation)]
 
 
 def _xyz(vector: Any) -> list[float]:
     return [vector.x, vector.y, vector.z]
 
 
-# OpenCV names a Bayer pattern from its second row and column, and ROS from its first.
-_BAYER = {
-    "rggb": cv2.COLOR_BayerBG2GRAY,
-    "bggr": cv2.COLOR_BayerRG2GRAY,
-    "gbrg": cv2.COLOR_BayerGR2GRAY,
-    "grbg": cv2.COLOR_BayerGB2GRAY,
-}
-_COLOURS = {
-    "mono": (1, None),
-    "rgb": (3, cv2.COLOR_RGB2GRAY),
-    "bgr": (3, cv2.COLOR_BGR2GRAY),
-    "rgba": (4, cv2.COLOR_RGBA2GRAY),
-    "bgra": (4, cv2.COLOR_BGRA2GRAY),
-    **{f"bayer_{pattern}": (1, code) for pattern, code in _BAYER.items()},
-}
-# For each encoding: bytes for a value, values for a pixel, and the conversion to grey.
-_ENCODINGS: dict[str, tuple[int, int, int | None]] = {
-    **{f"{name}{8 * size}": (size, *layout) for name, layout in _COLOURS.items() for size in (1, 2)},
+def _wxyz(quaternion: Any) -> list[float]:
+    return [quaternion.w, *_xyz(quaternion)]
+
+
+KINDS = {
+    **{f"sensor_msgs/msg/{name}": Kind(IMAGE, lambda _: ()) for name in ("Image", "CompressedImage")},
+    ROS_IMU: Kind(IMU, _imu),
+    FIX: Kind(GPS, _fix),
+    "sensor_msgs/msg/FluidPressure": Kind(BARO, lambda each: (each.fluid_pressure, math.nan)),
+    "sensor_msgs/msg/Range": Kind(RANGE, _range),
+    "nav_msgs/msg/Odometry": Kind(POSE, pose_of),
+    **{f"geometry_msgs/msg/{name}Stamped": Kind(POSE, pose_of) for name in ("Pose", "PoseWithCovariance", "Transform")},
+    **{f"geometry_msgs/msg/{name}Stamped": Kind(VELOCITY, _velocity) for name in ("Twist", "TwistWithCovariance")},
+    "geometry_msgs/msg/PointStamped": Kind(POINT, lambda each: (*_xyz(each.point), 1, 0, 0, 0)),
+    "mavros_msgs/msg/GPSRAW": Kind(GPS, _raw_fix),
+    "mavros_msgs/msg/ExtendedState": Kind(LANDED, lambda each: [LandedState(each.landed_state).value]),
+    "px4_msgs/msg/SensorCombined": Kind(
+        IMU, lambda each: (*each.gyro_rad, *each.accelerometer_m_s2, 0, 0, 0, 0), _published_ns
+    ),
+    "px4_msgs/msg/VehicleAttitude": Kind(ATTITUDE, lambda each: list(each.q), _sampled_ns),
     **{
-        f"{8 * size}uc{_COLOURS[name][0]}": (size, *_COLOURS[name])
-        for name in ("mono", "bgr", "bgra")
-        for size in (1, 2)
+        f"px4_msgs/msg/{name}": Kind(GPS, lambda each: uorb.gps(vars(each)), _published_ns)
+        for name in ("SensorGps", "VehicleGpsPosition")
     },
-    **dict.fromkeys(("yuv422", "uyvy"), (1, 2, cv2.COLOR_YUV2GRAY_UYVY)),
-    **dict.fromkeys(("yuv422_yuy2", "yuyv"), (1, 2, cv2.COLOR_YUV2GRAY_YUY2)),
-    **dict.fromkeys(("nv12", "nv21", "nv24"), (1, 1, None)),  # the grey plane comes first
+    **{
+        f"px4_msgs/msg/{name}": Kind(BARO, lambda each: uorb.baro(vars(each)), _sampled_ns)
+        for name in ("VehicleAirData", "SensorBaro")
+    },
+    "px4_msgs/msg/DistanceSensor": Kind(
+        RANGE, lambda each: [uorb.distance(vars(each))] if each.orientation == FACING_DOWN else None, _published_ns
+    ),
+    "px4_msgs/msg/VehicleLandDetected": Kind(LANDED, lambda each: [uorb.landed(vars(each))], _published_ns),
+    "px4_msgs/msg/VehicleOdometry": Kind(POSE, lambda each: (*each.position, *each.q), _sampled_ns),
 }
-_RANGES = re.compile(r"16[us]c1|32[fs]c|64fc|compresseddepth")
-_SENSOR_BITS = 10, 12, 16
-
-
-def encoding_of(message: Any) -> str:
-    return str(message.format if hasattr(message, "format") else message.encoding).strip().lower()
-
-
-def is_depth_encoding(encoding: str) -> bool:
-    """Whether the encoding is one that conventionally holds depth or disparity."""
-    return bool(_RANGES.search(encoding))
-
-
-class GreyConverter:
-    """Converts one camera's images. 16-bit values may hold only 10 or 12 bits, judged by the brightest so far."""
-
-    def __init__(self) -> None:
-        self._bits = _SENSOR_BITS[0]
-
-    def grey(self, message: Any, place: str) -> Image:
-        if hasattr(message, "format"):
-            return decode_image(message.data.tobytes(), place)
-        if (layout := _ENCODINGS.get(encoding_of(message))) is None:
-            raise InputError(f"{place}: the encoding {message.encoding!r} is not read. Record mono8, colour or Bayer.")
-        (size, channels, conversion), width, height = layout, message.width, message.height
-        check_pixels(width, height, place)
-        row_bytes = width * channels * size
-        step = message.step or row_bytes
-        if min(width, height) < 3 or step < row_bytes or len(message.data) < step * height:
-            raise InputError(f"{place}: its {len(message.data)} bytes do not make a {width}x{height} image.")
-        values = message.data[: step * height].reshape(height, step)[:, :row_bytes].copy()
-        if size == 2:
-            values = values.view(">u2" if message.is_bigendian else "<u2")
-            self._bits = max(self._bits, next(bits for bits in _SENSOR_BITS if int(values.max()) < 2**bits))
-            values = (values >> (self._bits - 8)).astype(np.uint8)
-        if conversion is not None:
-            values = cv2.cvtColor(values.reshape(height, width, channels), conversion)
-        return np.asarray(values, np.uint8)
+# The numbers in a row. An image's say where it is stored.
+WIDTHS = {IMAGE: 3, IMU: 10, GPS: 10, BARO: 2, RANGE: 1, POSE: 7, POINT: 7, VELOCITY: 3, LANDED: 1, ATTITUDE: 4}

@@ -28,6 +28,7 @@ import zstandard
 from drivers.errors import InputError
 from drivers.files.paths import check_expansion, children
 from drivers.flightlog.topics import METADATA
+from drivers.samples import NS_PER_S
 
 log = logging.getLogger(__name__)
 
@@ -35,21 +36,25 @@ MAX_BLOCK_BYTES = 256_000_000
 ZSTD_MARK = b"\x28\xb5\x2f\xfd"
 _DAMAGE = struct.error, KeyError, ValueError, EOFError, OverflowError
 _PIECE_BYTES = 1 << 16
+_LONGEST_DEFINITION = 20_000
 
 
 class Channel(NamedTuple):
     topic: str
     kind: str  # as in sensor_msgs/msg/Imu
     is_ros1: bool
+    definition: str = ""  # of its type, if the bag holds that
 
     @classmethod
-    def of(cls, topic: str, kind: str, is_ros1: bool) -> "Channel":
-        return cls(topic_name(topic), f"{kind.partition('/')[0]}/msg/{kind.rpartition('/')[2]}", is_ros1)
+    def of(cls, topic: str, kind: str, is_ros1: bool, definition: str) -> "Channel":
+        kind = f"{kind.partition('/')[0]}/msg/{kind.rpartition('/')[2]}"
+        return cls(topic_name(topic), kind, is_ros1, definition[:_LONGEST_DEFINITION])
 
 
 class Message(NamedTuple):
     channel: Channel
     data: bytes
+    arrival_ns: int = 0  # by the recorder's clock
 
 
 class Storage(ABC):
@@ -172,16 +177,19 @@ class Ros1File(RecordFile):
             return
         header = _fields(_take_counted(file))
         kind, size = _number(header["op"]), _take_number(file, 4)
+        # A recorder that was killed leaves its last chunk's size at 0. Plain messages then follow as records.
+        if kind == _ROS1_CHUNK and not size and header["compression"] != b"none":
+            size = MAX_BLOCK_BYTES
         data = _take(file, size, may_be_cut=kind == _ROS1_CHUNK)
         if kind == _ROS1_CHUNK and not is_inner:
-            # A recorder that was killed leaves its last chunk's size at 0. Those messages then follow as records.
             yield from self._chunk(data, header["compression"].decode(), _number(header["size"]))
         elif kind == _ROS1_CONNECTION:
-            channel = Channel.of(header["topic"].decode(), _fields(data)["type"].decode(), is_ros1=True)
+            about = {name: value.decode(errors="replace") for name, value in _fields(data).items()}
+            channel = Channel.of(header["topic"].decode(), about["type"], True, about.get("message_definition", ""))
             self._channels[_number(header["conn"])] = channel
         elif kind == _ROS1_MESSAGE:
             if known := self._channels.get(_number(header["conn"])):
-                yield Message(known, data)
+                yield Message(known, data, _number(header["time"][:4]) * NS_PER_S + _number(header["time"][4:]))
             self.is_damaged |= not known
         elif kind == _ROS1_BAG_HEADER:
             if header.get("encryptor", b"rosbag/NoEncryptor") != b"rosbag/NoEncryptor":
@@ -202,7 +210,8 @@ def _number(data: bytes) -> int:
 
 
 _MCAP_SCHEMA, _MCAP_CHANNEL, _MCAP_MESSAGE, _MCAP_CHUNK, _MCAP_METADATA, _MCAP_DATA_END = 3, 4, 5, 6, 12, 15
-_SEQUENCE_AND_TIMES_BYTES, _TIMES_BYTES = 20, 16
+_TIMES_BYTES = 16
+_MESSAGE_HEAD = struct.Struct("<4xq8x")  # the time of recording, between the sequence and the time of publishing
 
 
 class McapFile(RecordFile):
@@ -210,7 +219,7 @@ class McapFile(RecordFile):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self._kinds: dict[int, str] = {}
+        self._kinds: dict[int, tuple[str, str]] = {}  # each one's name and definition
 
     def _record(self, file: IO[bytes], is_inner: bool) -> Iterator[Message]:
         kind, body = _next_mcap_record(file)
@@ -226,15 +235,17 @@ class McapFile(RecordFile):
                 yield from self._chunk(data, "none", size)
         elif kind == _MCAP_SCHEMA:
             number = _take_number(body, 2)
-            self._kinds[number] = _take_counted(body).decode()
+            name, language, definition = (_take_counted(body).decode(errors="replace") for _ in range(3))
+            self._kinds[number] = name, definition if language.endswith("msg") else ""
         elif kind == _MCAP_CHANNEL:
             number, schema = _take_number(body, 2), _take_number(body, 2)
             topic, encoding = _take_counted(body).decode(), _take_counted(body)
             if encoding in (b"cdr", b"ros1") and schema in self._kinds:
-                self._channels[number] = Channel.of(topic, self._kinds[schema], encoding == b"ros1")
+                name, definition = self._kinds[schema]
+                self._channels[number] = Channel.of(topic, name, encoding == b"ros1", definition)
         elif kind == _MCAP_MESSAGE and (channel := self._channels.get(_take_number(body, 2))):
-            _take(body, _SEQUENCE_AND_TIMES_BYTES)
-            yield Message(channel, body.read())
+            (arrival_ns,) = _MESSAGE_HEAD.unpack(_take(body, _MESSAGE_HEAD.size))
+            yield Message(channel, body.read(), arrival_ns)
         elif kind == _MCAP_DATA_END and not is_inner:
             self._is_closed = True
 
@@ -256,7 +267,7 @@ def _next_mcap_record(file: IO[bytes]) -> tuple[int, IO[bytes]]:
     return kind, io.BytesIO(_take(file, _take_number(file, 8), may_be_cut=kind == _MCAP_CHUNK))
 
 
-_SELECT = "SELECT id, topic_id, data FROM messages"
+_SELECT = "SELECT id, topic_id, data, timestamp FROM messages"
 _SQLITE_DAMAGE = sqlite3.Error, UnicodeDecodeError
 
 
@@ -273,21 +284,32 @@ class SqliteFile(Storage):
             self._database.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_BLOCK_BYTES)
             self._database.execute("PRAGMA writable_schema = ON")  # without which a cut file does not open
             topics = self._database.execute("SELECT id, name, type FROM topics WHERE serialization_format = 'cdr'")
-            self._channels = {number: Channel.of(str(name), str(kind), False) for number, name, kind in topics}
+            definitions = self._definitions()
+            self._channels = {
+                number: Channel.of(str(name), str(kind), False, str(definitions.get(kind, "")))
+                for number, name, kind in topics.fetchall()
+            }
         except _SQLITE_DAMAGE as error:
             raise InputError(
                 f"{path}: not a readable ROS 2 bag ({error}). Copy it again, or repair it with sqlite3's .recover."
             ) from None
 
+    def _definitions(self) -> dict[str, str]:
+        """Bags hold them from ROS 2 Iron on."""
+        query = "SELECT topic_type, encoded_message_definition FROM message_definitions WHERE encoding = 'ros2msg'"
+        with suppress(*_SQLITE_DAMAGE):
+            return dict(self._database.execute(query).fetchall())
+        return {}
+
     def blocks(self) -> Iterator[tuple[int, list[Message]]]:
         """SQLite fills a cut page with zeros, so a message counts as whole only once the next one is seen to be."""
         held: list[tuple[int, list[Message]]] = []
         try:
-            for key, topic, data in self._database.execute(f"{_SELECT} ORDER BY id"):
-                if not isinstance(data, bytes) or not isinstance(key, int):
+            for key, topic, data, arrival_ns in self._database.execute(f"{_SELECT} ORDER BY id"):
+                if not isinstance(data, bytes) or not isinstance(key, int) or not isinstance(arrival_ns, int):
                     raise sqlite3.DatabaseError("not a message")
                 yield from held
-                held = [(key, [Message(self._channels[topic], data)])] if topic in self._channels else []
+                held = [(key, [Message(self._channels[topic], data, arrival_ns)])] if topic in self._channels else []
         except _SQLITE_DAMAGE:
             self.is_damaged = True
         else:
@@ -296,13 +318,16 @@ class SqliteFile(Storage):
     def block(self, key: int) -> list[Message]:
         try:
             rows = self._database.execute(f"{_SELECT} WHERE id = ?", (key,))
-            return [Message(self._channels[topic], data) for _, topic, data in rows]
+            return [Message(self._channels[topic], data) for _, topic, data, _ in rows]
         except (*_SQLITE_DAMAGE, KeyError):
             return []
 
 
+# A recorder that splits a bag numbers its parts, at the end of the name or at its start, and may date each one.
 _PART_NAME = re.compile(
-    r"(?P<stem>.*?)(_(?P<number>\d{1,6}))?\.(?P<kind>bag|db3|mcap)(\.zstd|\.active)?", re.IGNORECASE
+    r"((?P<first>\d{1,6})_(?=.*\d{4}_\d\d_\d\d-\d\d_\d\d_\d\d\.))?(?P<stem>.*?)(_?(?P<date>\d{4}([-_]\d\d){5}))?"
+    r"(_(?P<number>\d{1,6}))?(?P<backup>\.orig)?\.(?P<kind>bag|db3|mcap)(\.zstd|\.active|\.orig\.active)?",
+    re.IGNORECASE,
 )
 _KINDS = Ros1File, McapFile, SqliteFile
 
@@ -323,14 +348,30 @@ def open_parts(path: Path) -> list[Storage]:
     if not path.is_dir():
         return [_open(path)]
     parts = _parts_in(path)
-    if len({(name["stem"], name["kind"]) for name in parts.values()}) > 1:
+    # A part may be there both packed and unpacked, or with the backup that `rosbag compress` and `reindex` leave.
+    by_worth = sorted(parts.items(), key=lambda part: (bool(part[1]["backup"]) or ".orig." in part[0].name, part[0]))
+    numbered = {int(name["number"] or name["first"] or 0): file for file, name in reversed(by_worth)}
+    dates = {(name["number"] or name["first"], name["date"]) for name in parts.values()}
+    if len({(name["stem"], name["kind"]) for name in parts.values()}) > 1 or len(dates) > len(dict(dates)):
         listed = ", ".join(file.name for file in list(parts)[:10])
         raise InputError(f"{path}: it holds several bags. Give one of them: {listed}.")
-    # A part may be there both packed and unpacked.
-    numbered = {int(name["number"] or 0): file for file, name in reversed(parts.items())}
     if missing := max(numbered) - min(numbered) + 1 - len(numbered):
         log.warning("%s: %d of its numbered files are missing, which leaves a gap", path, missing)
     return [_open(file) for _, file in sorted(numbered.items())]
+
+
+def other_parts(path: Path) -> list[Path]:
+    """Of a split bag, if only one of its files is given."""
+    if not (ours := _PART_NAME.fullmatch(path.name)) or not (number := ours["number"] or ours["first"]):
+        return []
+    named = ((file, _PART_NAME.fullmatch(file.name)) for file in children(path.parent))
+    return [
+        file
+        for file, name in named
+        if name
+        and name.group("stem", "kind") == ours.group("stem", "kind")
+        and (name["number"] or name["first"]) != number
+    ]
 
 
 def _parts_in(folder: Path) -> dict[Path, re.Match[str]]:
@@ -369,7 +410,10 @@ def _by_mark(file: Path, path: Path) -> Storage:
     for kind in _KINDS:
         if _head(file).startswith(kind.MARK):
             return kind(file)
-    raise InputError(f"{path}: it does not start as a ROS 1 bag of format 2.0 or a ROS 2 bag does. Copy it again.")
+    raise InputError(
+        f"{path}: it starts with {_head(file)!r}, as neither a ROS 1 bag of format 2.0 nor a ROS 2 bag does. "
+        "Likely causes: it is another kind of file, or the copy failed."
+    )
 
 
 def _head(path: Path) -> bytes:

@@ -5,52 +5,62 @@ Each topic's values are kept in a temporary file, so that memory does not grow w
 
 import logging
 import os
+import re
 import struct
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from drivers.errors import InputError
-from drivers.recordings.bags import messages
-from drivers.recordings.bags.messages import encoding_of
+from drivers.recordings.asl_format import IMU
+from drivers.recordings.bags.decoding import TRANSFORMS, Decoder, UndecodedError
+from drivers.recordings.bags.encodings import encoding_of
+from drivers.recordings.bags.messages import CAMERA_INFO, IMAGE, KINDS, TRANSFORM, WIDTHS, pose_of
 from drivers.recordings.bags.storage import Message, open_parts
-from drivers.recordings.rows import LATE, NOT_FINITE, REPEATED, UNREADABLE, Faults, Row, Rows
+from drivers.recordings.rows import LATE, MAX_STAMP_NS, NOT_FINITE, REPEATED, UNREADABLE, Faults, Row, Rows
+from drivers.recordings.stamps import Span
 
 log = logging.getLogger(__name__)
 
 _ROWS_READ = 1024
 _LARGEST = 1e9  # no measurement comes near it, but damaged bytes do
 _LONGEST_ACCEL_GAP_NS = 100_000_000
+_SAME_FIX_NS = 50_000_000
 
 
 class Spool:
     def __init__(self, width: int) -> None:
-        self._packing = struct.Struct(f"<qq{width}d")
+        self._packing = struct.Struct(f"<qqd{width}d")
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 - closed with this object
         weakref.finalize(self, self._file.close)
 
-    def add(self, time_ns: int, line: int, numbers: Sequence[float]) -> None:
-        self._file.write(self._packing.pack(time_ns, line, *numbers))
+    def add(self, time_ns: int, line: int, arrival_ns: int, numbers: Sequence[float]) -> None:
+        self._file.write(self._packing.pack(time_ns, line, arrival_ns, *numbers))
 
     def __iter__(self) -> Iterator[Row]:
         self._file.flush()
         size, position = _ROWS_READ * self._packing.size, 0
         while data := os.pread(self._file.fileno(), size, position):
             position += len(data)
-            yield from (Row(time_ns, line, numbers, []) for time_ns, line, *numbers in self._packing.iter_unpack(data))
+            for time_ns, line, arrival_ns, *numbers in self._packing.iter_unpack(data):
+                yield Row(time_ns, line, numbers, [], arrival_ns)
 
 
 class TopicRows(Rows):
     noun = "message"
+    expects_w_first = False
 
-    def __init__(self, place: str, rows: Callable[[], Iterable[Row]], required: int, damaged: Faults) -> None:
+    def __init__(
+        self, place: str, rows: Callable[[], Iterable[Row]], required: int, damaged: Faults, within: Span | None
+    ) -> None:
         """The first `required` numbers of a row must be finite. `damaged` counts the messages that gave no row."""
         self._rows, self._required, self._damaged = rows, required, damaged
-        super().__init__(place)
+        super().__init__(place, within)
 
     def at(self, line: int) -> str:
         return f"{self.place}, message {line}"
@@ -62,12 +72,12 @@ class TopicRows(Rows):
             if all(abs(each) < _LARGEST for each in row.numbers[: self._required]):
                 yield row
             else:
-                faults.add(NOT_FINITE, row.line, f"{row.time_ns} ns")
+                faults.add(NOT_FINITE, row.line, ", ".join(f"{each:.4g}" for each in row.numbers))
 
     def _remedies(self) -> dict[str, str]:
         return {
-            UNREADABLE: "The bag is damaged, or this is not the standard type of that name.",
-            REPEATED: "Its driver must put the time of measurement in each header's stamp.",
+            UNREADABLE: "Likely causes: its writer defines this type in another way, or the bag is damaged.",
+            REPEATED: "Likely cause: its driver does not put the time of measurement in each header's stamp.",
             LATE: "Split the bag where the clock was reset.",
         }
 
@@ -87,13 +97,29 @@ def joined_imu(gyro: Rows, accel: Rows) -> Iterator[Row]:
                 yield row._replace(numbers=row.numbers[:3] + [late + left * (early - late) for early, late in pairs])
 
 
+def with_velocities(fixes: Iterable[Row], velocities: Rows) -> Iterator[Row]:
+    """Gives each fix the velocity that has its stamp, or nearly."""
+    remaining = iter(velocities)
+    velocity = next(remaining, None)
+    for fix in fixes:
+        while velocity and velocity.time_ns < fix.time_ns - _SAME_FIX_NS:
+            velocity = next(remaining, None)
+        if velocity and velocity.time_ns <= fix.time_ns + _SAME_FIX_NS:
+            fix = fix._replace(numbers=fix.numbers[:3] + velocity.numbers + fix.numbers[6:])
+            velocity = next(remaining, None)
+        yield fix
+
+
 MAX_SENSOR_TOPICS = 500  # each has a file open
-IMAGES = messages.IMAGE, messages.COMPRESSED
-_SPOOLED = (*IMAGES, messages.IMU, messages.FIX, messages.PRESSURE, messages.RANGE, messages.POINT, *messages.POSES)
+_MAX_LINKS = 10_000
 _BLOCKS_KEPT = 4  # enough for a stereo pair, even if one image was recorded late
+# RealSense's recorder names no frames. It gives each stream's pose in a topic below the stream's own name.
+_STREAM_TOPIC = re.compile(
+    r"(?P<device>/device_\d+)/sensor_\d+/[^/]+(?=/(image/data|imu/data|info/camera_info|tf/(?P<group>\d+))$)"
+)
 
 
-@dataclass
+@dataclass(eq=False)
 class Topic:
     name: str
     kind: str
@@ -105,14 +131,33 @@ class Topic:
     spool: Spool | None = None
     damaged: Faults = field(default_factory=Faults)
 
+    @property
+    def measures(self) -> str:
+        return KINDS[self.kind].measures if self.kind in KINDS else ""
+
+    @property
+    def stream(self) -> str:
+        """In a RealSense recording, the name that the topics of one camera share."""
+        return found[0] if (found := _STREAM_TOPIC.match(self.name)) else ""
+
+
+class Link(NamedTuple):
+    """A frame's pose on its parent, or the inverse of that."""
+
+    parent: str
+    numbers: list[float]
+    topic: str
+    is_inverse: bool = False
+
 
 class Survey:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.topics: dict[str, Topic] = {}
         self.camera_infos: dict[str, Any] = {}  # the first of each topic that holds a calibration
-        self.transforms: dict[str, Any] = {}  # the static ones, by child frame
-        self._decoder, parts = messages.Decoder(path), open_parts(path)
+        self.links: dict[str, Link] = {}  # those that never change, by child frame
+        self._moving: set[str] = set()
+        self._decoder, parts = Decoder(path), open_parts(path)
         self._block = lru_cache(_BLOCKS_KEPT)(lambda part, key: parts[part].block(key))
         self._spools = 0
         for number, part in enumerate(parts):
@@ -130,33 +175,61 @@ class Survey:
     def image_message(self, row: Row) -> Any:
         """None if it cannot be read again."""
         part, key, index = map(int, row.numbers)
-        block = self._block(part, key)
-        return self._decoder.decode(block[index]) if index < len(block) else None
+        with suppress(UndecodedError, IndexError):
+            return self._decoder.decode(self._block(part, key)[index])
 
     def _add(self, message: Message, address: tuple[int, int, int]) -> None:
-        name, kind, _ = message.channel
+        name, kind = message.channel[:2]
         topic = self.topics.get(name) or self.topics.setdefault(name, Topic(name, kind))
         topic.count += 1
-        if kind in messages.TRANSFORMS and name.endswith("/tf_static"):
-            for each in getattr(self._decoder.decode(message), "transforms", ()):
-                self.transforms[each.child_frame_id.strip("/")] = each
-        elif kind == messages.CAMERA_INFO and name not in self.camera_infos:
-            if (info := self._decoder.decode(message)) and (info.K if hasattr(info, "K") else info.k)[0]:
-                self.camera_infos[name] = info
-        elif kind in _SPOOLED:
-            if kind == topic.kind and (decoded := self._decoder.decode(message)):
-                self._spool(topic, decoded, list(address) if kind in IMAGES else messages.numbers_of(kind, decoded))
-            else:
-                topic.damaged.add(UNREADABLE, topic.count, f"{len(message.data)} bytes of {kind}")
+        try:
+            if kind != topic.kind:
+                raise UndecodedError(f"a {kind}, among those of {topic.kind}")
+            if kind in KINDS:
+                self._spool(topic, message, address)
+            elif kind == CAMERA_INFO and name not in self.camera_infos:
+                if (getattr(info := self._decoder.decode(message), "K" if message.channel.is_ros1 else "k"))[0]:
+                    self.camera_infos[name] = info
+            elif kind in TRANSFORMS:
+                for each in self._decoder.decode(message).transforms:
+                    self._link(
+                        each.child_frame_id.strip("/"), Link(each.header.frame_id.strip("/"), pose_of(each), name)
+                    )
+            elif kind == TRANSFORM and (stream := _STREAM_TOPIC.match(name)):
+                reference = f"{stream['device']}/{stream['group']}"
+                self._link(stream[0], Link(reference, pose_of(self._decoder.decode(message)), name, is_inverse=True))
+        except UndecodedError as error:
+            topic.damaged.add(UNREADABLE, topic.count, str(error))
 
-    def _spool(self, topic: Topic, decoded: Any, numbers: list[float]) -> None:
+    def _link(self, child: str, link: Link) -> None:
+        """ROS 1's tf sends fixed transforms again and again, among the moving ones."""
+        known = self.links.get(child)
+        if link.topic.endswith("/tf_static") or (not known and child not in self._moving):
+            if len(self.links) + len(self._moving) < _MAX_LINKS:
+                self.links[child] = link
+        elif known and known.topic == link.topic and known != link:
+            self._moving.add(child)
+            del self.links[child]
+
+    def _spool(self, topic: Topic, message: Message, address: tuple[int, int, int]) -> None:
+        decoded, (measures, read, stamp_ns) = self._decoder.decode(message), KINDS[topic.kind]
+        try:
+            time_ns, values = stamp_ns(decoded), address if measures == IMAGE else read(decoded)
+            if values is None:
+                return
+            numbers = list(map(float, values))
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise UndecodedError(f"a {topic.kind} without the usual fields ({error})") from None
+        if len(numbers) != WIDTHS[measures] or abs(time_ns) > MAX_STAMP_NS:
+            raise UndecodedError(f"a {topic.kind} with {len(numbers)} values, at {time_ns} ns")
         if topic.spool is None:
             self._spools += 1
             if self._spools > MAX_SENSOR_TOPICS:
                 raise InputError(f"{self.path}: it has over {MAX_SENSOR_TOPICS} sensor topics. Filter the bag.")
-            topic.spool, topic.frame = Spool(len(numbers)), decoded.header.frame_id.strip("/")
-            topic.encoding = encoding_of(decoded) if topic.kind in IMAGES else ""
-        if topic.kind == messages.IMU:
+            frame = decoded.header.frame_id.strip("/") if hasattr(decoded, "header") else ""
+            topic.spool, topic.frame = Spool(len(numbers)), topic.stream or frame
+            topic.encoding = encoding_of(decoded) if measures == IMAGE else ""
+        if measures == IMU:
             topic.has_gyro |= any(numbers[:3])
-            topic.has_accel |= any(numbers[3:])
-        topic.spool.add(messages.stamp_ns(decoded), topic.count, numbers)
+            topic.has_accel |= any(numbers[3:6])
+        topic.spool.add(time_ns, topic.count, message.arrival_ns, numbers)

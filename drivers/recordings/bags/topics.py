@@ -1,35 +1,47 @@
 """Which topic is which sensor: as named, or else by type. Where that leaves a choice, the user makes it."""
 
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import permutations
 from pathlib import Path
 
 from drivers.errors import InputError
-from drivers.recordings.asl_format import BARO, CAMERAS, GPS, IMU, ODOMETRY, RANGE
-from drivers.recordings.bags import messages
-from drivers.recordings.bags.messages import is_depth_encoding
+from drivers.recordings.asl_format import ATTITUDE, BARO, CAMERAS, GPS, IMU, LANDED, ODOMETRY, RANGE
+from drivers.recordings.bags.encodings import is_depth_encoding
+from drivers.recordings.bags.messages import FIX, IMAGE, KINDS, POINT, POSE, ROS_IMU, VELOCITY
 from drivers.recordings.bags.storage import topic_name
-from drivers.recordings.bags.survey import IMAGES, Topic
+from drivers.recordings.bags.survey import Topic
 from drivers.recordings.calibration.entries import are_in_order, words_of
 
 log = logging.getLogger(__name__)
 
-GYRO, ACCEL, TRUTH = "gyro", "accel", "truth"
+GYRO, ACCEL, TRUTH, GPS_VELOCITY = "gyro", "accel", "truth", "gps_velocity"
+# What a topic must measure, to be each sensor.
 _KINDS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(CAMERAS, IMAGES),
-    **dict.fromkeys((IMU, GYRO, ACCEL), (messages.IMU,)),
-    GPS: (messages.FIX,),
-    BARO: (messages.PRESSURE,),
-    RANGE: (messages.RANGE,),
-    ODOMETRY: messages.POSES,
-    TRUTH: (*messages.POSES, messages.POINT),
+    **dict.fromkeys(CAMERAS, (IMAGE,)),
+    **dict.fromkeys((IMU, GYRO, ACCEL), (IMU,)),
+    ATTITUDE: (ATTITUDE, IMU),
+    GPS_VELOCITY: (VELOCITY,),
+    **{sensor: (sensor,) for sensor in (GPS, BARO, RANGE, LANDED)},
+    ODOMETRY: (POSE,),
+    TRUTH: (POSE, POINT),
 }
-_ALIASES = {"imu": IMU, "gps": GPS, "baro": BARO, "range": RANGE, "odometry": ODOMETRY, "odom": ODOMETRY}
+_ALIASES = {
+    "imu": IMU,
+    "gps": GPS,
+    "baro": BARO,
+    "range": RANGE,
+    "odometry": ODOMETRY,
+    "odom": ODOMETRY,
+    "attitude": ATTITUDE,
+}
 _NO_CAMERA_WORDS = {"depth", "disparity", "confidence", "mask", "debug", "segmentation"}
 _NOT_DOWN_WORDS = {"front", "forward", "back", "rear", "left", "right", "side", "up", "upward", "top"}
 _TRUTH_WORDS = {"truth", "groundtruth", "gt"}
+_MOCAP_WORDS = {"vicon", "mocap", "vrpn", "optitrack", "qualisys"}
+_MAVROS_SIGNS = "/global_position/raw/fix", "/local_position/pose"
 
 
 def parse_topics(options: Sequence[str]) -> dict[str, str | None]:
@@ -52,6 +64,7 @@ class TopicChoice:
     def __init__(self, path: Path, topics: Mapping[str, Topic], named: Mapping[str, str | None]) -> None:
         self._path, self._topics = path, topics
         self._named = {sensor: self._checked(sensor, name) if name else None for sensor, name in named.items()}
+        self._chosen: dict[str, Topic | None] = {}
 
     def suggest(self, suggested: Mapping[str, str]) -> None:
         """Takes topic names from a calibration, which may be for another bag. The user's own choices are kept."""
@@ -71,23 +84,63 @@ class TopicChoice:
             return self._named[sensor]
         if sensor in CAMERAS:
             return self._cameras[CAMERAS.index(sensor)]
-        found = self._of_kind(sensor)
+        if sensor not in self._chosen:
+            self._chosen[sensor] = self._choose(sensor, self._of_kind(sensor))
+        return self._chosen[sensor]
+
+    def sensors_for(self, topic: Topic) -> list[str]:
+        """Those that it could be named as."""
+        return [sensor for sensor, kinds in _KINDS.items() if topic.measures in kinds]
+
+    def _choose(self, sensor: str, found: list[Topic]) -> Topic | None:
         if sensor == ODOMETRY:  # it might be the truth, or the autopilot's own estimate
             return None
         if sensor == TRUTH:  # only scoring reads it
-            found = [each for each in found if _TRUTH_WORDS & set(words_of(each.name))]
-            return found[0] if len(found) == 1 else None
+            return _truth(found)
         if sensor == RANGE:
             return self._downward(found)
-        if sensor == IMU:
+        if sensor == ATTITUDE:
+            return self._attitude(found)
+        if sensor == GPS_VELOCITY:
+            fix = self.topic(GPS)
+            beside = [each for each in found if fix and fix.kind == FIX and _folder(each) == _folder(fix)]
+            found = [each for each in beside if each.name.rpartition("/")[2] in ("vel", "gps_vel", "fix_velocity")]
+        elif sensor == IMU:
             if self._named.get(GYRO) or self._named.get(ACCEL):
                 return None
             found = [each for each in found if each.has_gyro and each.has_accel] or (found if len(found) == 1 else [])
+            if found and len(set(map(_folder, found))) == 1 and self._is_of_mavros(found[0]):
+                # Both are the autopilot's. The raw one has an accelerometer's reading of its own for each gyro's.
+                found = [max(found, key=lambda each: each.count * (2 if each.name.endswith("_raw") else 1))]
         elif sensor in (GYRO, ACCEL):
             found = [each for each in found if (each.has_gyro, each.has_accel) == (sensor == GYRO, sensor == ACCEL)]
+        elif sensor == GPS:  # MAVROS also gives the autopilot's own estimate as a fix, and a second receiver's
+            found = [
+                each
+                for each in found
+                if not each.name.endswith("/global_position/global") and "/gps2/" not in each.name
+            ]
+            if any(each.kind != FIX for each in found):  # that has the height above sea level, and the fix's type
+                found = [each for each in found if not each.name.endswith("/global_position/raw/fix")]
         elif sensor == BARO:  # a pitot tube's pressure has the same type
             found = [each for each in found if not {"diff", "differential"} & set(words_of(each.name))]
+        if len(found) > 1 and all(each.kind.startswith("px4_msgs/") for each in found):
+            found = [each for each in found if "/vehicle_" in each.name] or found  # the sensor that PX4 has selected
         return self._only(sensor, found)
+
+    def _attitude(self, found: Sequence[Topic]) -> Topic | None:
+        """Only an autopilot's, beside its own IMU. Any other orientation may be about any north, or be none."""
+        if (imu := self.topic(IMU)) is None or (imu.kind == ROS_IMU and not self._is_of_mavros(imu)):
+            return None
+        name = "/data" if imu.kind == ROS_IMU else "/vehicle_attitude"
+        return next(
+            (each for each in found if re.fullmatch(rf"{re.escape(_folder(imu))}{name}(_v\d+)?", each.name)), None
+        )
+
+    def _is_of_mavros(self, imu: Topic) -> bool:
+        node = _folder(imu).removesuffix("/imu")
+        has_signs = _folder(imu).endswith("/imu") and any(node + sign in self._topics for sign in _MAVROS_SIGNS)
+        return has_signs or "mavros" in words_of(node)
 
     @cached_property
     def _cameras(self) -> tuple[Topic | None, Topic | None]:
@@ -107,7 +160,7 @@ class TopicChoice:
         """False for derived images such as depth, and for a compressed copy of another topic."""
         name = topic.name.removesuffix("/compressed")
         is_copy = name != topic.name and name in self._topics
-        is_product = _NO_CAMERA_WORDS & set(words_of("/".join(name.split("/")[-2:])))
+        is_product = _NO_CAMERA_WORDS & set(words_of("/".join((topic.stream or name).split("/")[-2:])))
         return not (is_copy or is_product or is_depth_encoding(topic.encoding))
 
     def _downward(self, rangefinders: Sequence[Topic]) -> Topic | None:
@@ -136,14 +189,31 @@ class TopicChoice:
             return topic
         problem = f"is a {self._topics[name].kind}" if name in self._topics else "has no message in it"
         found = self._of_kind(sensor)
-        remedy = f"Name one of {_listed(found)}" if found else f"It has no {' or '.join(_KINDS[sensor])}"
+        kinds = [kind for kind, read in KINDS.items() if read.measures in _KINDS[sensor]]
+        remedy = f"Name one of {_listed(found)}" if found else f"It has no {' or '.join(kinds)}"
         raise InputError(f"{self._path}: --topic {sensor}: {name} {problem}. {remedy}.")
 
     def _find(self, sensor: str, name: str) -> Topic | None:
         return next((each for each in self._of_kind(sensor) if each.name in (name, f"{name}/compressed")), None)
 
     def _of_kind(self, sensor: str) -> list[Topic]:
-        return [topic for _, topic in sorted(self._topics.items()) if topic.kind in _KINDS[sensor]]
+        return [topic for _, topic in sorted(self._topics.items()) if topic.measures in _KINDS[sensor]]
+
+
+def _truth(poses: Sequence[Topic]) -> Topic | None:
+    """One source may publish its poses as several types."""
+    for words, kinds in (_TRUTH_WORDS, (POSE, POINT)), (_MOCAP_WORDS, (POSE,)):
+        if found := [each for each in poses if words & set(words_of(each.name)) and each.measures in kinds]:
+            is_one_source = len({_folder(each) for each in found}) == 1 and len({each.kind for each in found}) == len(
+                found
+            )
+            is_one_source &= len(found) == 1 or bool(words & set(words_of(_folder(found[0]))))
+            return max(found, key=lambda each: (each.measures == POSE, each.count)) if is_one_source else None
+    return None
+
+
+def _folder(topic: Topic) -> str:
+    return topic.name.rpartition("/")[0]
 
 
 def _listed(topics: Sequence[Topic]) -> str:

@@ -51,8 +51,8 @@ def read_camera_info(document: Entry, is_rectified: bool = False) -> CameraInfo:
     return CameraInfo(camera, name.text() if name else "", document, rectified_from_raw)
 
 
-def on_first(infos: list[CameraInfo]) -> list[CameraCalibration]:
-    """The cameras, posed on the first."""
+def on_first(infos: list[CameraInfo], is_tied_to_images: bool = False) -> list[CameraCalibration]:
+    """The cameras, posed on the first. If each came with its images, their order is left for those to judge."""
     poses = [info.camera.imu_from_camera for info in infos]
     if len(infos) > 1:
         if np.linalg.norm(poses[1][:3, 3] - poses[0][:3, 3]) < MIN_BASELINE_M:
@@ -60,9 +60,10 @@ def on_first(infos: list[CameraInfo]) -> list[CameraCalibration]:
                 "the baseline is missing: by their projection_matrix, both cameras are at one place. "
                 "Calibrate them as a stereo pair, or give only one."
             )
-        if poses[0][0, 3] > MIN_BASELINE_M > np.linalg.norm(poses[1][:3, 3]):
+        if not is_tied_to_images and poses[0][0, 3] > MIN_BASELINE_M > np.linalg.norm(poses[1][:3, 3]):
             raise infos[0].document.error(
-                "the cameras are swapped: by its projection_matrix this is the right one. Give the left one first."
+                f"its projection_matrix puts the first camera {poses[0][0, 3]:.3g} m to the right of the second. "
+                "Likely causes: the cameras are swapped, so give the left one first; or that matrix has the wrong sign."
             )
     relative = [np.eye(4), *(np.linalg.inv(poses[0]) @ pose for pose in poses[1:])]
     return [replace(info.camera, imu_from_camera=pose) for info, pose in zip(infos, relative, strict=False)]

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,8 +18,13 @@ _MAX_XI = 10
 _MAX_SKEW = 1e-3  # of the focal length: under half a pixel at the edge
 _TERM_KEYS = ("distortion_coeffs", "distortion_coefficients")
 _MAX_IMAGE_SIDE = 16384
-_RADTAN_NAMES = ("radtan", "radial_tangential", "plumb_bob", "rational_polynomial")
-_EQUIDISTANT_NAMES = ("equidistant", "equi", "fisheye")
+_RADTAN_NAMES: tuple[str, ...] = ("radtan", "radial_tangential", "plumb_bob", "rational_polynomial")
+_RADTAN_NAMES += ("brown_conrady", "modified_brown_conrady", "inverse_brown_conrady")  # RealSense projects by all three
+_EQUIDISTANT_NAMES = ("equidistant", "equi", "fisheye", "kannala_brandt", "kannala_brandt4", "kb4")
+# For each of Kalibr's camera models, the numbers that come before fx, fy, cx and cy.
+_PROJECTIONS = {"pinhole": (), "omni": ("xi",), "ds": ("xi", "alpha"), "eucm": ("alpha", "beta"), "ucm": ("alpha",)}
+_WIDEST_RAD, _LARGEST_REFIT_PX = math.radians(80), 0.1
+_OFF_CENTRE = 0.15  # of the image's side. Real lenses are within 0.05, and KITTI's cropped ones too.
 
 Intrinsics = tuple[float, float, float, float]
 
@@ -28,6 +34,10 @@ def read_transform(entry: Entry) -> Array:
     if np.abs(transform[3] - [0, 0, 0, 1]).max() > 1e-6:
         raise entry.error("the last row must be 0, 0, 0, 1. Write the matrix row by row.")
     transform[:3, :3] = _rotation(entry, transform[:3, :3], "its upper left 3x3")
+    return checked_lever_arm(entry, transform)
+
+
+def checked_lever_arm(entry: Entry, transform: Array) -> Array:
     if (distance := math.hypot(*transform[:3, 3])) > MAX_LEVER_ARM_M:
         raise entry.error(f"it puts the sensor {distance:.3g} m away. Give the translation in metres.")
     return transform
@@ -48,26 +58,83 @@ def _rotation(entry: Entry, matrix: Array, subject: str) -> Array:
 
 
 def read_camera(camera: Entry, imu_from_camera: Array) -> CameraCalibration:
-    projection = camera.get("camera_model")
-    is_omni = projection is not None and projection.text().lower() == "omni"
-    if projection and not is_omni and projection.text().lower() != "pinhole":
-        raise projection.error(
-            f"the '{projection.text()}' model is not supported. Calibrate as pinhole-radtan, "
+    stated = camera.get("camera_model")
+    projection = stated.text().lower() if stated else "pinhole"
+    if stated and projection not in _PROJECTIONS:
+        raise stated.error(
+            f"the '{stated.text()}' model is not supported. Calibrate as pinhole-radtan, "
             "or for a fisheye as pinhole-equi or omni-radtan."
         )
     resolution, listed = camera.require("resolution"), camera.require("intrinsics")
-    size = checked_size(resolution, resolution.numbers(2))
-    numbers = listed.numbers(5 if is_omni else 4)
-    model, terms = read_distortion(camera, camera.require("distortion_model"), _TERM_KEYS)
-    if is_omni:
-        xi, fx, fy, cx, cy = numbers
-        if not 0 <= xi <= _MAX_XI:
+    size, numbers = checked_size(resolution, resolution.numbers(2)), listed.numbers(4 + len(_PROJECTIONS[projection]))
+    distortion = read_distortion(camera, camera.require("distortion_model"), _TERM_KEYS)
+    lens = read_lens(listed, size, projection, numbers, distortion, imu_from_camera)
+    return replace(lens, time_offset_s=read_time_offset_s(camera.get("timeshift_cam_imu")))
+
+
+def read_lens(
+    listed: Entry,
+    size: tuple[int, int],
+    projection: str,
+    numbers: Sequence[float],
+    distortion: tuple[LensModel, tuple[float, ...]],
+    imu_from_camera: Array,
+) -> CameraCalibration:
+    """`projection` and `numbers` are as Kalibr's camera_model and intrinsics, and `listed` is where they stand."""
+    (*shape, fx, fy, cx, cy), (model, terms), scale = numbers, distortion, 1.0
+    if projection == "omni":
+        if not 0 <= (xi := shape[0]) <= _MAX_XI:
             raise listed.error(f"xi is {xi:g}, and must be 0 to {_MAX_XI}. Give [xi, fx, fy, cx, cy].")
         if model != "radtan" or len(terms) != 4:
-            raise camera.error("an omni camera takes four radtan terms, or none. Calibrate as omni-radtan.")
-        numbers, model, terms = [fx / (1 + xi), fy / (1 + xi), cx, cy], "omni", (xi, *terms)
-    intrinsics = checked_intrinsics(listed, numbers, size)
-    return CameraCalibration(*size, intrinsics, model, terms, imu_from_camera, _time_offset_s(camera))
+            raise listed.error("an omni camera takes four radtan terms, or none. Calibrate as omni-radtan.")
+        scale, model, terms = 1 + xi, "omni", (xi, *terms)
+    elif projection != "pinhole":
+        if any(terms):
+            raise listed.error(f"the '{projection}' model takes no distortion terms. Remove them.")
+        corner = math.hypot(max(cx, size[0] - cx), max(cy, size[1] - cy)) / max(abs(fx), 1e-9)
+        scale, terms, miss = _as_equidistant(dict(zip(_PROJECTIONS[projection], shape, strict=True)), corner)
+        if not miss * fx < _LARGEST_REFIT_PX:
+            raise listed.error(f"this '{projection}' lens is unlike any equidistant one. Calibrate as pinhole-equi.")
+        model = "equidistant"
+    intrinsics = checked_intrinsics(listed, (fx / scale, fy / scale, cx, cy), size)
+    return CameraCalibration(*size, intrinsics, model, terms, imu_from_camera)
+
+
+def _as_equidistant(shape: dict[str, float], corner: float) -> tuple[float, tuple[float, ...], float]:
+    """Refits a double-sphere or unified lens, out to the radius `corner`. Both are round, so a polynomial serves.
+
+    Returns the ratio of its focal length to the new one, the four terms, and the largest miss in focal lengths.
+    """
+    angles = np.linspace(0, _WIDEST_RAD, 200)[1:]
+    across, along = np.sin(angles), np.cos(angles) + shape.get("xi", 0)
+    with np.errstate(all="ignore"):
+        reach = np.sqrt(shape.get("beta", 1) * across**2 + along**2)
+        radii = across / (shape["alpha"] * reach + (1 - shape["alpha"]) * along)
+    is_seen = np.minimum.accumulate((radii > 0) & (radii <= corner) & (np.diff(radii, prepend=0) > 0))
+    if is_seen.sum() < len(angles) / 20:
+        return 1.0, (), math.inf
+    powers = angles[is_seen, None] ** [1, 3, 5, 7, 9]
+    fit = np.linalg.lstsq(powers, radii[is_seen], rcond=None)[0]
+    return float(1 / fit[0]), tuple((fit[1:] / fit[0]).tolist()), float(np.abs(powers @ fit - radii[is_seen]).max())
+
+
+def off_centre(camera: CameraCalibration) -> str:
+    """What is seen, if the principal point is far from the image's centre."""
+    (cx, cy), width, height = camera.intrinsics[2:], camera.width, camera.height
+    if _is_central(cx, cy, width, height):
+        return ""
+    seen = f"the principal point, ({cx:.0f}, {cy:.0f}), is far from the centre of a {width}x{height} image"
+    return f"{seen}. {_size_causes(cx, cy, width, height)}"
+
+
+def _is_central(cx: float, cy: float, width: int, height: int) -> bool:
+    return max(abs(cx / width - 0.5), abs(cy / height - 0.5)) < _OFF_CENTRE
+
+
+def _size_causes(cx: float, cy: float, width: int, height: int) -> str:
+    if _is_central(cx, cy, height, width):
+        return f"Likely cause: the resolution is given as height and width, and should be [{height}, {width}]"
+    return "Likely causes: the lens was calibrated at another resolution, or the image is cropped"
 
 
 def stated_lens(camera: CameraCalibration) -> tuple[str, list[float], str, list[float]]:
@@ -88,7 +155,10 @@ def checked_size(entry: Entry, sides: Sequence[float]) -> tuple[int, int]:
 def checked_intrinsics(entry: Entry, numbers: Sequence[float], size: tuple[int, int]) -> Intrinsics:
     (fx, fy, cx, cy), (width, height) = numbers, size
     if not (min(fx, fy) > width / 20 and 0 < cx < width and 0 < cy < height):
-        raise entry.error(f"these do not fit a {width}x{height} image. Give fx, fy, cx and cy in its pixels.")
+        raise entry.error(
+            f"{fx:g}, {fy:g}, {cx:g} and {cy:g} do not fit a {width}x{height} image. "
+            f"{_size_causes(cx, cy, width, height)}. Give fx, fy, cx and cy in its pixels."
+        )
     return fx, fy, cx, cy
 
 
@@ -99,8 +169,16 @@ def read_camera_matrix(entry: Entry, size: tuple[int, int]) -> Intrinsics:
     return checked_intrinsics(entry, (fx, fy, cx, cy), size)
 
 
+def _plain(model: str) -> str:
+    return model.strip().lower().replace("-", "_").replace(" ", "_")
+
+
+def is_fisheye(model: str) -> bool:
+    return _plain(model) in _EQUIDISTANT_NAMES
+
+
 def read_distortion(camera: Entry, model: Entry, keys: Sequence[str]) -> tuple[LensModel, tuple[float, ...]]:
-    name = model.text().lower().replace("-", "_").replace(" ", "_")
+    name = _plain(model.text())
     if name == "none":
         if (given := camera.get(*keys)) and any(given.numbers()):
             raise model.error("it is 'none', yet there are coefficients. Name their model, or remove them.")
@@ -110,7 +188,10 @@ def read_distortion(camera: Entry, model: Entry, keys: Sequence[str]) -> tuple[L
     entry = camera.require(*keys)
     terms = entry.numbers()
     if all(term.is_integer() for term in terms) and max(map(abs, terms), default=0) > 1:
-        raise entry.error("decimal commas have split these terms. Write them with decimal points.")
+        raise entry.error(
+            f"its {len(terms)} terms are all whole numbers. Likely cause: decimal commas have split them. "
+            "Write them with decimal points."
+        )
     if name in _EQUIDISTANT_NAMES:
         # Drivers pad the four terms with zeros, to the length of their other models.
         return "equidistant", tuple(terms[:4] if len(terms) >= 4 and not any(terms[4:]) else entry.numbers(4))
@@ -119,11 +200,13 @@ def read_distortion(camera: Entry, model: Entry, keys: Sequence[str]) -> tuple[L
     return "radtan", tuple(terms)
 
 
-def _time_offset_s(camera: Entry) -> float:
-    entry = camera.get("timeshift_cam_imu")
-    if entry and abs(entry.number()) > MAX_TIME_OFFSET_S:
-        raise entry.error(f"{entry.text()} s is too long for a camera's delay. Give it in seconds.")
-    return entry.number() if entry else 0.0
+def read_time_offset_s(entry: Entry | None, per_second: float = 1) -> float:
+    offset_s = entry.number() / per_second if entry else 0.0
+    if entry and abs(offset_s) > MAX_TIME_OFFSET_S:
+        raise entry.error(
+            f"{offset_s:g} s is too long for a camera's delay. Give it in {'nano' * (per_second > 1)}seconds."
+        )
+    return offset_s
 
 
 _SUCCESSORS = {("left", "right"), ("l", "r"), ("0", "1"), ("1", "2"), ("00", "01")}

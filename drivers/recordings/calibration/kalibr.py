@@ -33,7 +33,8 @@ def read_camchain(document: Entry) -> tuple[list[CameraCalibration], list[str], 
         chained = first @ np.linalg.inv(second_from_first)
         if any(_agree(pose, first @ second_from_first) and not _agree(pose, chained) for pose in stated[1].values()):
             raise link.error(
-                "it is the inverse of what the cameras' poses on the IMU give, so those are swapped, or it is. "
+                "it is the inverse of what the cameras' poses on the IMU give. "
+                "Likely causes: those are swapped, or it is inverted. "
                 "Give each camera its own pose, with T_cn_cnm1 taking cam0 to cam1."
             )
         stated[1]["T_cn_cnm1"] = chained

@@ -36,7 +36,10 @@ def read_oak_cameras(document: Entry) -> list[CameraCalibration]:
     if not _BASELINES_M[0] < (baseline_m := np.linalg.norm(left_from_right[:3, 3])) < _BASELINES_M[1]:
         raise listed.error(f"the baseline is {baseline_m / _M_PER_CM:.3g} cm. Give each translation in centimetres.")
     if left_from_right[0, 3] < -baseline_m / 2:
-        raise listed.error("the cameras are swapped: the right one lies to the left. Calibrate the device again.")
+        raise listed.error(
+            f"the right camera lies {baseline_m / _M_PER_CM:.3g} cm to the left of the left one. Likely causes: the "
+            "cameras are swapped, or a translation has the wrong sign. Calibrate the device again."
+        )
     return [_camera(cameras[left], np.eye(4)), _camera(cameras[right], left_from_right)]
 
 

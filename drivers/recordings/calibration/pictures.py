@@ -6,10 +6,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from drivers.errors import InputError
 from drivers.files.paths import child, children, exists, is_folder
+from drivers.files.pixels import halves, is_side_by_side
 from drivers.recordings.asl_format import DATA_FILE, IMAGE_FOLDER
 from drivers.recordings.images import OversizeError, read_image
 from drivers.samples import Image
@@ -22,7 +21,6 @@ _SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".tif", ".tiff", ".webp", ".pgm", 
 _UNREADABLE = {".heic", ".heif", ".dng", ".cr2", ".nef", ".arw"}
 _SIDES = ("cam0", "cam1"), ("left", "right")
 _SIDE_IN_NAME = re.compile(r"left|right|cam[01](?!\d)|(?<![a-z])[lr](?![a-z])")
-_SIDE_BY_SIDE_ASPECT = 2
 _SIGNS_OF_RECORDINGS = "mav0", DATA_FILE, "metadata.yaml", "image_00"
 
 
@@ -37,16 +35,9 @@ def is_picture_folder(path: Path) -> bool:
     return has_sides or any(each.suffix.lower() in _SUFFIXES | _UNREADABLE for each in children(path))
 
 
-def is_side_by_side(width: int, height: int) -> bool:
-    """No single camera that flies is so wide."""
-    return width >= _SIDE_BY_SIDE_ASPECT * height and width % 2 == 0
-
-
-def halves(images: Sequence[Image]) -> tuple[Image, ...]:
+def split_pair(images: Sequence[Image]) -> tuple[Image, ...]:
     """The images as they are, unless they are one that holds a pair."""
-    if len(images) == 1 and is_side_by_side(*images[0].shape[::-1]):
-        return tuple(map(np.ascontiguousarray, np.hsplit(images[0], 2)))
-    return tuple(images)
+    return halves(images[0]) if len(images) == 1 and is_side_by_side(*images[0].shape[::-1]) else tuple(images)
 
 
 class PictureFolder:
@@ -63,7 +54,7 @@ class PictureFolder:
             images = tuple(_read(each) if each else None for each in files)
             name = next(each.name for each in files if each)
             is_whole = self._may_be_split and len(images) == 1
-            yield name, halves([images[0]]) if is_whole and images[0] is not None else images
+            yield name, split_pair([images[0]]) if is_whole and images[0] is not None else images
 
 
 def _pictures_in(folder: Path) -> list[Path]:

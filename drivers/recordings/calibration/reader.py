@@ -10,7 +10,8 @@ import numpy as np
 from drivers.errors import InputError
 from drivers.files.documents import Entry, read_yaml
 from drivers.files.paths import child, exists, is_folder
-from drivers.recordings.asl_format import CAMERAS, IMU, SENSOR_FILE, camera_folders, find_sensors
+from drivers.recordings.asl_format import CAMERAS, IMU, SENSOR_FILE, camera_folders, exported_calibration, find_sensors
+from drivers.recordings.calibration import basalt, vins
 from drivers.recordings.calibration.camera_info import MATRIX_KEYS, CameraInfo, on_first, read_camera_info
 from drivers.recordings.calibration.entries import (
     MIN_BASELINE_M,
@@ -81,11 +82,12 @@ def require_imu_pose(calibration: Calibration) -> Calibration:
 
 
 def read_topics(paths: Sequence[Path]) -> dict[str, str]:
-    """Kalibr's `rostopic` for each sensor that has one."""
+    """The topic of each sensor for which Kalibr's or VINS's files name one."""
     topics: dict[str, str] = {}
     for document in (read_yaml(path) for path in paths if not is_folder(path)):
         sensors = {name: document.get(name) for name in (*CAMERAS, IMU)}
         sensors[IMU] = document if document.get(*_NOISE_KEYS) else sensors[IMU]
+        topics |= {name: topic.text() for name, keys in vins.TOPIC_KEYS.items() if (topic := document.get(*keys))}
         topics |= {name: topic.text() for name, each in sensors.items() if each and (topic := each.get("rostopic"))}
     return topics
 
@@ -104,7 +106,8 @@ def read_stated_mount(sensor_folder: Path) -> Array | None:
 
 def read_folder_noise(sensors: Path) -> ImuNoise | None:
     path = child(sensors, IMU, SENSOR_FILE)
-    return _noise(read_yaml(path)) if exists(path) else None
+    noises = (_noise(read_yaml(each)) for each in filter(exists, (path, *exported_calibration(sensors))))
+    return next(filter(None, noises), None)
 
 
 def _read_parts(paths: Sequence[Path]) -> _Parts:
@@ -124,6 +127,10 @@ def _add_folder(parts: _Parts, path: Path) -> None:
     parts.body_from_imu = read_mount(child(sensors, IMU))
     parts.noise = read_folder_noise(sensors) or parts.noise
     files = [child(folder, SENSOR_FILE) for folder in camera_folders(sensors)]
+    if not any(map(exists, files)) and (exported := exported_calibration(sensors)):
+        for file in exported:
+            _add_file(parts, file)
+        files = [] if parts.rig.cameras else files
     for file in files:
         if not exists(file):
             raise InputError(f"{file}: no such file. Add it, or set 'calibration' to a Kalibr camchain-imucam file.")
@@ -138,6 +145,13 @@ def _add_file(parts: _Parts, path: Path) -> None:
         cameras, names, is_posed = read_camchain(document)
         _replace_rig(parts, _Rig(cameras, names, "" if is_posed else f"{path}: cam0"), path)
         parts.noise = _noise(imu) or parts.noise
+    elif document.get(*vins.SIGNS):
+        cameras, is_posed = vins.read_vins(document, path)
+        _replace_rig(parts, _Rig(cameras, unposed="" if is_posed else str(path)), path)
+    elif document.get(basalt.ROOT):
+        cameras, noise = basalt.read_basalt(document)
+        _replace_rig(parts, _Rig(cameras), path)
+        parts.noise = noise or parts.noise
     elif document.get("cameraData"):
         _replace_rig(parts, _Rig(read_oak_cameras(document), unposed=str(path)), path)
     elif document.get(*MATRIX_KEYS):
@@ -153,9 +167,11 @@ def _add_file(parts: _Parts, path: Path) -> None:
         if mount := imu.get("T_BS"):
             parts.body_from_imu = read_transform(mount)
     else:
+        keys = ", ".join(list(document.value)[:6]) if isinstance(document.value, dict) else ""
         raise document.error(
-            "not a calibration. Give a Kalibr camchain or IMU file, a sensor.yaml, an ASL folder, "
-            "OpenCV's or ROS's YAML with a camera_matrix, or an OAK-D's JSON."
+            f"not a calibration that is read, as {f'its keys start with {keys}' if keys else 'it has no keys'}. Give a "
+            "Kalibr camchain or IMU file, a sensor.yaml, an ASL folder, OpenCV's or ROS's YAML with a camera_matrix, "
+            "a VINS config, or Basalt's or an OAK-D's JSON."
         )
 
 
@@ -185,8 +201,8 @@ def _check_pair(rig: _Rig, place: str) -> None:
     # Both signs are needed, as either alone also fits a correct rig that hangs upside down with its images upright.
     if second_is_on_the_left(first, second) and rig.names and are_in_order(rig.names[1], rig.names[0]):
         raise InputError(
-            f"{place}: the cameras are swapped: the first is '{rig.names[0]}', and the second, '{rig.names[1]}', "
-            "lies to its left. Give the left camera first, as cam0."
+            f"{place}: the first camera is '{rig.names[0]}', and the second, '{rig.names[1]}', lies to its left. "
+            "Likely cause: the cameras are swapped. Give the left camera first, as cam0."
         )
 
 

@@ -19,7 +19,8 @@ from scipy.spatial.transform import Rotation
 from drivers.errors import InputError
 from drivers.mavlink.sensors import FACING_DOWN
 from drivers.mavlink.vehicle import Firmware
-from drivers.recordings.logs.autopilot_log import METRES_PER_HDOP, NOTHING, Fields, LogContent, Series, stated
+from drivers.recordings.logs.autopilot_log import NOTHING, Fields, LogContent, Series
+from drivers.recordings.uorb import METRES_PER_HDOP, stated
 from drivers.samples import NS_PER_S, Array, LandedState
 
 log = logging.getLogger(__name__)
@@ -38,7 +39,7 @@ _Records = dict[str, Fields]
 
 
 def read_ardupilot_log(path: Path) -> LogContent:
-    records = read_records(path, _RECORDS)
+    records, unread = read_records(path, _RECORDS)
     if "IMU" not in records:
         raise InputError(f"{path}: the log has no IMU samples. {_IMU_REMEDY}")
     try:
@@ -55,6 +56,7 @@ def read_ardupilot_log(path: Path) -> LogContent:
                 origin=_origin(records, gps),
                 position=_position(records),
                 ranges=_ranges(records),
+                unread=unread,
             )
     except KeyError as error:
         raise InputError(
@@ -213,11 +215,12 @@ class _Kind:
     places: list[int] = field(default_factory=list)
 
 
-def read_records(path: Path, names: Collection[str]) -> dict[str, Fields]:
-    """Fixed-point fields come scaled, as their format codes say."""
+def read_records(path: Path, names: Collection[str]) -> tuple[dict[str, Fields], set[str]]:
+    """Also the names of the other records. Fixed-point fields come scaled, as their format codes say."""
     data = path.read_bytes()
     kinds = {_FORMAT_ID: _Kind("FMT", _FORMAT.size)}
     position = end = skipped = 0
+    others: set[str] = set()
     while 0 <= (position := data.find(_MARK, position)) <= len(data) - _HEADER_BYTES:
         kind = kinds.get(data[position + 2])
         if kind is None or not _is_whole(data, position + kind.size):
@@ -227,6 +230,8 @@ def read_records(path: Path, names: Collection[str]) -> dict[str, Fields]:
             _define(kinds, *_FORMAT.unpack_from(data, position))
         elif kind.name in names:
             kind.places.append(position)
+        elif kind.name:
+            others.add(kind.name)
         skipped += position - end
         position = end = position + kind.size
     if len(kinds) == 1:
@@ -235,7 +240,7 @@ def read_records(path: Path, names: Collection[str]) -> dict[str, Fields]:
         log.warning("%s: %d bytes of the log are damaged, and are skipped", path, skipped)
     if data[end:].strip(_PADDING):
         log.warning("%s: the log is cut short; what it holds is used", path)
-    return {kind.name: _columns(data, kind) for kind in kinds.values() if kind.places}
+    return {kind.name: _columns(data, kind) for kind in kinds.values() if kind.places}, others
 
 
 def _is_whole(data: bytes, end: int) -> bool:

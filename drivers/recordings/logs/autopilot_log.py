@@ -7,20 +7,22 @@ Each format's reader fills a `LogContent` with columns, because an hour of IMU s
 import heapq
 import logging
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from operator import attrgetter, itemgetter
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
 from drivers.mavlink.sensors import FIX_2D, LARGEST_ACCEL_M_S2, LARGEST_GYRO_RAD_S, PRESSURE_RANGE_PA, RangeChoice
 from drivers.mavlink.vehicle import Firmware, local_scale
+from drivers.recordings.asl_format import ATTITUDE, BARO, GPS, IMU, LANDED, ODOMETRY, RANGE
+from drivers.recordings.rows import Found
+from drivers.recordings.stamps import Span, Timeline, period_ns, rising
 from drivers.recordings.text.tum import QUATERNION_TOLERANCE
 from drivers.samples import (
     NS_PER_S,
@@ -42,7 +44,6 @@ from drivers.samples import (
 
 log = logging.getLogger(__name__)
 
-METRES_PER_HDOP = 2.0  # a cautious range error, for a receiver that states no accuracy
 _LARGEST_STAMP_NS = 2.0**62
 
 Fields = dict[str, NDArray[Any]]  # one kind of record, by column
@@ -71,14 +72,9 @@ class Series:
     def where(self, keep: NDArray[np.bool_] | np.bool_) -> "Series":
         return Series(self.times_ns[keep], self.values[keep])
 
-    def rising(self) -> "Series":
+    def rising(self, within: Span | None = None) -> "Series":
         """Drops repeated stamps, and damaged ones, each of which could otherwise hide all the rows after it."""
-        if len(self) < 2:
-            return self
-        tolerance_ns = max(NS_PER_S, 3 * np.median(np.abs(np.diff(self.times_ns))))
-        nearby_ns = np.median(sliding_window_view(np.pad(self.times_ns, 2, mode="reflect"), 5), axis=1)
-        valid = self.where(np.abs(self.times_ns - nearby_ns) <= tolerance_ns)
-        return valid.where(np.diff(np.maximum.accumulate(valid.times_ns), prepend=0) > 0)
+        return self.where(rising(self.times_ns, within)[0])
 
 
 NOTHING = Series(np.empty(0, dtype=np.int64), np.empty((0, 10)))
@@ -99,11 +95,7 @@ class LogContent:
     position: Series  # the autopilot's own estimate, in its local frame
     odometry: Series = NOTHING  # epoch, position, then w, x, y, z
     ranges: Series = NOTHING  # of the downward rangefinders: the distance, or NaN without a return, and which sensor
-
-
-def stated(accuracy_m: NDArray[Any]) -> Array:
-    """A receiver that knows no accuracy logs zero."""
-    return np.where(accuracy_m > 0, accuracy_m, np.nan)
+    unread: Collection[str] = ()  # the names of the log's other records
 
 
 class AutopilotLog:
@@ -119,13 +111,22 @@ class AutopilotLog:
         self._content = content
         gyro, accel = np.abs(content.imu.values[:, :3]), np.abs(content.imu.values[:, 3:6])
         valid = (gyro < LARGEST_GYRO_RAD_S).all(axis=1) & (accel < LARGEST_ACCEL_M_S2).all(axis=1)
-        self._imu = content.imu.where(valid).rising()
+        is_kept, strays = rising((plausible := content.imu.where(valid)).times_ns)
+        self._imu = plausible.where(is_kept)
         if len(self._imu) < 2:
-            raise InputError(f"{path}: the log has no IMU samples. {content.imu_remedy}")
+            seen = (
+                f"{len(self._imu)} usable IMU samples of {len(content.imu)}" if len(content.imu) else "no IMU samples"
+            )
+            raise InputError(f"{path}: the log has {seen}. {content.imu_remedy}")
+        self._imu_notes: tuple[str, ...] = ()
         if skipped := len(content.imu) - len(self._imu):
-            log.warning("%s: %d of %d IMU samples are damaged or repeated, skipped", path, skipped, len(content.imu))
+            note = f"{skipped} of {len(content.imu)} IMU samples are implausible, repeated or on another clock, skipped"
+            if strays:
+                note += f": {plausible.times_ns[strays[0].first]} ns is {strays[0].seen}"
+            log.warning("%s: %s", path, note)
+            self._imu_notes = (note,)
         self.start_ns, self.end_ns = int(self._imu.times_ns[0]), int(self._imu.times_ns[-1])
-        self.imu_rate_hz = NS_PER_S / float(np.median(np.diff(self._imu.times_ns)))
+        self.imu_rate_hz = NS_PER_S / period_ns(self._imu.times_ns)
 
     @property
     def has_gps_fix(self) -> bool:
@@ -146,6 +147,28 @@ class AutopilotLog:
         streams += [self._gps(), self._baro(), self._ranges(), *([self._odometry()] if odometry else [])]
         return heapq.merge(*streams, key=attrgetter("time_ns"))
 
+    def contents(self) -> Iterator[Found]:
+        content = self._content
+        yield Found("IMU", IMU, Timeline.of(map(int, self._imu.times_ns)).span(), self._imu_notes)
+        for source, sensor, series in (
+            ("GPS", GPS, content.gps),
+            ("pressure", BARO, content.baro),
+            ("attitude", ATTITUDE, content.attitude),
+            ("range", RANGE, content.ranges),
+            ("landed state", LANDED, content.landed),
+            ("outside poses", ODOMETRY, content.odometry),
+            ("the autopilot's position", "", content.position),
+        ):
+            if len(series):
+                kept = self._during_flight(series)
+                notes = [f"{len(series) - len(kept)} more with a repeated stamp, or outside the IMU's time"] * (
+                    len(kept) < len(series)
+                )
+                notes += ["it is only for comparison"] * (not sensor)
+                yield Found(source, sensor, Timeline.of(map(int, kept.times_ns)).span(), tuple(notes))
+        if content.unread:
+            yield Found(f"{len(content.unread)} other kinds of record", notes=(", ".join(sorted(content.unread)),))
+
     def truth(self) -> None:
         return None
 
@@ -161,7 +184,8 @@ class AutopilotLog:
         return Trajectory(track.times_ns, track.values / scale, attitudes.values[latest])
 
     def _during_flight(self, series: Series) -> Series:
-        return series.where((series.times_ns >= self.start_ns) & (series.times_ns <= self.end_ns)).rising()
+        during = series.where((series.times_ns >= self.start_ns) & (series.times_ns <= self.end_ns))
+        return during.rising(Span(0, self.start_ns, self.end_ns))
 
     def _states(self, series: Series) -> Iterator[tuple[int, Array]]:
         """For values that hold until they change. A row from before the start is given at the start."""

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from drivers.errors import InputError
-from drivers.mavlink.sensors import FACING_DOWN, PRESSURE_RANGE_PA
+from drivers.mavlink.sensors import FACING_DOWN
 from drivers.mavlink.vehicle import Firmware
-from drivers.recordings.logs.autopilot_log import METRES_PER_HDOP, NOTHING, Fields, LogContent, Series, stated
-from drivers.samples import LandedState
+from drivers.recordings import uorb
+from drivers.recordings.logs.autopilot_log import NOTHING, Fields, LogContent, Series
 
 log = logging.getLogger(__name__)
 
@@ -23,10 +23,11 @@ _TOPICS = (
     *("vehicle_air_data", "sensor_baro", "vehicle_land_detected", "vehicle_local_position", "distance_sensor"),
 )
 _FILE_HEADER_BYTES, _MESSAGE_HEADER_BYTES = 16, 3
+_ADDS_TOPIC, _BYTES_BEFORE_NAME = b"A", 3
 
 
 def read_px4_log(path: Path) -> LogContent:
-    instances = _read_topics(path)
+    instances, names = _read_topics(path)
     topics = dict(reversed(instances))  # the lowest instance of each
     estimate = topics.get("vehicle_local_position")
     try:
@@ -41,6 +42,7 @@ def read_px4_log(path: Path) -> LogContent:
             origin=_origin(estimate),
             position=_position(estimate),
             ranges=_ranges([topic for name, topic in instances if name == "distance_sensor"]),
+            unread=names - set(_TOPICS),
         )
     except KeyError as error:
         raise InputError(
@@ -49,8 +51,8 @@ def read_px4_log(path: Path) -> LogContent:
         ) from None
 
 
-def _read_topics(path: Path) -> list[tuple[str, Fields]]:
-    """By name, with the lowest instance first."""
+def _read_topics(path: Path) -> tuple[list[tuple[str, Fields]], set[str]]:
+    """Those that are read, by name and with the lowest instance first; and the names of all."""
     try:
         from pyulog import ULog
     except ImportError:
@@ -60,21 +62,28 @@ def _read_topics(path: Path) -> list[tuple[str, Fields]]:
             ulog = ULog(file, list(_TOPICS))
         except Exception as error:  # its kind depends on where the damage is, and on pyulog's version
             raise InputError(f"{path}: not a readable PX4 log ({error}). Download it again.") from None
+    names, is_cut_short = _walk(path)
     if ulog.file_corruption:
         log.warning("%s: parts of the log are damaged, and are skipped", path)
-    elif _is_cut_short(path):
+    elif is_cut_short:
         log.warning("%s: the log is cut short; what it holds is used", path)
-    return [(topic.name, topic.data) for topic in sorted(ulog.data_list, key=lambda topic: topic.multi_id)]
+    return [(topic.name, topic.data) for topic in sorted(ulog.data_list, key=lambda topic: topic.multi_id)], names
 
 
-def _is_cut_short(path: Path) -> bool:
-    """pyulog stops silently at an incomplete message, so the file is walked to find one."""
-    size, position = path.stat().st_size, _FILE_HEADER_BYTES
+def _walk(path: Path) -> tuple[set[str], bool]:
+    """The names of the logged topics, and whether the last message is incomplete. pyulog tells neither."""
+    size, position, names = path.stat().st_size, _FILE_HEADER_BYTES, set()
     with path.open("rb") as file:
         while position < size:
             file.seek(position)
-            position += _MESSAGE_HEADER_BYTES + int.from_bytes(file.read(2), "little")
-    return position > size
+            header = file.read(_MESSAGE_HEADER_BYTES)
+            position += _MESSAGE_HEADER_BYTES + (length := int.from_bytes(header[:2], "little"))
+            if (
+                header[2:] == _ADDS_TOPIC
+                and (name := file.read(length)[_BYTES_BEFORE_NAME:]).replace(b"_", b"").isalnum()
+            ):
+                names.add(name.decode())
+    return names, position > size
 
 
 def _published_ns(topic: Fields) -> NDArray[Any]:
@@ -82,8 +91,8 @@ def _published_ns(topic: Fields) -> NDArray[Any]:
 
 
 def _sampled_ns(topic: Fields) -> NDArray[Any]:
-    sampled_us = topic.get("timestamp_sample", topic["timestamp"])
-    return np.where(sampled_us > 0, sampled_us * 1e3, _published_ns(topic))
+    sampled_ns: NDArray[Any] = uorb.sampled_us(topic) * 1e3
+    return sampled_ns
 
 
 def _vector(topic: Fields, name: str, size: int) -> list[NDArray[Any]]:
@@ -101,49 +110,25 @@ def _attitude(topic: Fields | None) -> Series:
 
 
 def _gps(topic: Fields | None) -> Series:
-    if not topic:
-        return NOTHING
-    if "latitude_deg" in topic:
-        place = topic["latitude_deg"], topic["longitude_deg"], topic["altitude_msl_m"]
-    else:
-        place = topic["lat"] * 1e-7, topic["lon"] * 1e-7, topic["alt"] * 1e-3
-    velocity = (np.where(topic["vel_ned_valid"], topic[f"vel_{axis}_m_s"], np.nan) for axis in "ned")
-    # Unlike MAVLink's, this eph and epv are in metres.
-    horizontal = np.where(topic["eph"] > 0, topic["eph"], stated(topic["hdop"]) * METRES_PER_HDOP)
-    quality = horizontal, stated(topic["epv"]), topic["fix_type"], topic["satellites_used"]
-    return Series.of(_published_ns(topic), *place, *velocity, *quality)
+    return Series.of(_published_ns(topic), *uorb.gps(topic)) if topic else NOTHING
 
 
 def _baro(topic: Fields | None) -> Series:
-    if not topic:
-        return NOTHING
-    if "baro_pressure_pa" in topic:
-        return Series.of(_sampled_ns(topic), topic["baro_pressure_pa"], topic.get("baro_temp_celcius", np.nan))
-    pressure = topic["pressure"]  # hectopascals in older versions
-    pressure_pa = pressure * np.where(pressure < PRESSURE_RANGE_PA[0], 100, 1)
-    return Series.of(_sampled_ns(topic), pressure_pa, topic["temperature"])
+    return Series.of(_sampled_ns(topic), *uorb.baro(topic)) if topic else NOTHING
 
 
 def _ranges(sensors: list[Fields]) -> Series:
-    parts = []
-    for number, topic in enumerate(sensors):
-        distance = topic["current_distance"]
-        # Unlike MAVLink's, this quality is 0 for an invalid signal and -1 for an unknown one.
-        is_valid = (topic["min_distance"] < distance) & (distance < topic["max_distance"])
-        is_valid &= topic.get("signal_quality", -1) != 0
-        times_ns = np.where(topic["orientation"] == FACING_DOWN, _published_ns(topic), 0)
-        parts.append(Series.of(times_ns, np.where(is_valid, distance, np.nan), number))
+    parts = [
+        Series.of(np.where(topic["orientation"] == FACING_DOWN, _published_ns(topic), 0), uorb.distance(topic), number)
+        for number, topic in enumerate(sensors)
+    ]
     if not parts:
         return NOTHING
     return Series(np.concatenate([each.times_ns for each in parts]), np.vstack([each.values for each in parts]))
 
 
 def _landed(topic: Fields | None) -> Series:
-    if not topic:
-        return NOTHING
-    return Series.of(
-        _published_ns(topic), np.where(topic["landed"], LandedState.ON_GROUND.value, LandedState.IN_AIR.value)
-    )
+    return Series.of(_published_ns(topic), uorb.landed(topic)) if topic else NOTHING
 
 
 def _origin(estimate: Fields | None) -> Series:

@@ -18,7 +18,8 @@ from drivers.mavlink.external import ExternalOdometry
 from drivers.mavlink.protocol import Packet, find_packets, frame_size, mavlink
 from drivers.mavlink.sensors import Sensors, stamp_ns
 from drivers.mavlink.vehicle import Vehicle, VehicleFinder
-from drivers.recordings.logs.autopilot_log import METRES_PER_HDOP, NOTHING, LogContent, Series
+from drivers.recordings.logs.autopilot_log import NOTHING, LogContent, Series
+from drivers.recordings.uorb import METRES_PER_HDOP
 from drivers.samples import (
     Array,
     AttitudeSample,
@@ -65,7 +66,7 @@ def read_telemetry_log(path: Path) -> LogContent:
     clock = AutopilotClock(Outbox())
     sensors, external = Sensors(clock), ExternalOdometry(clock.timeline, vehicle.sender)
     rows: defaultdict[type, _Rows] = defaultdict(_Rows)
-    positions = _Rows()
+    positions, gave_samples = _Rows(), {mavlink.MAVLINK_MSG_ID_LOCAL_POSITION_NED: True}
     for arrival_ns, packet in _arrivals(data):
         if packet.sender != vehicle.sender:
             samples = external.read(packet, arrival_ns)
@@ -75,6 +76,7 @@ def read_telemetry_log(path: Path) -> LogContent:
                 message = packet.decode()
                 if time_ns := clock.timeline.place(stamp_ns(message), arrival_ns):
                     positions.add(time_ns, [message.x, message.y, message.z])
+        gave_samples[packet.message_id] = bool(samples) or gave_samples.get(packet.message_id, False)
         for sample in samples:
             rows[type(sample)].add(sample.time_ns, _values(sample))
     if clock.timeline.boots > 1:
@@ -91,6 +93,7 @@ def read_telemetry_log(path: Path) -> LogContent:
         position=positions.series(),
         odometry=rows[ExternalPose].series(),
         ranges=rows[RangeSample].series(),
+        unread=[mavlink.mavlink_map[number].msgname for number, gave in gave_samples.items() if not gave],
     )
 
 

@@ -1,137 +1,34 @@
 """Stamped rows from a CSV or TUM file.
 
-The separator, the header and the position of each column are inferred from the first lines.
+The layout is inferred from the first lines, and the unit of the stamps is checked against their rate and the recording.
 """
 
-import csv
-import logging
 import math
 import re
-import statistics
-import unicodedata
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from decimal import Decimal, DecimalException
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from drivers.errors import InputError
 from drivers.files.lines import read_lines
-from drivers.recordings.rows import LATE, MAX_STAMP_NS, NOT_FINITE, REPEATED, UNREADABLE, Faults, Row, Rows, Span
-
-log = logging.getLogger(__name__)
-
-_SEPARATORS = (";", "\t", ",", "|", " ")  # a tie goes to the earlier
-# Two marks or more cannot be a decimal point, so this is safe to read as a whole number.
-GROUPED_DIGITS = re.compile(r"\d{1,3}(?P<mark>[., '])\d{3}((?P=mark)\d{3})+")
-_NUMBER = re.compile(rf"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf)|{GROUPED_DIGITS.pattern}", re.IGNORECASE)
-_STAMP_NAMES = ("timestamp", "time", "t", "stamp")
-_AXIS_PREFIXES = {"": "p", "t": "p", "gyro": "w", "acc": "a", "accel": "a"}
-_SYNONYMS = {
-    **{prefix + axis: ours + axis for prefix, ours in _AXIS_PREFIXES.items() for axis in "xyz"},
-    **{"latitude": "lat", "longitude": "lon", "lng": "lon", "altitude": "alt"},
-    **dict.fromkeys(_STAMP_NAMES, "time"),
-}
-
-
-@dataclass(frozen=True, slots=True)
-class Layout:
-    separator: str
-    first_line: int  # of data, counted from 1
-    positions: tuple[int, ...]  # of the stamp, then of each wanted column
-    titles: tuple[str, ...]  # the header's words for those, or empty
-    width: int  # the most fields that a row can have
-
-
-def split(line: str, separator: str) -> list[str]:
-    """Fields without their quotes and padding, and without the empty ones that spreadsheets leave at the end."""
-    if separator == " ":  # a spreadsheet takes such a row for one cell, which it may quote, and pad with empty ones
-        line = line.strip().rstrip(",;")
-        line = line[1:-1] if line.count('"') == 2 and line[0] == line[-1] == '"' else line
-    if '"' in line:
-        try:
-            fields = next(csv.reader([line.strip("\n")], delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            fields = [line]
-    else:
-        fields = line.split(None if separator == " " else separator)
-    # An apostrophe is how a spreadsheet is told to leave a long stamp alone.
-    fields = [field.strip().lstrip("'") for field in fields]
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
-
-
-def find_layout(path: Path, lines: Sequence[str], columns: Sequence[str]) -> Layout:
-    needed = len(columns) + 1
-    is_data = {separator: [_is_data(line, separator, needed) for line in lines] for separator in _SEPARATORS}
-    separator = max(_SEPARATORS, key=lambda candidate: sum(is_data[candidate]))
-    first = next((index for index, data in enumerate(is_data[separator]) if data), None)
-    if first is None:
-        index = next((index for index, line in enumerate(lines) if line.lstrip('" ')[:1].isdigit()), 0)
-        raise InputError(
-            f"{path}:{index + 1}: {lines[index].strip()[:70]!r} is not a full row. "
-            f"Each needs {needed} columns: time, {', '.join(columns)}."
-        )
-    rows = [split(line, separator) for line, data in zip(lines, is_data[separator], strict=True) if data]
-    header = _header(lines[:first], separator, needed)
-    positions = _positions(path, header, ["time", *columns])
-    row = rows[0]
-    if separator == "," and len(row) > max(needed, len(header)) and all(map(_is_whole, row[:needed])):
-        raise InputError(
-            f"{path}:{first + 1}: commas separate both the columns and the decimals. "
-            "Save it with decimal points, or with semicolons between columns."
-        )
-    titles = tuple(header[position] for position in positions) if header else ()
-    width = max(needed, len(header), statistics.median_high(map(len, rows)))
-    return Layout(separator, first + 1, positions, titles, width)
-
-
-def _is_data(line: str, separator: str, needed: int) -> bool:
-    row = split(line, separator)
-    width = len(row) if separator == " " else line.count(separator) + 1
-    numbers = sum(bool(_NUMBER.fullmatch(field)) for field in row)
-    return width >= needed and 2 * numbers >= needed and row[0][:1] != "#"
-
-
-def _is_whole(field: str) -> bool:
-    return field.lstrip("+-").isdigit()
-
-
-def _header(lines: Sequence[str], separator: str, needed: int) -> list[str]:
-    for line in reversed(lines):
-        titles = split(line.lstrip("#% "), separator)
-        if len(titles) >= needed and any(_plain_name(title) == "time" for title in titles):
-            return titles
-    return []
-
-
-def _positions(path: Path, header: Sequence[str], columns: Sequence[str]) -> tuple[int, ...]:
-    """By name if the header names every column, and otherwise in the format's order."""
-    found, wanted = [_plain_name(title) for title in header], [_plain_name(column) for column in columns]
-    if all(name in found for name in wanted):
-        return tuple(found.index(name) for name in wanted)
-    for position, name in enumerate(wanted):
-        if name in found and found.index(name) != position:
-            raise InputError(
-                f"{path}: the header has '{header[found.index(name)]}' in column {found.index(name) + 1}. "
-                f"Put the columns in the order {', '.join(columns)}."
-            )
-    return tuple(range(len(columns)))
-
-
-def _plain_name(title: str) -> str:
-    """`w_RS_S_x [rad s^-1]` becomes `wx`."""
-    name = re.sub(r"[\[(].*|[_ ]rs(?:[_ ][rs](?=[_ ]))?|[^a-z]", "", title.lower())
-    return _SYNONYMS.get(name, name)
-
+from drivers.recordings.rows import LATE, MAX_STAMP_NS, NOT_FINITE, REPEATED, UNREADABLE, Faults, Row, Rows
+from drivers.recordings.stamps import Span
+from drivers.recordings.text.layout import Layout, find_layout, number, plain_number, split
+from drivers.samples import NS_PER_S
 
 MAX_STAMP_ROUNDING_NS = 1_000_000
 _HEAD_LINES = 60
 _LONG_NUMBER = re.compile(r"\d{10}")
-_UNKNOWN = ("", "na", "n/a", "#n/a", "null", "none", "-")
+_UNITS = {1: "nanoseconds", 1_000: "microseconds", 1_000_000: "milliseconds", NS_PER_S: "seconds"}
+_TITLED_UNITS = {1: "ns|nsec|nano", 1_000: "[uµμ]s|usec|micro", 1_000_000: "ms|msec|milli", NS_PER_S: "s|sec"}
+_LEAST_SHARED = 1 / 30  # of the two spans together: the next unit gives at most that
 
 _CUT_SHORT = "cut short at the end of the file, skipped"
 _BEYOND_TIME = "with an impossible stamp, skipped"
@@ -144,7 +41,9 @@ class Columns:
     names: tuple[str, ...]
     may_be_unknown: tuple[str, ...] = ()  # NaN is allowed in these; elsewhere the row is skipped
     is_text: bool = False
-    ns_per_unit: int = 1
+    ns_per_unit: int = 1  # as the format has it
+    rates_hz: tuple[float, float] | None = None  # if given, stamps in another unit are recognised
+    may_be_numbered: bool = False  # by a column before the stamp
 
 
 class _Rounding:
@@ -163,25 +62,72 @@ class _Rounding:
 
 
 class Table(Rows):
-    def __init__(self, path: Path, columns: Columns) -> None:
+    def __init__(self, path: Path, columns: Columns, within: Span | None = None) -> None:
         self.path = path
         self._columns = columns
         self._required = [index for index, name in enumerate(columns.names) if name not in columns.may_be_unknown]
         self._rounding = _Rounding()
-        super().__init__(str(path))
+        self.ns_per_unit, misread = self._unit(within)
+        super().__init__(str(path), within)
+        if misread:
+            self.note(misread)
 
     @property
     def titles(self) -> tuple[str, ...]:
-        return self._layout.titles if self._layout else ()
+        return self.layout.titles if self.layout else ()
 
     @cached_property
-    def _layout(self) -> Layout | None:
+    def layout(self) -> Layout | None:
         """None for a file that holds at most a header."""
         with closing(read_lines(self.path)) as lines:
             head = list(islice(lines, _HEAD_LINES))
         if len(head) < _HEAD_LINES and all(line.lstrip()[:1] in ("", "#") for line in head):
             return None
-        return find_layout(self.path, head, self._columns.names)
+        return find_layout(self.path, head, self._columns.names, self._columns.may_be_numbered)
+
+    def _unit(self, within: Span | None) -> tuple[int, str]:
+        """The format's own unless only another fits, and in that case what was seen."""
+        own, rates_hz = self._columns.ns_per_unit, self._columns.rates_hz
+        if rates_hz is None or not (head := sorted(islice(self._stamps(), _HEAD_LINES))):
+            return own, ""
+        reach = max(len(head) // 4, 1)
+        step = float(np.median(np.subtract(head[reach:], head[:-reach]))) / reach if len(head) > 1 else math.nan
+        units = [
+            unit
+            for unit in _UNITS
+            if not (step * unit * rates_hz[0] > NS_PER_S or step * unit * rates_hz[1] <= NS_PER_S)
+        ]
+        first = head[len(head) // 2]
+        if own in units and (within is None or within.meets(first * own, first * own)):
+            return own, ""
+        if within:
+            tail = sorted(deque(self._stamps(), _HEAD_LINES))
+            ends = (head[0], tail[-1]) if head[-1] >= tail[0] else (first, tail[len(tail) // 2])
+            units = [unit for unit in units if within.meets(ends[0] * unit, ends[1] * unit)]
+            if own not in units:
+                units = [
+                    unit for unit in units if _shared(within, *(end * unit for end in ends)) > _LEAST_SHARED
+                ] or units
+        if own in units or not units:
+            return own, ""
+        title = "".join(self.titles[:1]).lower()
+        titled = [unit for unit in units if re.search(rf"(?<![^\W_])({_TITLED_UNITS[unit]})(seconds|onds|s)?\b", title)]
+        seen = f"stamps such as {first:.15g}, in steps of {step:.6g}, do not fit as {_UNITS[own]}"
+        if len(titled or units) > 1:
+            raise InputError(
+                f"{self.path}: {seen}, and may be {' or '.join(_UNITS[unit] for unit in units)}. "
+                f"Convert them to {_UNITS[own]}, or name the unit in the header, as in 'time [ms]'."
+            )
+        [unit] = titled or units
+        return unit, "" if titled else f"{seen}, so they are read as {_UNITS[unit]}, which alone fit"
+
+    def _stamps(self) -> Iterator[float]:
+        """As written."""
+        if layout := self.layout:
+            for line in islice(read_lines(self.path), layout.first_line - 1, None):
+                with suppress(ValueError, IndexError):
+                    stamp = number(split(line, layout.separator)[layout.positions[0]], layout.thousands_mark)
+                    yield from [stamp] if abs(stamp) < MAX_STAMP_NS else []
 
     def _report_faults(self, faults: Faults, span: Span) -> None:
         self._check_rounding(faults.counts[REPEATED])
@@ -189,56 +135,71 @@ class Table(Rows):
 
     def _check_rounding(self, repeated: int) -> None:
         finest = self._rounding
-        if not 1 < finest.rounding_ns < math.inf or self._layout is None:
+        if not 1 < finest.rounding_ns < math.inf or self.layout is None:
             return
         problem = (
-            f"{self.path}:{self._layout.first_line}: stamps such as {finest.example_stamp} are rounded to "
+            f"stamps such as {finest.example_stamp} are rounded to "
             f"{finest.rounding_ns / 1e9:g} s, as a spreadsheet does."
         )
         # Exact round stamps, such as 5e6 and 1e7, are coarse too, but never collide.
         if finest.rounding_ns > MAX_STAMP_ROUNDING_NS and repeated:
-            raise InputError(f"{problem} The times are lost: go back to the original, or import that column as text.")
-        if self._columns.ns_per_unit == 1 or finest.rounding_ns > MAX_STAMP_ROUNDING_NS:
-            log.warning("%s They are used as they are.", problem)
+            raise InputError(
+                f"{self.at(self.layout.first_line)}: {problem} The times are lost: go back to the original, "
+                "or import that column as text."
+            )
+        if self.ns_per_unit == 1 or finest.rounding_ns > MAX_STAMP_ROUNDING_NS:
+            self.note(f"{problem} They are used as they are.", self.layout.first_line)
 
     def _remedies(self) -> dict[str, str]:
-        unit = "nanoseconds" if self._columns.ns_per_unit == 1 else "seconds"
+        unit = f"The stamps were read as {_UNITS[self.ns_per_unit]}."
         return {
             UNREADABLE: f"Each row needs, with no units or other words: time, {', '.join(self._columns.names)}.",
-            _BEYOND_TIME: f"Stamps must be {unit}.",
-            REPEATED: f"Stamps must be {unit}, with all their digits.",
+            _BEYOND_TIME: f"{unit} Likely causes: they are in a finer unit, or this column is not the time.",
+            REPEATED: f"{unit} Likely causes: they are in a coarser unit, have lost digits, or rows were copied.",
             LATE: "Sort the file by time, or split it where the clock was reset.",
         }
 
     def _parsed(self, faults: Faults) -> Iterator[Row]:
-        if (layout := self._layout) is None:
+        if (layout := self.layout) is None:
             return
         previous: list[str] = []
-        for number, line in enumerate(read_lines(self.path), 1):
-            if number < layout.first_line:
+        for place, line in enumerate(read_lines(self.path), 1):
+            if place < layout.first_line:
                 if line.lstrip()[:1].isdigit() or self._is_damaged_row(line, layout):
-                    faults.add(UNREADABLE, number, line)
+                    faults.add(UNREADABLE, place, _quoted(line))
                 continue
             fields = split(line, layout.separator)
             if not fields or fields[0].startswith("#"):
                 continue
             if not line.endswith("\n") and self._looks_cut(fields, previous, layout):
-                faults.add(_CUT_SHORT, number, line)
+                faults.add(_CUT_SHORT, place, _quoted(line))
                 continue
             previous = fields
             try:
-                row = self._row(number, fields, layout)
+                row = self._row(place, fields, layout)
             except OverflowError:
-                faults.add(_BEYOND_TIME, number, line)
+                faults.add(_BEYOND_TIME, place, _quoted(fields[layout.positions[0]]))
                 continue
             except (ValueError, DecimalException):
-                faults.add(UNREADABLE, number, line)
+                faults.add(UNREADABLE, place, self._bad_cell(fields, layout, ()) or _quoted(line))
                 continue
             if self._columns.is_text or all(math.isfinite(row.numbers[index]) for index in self._required):
-                self._rounding.note(fields[layout.positions[0]], self._columns.ns_per_unit)
+                self._rounding.note(fields[layout.positions[0]], self.ns_per_unit)
                 yield row
             else:
-                faults.add(NOT_FINITE, number, line)
+                faults.add(NOT_FINITE, place, self._bad_cell(fields, layout, self._required) or _quoted(line))
+
+    def _bad_cell(self, fields: Sequence[str], layout: Layout, required: Iterable[int]) -> str:
+        if len(fields) > layout.width:
+            return f"{len(fields)} cells, where the other rows have {layout.width}"
+        names = ("time", *(() if self._columns.is_text else self._columns.names))
+        for index, (name, position) in enumerate(zip(names, layout.positions, strict=False), -1):
+            cell = fields[position] if position < len(fields) else ""
+            with suppress(ValueError):
+                if math.isfinite(number(cell, layout.thousands_mark)) or (index >= 0 and index not in required):
+                    continue
+            return f"{_quoted(cell)} in column {position + 1} ({name})"
+        return ""
 
     def _is_damaged_row(self, line: str, layout: Layout) -> bool:
         """Tells a damaged row above the first valid one from a title line."""
@@ -262,23 +223,21 @@ class Table(Rows):
         stamp, *wanted = (padded[position] for position in layout.positions)
         if self._columns.is_text and not all(wanted):
             raise ValueError("an empty field")
-        numbers = [] if self._columns.is_text else [_number(field) for field in wanted]
-        return Row(self._stamp_ns(stamp), line, numbers, wanted)
+        numbers = [] if self._columns.is_text else [number(field, layout.thousands_mark) for field in wanted]
+        return Row(self._stamp_ns(stamp, layout), line, numbers, wanted)
 
-    def _stamp_ns(self, text: str) -> int:
+    def _stamp_ns(self, text: str, layout: Layout) -> int:
         """Parses with Decimal, because a float64 holds today's date only to a quarter of a microsecond."""
-        unit = self._columns.ns_per_unit
-        if not text.isdigit() and (grouped := GROUPED_DIGITS.fullmatch(text)):
-            text = text.replace(grouped["mark"], "")
-        stamp = int(text) if text.isdigit() else Decimal(text.replace(",", "."))
-        if not -MAX_STAMP_NS <= stamp * unit <= MAX_STAMP_NS:
+        stamp = int(text) if text.isdigit() else Decimal(plain_number(text, layout.thousands_mark))
+        if not -MAX_STAMP_NS <= stamp * self.ns_per_unit <= MAX_STAMP_NS:
             raise OverflowError("not a time")
-        return round(stamp * unit)
+        return round(stamp * self.ns_per_unit)
 
 
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        plain = unicodedata.normalize("NFKC", text)  # East Asian keyboards type wide points and signs
-        return math.nan if plain.lower() in _UNKNOWN else float(plain.replace(",", "."))
+def _quoted(text: str) -> str:
+    return repr(text.strip()[:70])
+
+
+def _shared(span: Span, start_ns: float, end_ns: float) -> float:
+    both_ns = min(span.end_ns, end_ns) - max(span.start_ns, start_ns)
+    return both_ns / max(max(span.end_ns, end_ns) - min(span.start_ns, start_ns), 1)

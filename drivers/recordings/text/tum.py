@@ -1,6 +1,5 @@
 """TUM trajectories: `t x y z qx qy qz qw`, with t in seconds."""
 
-import logging
 from array import array
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,37 +10,59 @@ from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
 from drivers.recordings.rows import Rows
+from drivers.recordings.stamps import Span
 from drivers.recordings.text.tables import Columns, Table
 from drivers.samples import NS_PER_S, Array, ExternalPose, NavigationPose, Trajectory
 
-log = logging.getLogger(__name__)
-
 QUATERNION_TOLERANCE = 0.05
-_COLUMNS = Columns(("x", "y", "z", "qx", "qy", "qz", "qw"), ns_per_unit=NS_PER_S)
+COLUMNS = Columns(("x", "y", "z", "qx", "qy", "qz", "qw"), ns_per_unit=NS_PER_S, rates_hz=(0.1, 2000.0))
+_W_FIRST = 0, 1, 2, 6, 3, 4, 5
+_VINS_WIDTH = 11
 
 
 def read_tum(path: Path) -> Trajectory:
-    return read_poses(Table(path, _COLUMNS), scalar_first=False)
+    return read_poses(track_table(path))
 
 
-def read_poses(table: Rows, scalar_first: bool) -> Trajectory:
-    """Reads any table whose rows are a position and then a quaternion."""
+def track_table(path: Path, within: Span | None = None, columns: Columns = COLUMNS) -> Table:
+    """Its rows are a position, and then w, x, y, z. `within` is the span of the recording that it belongs to."""
+    table = Table(path, columns, within)
+    layout = table.layout
+    # VINS writes no header, commas, and nanoseconds or three velocities as well.
+    is_bare = layout and layout.separator == "," and not layout.titles
+    if layout and is_bare and (layout.width == _VINS_WIDTH or table.ns_per_unit == 1):
+        table.note("it is laid out as VINS writes a track, so w is expected first in its quaternions")
+    else:
+        table.reread("", order=_W_FIRST)
+        table.expects_w_first = False
+    return table
+
+
+def read_poses(table: Rows) -> Trajectory:
+    """Reads any table whose rows are a position, and then w, x, y, z."""
     stamps, lines, numbers = array("q"), array("q"), array("d")
     for row in table:
         stamps.append(row.time_ns)
         lines.append(row.line)
         numbers.extend(row.numbers)
-    poses = np.array(numbers).reshape(-1, 7)
-    quaternions = poses[:, 3:] if scalar_first else np.roll(poses[:, 3:], 1, axis=1)
-    lengths = np.linalg.norm(quaternions, axis=1)
+    poses = np.frombuffer(numbers).reshape(-1, 7)
+    positions, quaternions = poses[:, :3], poses[:, 3:]
+    with np.errstate(over="ignore"):
+        lengths = np.linalg.norm(quaternions, axis=1)
     is_valid = np.abs(lengths - 1) < QUATERNION_TOLERANCE
     if not is_valid.all():
-        problem = f"{table.at(lines[is_valid.argmin()])}: {(~is_valid).sum()} of the quaternions are not of length 1"
+        first = int(is_valid.argmin())
+        problem = (
+            f"{(~is_valid).sum()} of the quaternions are not of length 1, and the first is of {lengths[first]:.3g}"
+        )
         if is_valid.mean() < 0.5:
-            raise InputError(f"{problem}. Check the order of the columns.")
-        log.warning("%s, skipped", problem)
+            raise InputError(
+                f"{table.at(lines[first])}: {problem}. Likely causes: another order of the columns, "
+                "or angles or a matrix in the place of the quaternion."
+            )
+        table.note(f"{problem}, skipped", lines[first])
     return Trajectory(
-        np.array(stamps, dtype=np.int64)[is_valid], poses[is_valid, :3], quaternions[is_valid] / lengths[is_valid, None]
+        np.array(stamps, dtype=np.int64)[is_valid], positions[is_valid], quaternions[is_valid] / lengths[is_valid, None]
     )
 
 
