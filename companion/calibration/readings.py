@@ -7,18 +7,23 @@ import cv2
 import numpy as np
 
 from companion.calibration.lens import Lens, rays
+from companion.calibration.pairing import precise_matches
 from companion.calibration.placing import Cameras, first_from_second, rotation_of
-from companion.geometry.rotations import log_so3
+from companion.geometry.poses import Poses
+from companion.geometry.rotations import exp_so3, log_so3
 from drivers.samples import Array, CameraCalibration, Image
 
 LEAST_MATCHES = 25
+_WINDOW_PX = 15, 15
 _WORST_PX = 1.0  # a larger error counts as this, because its match may be false
-_CORNERS, _ROUND_TRIP_PX = 250, 0.5
+_CORNERS, _ROUND_TRIP_PX = 150, 0.5
 
 
 def lens_readings(cameras: Cameras) -> dict[str, Cameras]:
     """The same terms under another model."""
-    models, readings = {each.distortion_model for each in cameras}, {}
+    models, readings = {each.distortion_model for each in cameras}, dict[str, Cameras]()
+    if "omni" in models or not any(any(each.distortion) for each in cameras):
+        return readings
     if models == {"radtan"} and not any(any(each.distortion[4:]) for each in cameras):
         readings["with the lens terms as those of an equidistant fisheye"] = tuple(
             replace(each, distortion_model="equidistant", distortion=each.distortion[:4]) for each in cameras
@@ -27,10 +32,9 @@ def lens_readings(cameras: Cameras) -> dict[str, Cameras]:
         readings["with the lens terms as radial and tangential"] = tuple(
             replace(each, distortion_model="radtan") for each in cameras
         )
-    if "omni" not in models and any(any(each.distortion) for each in cameras):
-        readings["with no distortion, as if the images were already undistorted"] = tuple(
-            replace(each, distortion_model="radtan", distortion=(0.0,) * 4) for each in cameras
-        )
+    readings["with no distortion, as if the images were already undistorted"] = tuple(
+        replace(each, distortion_model="radtan", distortion=(0.0,) * 4) for each in cameras
+    )
     return readings
 
 
@@ -94,15 +98,46 @@ def motion_of(pixels: Array, camera: CameraCalibration) -> tuple[Array, float]:
     )
 
 
+def stereo_step(before: Sequence[Image], after: Image, cameras: Cameras) -> Array | None:
+    """4x4: the first camera's pose at a later image, on its axes at an earlier pair. None if too little is matched."""
+    pixels, pose = precise_matches(before, cameras), first_from_second(cameras)
+    first, second = _rays(pixels[0], cameras[0]), _rays(pixels[1], cameras[1]) @ pose[:3, :3].T
+    normals = np.cross(first, second)
+    with np.errstate(all="ignore"):
+        distances = (np.cross(pose[:3, 3], second) * normals).sum(axis=1) / (normals**2).sum(axis=1)
+    moved, is_followed = _follow([before[0], after], pixels[0].astype(np.float32)[:, None])
+    seen = Lens(cameras[0]).to_normalised(moved[:, 0].astype(float))
+    kept = is_followed[:, 0] & (distances > 0) & np.isfinite(distances + seen.sum(axis=1))
+    if kept.sum() < LEAST_MATCHES:
+        return None
+    points, tolerance = first[kept] * distances[kept, None], 2 * _WORST_PX / cameras[0].intrinsics[0]
+    is_found, turn, shift, _ = cv2.solvePnPRansac(
+        points, seen[kept], np.eye(3), np.zeros(4), reprojectionError=tolerance
+    )
+    after_from_before = Poses(exp_so3(np.ravel(turn).astype(float)), np.ravel(shift).astype(float)).matrix()
+    return np.linalg.inv(after_from_before) if is_found else None
+
+
 def followed(images: Sequence[Image], camera: CameraCalibration) -> Array:
     """(2, N, 2) pixels of corners that can be followed from the first image to the second, and back."""
     corners = cv2.goodFeaturesToTrack(images[0], _CORNERS, 0.01, camera.width / 50, mask=camera.mask)
     if corners is None:
         return np.empty((2, 0, 2))
-    there, is_found, _ = cv2.calcOpticalFlowPyrLK(images[0], images[1], corners, corners.copy(), maxLevel=4)
-    back, is_back, _ = cv2.calcOpticalFlowPyrLK(images[1], images[0], there, there.copy(), maxLevel=4)
-    kept = (is_found > 0) & (is_back > 0) & (np.linalg.norm(back - corners, axis=2) < _ROUND_TRIP_PX)
+    there, kept = _follow(images, corners)
     return np.array([corners[kept], there[kept]], float)
+
+
+def _follow(images: Sequence[Image], corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For (N, 1, 2) corners: where they went, and which of them can be followed back."""
+    if not len(corners):
+        return corners, np.zeros((0, 1), bool)
+    there, is_found, _ = cv2.calcOpticalFlowPyrLK(
+        images[0], images[1], corners, corners.copy(), winSize=_WINDOW_PX, maxLevel=4
+    )
+    back, is_back, _ = cv2.calcOpticalFlowPyrLK(
+        images[1], images[0], there, there.copy(), winSize=_WINDOW_PX, maxLevel=4
+    )
+    return there, (is_found > 0) & (is_back > 0) & (np.linalg.norm(back - corners, axis=2) < _ROUND_TRIP_PX)
 
 
 def _rays(pixels: Array, camera: CameraCalibration) -> Array:

@@ -1,4 +1,4 @@
-"""Checks a calibration's labels against a few of the recording's images, before the replay starts.
+"""Checks a calibration's labels and the IMU's signs against a few of the recording's images, before a replay.
 
 Where the calibration does not fit as stated, and one other reading of it alone does, that reading is taken, with a
 warning. Where several do, the recording is refused. A calibration that is merely inexact is left to the estimator.
@@ -8,12 +8,12 @@ import logging
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 from typing import TypeVar
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from companion.calibration import readings
 from companion.calibration.pairing import are_swapped_by, precise_matches
@@ -23,17 +23,19 @@ from drivers.errors import InputError
 from drivers.recordings.bags.bag import BagRecording
 from drivers.recordings.calibration.entries import second_is_on_the_left
 from drivers.recordings.frames import Pictured, Shot
+from drivers.recordings.orientations import OPPOSED, force_agreement
 from drivers.recordings.recording import Recording
-from drivers.samples import NS_PER_S, Array, CameraCalibration, ImuSample
+from drivers.samples import NS_PER_S, Array, CameraCalibration, ImuSample, Trajectory
 
 log = logging.getLogger(__name__)
 
 _MOST_LOOKS, _VOTES = 30, 3
 _LOOK_AGAIN_NS = NS_PER_S  # at a dark or far scene
-_FITS_PX, _CLEARLY = 0.45, 1.35  # a well calibrated real lens gives 0.2 to 0.35 px
+_FITS_PX, _CLEARLY = 0.4, 1.35  # a well calibrated real lens gives 0.2 to 0.35 px
 _TURN_RAD, _LONGEST_TURN_NS = math.radians(4), NS_PER_S // 2  # from one image of a pair to the other
 _FEW_TURNS, _MOST_TURNS, _TURNS_WITHIN_NS = 2, 10, 120 * NS_PER_S
 _AGREES, _DISAGREES = 0.4, 0.7  # the miss of the gyro's rotation, as a share of it; its bias may give 0.3
+_ROWS_FOR_GRAVITY, _TRACK_STEP_NS, _TRACK_STEPS = 100, NS_PER_S // 11, 60
 _GYRO_REVERSED = "with the gyro's sign reversed"
 
 _Item = TypeVar("_Item")
@@ -44,22 +46,33 @@ class Labels:
         """`is_own` says that the cameras are the recording's, and not the config's."""
         self.corrections: list[str] = []
         self._recording, self._names, self._cameras = recording, list(cameras), tuple(cameras.values())
-        self._is_gyro_reversed = False
+        self._gyro_sign = self._accel_sign = 1
+        self._turned_ns: int | None = None  # when the first rotation began
         if not cameras or not isinstance(recording, Pictured):
             return
         self._pictured = recording
         if len(cameras) > 1:
             self._check_pair(came_with_images=is_own and isinstance(recording, BagRecording))
         self._check_motion()
+        if len(cameras) > 1:
+            self._check_gravity()
 
     @property
     def cameras(self) -> dict[str, CameraCalibration]:
         return dict(zip(self._names, self._cameras, strict=True))
 
     def corrected(self, samples: Iterator[_Item]) -> Iterator[_Item | ImuSample]:
-        if not self._is_gyro_reversed:
+        if self._gyro_sign == self._accel_sign == 1:
             return samples
-        return (replace(each, gyro=-each.gyro) if isinstance(each, ImuSample) else each for each in samples)
+        return (
+            ImuSample(each.time_ns, self._gyro_sign * each.gyro, self._accel_sign * each.accel)
+            if isinstance(each, ImuSample)
+            else each
+            for each in samples
+        )
+
+    def _imu(self) -> Iterator[ImuSample]:
+        return (each for each in self._recording.samples({}, odometry=False) if isinstance(each, ImuSample))
 
     def _check_pair(self, came_with_images: bool) -> None:
         looks, is_swapped = self._looks
@@ -109,7 +122,7 @@ class Labels:
         if len(seen) < _FEW_TURNS:
             return
         misses, errors = self._gyro_misses(seen), self._lens_errors(seen)
-        if misses[""].max() < _AGREES and errors[""] <= min(errors.values()):
+        if misses[""].mean() < _DISAGREES and errors[""] <= 1.1 * min(errors.values()):
             return
         seen += islice(turns, _MOST_TURNS - _FEW_TURNS)
         if len(seen) < _MOST_TURNS // 2:
@@ -121,7 +134,44 @@ class Labels:
             others = {**self._mounts(), _GYRO_REVERSED: self._cameras}
             fitting = {name: each for name, each in others.items() if medians[name] < _AGREES}
             self._take(f"the images' rotations miss the gyro's by {medians['']:.0%}", fitting)
-            self._is_gyro_reversed = _GYRO_REVERSED in fitting
+            self._gyro_sign = -1 if _GYRO_REVERSED in fitting else 1
+
+    def _check_gravity(self) -> None:
+        """An accelerometer with the wrong sign makes the camera seem upside down. Only motion tells whether it is."""
+        camera_from_imu = self._cameras[0].imu_from_camera[:3, :3].T
+        up = camera_from_imu @ sum((each.accel for each in islice(self._imu(), _ROWS_FOR_GRAVITY)), np.zeros(3))
+        if self._turned_ns is None or up[1] + up[2] <= 0:
+            return
+        agreement = force_agreement(self._stereo_track(self._turned_ns), camera_from_imu, self._imu())
+        if agreement < -OPPOSED:
+            seen = f"the camera seems upside down, and its acceleration has a correlation of {agreement:.2f} with the IMU's"
+            self._take(seen, {"with the accelerometer's sign reversed": self._cameras})
+            self._accel_sign = -1
+
+    def _stereo_track(self, start_ns: int) -> Trajectory:
+        """The first camera's, for some seconds or until it is lost."""
+        stamps, poses, before = list[int](), [np.eye(4)], None
+        for shot in self._pictured.shots(self._names):
+            if shot[0] < (stamps[-1] + _TRACK_STEP_NS if stamps else start_ns) or len(shot[1]) < len(
+                self._recording.camera_names
+            ):
+                continue
+            frame = next(self._pictured.frames(self.cameras, [shot]), None)
+            if frame is None or len(frame.images) < 2 or len(stamps) == _TRACK_STEPS:
+                break
+            if before:
+                if (step := readings.stereo_step(before.images, frame.images[0], self._cameras)) is None:
+                    break
+                poses.append(poses[-1] @ step)
+            before = frame
+            stamps.append(shot[0])
+        matrices, times_ns = (
+            np.array(poses),
+            np.array(stamps, np.int64) + round(self._cameras[0].time_offset_s * NS_PER_S),
+        )
+        return Trajectory(
+            times_ns, matrices[:, :3, 3], Rotation.from_matrix(matrices[:, :3, :3]).as_quat(scalar_first=True)
+        )
 
     def _mounts(self) -> dict[str, Cameras]:
         """Those that keep a stereo pair as well aligned as it is."""
@@ -168,6 +218,7 @@ class Labels:
                     len(images) == 2
                     and (pixels := readings.followed(images, self._cameras[0])).shape[1] >= 2 * LEAST_MATCHES
                 ):
+                    self._turned_ns = self._turned_ns or earlier[0][0]
                     yield pixels, angles - earlier[1]
                 recent.clear()
                 due_ns, tries = shot[0] + _LONGEST_TURN_NS // 2, tries + 1
@@ -178,7 +229,7 @@ class Labels:
 
     def _angles(self, shots: Iterable[Shot]) -> Iterator[tuple[Shot, Array]]:
         """Each with the gyro's integral up to its time."""
-        imu = (each for each in self._recording.samples({}, odometry=False) if isinstance(each, ImuSample))
+        imu = self._imu()
         latest, angles, offset_ns = next(imu, None), np.zeros(3), self._cameras[0].time_offset_s * NS_PER_S
         end_ns = self._recording.start_ns + _TURNS_WITHIN_NS
         for shot in shots:

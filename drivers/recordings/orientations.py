@@ -22,6 +22,7 @@ _LEAST_STEPS, _ATTITUDES_CHECKED = 8, 12_000
 _LEAST_RATE_RAD_S = 0.02  # of the gyro's variation, below which it tells nothing
 _JUMP_RAD_S = 1.0  # a step that misses the gyro's size by this is a restart
 _FITS, _CLEARLY = 0.5, 2.0  # a share that is left unexplained, and a ratio of two such shares
+OPPOSED = 0.7  # a negative correlation that is no chance
 _UPRIGHT = 0.7  # the cosine of the angle from up to the mean specific force
 
 _STATED = "as stated"
@@ -57,8 +58,13 @@ def checked_track(table: Rows, imu: Iterable[ImuSample]) -> Trajectory:
                 f"{seen}. Likely causes: its clock is offset from the IMU's, an axis is mirrored, "
                 "or it is another flight's"
             )
+        elif (agreement := _force_agreement(track, fits[_STATED][0], steps)) < -OPPOSED:
+            table.note(
+                f"its acceleration is opposite to the IMU's, with a correlation of {agreement:.2f}. Likely causes: "
+                "its positions, or the accelerometer's values, have the wrong sign"
+            )
         return track
-    left = {name: _force_misfit(readings[name], fits[name][0], steps) for name in better}
+    left = {name: 1 - max(_force_agreement(readings[name], fits[name][0], steps), 0) ** 2 for name in better}
     best = min(left, key=left.__getitem__)
     if left[best] > _FITS or any(left[name] < _CLEARLY * left[best] for name in better if name != best):
         raise InputError(
@@ -98,6 +104,12 @@ def check_attitude(table: Rows, imu: Iterable[ImuSample]) -> bool:
         f"{seen}, so it is left out. Likely causes: {'; '.join(causes)}; or the accelerometer has the wrong sign"
     )
     return False
+
+
+def force_agreement(track: Trajectory, sensor_from_imu: Array, imu: Iterable[ImuSample]) -> float:
+    """The correlation of a sensor's acceleration with what the IMU felt, or 0 if they share too little time."""
+    steps = _steps(track, imu)
+    return 0.0 if steps is None else _force_agreement(track, Rotation.from_matrix(sensor_from_imu), steps)
 
 
 def _readings(table: Rows) -> dict[str, tuple[tuple[int, ...], tuple[int, ...]]]:
@@ -175,8 +187,8 @@ def _world_forces(track: Trajectory, sensor_from_imu: Rotation, steps: _Steps) -
     return means
 
 
-def _force_misfit(track: Trajectory, sensor_from_imu: Rotation, steps: _Steps) -> float:
-    """The share of the variance of the IMU's acceleration that the track's does not explain, at the best scale."""
+def _force_agreement(track: Trajectory, sensor_from_imu: Rotation, steps: _Steps) -> float:
+    """The correlation of the track's acceleration with the IMU's."""
     durations_s = steps.durations_s[:, None]
     gains, spans_s = _world_forces(track, sensor_from_imu, steps) * durations_s, durations_s[1:] + durations_s[:-1]
     felt = (gains[1:] + gains[:-1]) / spans_s
@@ -184,4 +196,4 @@ def _force_misfit(track: Trajectory, sensor_from_imu: Rotation, steps: _Steps) -
     sizes = np.linalg.norm(moved, axis=1)
     felt, moved = (each[sizes <= np.percentile(sizes, 95)] for each in (felt, moved))
     felt, moved = felt - felt.mean(axis=0), moved - moved.mean(axis=0)
-    return 1 - max(float((felt * moved).sum()), 0) ** 2 / max(float((felt**2).sum() * (moved**2).sum()), 1e-30)
+    return float((felt * moved).sum() / max(np.sqrt((felt**2).sum() * (moved**2).sum()), 1e-15))
