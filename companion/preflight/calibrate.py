@@ -17,7 +17,7 @@ from companion.causes import Named
 from companion.config.schema import Config
 from companion.estimator import Estimator, InlineVision, Wiring
 from companion.preflight.bench import STOP_THE_DAEMON, Bench, Sensed, daemon_is_running
-from companion.preflight.stereo import SWAPPED, StereoFrames, are_swapped_in
+from companion.preflight.stereo import SWAPPED, UNSWAP, StereoFrames, are_swapped_in
 from companion.refinement import Refinement
 from companion.replay.inputs import logged_cameras
 from companion.vision.extrinsics.survey import LARGEST_OFFSET_S, Survey, Surveyed
@@ -191,7 +191,7 @@ def _solved(viewing: _Viewing, config: Config, again: Callable[[], Iterable[Sens
     pair = None
     if len(before.cameras) > 1 and not keeps_lenses and (frames := viewing.pairs.images):
         if are_swapped_in(frames, before.cameras):
-            raise InputError(f"The cameras are swapped: {SWAPPED}. Exchange cam0 and cam1 in the calibration.")
+            raise InputError(f"The cameras may be swapped: {SWAPPED}. {UNSWAP}")
         pair = fit_pair(frames, before.cameras)
     was_posed = not np.array_equal(before.cameras[0].imu_from_camera, np.eye(4))
     keeps_place = was_posed and not any(config.camera.position_m)

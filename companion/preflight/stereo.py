@@ -8,7 +8,8 @@ from companion.calibration.placing import Cameras
 from companion.preflight.findings import Finding, graded, of_cause
 from drivers.samples import Frame, Image
 
-SWAPPED = "the images fit the calibration only with the cameras exchanged"
+SWAPPED = "the images fit the calibration only with the cameras exchanged, or the baseline reversed"
+UNSWAP = "Exchange cam0 and cam1 in the calibration, or correct the baseline's sign."
 _MOST_FRAMES = 12
 _FAILS_PX = 1.0
 _FAILS_RAD = math.radians(0.5)  # a yaw hardly shows as an epipolar error, yet it changes every depth
@@ -39,7 +40,7 @@ def check_pair(frames: Sequence[Sequence[Image]], cameras: Cameras) -> Finding:
     if not frames:
         return of_cause("stereo", "fail", "the second camera gives no images", "frame_drops")
     if are_swapped_in(frames, cameras):
-        return Finding("stereo", "fail", SWAPPED, "Exchange cam0 and cam1 in the calibration.")
+        return Finding("stereo", "fail", SWAPPED, UNSWAP)
     if (fit := fit_pair(frames, cameras)) is None:
         return of_cause("stereo", "warn", "too few matches to check the calibration", "poor_view")
     text = f"epipolar error {fit.stated_px:.2f} px in {fit.matches} matches"

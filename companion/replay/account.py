@@ -29,7 +29,7 @@ from drivers.recordings.calibration.entries import off_centre
 from drivers.recordings.calibration.reader import read_partial_calibration
 from drivers.recordings.logs.own import OwnLog
 from drivers.recordings.recording import Listed, Recording
-from drivers.recordings.rows import CALIBRATION, Found
+from drivers.recordings.rows import CALIBRATION, STAMPS, Found
 from drivers.recordings.stamps import BLOCK, Timeline, duration_text
 from drivers.samples import (
     NS_PER_S,
@@ -202,7 +202,7 @@ def _why_unused(sensor: str, recording: Recording, config: Config, inputs: Input
     if sensor == CALIBRATION:
         with suppress(InputError):
             return "the config's calibration is used" * bool(read_partial_calibration(config.calibration).cameras)
-    if sensor in ("", TRUTH, CALIBRATION):
+    if sensor in ("", TRUTH, CALIBRATION, STAMPS):
         return ""
     if is_dropped_throughout(parse_drop(sensor).sensor, drops):
         return "--drop withholds it"

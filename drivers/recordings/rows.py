@@ -32,7 +32,7 @@ _AFTER_GAP = "after a long gap, kept"
 _RESETS = "Likely causes: the clock was set or reset while recording, or several recordings were joined."
 
 
-CALIBRATION = "calibration"  # what a topic or a file may be read as, beside a sensor
+CALIBRATION, STAMPS = "calibration", "stamps"  # what a topic or a file may be read as, beside a sensor
 
 
 class Row(NamedTuple):

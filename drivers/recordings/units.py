@@ -21,7 +21,7 @@ ROWS_CHECKED = 60_000
 IMU_RATES_HZ = 20.0, 20_000.0  # a factor of 1000, so that only one unit of time can fit
 _SLOWEST_IMU_HZ = 0.5
 _MAX_GYRO_RAD_S = 35.0  # 2000 deg/s, where most gyros clip
-_WINDOW_S, _STEP_S = 4.0, 0.04
+_WINDOW_S, _STEP_S, _AVERAGED_S = 4.0, 0.04, 10.0
 _RAD_PER_DEG = math.radians(1)
 _PRESSURE_UNITS = {"hPa": 100.0, "kPa": 1000.0}
 _LOWEST_FLOWN_PA, _HIGHEST_PA = 50_000, 120_000
@@ -52,14 +52,14 @@ def check_imu(table: Rows) -> None:
     if (
         force < STANDARD_GRAVITY / 3
         and abs(gyro_size / STANDARD_GRAVITY - 1) < 0.2
-        and not _is_gravity(values[:, 3:], 1)
+        and not _is_in_g(values[:, 3:], rate_hz)
     ):
         seen = f"the gyro's values are about {gyro_size:.3g}, and the accelerometer's about {force:.3g}"
         table.reread(f"{seen}, so the two are read exchanged", order=(3, 4, 5, 0, 1, 2))
         values, force = np.roll(values, 3, axis=1), gyro_size
     if not STANDARD_GRAVITY / 3 < force < STANDARD_GRAVITY * 10:
         seen = f"the acceleration is about {force:.3g}, where gravity gives 9.81 m/s^2"
-        if not _is_gravity(values[:, 3:], 1):
+        if not _is_in_g(values[:, 3:], rate_hz):
             causes = (
                 "gravity was taken out, the columns are others"
                 if force < 10
@@ -71,10 +71,10 @@ def check_imu(table: Rows) -> None:
     _check_gyro(table, values)
 
 
-def _is_gravity(forces: Array, size: float) -> bool:
+def _is_in_g(forces: Array, rate_hz: float) -> bool:
     """Unlike motion, gravity does not average out."""
-    means = [each.mean(axis=0) for each in np.array_split(forces, max(len(forces) // 200, 1))]
-    return bool(abs(np.median(np.linalg.norm(means, axis=1)) / size - 1) < 0.2)
+    means = [each.mean(axis=0) for each in np.array_split(forces, max(round(len(forces) / rate_hz / _AVERAGED_S), 1))]
+    return all(abs(np.median(np.linalg.norm(each, axis=1)) - 1) < 0.25 for each in (means, forces))
 
 
 def _check_gyro(table: Rows, values: Array) -> None:

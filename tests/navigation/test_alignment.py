@@ -107,6 +107,10 @@ def test_uniform_flight_needs_the_gps():
     assert bootstrapped(motion, 7, MOUNT, gps=False) == "odometry has not moved enough"
 
 
+def test_a_scale_that_the_motion_refutes_is_not_blamed_on_a_lack_of_motion():
+    assert bootstrapped(Motion(), -1, MOUNT, 1.0, gps=False) == "odometry contradicts the IMU"
+
+
 def test_it_waits_at_rest():
     assert bootstrapped(Motion(sway=0), 1) == "odometry has not turned enough"
     assert bootstrapped(Motion(sway=0), 1, MOUNT) == "odometry has not moved enough"

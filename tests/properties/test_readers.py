@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -16,6 +17,9 @@ from drivers.recordings.text.tum import read_tum, write_tum
 from drivers.samples import Frame, ImuSample, Trajectory
 from tests.properties.seeded import DAMAGE, damaged, seeded
 from tests.recordings.folders import STORED, copy_flight
+from tests.recordings.mavros import write_mavros
+from tests.recordings.test_layouts import write_basalt, write_uzh, write_vins
+from tests.recordings.test_recorders import write_px4, write_viewer
 from tools.bench.bags import writing_bag
 
 NUMBERS = st.floats(-1e6, 1e6)
@@ -60,10 +64,16 @@ def test_a_trajectory_keeps_its_nanoseconds(folder, stamps, place):
     )
 
 
-@seeded(60)
-@given(edits=DAMAGE, name=st.sampled_from(["camchain.yaml", "flight/mav0/cam0/sensor.yaml"]))
-def test_a_damaged_calibration_is_sound_or_refused_by_name(folder, edits, name):
-    (path := folder / "rig.yaml").write_bytes(damaged((STORED / name).read_bytes(), edits))
+@pytest.fixture(scope="module")
+def calibrations(folder):
+    files = [STORED / "camchain.yaml", STORED / "flight/mav0/cam0/sensor.yaml", write_vins(folder), folder / "0.yaml"]
+    return [each.read_bytes() for each in (*files, write_basalt(folder / "a.json", "ds", xi=-0.2, alpha=0.6))]
+
+
+@seeded(120)
+@given(edits=DAMAGE, number=st.integers(0, 4))
+def test_a_damaged_calibration_is_sound_or_refused_by_name(folder, calibrations, edits, number):
+    (path := folder / "rig.yaml").write_bytes(damaged(calibrations[number], edits))
     try:
         cameras = read_partial_calibration([path]).cameras
     except InputError as error:
@@ -77,17 +87,38 @@ def test_a_damaged_calibration_is_sound_or_refused_by_name(folder, edits, name):
         )
 
 
-@pytest.fixture(scope="module", params=["csv", "zip", "bag", "bag-lz4", "db3", "mcap", "mcap-storage"])
+def write_realsense(path):
+    path.write_bytes(zstandard.decompress((STORED / "realsense.db3.zstd").read_bytes()))
+    return path
+
+
+WRITERS = {
+    "mavros": lambda path: write_mavros(path, seconds=1, has_raw_gps=True),
+    "px4": lambda path: write_px4(path, "mcap"),
+    "viewer": lambda path: write_viewer(path, bytes(4)).path,
+    "realsense": write_realsense,
+}
+
+
+@pytest.fixture(scope="module", params=["csv", "zip", "bag", "bag-lz4", "db3", "mcap", "mcap-storage", "uzh", *WRITERS])
 def stored(request, tmp_path_factory):
     """A recording, the file of it to damage, that file's bytes, and its cameras."""
     parent = tmp_path_factory.mktemp("stored")
     original = open_recording(path := copy_flight(parent))
     if request.param == "zip":
         path = Path(shutil.make_archive(parent / "a", "zip", path))
+    elif request.param == "uzh":
+        path = write_uzh(path)
+    elif request.param in WRITERS:
+        original = open_recording(path := WRITERS[request.param](parent / "a"))
     elif request.param != "csv":
         with writing_bag(path := parent / "a", request.param) as bag:
             bag.samples(original.samples())
-    file = path if path.is_file() else next(path.glob("a.*"), path / "mav0/imu0/data.csv")
+    file = (
+        path
+        if path.is_file()
+        else next(each for name in ("a.*", "imu.txt", "mav0/imu0/data.csv") for each in path.glob(name))
+    )
     return path, file, file.read_bytes(), original.own_cameras()
 
 
@@ -99,10 +130,11 @@ def test_a_damaged_recording_gives_sound_samples_or_is_refused_by_name(stored, e
     file.write_bytes(damaged(data, edits)[: round(kept * len(data))])
     try:
         recording = open_recording(path)
-        samples = list(recording.samples({name: cameras[name] for name in recording.camera_names}))
+        samples = list(recording.samples({name: cameras[name] for name in recording.camera_names if name in cameras}))
+        assert all(each.source for each in recording.contents())
     except InputError as error:
         assert str(path) in str(error)
         return
     assert (stamps := [each.time_ns for each in samples]) == sorted(stamps)
     assert all(np.isfinite([each.gyro, each.accel]).all() for each in samples if isinstance(each, ImuSample))
-    assert all(each.images[0].shape == (48, 64) for each in samples if isinstance(each, Frame))
+    assert all(each.images[0].shape[1] == cameras["cam0"].width for each in samples if isinstance(each, Frame))

@@ -81,7 +81,7 @@ def test_bad_images_are_skipped_and_named(flight, caplog):
     image_path(flight, 1, 1).write_bytes(b"")
     assert grey_levels(flight) == [[1]]
     assert f"{image_path(flight, 0, 0)}: the image is missing" in caplog.text
-    assert f"{image_path(flight, 1, 1)}: the image is damaged" in caplog.text
+    assert f"{image_path(flight, 1, 1)}: its 0 bytes do not decode. Likely causes" in caplog.text
 
 
 def test_a_cut_jpeg_is_not_padded(tmp_path):
@@ -94,29 +94,23 @@ def test_a_cut_jpeg_is_not_padded(tmp_path):
         read_image(tmp_path / "a.jpg")
 
 
-@pytest.mark.parametrize(
-    ("file", "old", "new", "cause"),
-    [
-        ("cam1/sensor.yaml", "[64, 48]", "[60, 48]", "64x48, but the calibration is for 60x48"),
-        ("imu0/data.csv", "[rad s^-1]", "[deg/s]", "deg/s"),
-    ],
-)
-def test_refusals(flight, file, old, new, cause):
-    edit(flight / "mav0" / file, old, new)
-    with pytest.raises(InputError, match=cause):
+def test_an_image_of_another_size_is_refused(flight):
+    edit(flight / "mav0/cam1/sensor.yaml", "[64, 48]", "[60, 48]")
+    with pytest.raises(InputError, match="64x48, but the calibration is for 60x48"):
         grey_levels(flight)
 
 
 @pytest.mark.parametrize(
     ("sensor", "row", "cause"),
     [
-        ("baro0", f"{START_NS},1001.5,20.5", "data.csv:1: the pressure must be in Pa"),
-        ("gps0", f"{START_NS},515000001,-12500002,102.5,0,0,0,1,1,3,9", "degrees"),
+        ("baro0", f"{START_NS},29.9,20.5", "data.csv:1: 1 of 1 rows do not hold a pressure in Pa, such as 29.9"),
+        ("gps0", f"{START_NS},5130.0001,-115.0002,102.5,0,0,0,1,1,3,9", "in degrees, such as 5130.0001"),
+        ("gps0", f"{START_NS},515000001,-12500002,950,0,0,0,1,1,3,9", "950 may be in metres or millimetres"),
         ("att0", f"{START_NS},0.1,0.2,0.3,0.0", "length 1"),
-        ("cam0", f"{START_NS // 1000},a.png", "one clock"),
+        ("cam0", f"{START_NS // 7},a.png", "miss the IMU's.*Likely causes.*one clock"),
     ],
 )
-def test_wrong_units_are_refused(flight, sensor, row, cause):
+def test_values_that_no_single_unit_fits_are_refused(flight, sensor, row, cause):
     (flight / "mav0" / sensor / "data.csv").write_text(row + "\n")
     with pytest.raises(InputError, match=cause):
         grey_levels(flight)
@@ -131,30 +125,6 @@ def test_no_images_at_all_is_refused(flight):
 def test_a_wrong_folder_suggests_the_right_one(flight):
     with pytest.raises(InputError, match=f"Did you mean {flight}"):
         AslRecording(flight.parent)
-
-
-def swaying_imu(folder, gyro_scale=1.0, accel_scale=1.0, step_ns=10_000_000, spin_rad_s=0.0):
-    time_s = np.arange(900) * 0.01
-    roll = 0.3 * np.sin(time_s) + spin_rad_s * time_s
-    gyro = np.outer(0.3 * np.cos(time_s) + spin_rad_s, [1, 0, 0])
-    accel = Rotation.from_rotvec(np.outer(roll, [1, 0, 0])).inv().apply([0, 0, -9.81])
-    (folder / "imu0").mkdir()
-    rows = np.column_stack([np.arange(900) * step_ns, gyro * gyro_scale, accel * accel_scale])
-    np.savetxt(folder / "imu0/data.csv", rows, fmt=["%d"] + ["%.6f"] * 6, delimiter=",")
-    return AslRecording(folder)
-
-
-@pytest.mark.parametrize(
-    ("fault", "cause"),
-    [({"gyro_scale": 57.3}, "deg/s"), ({"accel_scale": 1 / 9.81}, "in g"), ({"step_ns": 10_000}, "nanoseconds")],
-)
-def test_imu_units_are_told_from_the_numbers(tmp_path, fault, cause):
-    with pytest.raises(InputError, match=cause):
-        list(swaying_imu(tmp_path, **fault).imu())
-
-
-def test_a_real_fast_spin_is_not_taken_for_degrees(tmp_path):
-    assert len(list(swaying_imu(tmp_path, spin_rad_s=12.0).imu())) == 900
 
 
 def write_copy(recording, out, count=None):

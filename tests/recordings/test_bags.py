@@ -233,7 +233,7 @@ def test_disorder_repeats_and_nans_are_mended_and_said(bag, caplog):
 @pytest.mark.parametrize(
     ("samples", "cause"),
     [
-        ([imu(index, accel=(0, 0, 1)) for index in range(9)], "/imu0: the acceleration is about 1.*in g"),
+        ([imu(index, accel=(0, 0, 990)) for index in range(9)], "/imu0: the acceleration is about 990.*mg or cm"),
         ([imu(index, gyro=(90, 0, 0)) for index in range(9)], "deg/s"),
         ([imu(0)] * 9, "each header's stamp"),
     ],

@@ -67,7 +67,7 @@ def test_lens_models(camchain, model, terms, count):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ("pinhole", "ds", ":7: cam0.camera_model: the 'ds' model is not supported"),
+        ("pinhole", "ocam", ":7: cam0.camera_model: the 'ocam' model is not supported"),
         ("pinhole", "omni", "cam0.intrinsics: expected 5 numbers"),
         ("radtan", "fov", "'fov' model is not supported"),
         ("radtan", "none", "yet there are coefficients"),

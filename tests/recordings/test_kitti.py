@@ -180,12 +180,23 @@ def test_stamps_that_cannot_be_trusted_are_refused(drive, text, message):
         open_recording(drive)
 
 
+def test_images_moved_up_from_their_data_folder_are_found_and_absent_ones_are_said(drive, caplog):
+    for file in list(drive.glob("image_0?/data/*")):
+        file.rename(file.parents[1] / file.name)
+    assert greys(drive) == pairs(ALL) and not caplog.text
+    for file in list(drive.glob("image_0?/*.png")):
+        file.unlink()
+    recording = open_recording(drive)
+    assert not recording.camera_names and "image_00: it holds no numbered image" in caplog.text
+    assert [each.source for each in recording.contents() if not each.sensor] == ["image_00", "image_01"]
+
+
 def test_bad_images_are_skipped(drive, caplog):
     (drive / "image_00/data/0000000002.png").unlink()
     (drive / "image_01/data/0000000004.png").write_bytes(b"junk")
     assert greys(drive) == pairs(set(ALL) - {2}) | {4: [4]}
     assert "0000000002.png: the image is missing" in caplog.text
-    assert "0000000004.png: the image is damaged" in caplog.text
+    assert "0000000004.png: its 4 bytes do not decode" in caplog.text
 
 
 @pytest.mark.parametrize("text", [None, "", "60 8 100", "nan " * 30, "0 " * 30, "99 " * 30])

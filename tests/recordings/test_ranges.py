@@ -102,7 +102,7 @@ def test_an_ardupilot_log(tmp_path):
     assert not ranges(path)
 
 
-def test_an_asl_folder_keeps_the_mounting_and_refuses_other_units(tmp_path):
+def test_an_asl_folder_keeps_the_mounting_and_takes_its_unit_from_the_header(tmp_path):
     mount = np.array([[1.0, 0, 0, 0.1], [0, -1, 0, 0], [0, 0, -1, -0.05], [0, 0, 0, 1]])
     with AslWriter(tmp_path, Calibration(())) as writer:
         for sample in *IMU, *(RangeSample(IMU[row].time_ns, each, mount) for row, each in enumerate([2.5, NAN, 0, -1])):
@@ -111,10 +111,11 @@ def test_an_asl_folder_keeps_the_mounting_and_refuses_other_units(tmp_path):
     assert_allclose(read[0].imu_from_sensor, mount)
     (tmp_path / "mav0/range0/sensor.yaml").unlink()
     assert ranges(tmp_path)[0].imu_from_sensor is None
-    for title, value, cause in ("distance", 2500, "must be in metres"), ("distance [cm]", 250, "in cm"):
-        (tmp_path / "mav0/range0/data.csv").write_text(f"#timestamp [ns],{title}\n{IMU[0].time_ns},{value}\n")
-        with pytest.raises(InputError, match=cause):
-            ranges(tmp_path)
+    (table := tmp_path / "mav0/range0/data.csv").write_text(f"#timestamp [ns],distance [cm]\n{IMU[0].time_ns},250\n")
+    assert distances(ranges(tmp_path)) == [2.5]
+    table.write_text(f"#timestamp [ns],distance\n{IMU[0].time_ns},2500\n")
+    with pytest.raises(InputError, match="a distance in metres, such as 2500"):
+        ranges(tmp_path)
 
 
 @pytest.mark.parametrize("form", ["bag", "mcap"])

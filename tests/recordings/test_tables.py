@@ -75,6 +75,27 @@ def test_a_bad_row_is_skipped_and_named_once(read, caplog, extra, said):
     assert "data.csv:4" in message and said in message
 
 
+@pytest.mark.parametrize(
+    ("row", "numbers"),
+    [
+        (f'"{T:,}","1,488.25",47.39', [1488.25, 47.39]),
+        (f'{T},"1,488",47.39', [1488, 47.39]),
+        (f"{T};1.488,25;47,39", [1488.25, 47.39]),
+        (f"{T};-1.488;47,39", [-1488, 47.39]),
+        (f"{T};1 488,25;0,125", [1488.25, 0.125]),
+        (f"{T};1'488.25;1.125", [1488.25, 1.125]),
+        (f"{T};1,488;47,39", [1.488, 47.39]),
+    ],
+)
+def test_marks_between_thousands(read, row, numbers):
+    assert read(f"{row}\n") == [(T, numbers)]
+
+
+def test_an_unreadable_cell_is_named(read):
+    with pytest.raises(InputError, match=r"data.csv:2: .*'1.25 m' in column 2 \(a_x\)"):
+        read(PLAIN.replace("1.25", "1.25 m").replace("3.75", "3.75 m"))
+
+
 def test_unknown_values_pass_where_allowed(read):
     [(_, numbers)] = read("5,1.5,\n", Columns(("a", "b"), may_be_unknown=("b",)))
     assert numbers[0] == 1.5 and math.isnan(numbers[1])
@@ -87,8 +108,8 @@ def test_nearby_rows_are_sorted(read, caplog):
 
 def test_a_wild_stamp_costs_no_other_row(read, caplog):
     stamps = list(range(2 * REORDER_ROWS))
-    assert [stamp for stamp, _ in read(rows_at([*stamps[:9], T, *stamps[9:]]))] == [*stamps, T]
-    assert "data.csv:10: 1 row after a long gap" in caplog.text
+    assert [stamp for stamp, _ in read(rows_at([*stamps[:9], T, *stamps[9:]]))] == stamps
+    assert f"data.csv:10: 1 row on another clock, skipped: {T} ns is 53.9 years ahead" in caplog.text
 
 
 def test_finely_rounded_stamps_are_used_with_a_warning(read, caplog):
@@ -101,7 +122,7 @@ def test_finely_rounded_stamps_are_used_with_a_warning(read, caplog):
     ("content", "cause"),
     [
         (rows_at(["1.70001E+18"] * 9), "data.csv:1.*spreadsheet"),
-        (rows_at(f"1700000000.{step:03d}" for step in range(9)), "must be nanoseconds"),
+        (rows_at(f"1700000000.{step:03d}" for step in range(9)), "read as nanoseconds. Likely causes"),
         (rows_at(range(4 * REORDER_ROWS, 0, -1)), "Sort the file"),
         ("#t,a_x,a_y\n5,1,25,2,5\n", "data.csv:2: commas separate both"),
         ("#t,a_y,other\n5,1.5,2.5\n", "'a_y' in column 2"),

@@ -48,7 +48,7 @@ def test_real_tracks_match_numpy(shared_data, caplog):
     assert not caplog.text
 
 
-def test_stamps_in_nanoseconds_are_refused_with_the_unit(tmp_path):
-    (tmp_path / "slam.tum").write_text("1403715273262142976.000000 0 0 0 0 0 0 1\n")
-    with pytest.raises(InputError, match=r"slam\.tum:1: .*Stamps must be seconds"):
+def test_a_stamp_that_no_unit_explains_is_refused(tmp_path):
+    (tmp_path / "slam.tum").write_text("1403715273262142976000000 0 0 0 0 0 0 1\n")
+    with pytest.raises(InputError, match=r"slam\.tum:1: .*read as seconds. Likely causes"):
         read_tum(tmp_path / "slam.tum")

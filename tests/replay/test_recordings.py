@@ -110,7 +110,7 @@ def test_swapped_cameras_warn_in_a_check_and_stop_a_replay(still, tmp_path):
     write_camchain(file := tmp_path / "rig.yaml", Calibration(AslRecording(still).calibration.cameras[::-1]), "")
     config = load_config([], [f"calibration={file}"])
     assert any("may be swapped" in each.text for each in check_files(config, *read_files(config), is_offline=True))
-    with pytest.raises(InputError, match="the cameras are swapped"):
+    with pytest.raises(InputError, match=r"sign reversed, or with the cameras exchanged, and do not tell.*swapped"):
         poses(still, tmp_path / "out", f"calibration={file}")
 
 

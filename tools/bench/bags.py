@@ -12,7 +12,6 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from drivers.samples import NS_PER_S, Frame, Image, ImuSample
 
-_ARRAY_TYPES = {"uint8": np.uint8, "float64": np.float64}
 _RECORDED_FROM_NS = 1_900_000_000 * NS_PER_S  # unlike any stamp, so that a reader of record times is found out
 
 
@@ -26,23 +25,33 @@ class BagWriter:
         self._connections: dict[str, Any] = {}
         self._recorded_ns = _RECORDED_FROM_NS
 
-    def write(self, topic: str, kind: str, fields: dict[str, Any]) -> None:
-        """Fields that are left out are zero. A message within a message is a dictionary too."""
+    def define(self, kind: str, definition: str) -> None:
+        self._store.register(get_types_from_msg(definition, kind.replace("/", "/msg/")))
+
+    def write(self, topic: str, kind: str, fields: dict[str, Any], at_ns: int = 0, tail: bytes = b"") -> None:
+        """Fields that are left out are zero. A message within a message is a dictionary too.
+
+        `at_ns` is the time of recording, and `tail` is appended to the message.
+        """
         kind = kind.replace("/", "/msg/")
         if topic not in self._connections:
             self._connections[topic] = self._writer.add_connection(topic, kind, typestore=self._store)
         serialise = self._store.serialize_ros1 if self._is_ros1 else self._store.serialize_cdr
         self._recorded_ns += 1000
-        self._writer.write(self._connections[topic], self._recorded_ns, serialise(self._built(kind, fields), kind))
+        self._writer.write(
+            self._connections[topic],
+            at_ns or self._recorded_ns,
+            bytes(serialise(self._built(kind, fields), kind)) + tail,
+        )
 
-    def imu(self, sample: ImuSample, topic: str = "/imu0") -> None:
+    def imu(self, sample: ImuSample, topic: str = "/imu0", at_ns: int = 0, **fields: Any) -> None:
         vectors = {"angular_velocity": xyz(sample.gyro), "linear_acceleration": xyz(sample.accel)}
-        self.write(topic, "sensor_msgs/Imu", header(sample.time_ns, "imu") | vectors)
+        self.write(topic, "sensor_msgs/Imu", header(sample.time_ns, "imu") | vectors | fields, at_ns)
 
-    def image(self, topic: str, time_ns: int, image: Image, **fields: Any) -> None:
+    def image(self, topic: str, time_ns: int, image: Image, tail: bytes = b"", **fields: Any) -> None:
         size = {"height": image.shape[0], "width": image.shape[1], "step": image[0].nbytes}
         data = {"encoding": "mono8", "data": np.frombuffer(image.tobytes(), np.uint8)}
-        self.write(topic, "sensor_msgs/Image", header(time_ns) | size | data | fields)
+        self.write(topic, "sensor_msgs/Image", header(time_ns) | size | data | fields, tail=tail)
 
     def samples(self, samples: Iterable[object]) -> None:
         for sample in samples:
@@ -65,7 +74,7 @@ class BagWriter:
         (inner, inner_detail), length = detail
         if inner == Nodetype.NAME:
             return [self._built(inner_detail, each) for each in given or ()]
-        return np.ravel(np.asarray([0] * length if given is None else given, _ARRAY_TYPES[inner_detail[0]]))
+        return np.ravel(np.asarray([0] * length if given is None else given, inner_detail[0]))
 
 
 @contextmanager

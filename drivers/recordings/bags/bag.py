@@ -1,5 +1,6 @@
 """A bag as a recording."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property, partial
 from itertools import islice
@@ -20,10 +21,12 @@ from drivers.recordings.bags.survey import Survey, Topic, TopicRows, joined_imu,
 from drivers.recordings.bags.topics import ACCEL, GPS_VELOCITY, GYRO, TRUTH, TopicChoice
 from drivers.recordings.calibration.entries import words_of
 from drivers.recordings.frames import Picture
-from drivers.recordings.rows import CALIBRATION, UNREADABLE, Faults, Found, Row
+from drivers.recordings.rows import CALIBRATION, STAMPS, UNREADABLE, Faults, Found, Row
 from drivers.recordings.stamps import Span
 from drivers.recordings.tabled import TabledRecording
 from drivers.samples import Array, Calibration, CameraCalibration, Image
+
+log = logging.getLogger(__name__)
 
 _FINITE_COLUMNS = {GPS: 0, GPS_VELOCITY: 2, BARO: 1, RANGE: 0, **dict.fromkeys(CAMERAS, 0)}  # in the others, all
 _ALL_COLUMNS = 7
@@ -72,13 +75,36 @@ class BagRecording(TabledRecording[TopicRows]):
     def own_cameras(self) -> dict[str, CameraCalibration]:
         return dict(zip(self.camera_names, self.calibration.cameras, strict=True))
 
+    def _table(self, sensor: str) -> TopicRows | None:
+        role = TRUTH if sensor == asl_format.TRUTH else sensor
+        try:
+            is_new, table = sensor not in self._tables, super()._table(sensor)
+            if is_new and role != TRUTH and self.topics.is_optional(role):
+                self._check_clocks(sensor)
+        except InputError as error:
+            table = self._tables[sensor] = self._left_out(role, error)
+        return table
+
+    def _left_out(self, role: str, error: InputError) -> TopicRows | None:
+        if not self.topics.is_optional(role):
+            raise error
+        log.warning("%s So %s is left out.", error, role)
+        return None
+
+    def _velocities(self, within: Span | None) -> TopicRows | None:
+        try:
+            topic = self.topics.topic(GPS_VELOCITY)
+            return self._rows_of(GPS_VELOCITY, topic, within) if topic else None
+        except InputError as error:
+            return self._left_out(GPS_VELOCITY, error)
+
     def _load(self, sensor: str, within: Span | None) -> TopicRows | None:
         role = TRUTH if sensor == asl_format.TRUTH else sensor
         if topic := self.topics.topic(role):
             table = self._rows_of(role, topic, within)
-            if sensor == GPS and (velocity := self.topics.topic(GPS_VELOCITY)):
-                rows = partial(with_velocities, table, self._rows_of(GPS_VELOCITY, velocity, within))
-                table = self._joined(rows, GPS, table, topic, velocity)
+            if sensor == GPS and (velocities := self._velocities(within)):
+                rows = partial(with_velocities, table, velocities)
+                table = self._joined(rows, GPS, table, topic, *self._read[velocities.place])
         elif sensor == IMU and (gyro := self.topics.topic(GYRO)) and (accel := self.topics.topic(ACCEL)):
             rates = self._rows_of(GYRO, gyro, None)
             forces = self._rows_of(ACCEL, accel, rates.span if rates.span.rows else None)
@@ -116,6 +142,8 @@ class BagRecording(TabledRecording[TopicRows]):
         for name, topic in sorted(self._survey.topics.items()):
             if name in of_rig:
                 yield Found(name, CALIBRATION)
+            elif name in self._survey.restamping and any(each.stream == topic.stream for each in read):
+                yield Found(name, STAMPS)
             elif topic not in read:
                 sensors = self.topics.sensors_for(topic) if topic.spool else []
                 how = f"; --topic can name it as {' or '.join(sensors)}" * bool(sensors)

@@ -48,8 +48,9 @@ def read_bag_calibration(survey: Survey, topics: Sequence[Topic], imu: Topic | N
 def info_names(topic: Topic) -> list[str]:
     """By convention, camera_info is published beside the image's topic."""
     image = topic.name.removesuffix("/compressed")
-    beside = f"{topic.stream}/info" if topic.stream else image.rpartition("/")[0]
-    return [f"{image}/camera_info", f"{beside}/camera_info"]
+    if topic.stream:
+        return [f"{topic.stream}/camera_info", f"{topic.stream}/info/camera_info"]
+    return [f"{image}/camera_info", f"{image.rpartition('/')[0]}/camera_info"]
 
 
 def _info(survey: Survey, topic: Topic) -> tuple[CameraInfo, str]:
@@ -60,14 +61,14 @@ def _info(survey: Survey, topic: Topic) -> tuple[CameraInfo, str]:
             f"{survey.path}: {topic.name} has no calibration, as {names[1]} is absent or blank. "
             "Give one with --set calibration=FILE."
         )
-    message = survey.camera_infos[name]
-    fields = {key.lower(): value for key, value in vars(message).items() if key != "header"}
+    fields = dict(survey.camera_infos[name])
+    frame = fields.pop("header", "")
     if not any(fields["d"]):  # drivers then leave the model or its terms empty
         fields["distortion_model"] = "equidistant" if is_fisheye(fields["distortion_model"]) else "none"
         fields["d"] = np.zeros(4)
     is_rectified = bool({"rect", "rectified"} & set(words_of(topic.name)))
     info = read_camera_info(_entry(fields, f"{survey.path}: {name}", ""), is_rectified)
-    return info, topic.stream or message.header.frame_id.strip("/") or topic.frame
+    return info, topic.stream or frame or topic.frame
 
 
 def _entry(value: Any, place: str, name: str) -> Entry:

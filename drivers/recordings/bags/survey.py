@@ -5,7 +5,6 @@ Each topic's values are kept in a temporary file, so that memory does not grow w
 
 import logging
 import os
-import re
 import struct
 import tempfile
 import weakref
@@ -18,6 +17,7 @@ from typing import Any, NamedTuple
 
 from drivers.errors import InputError
 from drivers.recordings.asl_format import IMU
+from drivers.recordings.bags import realsense
 from drivers.recordings.bags.decoding import TRANSFORMS, Decoder, UndecodedError
 from drivers.recordings.bags.encodings import encoding_of
 from drivers.recordings.bags.messages import CAMERA_INFO, IMAGE, KINDS, TRANSFORM, WIDTHS, pose_of
@@ -41,6 +41,10 @@ class Spool:
 
     def add(self, time_ns: int, line: int, arrival_ns: int, numbers: Sequence[float]) -> None:
         self._file.write(self._packing.pack(time_ns, line, arrival_ns, *numbers))
+
+    def restamp_last(self, time_ns: int) -> None:
+        self._file.flush()
+        os.pwrite(self._file.fileno(), struct.pack("<q", time_ns), self._file.tell() - self._packing.size)
 
     def __iter__(self) -> Iterator[Row]:
         self._file.flush()
@@ -113,10 +117,6 @@ def with_velocities(fixes: Iterable[Row], velocities: Rows) -> Iterator[Row]:
 MAX_SENSOR_TOPICS = 500  # each has a file open
 _MAX_LINKS = 10_000
 _BLOCKS_KEPT = 4  # enough for a stereo pair, even if one image was recorded late
-# RealSense's recorder names no frames. It gives each stream's pose in a topic below the stream's own name.
-_STREAM_TOPIC = re.compile(
-    r"(?P<device>/device_\d+)/sensor_\d+/[^/]+(?=/(image/data|imu/data|info/camera_info|tf/(?P<group>\d+))$)"
-)
 
 
 @dataclass(eq=False)
@@ -137,8 +137,7 @@ class Topic:
 
     @property
     def stream(self) -> str:
-        """In a RealSense recording, the name that the topics of one camera share."""
-        return found[0] if (found := _STREAM_TOPIC.match(self.name)) else ""
+        return realsense.stream_of(self.name)
 
 
 class Link(NamedTuple):
@@ -154,9 +153,11 @@ class Survey:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.topics: dict[str, Topic] = {}
-        self.camera_infos: dict[str, Any] = {}  # the first of each topic that holds a calibration
+        self.camera_infos: dict[str, dict[str, Any]] = {}  # the fields of each topic's first that is not blank
         self.links: dict[str, Link] = {}  # those that never change, by child frame
         self._moving: set[str] = set()
+        self._unstamped: dict[str, Spool] = {}  # by RealSense stream: where its last sample awaits its metadata
+        self.restamping: set[str] = set()  # the topics that gave such stamps
         self._decoder, parts = Decoder(path), open_parts(path)
         self._block = lru_cache(_BLOCKS_KEPT)(lambda part, key: parts[part].block(key))
         self._spools = 0
@@ -188,18 +189,32 @@ class Survey:
             if kind in KINDS:
                 self._spool(topic, message, address)
             elif kind == CAMERA_INFO and name not in self.camera_infos:
-                if (getattr(info := self._decoder.decode(message), "K" if message.channel.is_ros1 else "k"))[0]:
-                    self.camera_infos[name] = info
+                fields = {key.lower(): value for key, value in vars(self._decoder.decode(message)).items()}
+                if fields["k"][0]:
+                    self.camera_infos[name] = fields | {"header": fields["header"].frame_id.strip("/")}
             elif kind in TRANSFORMS:
                 for each in self._decoder.decode(message).transforms:
                     self._link(
                         each.child_frame_id.strip("/"), Link(each.header.frame_id.strip("/"), pose_of(each), name)
                     )
-            elif kind == TRANSFORM and (stream := _STREAM_TOPIC.match(name)):
-                reference = f"{stream['device']}/{stream['group']}"
-                self._link(stream[0], Link(reference, pose_of(self._decoder.decode(message)), name, is_inverse=True))
+            elif kind in (TRANSFORM, realsense.TEXT) and topic.stream:
+                self._add_of_stream(topic, self._decoder.decode(message))
         except UndecodedError as error:
             topic.damaged.add(UNREADABLE, topic.count, str(error))
+
+    def _add_of_stream(self, topic: Topic, decoded: Any) -> None:
+        name, stream, text = topic.name, topic.stream, getattr(decoded, "data", "")
+        try:
+            if reference := realsense.reference_of(name):
+                numbers = pose_of(decoded) if topic.kind == TRANSFORM else realsense.pose(text)
+                self._link(stream, Link(reference, numbers, name, is_inverse=True))
+            elif name.endswith("/camera_info"):
+                self.camera_infos.setdefault(name, realsense.camera_info(text))
+            elif name.endswith("/metadata") and (spool := self._unstamped.pop(stream, None)):
+                spool.restamp_last(realsense.stamp_ns(text))
+                self.restamping.add(name)
+        except (KeyError, ValueError, ArithmeticError, struct.error):
+            raise UndecodedError(f"the text {text[:60]!r}") from None
 
     def _link(self, child: str, link: Link) -> None:
         """ROS 1's tf sends fixed transforms again and again, among the moving ones."""
@@ -233,3 +248,5 @@ class Survey:
             topic.has_gyro |= any(numbers[:3])
             topic.has_accel |= any(numbers[3:6])
         topic.spool.add(time_ns, topic.count, message.arrival_ns, numbers)
+        if stream := topic.stream:
+            self._unstamped[stream] = topic.spool

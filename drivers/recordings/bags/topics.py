@@ -85,12 +85,24 @@ class TopicChoice:
         if sensor in CAMERAS:
             return self._cameras[CAMERAS.index(sensor)]
         if sensor not in self._chosen:
-            self._chosen[sensor] = self._choose(sensor, self._of_kind(sensor))
+            self._chosen[sensor] = self._choose(sensor, self._candidates(sensor))
         return self._chosen[sensor]
 
     def sensors_for(self, topic: Topic) -> list[str]:
         """Those that it could be named as."""
         return [sensor for sensor, kinds in _KINDS.items() if topic.measures in kinds]
+
+    def is_optional(self, sensor: str) -> bool:
+        """Whether a fault in its topic is no reason to refuse the bag: nobody asked for it, and it is an extra."""
+        if sensor in self._named or sensor == IMU or (topic := self._chosen.get(sensor)) is None:
+            return False
+        return sensor in (ATTITUDE, GPS_VELOCITY, TRUTH) or not topic.kind.startswith("sensor_msgs/")
+
+    def _candidates(self, sensor: str) -> list[Topic]:
+        """PX4's own topics serve where no driver of ROS's gives that sensor."""
+        found = self._of_kind(sensor)
+        others = [each for each in found if not each.kind.startswith("px4_msgs/")]
+        return found if sensor == ATTITUDE else others or [each for each in found if each.spool]
 
     def _choose(self, sensor: str, found: list[Topic]) -> Topic | None:
         if sensor == ODOMETRY:  # it might be the truth, or the autopilot's own estimate
@@ -104,7 +116,7 @@ class TopicChoice:
         if sensor == GPS_VELOCITY:
             fix = self.topic(GPS)
             beside = [each for each in found if fix and fix.kind == FIX and _folder(each) == _folder(fix)]
-            found = [each for each in beside if each.name.rpartition("/")[2] in ("vel", "gps_vel", "fix_velocity")]
+            found = [each for each in beside if each.name.rpartition("/")[2] in ("vel", "gps_vel", "fix_velocity")][:1]
         elif sensor == IMU:
             if self._named.get(GYRO) or self._named.get(ACCEL):
                 return None
