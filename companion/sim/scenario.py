@@ -231,6 +231,21 @@ class RigErrors(Part):
     baseline_scale: float = Field(default=1.0, ge=0.1, le=10)
 
 
+class Light(Part):
+    gain: float = Field(default=1.0, ge=0.01, le=100)
+    shade: float = Field(default=0.0, ge=0, le=1)  # the share of the light that the deepest soft shadow takes
+    shade_m: float = Field(default=10.0, ge=0.1, le=1e4)  # from one shadow to the next
+
+
+class Revisit(Part):
+    """An earlier flight, whose scene, pads, origin and frame this one takes. The start is measured as its waypoints."""
+
+    scenario: str
+    seed: int = Field(ge=0)
+    forward_m: float = Field(default=0.0, ge=-2e4, le=2e4)
+    right_m: float = Field(default=0.0, ge=-2e4, le=2e4)
+
+
 class Scenario(Part):
     duration_s: float = Field(default=30.0, ge=0.1, le=1e6)
     heading_deg: float = Field(default=0.0, ge=-360, le=360)
@@ -239,6 +254,8 @@ class Scenario(Part):
     wing: Wing | None = None
     air: Air = Air()
     scene: Scenery = Scenery()
+    light: Light = Light()
+    revisit: Revisit | None = None
     pads: tuple[PadSettings, ...] = ()
     camera: CameraSettings = CameraSettings()
     imu: ImuSettings = ImuSettings()
@@ -252,6 +269,8 @@ class Scenario(Part):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        if self.revisit and self.wing:
+            raise ValueError("A wing cannot revisit. Give it the earlier flight's scene and seed instead")
         if self.wing and (self.route.waypoints or self.scene.kind != "terrain"):
             raise ValueError("A wing has no waypoints, and needs scene: {kind: terrain}")
         if self.pads and self.scene.kind == "terrain":
@@ -277,6 +296,9 @@ def load_scenario(name_or_file: str) -> Scenario:
         )
     document = respelled(read_yaml(path), Scenario)
     scenario = validated(Scenario, replace(document, value={}) if document.value is None else document)
+    if (revisit := scenario.revisit) and revisit.scenario not in known:
+        beside = revisit.model_copy(update={"scenario": str(path.parent / revisit.scenario)})
+        scenario = scenario.model_copy(update={"revisit": beside})
     photograph = scenario.scene.texture
     return scenario.with_texture(path.parent / photograph) if photograph else scenario
 

@@ -186,7 +186,8 @@ _GUST_M_S = np.array([0.3, 0.3, 0.1])
 
 
 class Multirotor(Aircraft):
-    def __init__(self, scenario: Scenario, seed: int) -> None:
+    def __init__(self, scenario: Scenario, seed: int, ground: Array | None = None) -> None:
+        """`ground` is the point below the start, in another flight's frame. Without it, the start is the origin."""
         self.plan = Plan(scenario.route)
         self._heading = math.radians(scenario.heading_deg)
         self._ned_from_plan = about_z(self._heading) * [1, 1, -1]
@@ -194,7 +195,7 @@ class Multirotor(Aircraft):
         self._gusts = Waves(stream(seed, "gusts"), 0.05, 1.5, fall_off=0.8)
         self._turbulence = scenario.air.turbulence
         self._weather, self.end_s = Weather(scenario, seed), self.plan.end_s
-        self._start: Array = self._from_pad(np.zeros(1), 0)[0]
+        self._start: Array = self._from_pad(np.zeros(1), 0)[0] if ground is None else [0, 0, _LEGS_M] - ground
         self.ground_down_m = _LEGS_M - float(self._start[2])
 
     def position(self, times_s: Array) -> Array:

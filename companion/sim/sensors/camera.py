@@ -10,7 +10,7 @@ import numpy as np
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import exp_so3, log_so3
 from companion.sim.faults import Blur, CameraBlackout, DroppedFrames, ExposureStep, FrozenFrames, active
-from companion.sim.randomness import stream
+from companion.sim.randomness import Waves, stream
 from companion.sim.scenario import CameraSettings, RigErrors, Scenario
 from companion.sim.scene.renderer import Rays, Renderer, View
 from companion.sim.scene.rooms import Scene
@@ -71,6 +71,7 @@ class Cameras:
         self._mounts = [Poses.from_matrices(camera.imu_from_camera) for camera in cameras]
         self._time_offset_s = cameras[0].time_offset_s
         self._imu_poses, self._settings, self._faults, self._seed = imu_poses, scenario.camera, scenario.faults, seed
+        self._light, self._shadows = scenario.light, Waves(stream(seed, "shadows"), 0.5, 2.0)
         # Drawing new noise would take half as long as rendering, so two random slices of stored noise are summed.
         pixels = max(camera.width * camera.height for camera in cameras)
         self._grain = stream(seed, "grain").standard_normal(pixels + 2**20, np.float32)
@@ -97,7 +98,7 @@ class Cameras:
         blurs = active(self._faults, Blur, time_s)
         exposure_s = max([self._settings.exposure_s, *(blur.exposure_s for blur in blurs)])
         blur_px = math.hypot(_LENS_BLUR_PX, *(blur.defocus_px for blur in blurs))
-        gain = math.prod(step.gain for step in active(self._faults, ExposureStep, time_s))
+        gain = self._light.gain * math.prod(step.gain for step in active(self._faults, ExposureStep, time_s))
         imu = self._imu_poses(time_s + self._time_offset_s + exposure_s * np.array([-0.5, 0, 0.5]))
         for renderer, mount in zip(self._renderers, self._mounts, strict=True):
             if active(self._faults, CameraBlackout, time_s):
@@ -107,7 +108,18 @@ class Cameras:
             rows = self._row_poses(time_s, len(renderer.rays.x)) @ mount if self._settings.readout_s else None
             view = renderer.render(poses[1], time_s, rows)
             light = _smear(view, renderer.rays, poses[0], poses[2]) if exposure_s else view.grey
+            if self._light.shade:
+                light = light * self._sunlit(view, renderer.rays, poses[1])
             yield np.asarray(cv2.GaussianBlur(cv2.multiply(light, renderer.rays.lit, scale=gain), (0, 0), blur_px))
+
+    def _sunlit(self, view: View, rays: Rays, camera: Poses) -> Plane:
+        """The share of the light that reaches each point. Shadows lie still in the world, and are soft, as clouds' are."""
+        x, y, inverse_depth = (each[8::16, 8::16] for each in (rays.x, rays.y, view.inverse_depth))
+        points = np.dstack([x, y, np.ones_like(x)]) / np.maximum(inverse_depth, 1e-4)[..., None]
+        places = (points @ camera.rotation.T + camera.position) / self._light.shade_m
+        field = sum(self._shadows(places[..., axis].astype(np.float32))[..., axis] for axis in range(3)) / math.sqrt(3)
+        shares = np.where(inverse_depth > 1e-3, 1 - self._light.shade * (1 + np.tanh(field)) / 2, 1.0)
+        return np.asarray(cv2.resize(shares.astype(np.float32), view.grey.shape[::-1]), np.float32)
 
     def _row_poses(self, time_s: float, height: int) -> Poses:
         """The IMU's, while a rolling shutter reads each row. The stamp is that of the image's middle."""
