@@ -1,0 +1,1 @@
+"""The map tier: snapshots in, fixes out."""
