@@ -1,7 +1,7 @@
-"""The estimator: the one place where the vision tier and the navigation tier are wired together.
+"""The estimator: the one place where the vision, navigation and map tiers are wired together.
 
-`run`, `replay` and users' programs all pass their samples through it. They differ only in where the vision tier runs,
-which the `Vision` interface hides. Nothing on a sample's path touches a clock, a thread, a socket or a file.
+`run`, `replay` and users' programs all pass their samples through it. They differ only in where vision and the map run,
+which `Vision` and `Mapper` hide. Nothing on a sample's path touches a clock, a thread, a socket or a file.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,9 @@ from typing import Any, Protocol, Self
 
 from companion.causes import Named, note_cause
 from companion.config.schema import Config
-from companion.navigation.navigator import Navigator
+from companion.mapping.file import read_given
+from companion.mapping.tier import MapTier
+from companion.navigation.navigator import Navigator, uses_map
 from companion.public_samples import Sample, VisionRecord, checked_copy, public_pose
 from companion.refinement import Refinement
 from companion.rig import configured_calibration, masked
@@ -19,6 +21,7 @@ from companion.vision.camera_imu import CameraImuTier
 from companion.vision.tier import VisionTier, Watcher
 from companion.vision.tracks import TrackSource
 from drivers.errors import InputError
+from drivers.map_records import MapFix, MapState, Placement, Snapshot
 from drivers.recordings.calibration.reader import read_partial_calibration
 from drivers.samples import (
     SHARED_WITH_VISION,
@@ -39,7 +42,7 @@ from drivers.samples import (
     VisionStart,
 )
 
-Input = AutopilotSample | Frame | CameraImuSample | VisionResult | VisionStart
+Input = AutopilotSample | Frame | CameraImuSample | VisionResult | VisionStart | MapFix
 
 _MOST_KEPT = 10_000  # of events and of restarts, so that memory is bounded if nobody takes them
 _RECORDING_REMEDY = "For a recording's samples, use its own config: open_recording(PATH, FILE).config."
@@ -58,7 +61,26 @@ class Vision(Protocol):
     def hint(self, hint: VisionHint) -> None:
         """Takes what the navigation tier has to tell it, such as a state to restart from."""
 
+    def take_snapshot(self) -> Snapshot | None:
+        """For the map tier, once the odometry's pose of the same time has been fused."""
+
     def take_events(self) -> list[Event]: ...
+
+
+class Mapper(Protocol):
+    """The map tier, wherever it runs: in line, as a `MapTier`, or in a process of the daemon."""
+
+    @property
+    def state(self) -> MapState: ...
+
+    def add(self, snapshot: Snapshot, placement: Placement) -> MapFix | None:
+        """Returns the fix that is to be fused now. One that comes later is given to the estimator as a sample."""
+
+    def take_events(self) -> list[Event]: ...
+
+
+def inline_mapper(config: Config) -> Mapper | None:
+    return MapTier(read_given(config.map.given_file, config.map.required))
 
 
 class InlineVision:
@@ -87,6 +109,9 @@ class InlineVision:
         if self.tier:
             self.tier.feed(hint)
 
+    def take_snapshot(self) -> Snapshot | None:
+        return self.tier.take_snapshot() if self.tier else None
+
     def take_events(self) -> list[Event]:
         return self.tier.take_events() if self.tier else []
 
@@ -100,6 +125,7 @@ class Wiring:
     smooth: bool = False  # keeps keyframes for `navigator.smoothed()`, so memory grows with the flight
     reset_counter: int = 0  # of the first pose
     vision: Callable[[Config, "Wiring"], Vision] = InlineVision
+    mapper: Callable[[Config], Mapper | None] = inline_mapper
     tracker: TrackSource | None = None  # replaces the feature tracker, for example by a simulated one
     watch_tracker: Watcher | None = None  # wraps the feature tracker, to time it or to see its tracks
     alter_result: Callable[[VisionResult], VisionResult] | None = None  # injects faults between the tiers
@@ -164,7 +190,10 @@ class Estimator:
             wiring.smooth,
             has_camera=self.vision.has_camera or config.odometry.source == "external",
         )
-        self.events: list[Event] = []  # of both tiers, since `take_events` was last called
+        self.mapper = wiring.mapper(config) if uses_map(config, self.vision.has_camera) else None
+        if config.map.file and config.map.enabled and not uses_map(config, self.vision.has_camera):
+            raise InputError(f"{config.map.file}: a map needs a camera, and odometry.source other than 'external'.")
+        self.events: list[Event] = []  # of all tiers, since `take_events` was last called
         self.causes: dict[FindingCode, Named] = {}  # of the whole run
         self.restarts_ns: list[int] = []  # when the odometry restarted
         # One odometry at a time feeds the filter, and our own has priority unless the config says otherwise.
@@ -189,6 +218,11 @@ class Estimator:
         # Vision tracks frames as the IMU reaches their time, and the filter fuses what it finds.
         for result in self.vision.feed(sample):
             self._fuse(result)
+        # The map gets a snapshot with the place where it was taken, and may answer with a fix.
+        if self.mapper and (snapshot := self.vision.take_snapshot()):
+            placement = self.navigator.place(snapshot)
+            if placement and (fix := self.mapper.add(snapshot, placement)):
+                self.navigator.on_sample(fix)
         # Navigation answers, for example with a state for the odometry to restart from.
         for hint in self.navigator.take_hints() if self.vision.has_camera else ():
             self.vision.hint(hint)
@@ -210,7 +244,9 @@ class Estimator:
         return checked_copy(sample, self._wiring.calibration.cameras)
 
     def _navigate(self, sample: Input) -> NavigationPose | None:
-        if not isinstance(sample, AutopilotSample) or (self._ignores_external and isinstance(sample, ExternalPose)):
+        if not isinstance(sample, AutopilotSample | MapFix) or (
+            self._ignores_external and isinstance(sample, ExternalPose)
+        ):
             return None
         return self.navigator.on_sample(sample)
 
@@ -227,7 +263,8 @@ class Estimator:
         self.navigator.on_sample(result)
 
     def _collect_events(self) -> None:
-        for event in self.vision.take_events() + self.navigator.take_events():
+        of_map = self.mapper.take_events() if self.mapper else []
+        for event in self.vision.take_events() + self.navigator.take_events() + of_map:
             self.events.append(event)
             note_cause(self.causes, event)
         self.restarts_ns += self.navigator.take_restarts_ns()

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from drivers.errors import InputError
+from drivers.map_records import MapFix
 from drivers.samples import (
     Array,
     AttitudeSample,
@@ -40,10 +41,10 @@ from drivers.samples import (
 
 @dataclass(frozen=True, slots=True, eq=False)
 class VisionRecord:
-    """What the vision tier did at one moment of a logged flight. Push it as it is: its content is internal."""
+    """What vision or the map did at one moment of a logged flight. Push it as it is: its content is internal."""
 
     time_ns: int
-    content: VisionResult | VisionStart | CameraImuSample | Frame = field(repr=False)
+    content: VisionResult | VisionStart | CameraImuSample | Frame | MapFix = field(repr=False)
 
 
 Sample: TypeAlias = AutopilotSample | Frame | VisionRecord

@@ -14,6 +14,7 @@ from companion.cli.demo import demo
 from companion.cli.export import export
 from companion.cli.init import init
 from companion.cli.inspect import inspect
+from companion.cli.map import app as map_app
 from companion.cli.marker import marker
 from companion.cli.replay import replay
 from companion.cli.run import run
@@ -34,6 +35,7 @@ app = typer.Typer(
 )
 for command in (demo, init, check, calibrate, marker, run, status, view, inspect, replay, export, sim):
     app.command()(command)
+app.add_typer(map_app, name="map")
 
 
 class _ConsoleHandler(logging.Handler):

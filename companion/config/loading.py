@@ -22,6 +22,9 @@ _PATH_SOURCES = "folder:", "socket:"
 _PATH_LISTS = "calibration", "camera.mask"
 
 
+_PATHS = "log.directory", "link.signing_key_file", "map.file"
+_SWITCH_WORDS = "true", "false", "yes", "no", "on", "off", "1", "0"
+
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Sequence[PathLike]
 Overrides = Mapping[str, object] | Sequence[str]
@@ -83,6 +86,7 @@ def _load_layers(base: Entry | None, files: Sequence[Path], overrides: Overrides
     except ValidationError as error:
         raise InputError(explain(error, merged)) from None
     _check_conflicts(config, merged)
+    _check_map(config, merged)
     if config.markers:
         _check_markers(config, merged)
     return config
@@ -125,7 +129,8 @@ def _anchored(entry: Entry, folder: Path) -> Entry:
     if entry.name in _PATH_LISTS and entry.value is not None:
         paths = entry.value if isinstance(entry.value, list) else [entry]
         return replace(entry, value=[replace(path, value=_absolute(path, path.text(), folder)) for path in paths])
-    if entry.name in ("log.directory", "link.signing_key_file") and isinstance(entry.value, str):
+    is_saved_map = entry.name == "map.save" and str(entry.value).lower() not in _SWITCH_WORDS
+    if (entry.name in _PATHS or is_saved_map) and isinstance(entry.value, str):
         return replace(entry, value=_absolute(entry, entry.value, folder))
     if entry.name == "camera.source" and isinstance(entry.value, str) and entry.value.lower().startswith(_PATH_SOURCES):
         kind, _, path = entry.value.partition(":")
@@ -159,6 +164,13 @@ def _merge(earlier: Entry, later: Entry) -> Entry:
             if entry.name in OPTIONAL_SECTIONS and (entry.value is None or not merged[key].value):
                 del merged[key]
     return replace(later, value=merged)
+
+
+def _check_map(config: Config, merged: Entry) -> None:
+    if config.map.save is True and not config.map.file:
+        raise locate(merged, ("map", "save")).error("true saves to map.file, which is not set. Set it, or give a path.")
+    if config.map.enabled and config.map.required and not (config.map.file or config.map.save):
+        raise locate(merged, ("map", "required")).error("it needs a map to find the aircraft in. Set map.file.")
 
 
 def _check_conflicts(config: Config, merged: Entry) -> None:

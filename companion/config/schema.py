@@ -116,6 +116,23 @@ class LogConfig(Section):
     min_free_mb: float = Field(default=1000.0, ge=0)
 
 
+class MapConfig(Section):
+    enabled: bool = True
+    file: Path | None = None
+    save: bool | Path = Field(default=False, union_mode="left_to_right")  # True stands for `file`
+    required: bool = False
+
+    @property
+    def saved_file(self) -> Path | None:
+        return self.save if isinstance(self.save, Path) else self.file if self.save else None
+
+    @property
+    def given_file(self) -> Path | None:
+        """A file that is also to be saved need not exist yet."""
+        is_new = self.file is not None and self.file == self.saved_file and not self.file.exists()
+        return None if is_new else self.file
+
+
 class MarkerConfig(Section):
     dictionary: str
     id: int = Field(ge=0)
@@ -140,4 +157,5 @@ class Config(Section):
     monitor: MonitorConfig = MonitorConfig()
     output: OutputConfig = OutputConfig()
     log: LogConfig = LogConfig()
+    map: MapConfig = MapConfig()
     markers: tuple[MarkerConfig, ...] = ()

@@ -31,6 +31,7 @@ VIO_VELOCITY_ERROR = slice(41, 44)  # in the deviations that `vio` states
 SIZE = 44
 # These have no error until a pad is mapped. The last is in pixels: ink and glare shift a marker's edges.
 CAMERA, CAMERA_ROTATION, CAMERA_DELAY, MARKER_EDGE = slice(44, 49), slice(44, 47), 47, 48
+MAP = -1  # in place of a pad's number, for the landmark that is the map's frame
 YAW, SCALES = 2, np.r_[SCALE, AXIS_SCALES]
 AXES_FROM_SCALES = np.column_stack([np.ones(3), np.eye(3)])
 
@@ -74,7 +75,7 @@ class Attachment:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Landmark:
-    """A pad. Its four states are its yaw and its position, while its tilt stays as it was first seen."""
+    """A pad, or the map's frame. Its four states are its yaw and its position. Its tilt stays as first seen."""
 
     pad: int
     name: str
@@ -198,6 +199,14 @@ class Ekf:
         assert self.attachment
         return self.frame.position + self.frame.rotation @ (self.scales * (odometry_position - self.attachment.anchor))
 
+    @property
+    def pads(self) -> list[Landmark]:
+        return [each for each in self.landmarks if each.pad != MAP]
+
+    @property
+    def has_pad(self) -> bool:
+        return any(self.status(each.name).age_s(self.state.time_ns) < tuning.RECENT_S for each in self.pads)
+
     def landmark_of(self, pad: int) -> Landmark | None:
         return next((each for each in self.landmarks if each.pad == pad), None)
 
@@ -300,7 +309,7 @@ class Ekf:
         """In place of the one with the same states."""
         self.landmarks = tuple({each.first_state: each for each in (*self.landmarks, landmark)}.values())
 
-    def reset_yaw(self, angle: float, pivot: Array, deviation: float) -> None:
+    def reset_yaw(self, angle: float, pivot: Array, deviation: float, turns_landmarks: bool = True) -> None:
         """Rotates the track about `pivot` onto a heading known to `deviation`. What was known of the yaw is dropped."""
         rotation, pivot = about_z(angle), pivot - self.centre
         motion, state = Poses(rotation, pivot - rotation @ pivot), self.state
@@ -312,7 +321,7 @@ class Ekf:
         moved = np.eye(self.size)
         moved[FRAME, FRAME] = moved[np.ix_(*[np.r_[ATTITUDE, POSITION]] * 2)] = motion.adjoint()
         moved[VELOCITY, VELOCITY] = rotation
-        on_track = [each for each in self.landmarks if each.is_on_track]
+        on_track = [each for each in self.landmarks if each.is_on_track and turns_landmarks]
         for each in on_track:
             self.put(replace(each, pose=motion @ each.pose))
             moved[each.states, each.states] = motion.adjoint()[2:, 2:]

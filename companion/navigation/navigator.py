@@ -13,6 +13,7 @@ import numpy as np
 from companion.config.schema import Config
 from companion.failures import reason_for
 from companion.geometry.earth import Place
+from companion.geometry.poses import Poses
 from companion.geometry.rotations import about_z, yaw_between
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.state import POSITION, VELOCITY
@@ -20,7 +21,8 @@ from companion.navigation import tuning
 from companion.navigation.aids import heading
 from companion.navigation.aids.baro import BaroAid
 from companion.navigation.aids.base import FirstState
-from companion.navigation.aids.gps import Fix, GpsAid, GpsState
+from companion.navigation.aids.gps import Fix, GpsAid
+from companion.navigation.aids.map import MapAid, MapFrameState, place_map
 from companion.navigation.aids.markers import Markers
 from companion.navigation.aids.odometry import AnyPose, OdometryAid, alignment_of
 from companion.navigation.aids.range import RangeAid
@@ -29,11 +31,12 @@ from companion.navigation.alignment.bootstrap import Bootstrap
 from companion.navigation.alignment.graph import Keyframes
 from companion.navigation.alignment.smoother import smooth
 from companion.navigation.alignment.window import GraphWindow
-from companion.navigation.ekf import EARTH, Ekf
+from companion.navigation.ekf import MAP, Ekf
 from companion.navigation.history import History
 from companion.navigation.output import Output
 from companion.navigation.status import Phase, SourceStatus
 from companion.navigation.trust import MOVING_SCENE, Trust
+from drivers.map_records import MapFix, Placement, Snapshot
 from drivers.samples import (
     NS_PER_S,
     Array,
@@ -59,7 +62,12 @@ from drivers.samples import (
     VisualPose,
 )
 
-Sample = AutopilotSample | VisionResult
+Sample = AutopilotSample | VisionResult | MapFix
+
+
+def uses_map(config: Config, has_camera: bool) -> bool:
+    """Keyframes get their depth from our own odometry."""
+    return config.map.enabled and has_camera and config.odometry.source != "external"
 
 
 class Navigator:
@@ -79,6 +87,7 @@ class Navigator:
         self._odometry, self._markers = OdometryAid(history), Markers(config.markers, history)
         self._gps, self._baro = GpsAid(config.gps, history), BaroAid(history)
         self._heading, self._range = heading.HeadingAid(history), RangeAid(config.range, history)
+        self.map, self._has_map = MapAid(history), uses_map(config, has_camera)
         self._bootstrap = Bootstrap(config.odometry, imu_from_sensor, history)
         self._trust, self._graph = Trust(config.monitor, history, self._odometry, self._gps), GraphWindow(history, 0)
         self.faults = self._trust.faults
@@ -114,6 +123,22 @@ class Navigator:
         search = self._markers.take_search(self._landed_at(self._imu.newest_ns))
         return [hint for hint in (self._odometry.take_seed(), search) if hint]
 
+    def place(self, snapshot: Snapshot) -> Placement | None:
+        """For the map tier. None unless the odometry that took the snapshot is being fused."""
+        ekf = self.history.latest
+        frame = ekf.landmark_of(MAP) if ekf else None
+        if not (ekf and frame and self._odometry.is_attached(snapshot.epoch)):
+            return None
+        try:
+            with np.errstate(all="ignore"):
+                if (placement := self.map.place(snapshot, self._trust.withdrawn_ns)) is None:
+                    return None
+                output = self._output.frame(ekf) @ Poses(frame.pose.rotation, ekf.centre + frame.pose.position)
+        except Exception as error:  # the filter can do without the map
+            reason_for(error)
+            return None
+        return replace(placement, output_from_map=output.matrix(), origin=self.origin, north_aligned=ekf.north_aligned)
+
     def take_restarts_ns(self) -> list[int]:
         """When an external odometry was found to have broken."""
         return [self._odometry.restarts_ns.popleft() for _ in range(len(self._odometry.restarts_ns))]
@@ -122,8 +147,8 @@ class Navigator:
         """Of the whole flight, which this ends."""
         ekf = self.history.last_known
         self.history.stop()
-        shift = self._output.shift(ekf)[0] if ekf else np.zeros(3)
-        return smooth(self._keyframes, ekf, self._config.output.rate_hz, shift)
+        frame = self._output.frame(ekf) if ekf else Poses(np.eye(3), np.zeros(3))
+        return smooth(self._keyframes, ekf, self._config.output.rate_hz, frame)
 
     @property
     def waiting_for(self) -> str:
@@ -149,10 +174,24 @@ class Navigator:
     @property
     def origin(self) -> tuple[float, float, float] | None:
         """Latitude, longitude and altitude of the point that positions are about."""
-        place, ekf = self._output.origin, self.history.last_known
-        if place is None and ekf and (datum := ekf.recall(GpsState).datum):
-            place = datum.moved(ekf.values[EARTH] - self._output.shift(ekf)[0])
+        ekf = self.history.last_known
+        place = self._output.origin or (self._output.own_origin(ekf) if ekf else None)
         return astuple(place) if place else None
+
+    @property
+    def has_map_origin(self) -> bool:
+        """Whether the aircraft has been found in a map that has a place on the Earth."""
+        ekf = self.history.last_known
+        return ekf is not None and ekf.recall(MapFrameState).origin is not None
+
+    @property
+    def is_flying(self) -> bool:
+        """By the autopilot's word."""
+        return self._landed_at(self._imu.newest_ns) not in (LandedState.ON_GROUND, LandedState.UNKNOWN)
+
+    @property
+    def gps_status(self) -> SourceStatus:
+        return self._gps.status
 
     @property
     def has_good_fix(self) -> bool:
@@ -170,8 +209,8 @@ class Navigator:
 
     @property
     def sources(self) -> dict[str, SourceStatus]:
-        aids = self._odometry, self._gps, self._baro, self._heading, *[self._range] * self._range.is_present
-        return {each.name: each.status for each in aids}
+        aids = self._odometry, self._gps, self._baro, self._heading
+        return {each.name: each.status for each in (*aids, *(one for one in (self._range, self.map) if one.is_present))}
 
     @property
     def pads(self) -> dict[str, SourceStatus]:
@@ -216,6 +255,8 @@ class Navigator:
                 self._odometry.stop(sample.time_ns, sample.reason)
             case MarkerView():
                 self._markers.add(sample, landed)
+            case MapFix():
+                self.map.add(sample)
             case GpsSample() if self._config.gps.fuse and (fix := self._gps.read(sample)):
                 self._on_fix(fix)
             case BaroSample() if self._config.baro.fuse:
@@ -289,6 +330,8 @@ class Navigator:
             heading.follow_compass(ekf, compass_yaw - yaw)
         elif first.yaw_deviation is not None:
             heading.align(ekf, -yaw, tuning.CORRELATED_FIT_FACTOR * first.yaw_deviation)
+        if self._has_map and ekf.landmark_of(MAP) is None:
+            place_map(ekf, Poses(np.eye(3), -ekf.centre))
         self.history.start(ekf)
         return None
 

@@ -7,17 +7,19 @@ import numpy as np
 
 from companion.config.schema import Config
 from companion.geometry.earth import Place
-from companion.geometry.rotations import about_z, log_so3
+from companion.geometry.poses import Poses
+from companion.geometry.rotations import about_z, log_so3, skew
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.propagation import rotation_over
 from companion.inertial.state import GRAVITY, POSITION, VELOCITY, InertialState
 from companion.navigation import tuning
 from companion.navigation.aids.gps import GpsAid, GpsState
+from companion.navigation.aids.map import MapFrameState, against_map
 from companion.navigation.aids.markers import Markers
 from companion.navigation.aids.odometry import OdometryAid
 from companion.navigation.aids.pad import surveyed_shift
 from companion.navigation.announcements import Announcements
-from companion.navigation.ekf import EARTH, YAW, Ekf
+from companion.navigation.ekf import EARTH, MAP, YAW, Ekf, Landmark
 from companion.navigation.history import History
 from companion.navigation.trust import Trust
 from drivers.samples import NS_PER_S, Array, ImuSample, NavigationPose
@@ -35,11 +37,12 @@ class Output:
         self.why_none = "no IMU"  # empty while there are poses
         self.origin = Place(**config.origin.model_dump()) if config.origin else None  # if one was given
         self._config, self._history, (self._odometry, self._gps, self._markers) = config.output, history, aids
-        self._trust = trust
+        self._trust, self._needs_map = trust, config.map.enabled and config.map.required
         self._announcements, self._smoother = Announcements(history.events), OutputSmoother(history.imu)
         self._reset_counter, self._has_given, self._resets = reset_counter, False, 0
         self._is_withholding = self._has_sent = False
         self._datum_offset: tuple[Place, Array] | None = None
+        self._was_in_map = False
 
     def move_origin(self, place: Place) -> None:
         if place.is_valid and place != self.origin:
@@ -69,13 +72,56 @@ class Output:
         self.why_none = ""
         return self._pose(ekf, sample, vision_age_s, expects_vision)
 
-    def shift(self, ekf: Ekf) -> tuple[Array, Array]:
-        """What takes the filter's positions to the frame of the poses, and its Jacobian."""
+    def frame(self, ekf: Ekf) -> Poses:
+        """What takes the filter's poses to the frame of those that go out."""
+        if (given := self._given_map(ekf)) is None:
+            return Poses(np.eye(3), self._shift(ekf)[0])
+        map_from_filter = Poses(given.pose.rotation, ekf.centre + given.pose.position).inverse()
+        place = ekf.recall(MapFrameState).origin
+        return Poses(np.eye(3), self._offset_of(place) if self.origin and place else np.zeros(3)) @ map_from_filter
+
+    def own_origin(self, ekf: Ekf) -> Place | None:
+        """The place that positions are about if none was given: the given map's, or else as the GPS has found it."""
+        datum = ekf.recall(GpsState).datum
+        by_gps = datum.moved(ekf.values[EARTH] + self.frame(ekf).inverse().position) if datum else None
+        return ekf.recall(MapFrameState).origin or by_gps
+
+    def _given_map(self, ekf: Ekf) -> Landmark | None:
+        """Its frame, if the poses are in it. One with no place on the Earth yields to the GPS and a given origin."""
+        known = ekf.recall(MapFrameState)
+        yields = known.origin is None and self.origin and ekf.recall(GpsState).datum
+        return ekf.landmark_of(MAP) if known.localised and not yields else None
+
+    def _shift(self, ekf: Ekf) -> tuple[Array, Array]:
+        """What takes the filter's positions to the frame of the poses where no map gives that, and its Jacobian."""
         if self.origin and (datum := ekf.recall(GpsState).datum):
-            if self._datum_offset is None or self._datum_offset[0] != datum:
-                self._datum_offset = datum, self.origin.offset_of(datum)
-            return self._datum_offset[1] + ekf.values[EARTH], np.eye(3, ekf.size, EARTH.start)
+            return self._offset_of(datum) + ekf.values[EARTH], np.eye(3, ekf.size, EARTH.start)
         return surveyed_shift(ekf) or (np.zeros(3), np.zeros((3, ekf.size)))
+
+    def _offset_of(self, place: Place) -> Array:
+        assert self.origin
+        if self._datum_offset is None or self._datum_offset[0] != place:
+            self._datum_offset = place, self.origin.offset_of(place)
+        return self._datum_offset[1]
+
+    def _in_frame(self, ekf: Ekf) -> tuple[InertialState, Array, Array]:
+        """The state on the axes of the poses, the shift that is still to be added, and the covariance of their sum."""
+        jacobian, state = ekf.plain_jacobian(), replace(ekf.state, position=ekf.position)
+        shift: Array = np.zeros(3)
+        if given := self._given_map(ekf):
+            frame = self.frame(ekf)
+            jacobian[np.r_[YAW, POSITION]] = against_map(ekf, given)
+            jacobian[VELOCITY, given.first_state] += skew(state.velocity)[:, 2]
+            jacobian = np.kron(np.eye(3), frame.rotation) @ jacobian
+            imu, velocity = frame @ Poses(state.world_from_imu, state.position), frame.rotation @ state.velocity
+            state = replace(state, world_from_imu=imu.rotation, velocity=velocity, position=imu.position)
+        else:
+            shift, by_shift = self._shift(ekf)
+            jacobian[POSITION] += by_shift
+        covariance = jacobian @ ekf.covariance @ jacobian.T + 1e-8 * np.eye(9)  # some errors are nil at a start
+        if given or not ekf.has_gps:
+            covariance[[YAW, 6, 7, 8], [YAW, 6, 7, 8]] += ekf.recall(MapFrameState).variances[[0, 1, 1, 1]]
+        return state, shift, covariance
 
     def _why_unaided(self, now_ns: int, expects_vision: bool, why_no_gps: str | None) -> str:
         imu = self._history.imu
@@ -86,9 +132,12 @@ class Output:
     def _why_untrusted(self, ekf: Ekf) -> str:
         if not (np.isfinite(ekf.covariance).all() and np.isfinite(ekf.position).all()):
             raise FloatingPointError("the filter is not finite")
+        in_map = ekf.recall(MapFrameState)
+        if self._needs_map and in_map.localised is None:
+            return "not yet found in the map"
         # Until the GPS has tied the two, tracking is taken to have begun at the origin, unless a fix says otherwise.
         # With no heading the tie waits for motion, which an aircraft that has no other source needs our poses for.
-        if self.origin and (reception := self._gps.reception) and ekf.recall(GpsState).datum is None:
+        if self.origin and (reception := self._gps.reception) and not (ekf.recall(GpsState).datum or in_map.origin):
             awaits_tie = reception.is_good and (ekf.north_aligned or not self._config.only_source)
             mismatch_m = math.hypot(*self.origin.offset_of(reception.place)[:2]) - math.hypot(*ekf.position[:2])
             if awaits_tie or abs(mismatch_m) > tuning.GPS_UNSTATED_M + tuning.SIGNIFICANT * reception.accuracy_m:
@@ -99,17 +148,15 @@ class Output:
         return "speed is uncertain" if ekf.plain_variances(VELOCITY).sum() > allowed**2 else ""
 
     def _pose(self, ekf: Ekf, sample: ImuSample, vision_age_s: float, expects_vision: bool) -> NavigationPose:
-        jacobian, (shift, by_shift) = ekf.plain_jacobian(), self.shift(ekf)
-        jacobian[POSITION] += by_shift
-        covariance = jacobian @ ekf.covariance @ jacobian.T + 1e-8 * np.eye(9)  # some errors are nil at a start
-        if ekf.resets != self._resets:
-            self._resets = ekf.resets
+        state, shift, covariance = self._in_frame(ekf)
+        localised = ekf.recall(MapFrameState).localised if self._given_map(ekf) else None
+        if (ekf.resets, bool(localised)) != (self._resets, self._was_in_map):
+            self._resets, self._was_in_map = ekf.resets, bool(localised)
             self._smoother.restart()
         # Once there has been vision, a GPS's wander must not move a hover.
-        is_on_earth = self.origin is not None and ekf.recall(GpsState).datum is not None
-        is_steadied = is_on_earth and ekf.status(self._odometry.name).fused_ns is not None
+        is_on_earth = bool(self.origin and (ekf.recall(GpsState).datum or ekf.recall(MapFrameState).origin))
+        is_steadied = is_on_earth and not localised and ekf.status(self._odometry.name).fused_ns is not None
         dead_band = np.sqrt(ekf.covariance.diagonal()[EARTH]) * is_steadied
-        state = replace(ekf.state, position=ekf.position)
         state, has_jumped = self._smoother.smooth(state, shift, dead_band, covariance)
         was_withholding = self._is_withholding and self._has_sent
         is_for_autopilot = self._is_for_autopilot(sample.time_ns, vision_age_s, expects_vision)
@@ -123,7 +170,7 @@ class Output:
             angular_velocity=sample.gyro - state.gyro_bias,
             covariance=covariance,
             reset_counter=self._reset_counter % 256,
-            north_aligned=ekf.north_aligned,
+            north_aligned=localised.north_aligned if localised else ekf.north_aligned,
             vision_age_s=vision_age_s,
             origin_latitude_deg=self.origin.latitude_deg if self.origin and is_on_earth else None,
             target=self._markers.target(ekf),

@@ -183,6 +183,10 @@ SURVEY_SWING_M = 2.0  # from further off, a new compass heading would swing a su
 TARGET_LEVEL_RAD = radians(35)  # nothing lands on a steeper pad
 MARKER_RANGE_IN_SIZES, VIEW_ASIDE_PER_AHEAD = 40.0, 1.5  # how far and how wide a common lens can read a marker
 
+# The map.
+MAP_JITTER = 0.002, 0.005  # in rad and m, of a fix beyond what its landmarks show: the camera's mounting and timing
+MAP_ERRORS_ALIKE = 4.0  # so many fixes in a row share the error of a keyframe that this flight made
+
 # The output.
 TRUSTED_SPEED_ERROR = 1.0, 0.15  # in m/s, plus a share of the speed: with more, an autopilot is better off alone
 SMOOTHING_M_S, SMOOTHING_RAD_S = 0.3, radians(3)  # a correction at this rate stays within an autopilot's gates

@@ -17,6 +17,7 @@ from companion.rig import configured_calibration, masked
 from companion.vision.camera_imu import started_tier
 from companion.vision.extrinsics import says_rotation_is_wrong
 from drivers.errors import InputError
+from drivers.map_records import MapFix
 from drivers.recordings.asl_format import CAMERAS
 from drivers.recordings.logs.own import OwnLog
 from drivers.samples import (
@@ -33,6 +34,7 @@ from drivers.samples import (
 log = logging.getLogger(__name__)
 
 VisionChoice = Literal["images", "logged"]
+NO_IMAGES_FOR_MAP = "a map needs its images. Log them, and leave out --vision logged."
 _SAME_FRAME_NS = NS_PER_S // 100  # with other settings, a frame's time may come out a little differently
 _LONGEST_HELD_NS = NS_PER_S
 _NAMED_BY_NAVIGATION = "gps_drift", "moving_scene", "compass"  # that tier runs again, and finds these or does not
@@ -51,8 +53,17 @@ def flown_inputs(source: OwnLog, config: Config, drops: Sequence[Drop], choice: 
         wiring = replace(wiring, vision=partial(RerunVision, configured=configured, most_cameras=most_cameras))
     elif source.has_camera:
         wiring = replace(wiring, vision=partial(LoggedVision, source=source))
+    flown, samples = load_for(source, [], []), source.as_flown(uses_images)
+    if config.map.enabled and not uses_images and (config.map.file, True) != (flown.map.file, flown.map.enabled):
+        raise InputError(f"{source.path}: {NO_IMAGES_FOR_MAP}")
+    # The flight's fixes came when its map process had time, so only the logged ones give its poses again.
+    keeps_fixes = not uses_images or (_is_exact(source, flown) and not (drops or _changes(source, config, flown)))
+    if keeps_fixes:
+        wiring = replace(wiring, mapper=lambda _: None)
+    if not (keeps_fixes and config.map.enabled):
+        samples = (each for each in samples if not isinstance(each, MapFix))
     names = CAMERAS[: max(len(source.calibration.cameras), 1)]
-    return Inputs(withhold(source.as_flown(uses_images), drops, source.start_ns, names), config, wiring)
+    return Inputs(withhold(samples, drops, source.start_ns, names), config, wiring)
 
 
 class LoggedVision(InlineVision):
@@ -135,15 +146,26 @@ class RerunVision(InlineVision):
         return results
 
 
+def _changes(source: OwnLog, config: Config, flown: Config) -> list[str]:
+    """The sections that vision or the map would have to run again for."""
+    parts = "calibration", "camera", "imu", "markers", "odometry", "range", *["map"] * config.map.enabled
+    # Whether poses wait for the map is the navigation tier's matter.
+    config = config.model_copy(update={"map": config.map.model_copy(update={"required": flown.map.required})})
+    return [name for name in parts if getattr(config, name) != getattr(flown, name)] if source.has_camera else []
+
+
+def _is_exact(source: OwnLog, flown: Config) -> bool:
+    return flown.log.images == "lossless" and source.has_every_image
+
+
 def _uses_images(source: OwnLog, config: Config, drops: Sequence[Drop], choice: VisionChoice | None) -> bool:
     flown = load_for(source, [], [])
-    parts = "calibration", "camera", "imu", "markers", "odometry", "range"
-    changed = [name for name in parts if getattr(config, name) != getattr(flown, name)] if source.has_camera else []
+    changed = _changes(source, config, flown)
     changed += ["--drop cam1"] * any(each.sensor == "cam1" for each in drops)
     changed += ["--drop range"] * (source.has_camera and any(each.sensor == "range" for each in drops))
     if choice == "images" and not source.image_count:
         raise InputError(f"{source.path}: it holds no images. Leave --vision out, to use the logged odometry.")
-    is_exact = flown.log.images == "lossless" and source.has_every_image
+    is_exact = _is_exact(source, flown)
     uses_images = choice == "images" or (choice is None and bool(source.image_count) and (is_exact or bool(changed)))
     if uses_images and not is_exact:
         log.warning("%s: its images are lossy or incomplete, so the poses will differ from the flight's", source.path)

@@ -2,12 +2,10 @@
 
 import csv
 import math
-import re
 from array import array
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Literal
-from xml.sax.saxutils import escape
 
 import cv2
 import numpy as np
@@ -16,6 +14,7 @@ from companion.config.loading import load_for, write_config
 from companion.config.schema import Config
 from companion.geometry.earth import Place
 from companion.geometry.rotations import euler_from_matrix, matrix_from_quaternion
+from companion.replay import kml
 from companion.replay.inputs import posed_cameras
 from drivers.errors import InputError
 from drivers.flightlog.topics import LoggedPose
@@ -33,7 +32,6 @@ _POSE_COLUMNS = (
     "deviation_m,reset_counter,is_sent,latitude_deg,longitude_deg,altitude_m"
 )
 _KML_EVERY_NS, _KML_BREAK_NS = NS_PER_S // 5, NS_PER_S
-_NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 class NoOriginError(InputError):
@@ -104,32 +102,30 @@ def _write_csv(source: OwnLog, out: Path) -> list[Path]:
             numbers = [
                 f"{each:z.4f}" for each in (*item.position, *angles, *item.velocity, math.hypot(*item.deviations[6:]))
             ]
-            place = _degrees(origin.moved(item.position)) if origin else ["", "", ""]
+            place = kml.degrees(origin.moved(item.position)) if origin else ["", "", ""]
             poses.writerow([time_s, *numbers, item.reset_counter, int(item.is_sent), *place])
     return paths
 
 
 def _write_kml(source: OwnLog, out: Path) -> list[Path]:
-    lines: list[list[str]] = []
+    lines: list[list[Place]] = []
     marks: list[str] = []
     last_ns = None
     for item, origin in _with_origins(source):
         if isinstance(item, Event):
             if item.severity != "info" and lines:
-                marks.append(_placemark(f"{item.time_ns / NS_PER_S:.1f} s: {item.text}", "Point", lines[-1][-1:]))
+                marks.append(kml.placemark(f"{item.time_ns / NS_PER_S:.1f} s: {item.text}", lines[-1][-1:]))
         elif origin and (last_ns is None or item.time_ns - last_ns >= _KML_EVERY_NS):
             lines += [[]] * (last_ns is None or item.time_ns - last_ns > _KML_BREAK_NS)
-            latitude, longitude, altitude = _degrees(origin.moved(item.position))
-            lines[-1].append(f"{longitude},{latitude},{altitude}")
+            lines[-1].append(origin.moved(item.position))
             last_ns = item.time_ns
     if not lines:
         raise NoOriginError(
             f"{source.path}: no KML, as it has no pose with an origin. That takes a GPS fix, or `origin` in the config."
         )
-    tracks = [_placemark("Track", "LineString" if len(each) > 1 else "Point", each) for each in lines]
-    head = '<?xml version="1.0" encoding="UTF-8"?>\n<kml xmlns="http://www.opengis.net/kml/2.2"><Document>'
-    body = "\n".join([f"{head}<name>{_as_xml(source.path.name)}</name>", *tracks, *marks, "</Document></kml>\n"])
-    (path := out / "track.kml").write_text(body, encoding="utf-8")
+    kml.write_kml(
+        path := out / "track.kml", source.path.name, [*(kml.placemark("Track", each) for each in lines), *marks]
+    )
     return [path]
 
 
@@ -146,20 +142,7 @@ def _with_origins(source: OwnLog) -> Iterator[tuple[LoggedPose | Event, Place | 
             yield item, origin
 
 
-def _degrees(place: Place) -> list[str]:
-    return [f"{place.latitude_deg:.8f}", f"{place.longitude_deg:.8f}", f"{place.altitude_m:.3f}"]
-
-
-def _placemark(name: str, shape: str, points: list[str]) -> str:
-    geometry = f"<altitudeMode>absolute</altitudeMode><coordinates>{' '.join(points)}</coordinates>"
-    return f"<Placemark><name>{_as_xml(name)}</name><{shape}>{geometry}</{shape}></Placemark>"
-
-
-def _as_xml(text: str) -> str:
-    return escape(_NOT_XML.sub("?", text))
-
-
 def _as_text(cell: str) -> str:
     """A spreadsheet would take some openings for a formula."""
-    cell = _NOT_XML.sub("?", cell)
+    cell = kml.NOT_XML.sub("?", cell)
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell

@@ -110,6 +110,7 @@ class _WatchedVision:
     def __init__(self, vision: InlineVision, stopwatch: Stopwatch) -> None:
         self._vision, self._stopwatch = vision, stopwatch
         self.has_camera, self.hint, self.take_events = vision.has_camera, vision.hint, vision.take_events
+        self.take_snapshot = vision.take_snapshot
 
     def feed(self, sample: Input) -> list[VisionResult]:
         if self._vision.tier is None:  # logged results cost nothing, and are not a stage

@@ -11,13 +11,15 @@ from companion.causes import CAUSES, with_remedy
 from companion.config.loading import check_is_ours, write_config
 from companion.config.schema import Config
 from companion.estimator import Estimator, InlineVision, Vision, Wiring
+from companion.mapping.file import check_writable, write_map
+from companion.mapping.tier import MapTier
 from companion.refinement import COMMENT, REFINED_FILE, Refinement
 from companion.replay.account import ACCOUNT_FILE, settle_account
 from companion.replay.as_flown import VisionChoice
 from companion.replay.drops import Drop
 from companion.replay.opening import inputs_of
 from companion.replay.probe import Probe, Stopwatch, add_logged_telemetry
-from companion.report.measures import ate, summarise
+from companion.report.measures import ate, map_summary, summarise
 from companion.report.page import write_report
 from companion.report.trace import Trace
 from companion.report.verdict import headline
@@ -119,6 +121,7 @@ def replay(
     vision: VisionChoice | None = None,
     on_verdict: Callable[[str], None] = lambda _: None,
     on_account: Callable[[str], None] = lambda _: None,
+    save_map: Path | None = None,
 ) -> dict[str, Any]:
     """Returns the summary. `progress` is called with the share done."""
     playback = Playback(recording, config, drops, odometry_file, smooth, vision, is_probed=report)
@@ -126,7 +129,11 @@ def replay(
     start_ns, end_ns = recording.start_ns, recording.end_ns
     _warn_of_late_drops(drops, (end_ns - start_ns) / NS_PER_S)
     truth = recording.truth()  # read now, so that a bad file is refused before the work and not after it
+    if save_map and not isinstance(estimator.mapper, MapTier):
+        raise InputError(f"{recording.path}: no map can be made of it. That takes images, and our own odometry.")
     _prepare(out, config, odometry_file)
+    if save_map:
+        check_writable(save_map)
     progress_due_ns = start_ns
     with TumWriter(out / TRAJECTORY_FILE) as trajectory:
         for time_ns, pose in playback.steps():
@@ -140,6 +147,7 @@ def replay(
         *(estimate, truth, start_ns, end_ns, playback.frames, estimator.restarts_ns),
         *(navigator.scale, navigator.origin, estimator.causes, playback.readout_s),
     )
+    summary |= map_summary(list(navigator.map.loops_ns), navigator.map.localised_ns, start_ns)
     if refinement := playback.refinement:
         (out / REFINED_FILE).write_text(refinement.text(), encoding="utf-8")
     if config.markers:
@@ -159,7 +167,21 @@ def replay(
         name, config_text = recording.path.resolve().name, (out / CONFIG_FILE).read_text(encoding="utf-8")
         found = write_report(out / REPORT_FILE, estimate, truth, summary, playback.trace(), name, config_text)
         on_verdict(headline(found))
+    if config.map.enabled and config.map.given_file and summary["localised_s"] is None:
+        log.warning("%s: the flight was not found in this map, so no pose is in its frame", config.map.given_file)
+    if save_map and isinstance(estimator.mapper, MapTier):
+        _save_map(estimator.mapper, save_map)
     return summary
+
+
+def _save_map(tier: MapTier, path: Path) -> None:
+    saved = tier.saved()
+    if not saved.keyframes:
+        log.warning("%s: no map is saved, as the flight made no keyframe", path)
+        return
+    if not tier.extends_given:
+        log.warning("%s: the given map is saved as it was, as this flight could not be added to it", path)
+    write_map(path, saved)
 
 
 def _warn_of_late_drops(drops: Sequence[Drop], duration_s: float) -> None:

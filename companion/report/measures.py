@@ -79,6 +79,13 @@ def summarise(
     return summary
 
 
+def map_summary(loops_ns: Sequence[int], localised_ns: int | None, start_ns: int) -> dict[str, Any]:
+    return {
+        "loops": [round((time_ns - start_ns) / NS_PER_S, 3) for time_ns in loops_ns],
+        "localised_s": None if localised_ns is None else round((localised_ns - start_ns) / NS_PER_S, 3),
+    }
+
+
 def ate(estimate: Trajectory, truth: Trajectory) -> float | None:
     """Position RMSE after one rigid fit, with no scale. None if fewer than three poses have a truth."""
     comparison = compare(estimate, truth)
@@ -170,12 +177,12 @@ def _bracket(
     return known, before[known], share[known]
 
 
-_RESTARTS_LISTED = 8
+_TIMES_LISTED = 8
 
 
-def _restarts(times_s: list[float]) -> str:
-    listed = ", ".join(f"{time_s:.1f}" for time_s in times_s[:_RESTARTS_LISTED])
-    return f"{len(times_s)}, at {listed}{', ...' if len(times_s) > _RESTARTS_LISTED else ''} s" if times_s else "none"
+def _times(times_s: list[float]) -> str:
+    listed = ", ".join(f"{time_s:.1f}" for time_s in times_s[:_TIMES_LISTED])
+    return f"{len(times_s)}, at {listed}{', ...' if len(times_s) > _TIMES_LISTED else ''} s" if times_s else "none"
 
 
 _KNOWN: dict[str, tuple[str, Callable[[Any], str]]] = {
@@ -187,7 +194,9 @@ _KNOWN: dict[str, tuple[str, Callable[[Any], str]]] = {
     "duration_s": ("Duration", "{:.1f} s".format),
     "frames": ("Frames", str),
     "poses": ("Poses", str),
-    "restarts": ("Restarts", _restarts),
+    "restarts": ("Restarts", _times),
+    "loops": ("Loops", lambda times_s: _times(times_s) if times_s else ""),
+    "localised_s": ("In the map", "from {:.1f} s".format),
     "scale": ("Scale", "{:.4g}".format),
     "axis_scales": ("By axis", lambda scales: ", ".join(f"{each:.4g}" for each in scales)),
     "origin": ("Origin", "{0[lat]:.7f}, {0[lon]:.7f}, {0[alt]:.1f} m".format),
@@ -201,7 +210,7 @@ def describe(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     rows = [
         (label, "unknown" if summary[key] is None else word(summary[key]))
         for key, (label, word) in _KNOWN.items()
-        if key in summary
+        if key in summary and (key, summary[key]) != ("localised_s", None)
     ]
     others = {key: value for key, value in summary.items() if key not in _KNOWN}
     rows = [row for row in rows if row[1]]

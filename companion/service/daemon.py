@@ -12,12 +12,14 @@ from companion import rig
 from companion.config.places import log_directory
 from companion.config.schema import Config
 from companion.estimator import Estimator, Wiring
+from companion.navigation.navigator import uses_map
 from companion.public_samples import public_pose
 from companion.service.background import BackgroundStderr
 from companion.service.flight_loop import FlightLoop
 from companion.service.health import Health, headline
 from companion.service.link import configured_autopilot
 from companion.service.local_sockets import PoseServer, StatusServer
+from companion.service.map_process import MapProcess, MapSetup
 from companion.service.memory import HeapTrimmer
 from companion.service.notify import Notifier
 from companion.service.recorder import Recorder, log_setup
@@ -36,9 +38,13 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
     source = rig.checked_source(config) if rig.uses_camera(config) else None
     calibration = rig.calibration_of_files(config, source) if source else read_partial_calibration(config.calibration)
     directory = log_directory(config.log)
+    map_setup = MapSetup.of(config.map, directory) if uses_map(config, bool(source)) else None
     with ExitStack() as stack:
         stack.enter_context(_logging_to_stderr())
         recorder = stack.enter_context(closing(Recorder()))  # closed after vision, which writes to it
+        mapper = MapProcess(map_setup, lambda: estimator.navigator.is_flying) if map_setup else None
+        if mapper:
+            stack.callback(mapper.close)
         stack.enter_context(closing(autopilot))
         setup = VisionSetup(config, calibration, source, directory=directory) if source else None
         vision = stack.enter_context(closing(VisionProcess(setup, connect_log=recorder.connect))) if setup else None
@@ -47,8 +53,10 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
         notifier = stack.enter_context(closing(Notifier()))
         subscribers = stack.enter_context(closing(PoseServer(directory)))
         # The cameras belong to the vision process, so this side of the estimator needs only the IMU's noise.
-        wiring = Wiring(Calibration((), calibration.imu_noise), reset_counter=counter.first_value)
-        estimator = Estimator(config, replace(wiring, vision=lambda *_: vision) if vision else wiring)
+        wiring = Wiring(
+            Calibration((), calibration.imu_noise), reset_counter=counter.first_value, mapper=lambda _: mapper
+        )
+        estimator: Estimator = Estimator(config, replace(wiring, vision=lambda *_: vision) if vision else wiring)
         loop = FlightLoop(
             autopilot, vision, estimator, counter, config.output, time.monotonic_ns, is_external, recorder
         )

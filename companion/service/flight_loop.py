@@ -5,8 +5,9 @@ from collections.abc import Callable
 from companion.config.schema import OutputConfig
 from companion.estimator import Estimator
 from companion.service.announcer import Announcer
+from companion.service.map_process import MapProcess
 from companion.service.publisher import Publisher
-from companion.service.recorder import Recorder
+from companion.service.recorder import NavigationInput, Recorder
 from companion.service.reset_counter import ResetCounterStore
 from companion.service.source_switch import SourceSwitch
 from companion.service.vision_process import VisionProcess
@@ -19,10 +20,10 @@ from drivers.samples import (
     ExternalPose,
     ImuSample,
     NavigationPose,
-    VisionResult,
 )
 
 _ODOMETRY_OVERDUE_NS = 10 * NS_PER_S
+_ORIGIN_EVERY_NS = NS_PER_S // 4
 _LONGEST_HELD_NS = NS_PER_S // 25
 
 
@@ -43,14 +44,15 @@ class FlightLoop:
         self.last_sent: NavigationPose | None = None
         self.last_warning: tuple[int, str] | None = None  # with its time on the monotonic clock
         self._autopilot, self._vision, self._estimator = autopilot, vision, estimator
+        self._map = estimator.mapper if isinstance(estimator.mapper, MapProcess) else None
         self._recorder, self._sequence = recorder or Recorder(), 0
         self._reset_counter, self._monotonic_ns = reset_counter, monotonic_ns
         self._publisher = Publisher(autopilot, output)
         self._announcer = Announcer(autopilot.tell_pilot)
         self._switch = SourceSwitch(autopilot) if output.switch_sources else None
         self._awaits_odometry = is_external or vision is None
-        self._held: list[AutopilotSample | VisionResult] = []
-        self._held_since_ns = 0
+        self._held: list[NavigationInput] = []
+        self._held_since_ns = self._origin_ns = 0
         self._first_sample_ns: int | None = None
 
     def descriptors(self) -> list[int]:
@@ -88,13 +90,12 @@ class FlightLoop:
             self._flush_vision(self._vision)
         return sent
 
-    def _aids_due(
-        self, samples: list[AutopilotSample], has_pose: bool, now_ns: int
-    ) -> list[AutopilotSample | VisionResult]:
+    def _aids_due(self, samples: list[AutopilotSample], has_pose: bool, now_ns: int) -> list[NavigationInput]:
         """Fusing takes milliseconds, so aiding data is held until just after a pose, when the next is furthest off."""
         if not self._held:
             self._held_since_ns = now_ns
         self._held += self._vision.poll(self._monotonic_ns()) if self._vision else []
+        self._held += self._map.poll(now_ns) if self._map else []
         self._held += [each for each in samples if not isinstance(each, ImuSample)]
         if not (has_pose or self._estimator.waiting_for or now_ns - self._held_since_ns > _LONGEST_HELD_NS):
             return []
@@ -112,7 +113,7 @@ class FlightLoop:
 
     def _record(
         self,
-        inputs: list[AutopilotSample | VisionResult],
+        inputs: list[NavigationInput],
         poses: list[NavigationPose],
         sent: NavigationPose | None,
         now_ns: int,
@@ -138,11 +139,12 @@ class FlightLoop:
 
     def _keep_autopilot_informed(self, sent: NavigationPose | None) -> None:
         autopilot, navigator = self._autopilot, self._estimator.navigator
-        if autopilot.origins and not autopilot.has_origin:
-            autopilot.origins.of_poses = navigator.origin
+        now_ns = autopilot.clock.timeline.latest_ns
+        if autopilot.origins and not autopilot.has_origin and abs(now_ns - self._origin_ns) > _ORIGIN_EVERY_NS:
+            self._origin_ns, autopilot.origins.of_poses = now_ns, navigator.origin
+            autopilot.origins.is_of_map = navigator.has_map_origin
         if self._switch:
-            now_ns = autopilot.clock.timeline.latest_ns
-            self._switch.update(now_ns, navigator.sources["gps"], navigator.has_good_fix, sent)
+            self._switch.update(now_ns, navigator.gps_status, navigator.has_good_fix, sent)
 
     def _announce(self) -> None:
         now_ns = self._monotonic_ns()

@@ -13,6 +13,7 @@ from companion.service.flight_loop import FlightLoop
 from companion.service.publisher import IMU_STOPPED_NS
 from companion.service.recorder import BYTES_PER_MB, Recorder
 from companion.service.vision_process import VisionProcess, VisionReport
+from drivers.map_records import MapState
 from drivers.mavlink.autopilot import Autopilot
 from drivers.samples import NS_PER_S
 
@@ -31,6 +32,7 @@ class Health:
     ) -> None:
         self._loop, self._autopilot, self._vision = loop, autopilot, vision
         self._navigator, self._causes, self._recorder = estimator.navigator, estimator.causes, recorder
+        self._mapper = estimator.mapper
         self._started_ns = self._taken_ns = now_ns
         self._poses = self._bytes = 0
         self._cpu_s = time.thread_time()
@@ -47,6 +49,7 @@ class Health:
         cpu_s, self._cpu_s = self._cpu_s, time.thread_time()
         camera = self._vision.report if self._vision else VisionReport("not used")
         pose, (warned_ns, warning) = loop.last_sent if poses else None, loop.last_warning or (now_ns, "")
+        state = self._mapper.state if self._mapper else MapState()
         return {
             "uptime_s": (now_ns - self._started_ns) / NS_PER_S,
             "output": {
@@ -80,6 +83,13 @@ class Health:
             "sources": {
                 name: {"phase": each.phase.value, "reason": each.reason, "statistic": each.statistic}
                 for name, each in navigator.sources.items()
+            },
+            "map": {
+                "keyframes": state.keyframes,
+                "given_keyframes": state.given_keyframes,
+                "inliers": state.inliers,
+                "loops": len(navigator.map.loops_ns),
+                "is_localised": navigator.map.localised_ns is not None,
             },
             "scale": navigator.scale or math.nan,
             "vibration_m_s2": navigator.vibration,

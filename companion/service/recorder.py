@@ -25,6 +25,7 @@ from drivers.flightlog import topics
 from drivers.flightlog.file import Record
 from drivers.flightlog.layouts import as_json
 from drivers.flightlog.space import Space
+from drivers.map_records import MapFix
 from drivers.samples import (
     NS_PER_S,
     AutopilotSample,
@@ -38,6 +39,8 @@ from drivers.samples import (
     VisionResult,
     VisionStart,
 )
+
+NavigationInput = AutopilotSample | VisionResult | MapFix
 
 _COMMAND = module_command("companion.service.log_worker")
 _SEND_EVERY_NS = NS_PER_S // 10
@@ -104,7 +107,7 @@ class Recorder:
         for_vision.close()
         return None
 
-    def add_inputs(self, inputs: Sequence[AutopilotSample | VisionResult], last_sequence: int, now_ns: int) -> None:
+    def add_inputs(self, inputs: Sequence[NavigationInput], last_sequence: int, now_ns: int) -> None:
         if self._channel and inputs:
             first, self._sequence = last_sequence - len(inputs) + 1, last_sequence
             self._time_ns = next(

@@ -19,6 +19,7 @@ from companion.service.processes import Channel, module_command, spawn
 from companion.vision.extrinsics import says_rotation_is_wrong
 from drivers.cameras.camera import ImuClock
 from drivers.errors import InputError
+from drivers.map_records import Snapshot
 from drivers.mavlink.notices import Notices
 from drivers.samples import (
     NS_PER_S,
@@ -114,6 +115,8 @@ class VisionProcess:
         self._unsent: list[ImuSample | VisionHint] = []
         self._notices = Notices(lambda: self._imu_ns)
         self._events: list[Event] = []
+        self._snapshot: Snapshot | None = None
+        self._fused_ns = 0  # the time of the last sample that was fed, if that was a result
 
     @property
     def pid(self) -> int | None:
@@ -125,7 +128,15 @@ class VisionProcess:
     def feed(self, sample: object) -> list[VisionResult]:
         if isinstance(sample, SHARED_WITH_VISION):
             self._unsent.append(sample)
+        self._fused_ns = sample.time_ns if isinstance(sample, VisionResult) else 0
         return [sample] if isinstance(sample, VisionResult) else []
+
+    def take_snapshot(self) -> Snapshot | None:
+        """Only just after a result, as no pose is then about to leave."""
+        if self._snapshot is None or self._snapshot.time_ns > self._fused_ns:
+            return None
+        snapshot, self._snapshot = self._snapshot, None
+        return snapshot
 
     def hint(self, hint: VisionHint) -> None:
         self._unsent.append(hint)
@@ -181,6 +192,8 @@ class VisionProcess:
                         max(self._next_epoch, result.epoch + 1),
                         says_rotation_is_wrong(result),
                     )
+            elif isinstance(item, Snapshot):
+                self._snapshot = item
             elif isinstance(item, VisionReport):
                 self.report = item
             elif isinstance(item, Event):

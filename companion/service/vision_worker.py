@@ -100,6 +100,8 @@ class VisionWorker:
             self._channel.send(results)
         if self._tier:
             self._tap.add_results(results, self._tier.unforeseen_offset_s)
+            if snapshot := self._tier.take_snapshot():
+                self._channel.send(snapshot)
         for event in *(self._tier.take_events() if self._tier else ()), *self._camera.take_events():
             self._channel.send(event)
         return bool(results) or self._frames > frames

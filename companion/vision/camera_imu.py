@@ -15,6 +15,7 @@ from companion.geometry.poses import Poses
 from companion.inertial.scale import vio_scale_deviation
 from companion.vision.extrinsics.checks import DualImuCheck
 from companion.vision.tier import VisionInput, VisionTier, Watcher
+from drivers.map_records import Snapshot
 from drivers.samples import (
     NS_PER_S,
     CameraImuSample,
@@ -85,6 +86,13 @@ class CameraImuTier:
 
     def take_events(self) -> list[Event]:
         return self._tier.take_events()
+
+    def take_snapshot(self) -> Snapshot | None:
+        if (snapshot := self._tier.take_snapshot()) is None:
+            return None
+        remount = self._mount @ np.linalg.inv(snapshot.cameras[0].imu_from_camera)
+        cameras = tuple(replace(each, imu_from_camera=remount @ each.imu_from_camera) for each in snapshot.cameras)
+        return replace(snapshot, cameras=cameras)
 
     def _for_the_autopilots_imu(self, result: VisionResult) -> VisionResult:
         if isinstance(result, MarkerView | VisualPose):

@@ -32,6 +32,7 @@ from drivers.samples import (
     AttitudeSample,
     BaroSample,
     Calibration,
+    CameraCalibration,
     Frame,
     OdometryLost,
     OdometryPose,
@@ -123,6 +124,11 @@ class Selection:
     def imu_from_camera(self) -> Array:
         """4x4, the present estimate for the first camera."""
         return self.vio.imu_from_camera
+
+    @property
+    def cameras(self) -> tuple[CameraCalibration, ...]:
+        """As the active odometry takes them to be."""
+        return (self.vio.rig if self._active is self.vio else self._vo_rig or self.vio.stated.rig).cameras()
 
     @property
     def depth_m(self) -> float:

@@ -20,8 +20,10 @@ from companion.vision.extrinsics.checks import RotationCheck
 from companion.vision.frame_clock import FrameClock
 from companion.vision.markers.watch import MarkerWatch
 from companion.vision.selection import Selection
+from companion.vision.snapshots import INTERVAL_NS, snapshot_of
 from companion.vision.tracker.tracker import Tracker
 from companion.vision.tracks import TrackSource
+from drivers.map_records import Snapshot
 from drivers.samples import (
     NS_PER_S,
     Array,
@@ -35,11 +37,13 @@ from drivers.samples import (
     MarkerSearch,
     MarkerView,
     OdometryLost,
+    OdometryPose,
     OdometryResult,
     RefinedCalibration,
     TrackingQuality,
     VisionHint,
     VisionResult,
+    VisualPose,
 )
 
 _MAX_WAITING_FRAMES = 8  # bounds the memory and the delay while the IMU's samples are late
@@ -90,6 +94,8 @@ class VisionTier:
         self._diagnosis = Diagnosis(self._odometry.vio.stated.rig)
         self._size_warned_ns: int | None = None
         self._events: list[Event] = []
+        self._takes_snapshots, self._snapshot_due_ns = config.map.enabled, 0
+        self._snapshot: Snapshot | None = None
 
     @property
     def time_offset_s(self) -> float:
@@ -169,6 +175,11 @@ class VisionTier:
         events, self._events = self._events + self._diagnosis.take_events(), []
         return events
 
+    def take_snapshot(self) -> Snapshot | None:
+        """For the map tier. It follows the odometry's pose of the same time."""
+        snapshot, self._snapshot = self._snapshot, None
+        return snapshot
+
     def _process_ready(self) -> list[VisionResult]:
         results: list[VisionResult] = []
         while self._waiting and len(self._imu) and self._is_ready(self._waiting[0]):
@@ -208,7 +219,15 @@ class VisionTier:
             self._diagnose(time_ns, result)
         if result and not isinstance(result, OdometryLost):
             self._is_moving = math.hypot(*result.velocity) > _MOVING_SPEED_M_S
+            if self._takes_snapshots and frame.images and result.time_ns >= self._snapshot_due_ns:
+                self._keep_snapshot(frame, result)
         return [each for each in (result, *self._look_for_markers(frame, time_ns)) if each]
+
+    def _keep_snapshot(self, frame: Frame, pose: OdometryPose | VisualPose) -> None:
+        tracks, cameras = self._odometry.tracks, self._odometry.cameras
+        is_in_step = tracks is not None and not tracks.stereo.right_lag_s  # or the right image gives no depth
+        self._snapshot = snapshot_of(frame.images[: 1 + is_in_step], cameras, pose, self.depth_m)
+        self._snapshot_due_ns = pose.time_ns + INTERVAL_NS
 
     def _rejected(self, time_ns: int, reason: str) -> list[VisionResult]:
         return [OdometryLost(time_ns, self._odometry.epoch, reason)] if self._runs_odometry else []

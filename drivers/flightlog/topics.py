@@ -9,9 +9,10 @@ import numpy as np
 from drivers import samples
 from drivers.flightlog.file import Record, Topic
 from drivers.flightlog.layouts import Added, Layout, MaskLayout, as_json
+from drivers.map_records import MapFix
 from drivers.samples import NS_PER_S, Array
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 METADATA = "companion"
 HEALTH, SENT_POSE, IMAGES = "/health", "/pose", ("/camera/0/image", "/camera/1/image")
 REFINED = "/vision/refined"
@@ -111,6 +112,19 @@ INPUTS = {
     ),
     "/odometry/lost": _timed(samples.OdometryLost, epoch=int, reason=str),
     "/markers": _timed(samples.MarkerView, imu_from_camera=_TRANSFORM, seen=[_CORNERS]),
+    "/map/fix": _timed(
+        MapFix,
+        position=_VECTOR,
+        map_from_imu=_ROTATION,
+        covariance=(4, 4),
+        map_variances=_VECTOR,
+        is_first=bool,
+        is_in_given_map=bool,
+        keyframe_ns=int,
+        from_keyframe=_VECTOR,
+        origin=_VECTOR,
+        north_aligned=bool,
+    ),
 }
 # What only the vision tier is given. A message's sequence number is that of the last input before it.
 OF_VISION = {

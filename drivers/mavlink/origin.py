@@ -41,6 +41,7 @@ class KnownOrigins:
 
     configured: Place | None = None
     of_poses: Place | None = None  # the point that our poses are about, which may be that of an earlier site
+    is_of_map: bool = False  # that point is a saved map's, in which the aircraft has been found
 
 
 class OriginRequests:
@@ -133,6 +134,8 @@ class OriginRequests:
 
     def _choose(self, known: KnownOrigins) -> Place | None:
         if self._fix is None:
+            if known.is_of_map:
+                return known.of_poses
             return known.configured if self._seconds >= _WAIT_FOR_FIX_S and not self._has_had_fix else None
         here, ours = (self._fix.latitude_deg, self._fix.longitude_deg, self._fix.altitude_m), known.of_poses
         if ours and math.hypot(*pymap3d.geodetic2ned(*here, *ours)) < _SAME_SITE_M:  # it moves no pose

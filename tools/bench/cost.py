@@ -1,4 +1,4 @@
-"""CPU time per frame of both tiers together, in yardsticks. Decoding and drawing the images is not counted."""
+"""CPU time per frame of vision and navigation, in yardsticks. Decoding and drawing the images is not counted."""
 
 import math
 import runpy
@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from companion.config.schema import Config
+from companion.config.schema import Config, MapConfig
 from companion.estimator import Estimator, Wiring
 from drivers.samples import AutopilotSample, Calibration, Frame
 from tools.bench.accuracy import first_seconds
@@ -23,6 +23,7 @@ from tools.bench.data import MONO_CLIP, SHARED, STEREO_CLIP, VICON_FLIGHTS, need
 from tools.bench.pad_flights import estimator_over_pad, with_wrong_baseline
 
 _YARDSTICK = SHARED / "tools" / "yardstick.py"
+_WITHOUT_MAP = Config(map=MapConfig(enabled=False))  # which has a benchmark of its own
 _MADE_AHEAD = 4400  # samples: 20 s, so that drawing does not clear the caches between frames
 
 
@@ -38,7 +39,7 @@ def _on_rendered(duration_s: float) -> Values:
 
 def _cost(calibration: Calibration, samples: Iterable[AutopilotSample | Frame]) -> Values:
     yardstick_ms = runpy.run_path(str(_YARDSTICK))["yardstick_ms"]
-    estimator, stream, costs, yardsticks_ms = Estimator(Config(), Wiring(calibration)), iter(samples), [], []
+    estimator, stream, costs, yardsticks_ms = Estimator(_WITHOUT_MAP, Wiring(calibration)), iter(samples), [], []
     while stretch := list(islice(stream, _MADE_AHEAD)):
         before_ms, frames_ms = yardstick_ms(), list(_frame_times_ms(estimator, stretch))
         yardsticks_ms.append((before_ms + yardstick_ms()) / 2)

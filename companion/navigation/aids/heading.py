@@ -145,7 +145,7 @@ class Attitude(Observation):
 
     def _follow_on_ground(self, ekf: Ekf) -> bool:
         """Not against a pad's heading, nor far from a surveyed pad, as the rotation would swing the local frame."""
-        yaw, pads = compass_yaw(self.settled, ekf.state), (each.pose.position for each in ekf.landmarks if each.survey)
+        yaw, pads = compass_yaw(self.settled, ekf.state), (each.pose.position for each in ekf.pads if each.survey)
         if yaw is None or abs(wrap_angle(yaw - ekf.values[COMPASS_BIAS])) < tuning.HEADING_KNOWN_TO_RAD:
             return False
         if ekf.recall(HeadingState).is_surveyed or any(

@@ -179,8 +179,8 @@ class Markers:
         if ekf is None or landed is LandedState.LANDING:
             return True
         is_vertical = landed is LandedState.TAKING_OFF or abs(ekf.state.velocity[2]) > tuning.STANDING_M_S
-        is_unmapped = len(ekf.landmarks) < len(self.pads)
-        return (is_vertical and is_unmapped) or any(self._may_be_in_view(ekf, each) for each in ekf.landmarks)
+        is_unmapped = len(ekf.pads) < len(self.pads)
+        return (is_vertical and is_unmapped) or any(self._may_be_in_view(ekf, each) for each in ekf.pads)
 
     def _may_be_in_view(self, ekf: Ekf, landmark: Landmark) -> bool:
         state, pad = ekf.state, self.pads[landmark.pad]

@@ -323,6 +323,9 @@ class OdometryAid(Aid):
         """None unless `vio` is the odometry that is attached."""
         return self._last.epoch if self.alignment and isinstance(self._last, OdometryPose) else None
 
+    def is_attached(self, epoch: int) -> bool:
+        return self.alignment is not None and self._last is not None and self._last.epoch == epoch
+
     def admit(self, pose: AnyPose) -> bool:
         """Whether the pose is to be used. The segment ends if the pose is in a new frame, or the filter has lost it."""
         last, ekf = self._last, self._history.latest

@@ -181,7 +181,7 @@ class PadView(Observation):
         if not (replaced := ekf.landmark_of(self.number)):
             ekf.announce("info", f"{self.pad.name} is mapped")
         first_state = replaced.first_state if replaced else ekf.augment(4)
-        if not ekf.landmarks:
+        if not ekf.pads:
             ekf.add_noise(CAMERA, np.square(tuning.CAMERA_ERRORS))
         pose, jacobian, noise = self.expect(ekf)
         seen_from = (ekf.state.position - pose.position) @ pose.rotation
@@ -223,7 +223,7 @@ class PadView(Observation):
             pulled = pulled + ekf.state.position - before
         self._note(ekf, streak=None, seen=None, fused_ns=self.time_ns, flown_m=flown_m, slack_m=slack_m, pulled=pulled)
         # With the drift removed, another pad is only as uncertain as the distance between the two.
-        for each in ekf.landmarks:
+        for each in ekf.pads:
             other, between_m = ekf.recall(PadState, each.pad), math.dist(each.pose.position, landmark.pose.position)
             ekf.remember(replace(other, flown_m=max(other.flown_m, flown_m - 2 * between_m)), each.pad)
         if not landmark.is_on_track:
@@ -316,7 +316,7 @@ def _admit_drift(ekf: Ekf, state: PadState, residual: Array, spread: Array, *alo
 
 
 def _anchor(ekf: Ekf, besides: int | None = None) -> Landmark | None:
-    return next((each for each in ekf.landmarks if each.survey and each.pad != besides), None)
+    return next((each for each in ekf.pads if each.survey and each.pad != besides), None)
 
 
 def _placing(ekf: Ekf, landmark: Landmark) -> tuple[Array, Array]:

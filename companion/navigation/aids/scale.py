@@ -86,7 +86,7 @@ def reset_scales(ekf: Ekf, scales: Array, covariance: Array) -> None:
     scale_state, state, frame = ekf.recall(ScaleState), ekf.state, ekf.frame
     assert scale_state.start is not None
     pivot, since_ns = ekf.sensor_position(scale_state.start), scale_state.start_ns
-    is_corrected = any(ekf.status(each.name).age_s(since_ns) < 0 for each in ekf.landmarks)
+    is_corrected = any(ekf.status(each.name).age_s(since_ns) < 0 for each in ekf.pads)
     if is_corrected or math.dist(pivot, state.position) > tuning.REDRAWN_WITHIN_M:
         pivot, since_ns = state.position, state.time_ns
     growth, axes, gain = scales / ekf.scales - 1, frame.rotation, np.zeros((ekf.size, 3))
@@ -104,7 +104,7 @@ def reset_scales(ekf: Ekf, scales: Array, covariance: Array) -> None:
         position=state.position + grown(POSITION, state.position - pivot),
     )
     ekf.frame = Poses(axes, frame.position + grown(FRAME_POSITION, frame.position - pivot))
-    for each in (each for each in ekf.landmarks if each.mapped_ns >= since_ns):
+    for each in (each for each in ekf.pads if each.mapped_ns >= since_ns):
         shift = grown(each.position_states, each.pose.position + each.pose.rotation @ each.seen_from - pivot)
         ekf.put(replace(each, pose=Poses(each.pose.rotation, each.pose.position + shift)))
     ekf.values[SCALES] = gain[SCALES] @ np.log(scales)

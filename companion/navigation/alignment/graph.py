@@ -16,6 +16,7 @@ from companion.navigation import tuning
 from companion.navigation.aids.baro import BaroState, Height
 from companion.navigation.aids.gps import Fix, GpsState
 from companion.navigation.aids.heading import Attitude
+from companion.navigation.aids.map import MapPose
 from companion.navigation.aids.odometry import OdometryState, SegmentPose, SensorPose
 from companion.navigation.aids.pad import PadView
 from companion.navigation.alignment import solver
@@ -85,6 +86,14 @@ class Keyframes:
         measurement, ekf = entry.measurement, entry.after
         if isinstance(measurement, Attitude) and (entry.outcome.fused or entry.outcome.reason == "not needed"):
             note("attitude", measurement.ned_from_imu)
+        elif isinstance(measurement, MapPose) and (entry.outcome.fused or entry.outcome.reason == "not needed"):
+            found = measurement.fix
+            deviation = np.sqrt(found.covariance.diagonal()[1:].max() + tuning.MAP_JITTER[1] ** 2)
+            if found.keyframe_ns:
+                axes = ekf.state.world_from_imu @ found.map_from_imu.T
+                note("loop", axes @ found.from_keyframe, deviation, (found.keyframe_ns - entry.time_ns) / NS_PER_S)
+            else:
+                note("given map", found.position, deviation)
         elif not entry.outcome.fused:
             return
         elif isinstance(measurement, Height):
@@ -143,11 +152,28 @@ class PoseGraph(Solver):
         shared_by = tuning.SCALE_ERROR_LASTS_S / np.median(np.diff(self._times_s))
         deviations = np.sqrt([[each.scale_variance * shared_by] for each in self._frames])
         self._add_prior(self._all, solver.SCALE, np.array([[each.log_scale] for each in self._frames]), deviations)
-        for landmark in ekf.landmarks:
+        for landmark in ekf.pads:
             if found := self._nearest(f"pad {landmark.pad}"):
                 rows, shifts, _, (on_pad, deviations) = found
                 places = ekf.centre + landmark.pose.position + on_pad @ landmark.pose.rotation.T
                 self._add_prior(rows, solver.POSITION, places - shifts, deviations[:, None])
+
+    def add_map(self, ekf: Ekf) -> None:
+        """A fix on a keyframe of this flight links two of its times. One on the given map's is a position."""
+        frame = ekf.landmark_of(states.MAP)
+        if frame and (found := self._nearest("given map")):
+            rows, shifts, _, (positions, deviations) = found
+            places = ekf.centre + frame.pose.position + positions @ frame.pose.rotation.T
+            self._add_prior(rows, solver.POSITION, places - shifts, deviations[:, None])
+        if found := self._nearest("loop"):
+            rows, shifts, _, (offsets, deviations, earlier_s) = found
+            times_s = np.array([each.time_ns - self._frames[0].time_ns for each in self._readings["loop"]]) / NS_PER_S
+            times_s = times_s + earlier_s
+            firsts = ((self._times_s[1:] + self._times_s[:-1]) / 2).searchsorted(times_s)
+            leads = (times_s - self._times_s[firsts])[:, None] * [self._frames[row].velocity for row in firsts]
+            terms = [(-1.0, columns_of(firsts, solver.POSITION)), (1.0, columns_of(rows, solver.POSITION))]
+            self.factors.append(Sums(terms, offsets + leads - shifts, deviations[:, None], is_robust=True))
+            self.has_loops = True
 
     def _add_gps(self, ekf: Ekf) -> None:
         if found := self._nearest("fix"):

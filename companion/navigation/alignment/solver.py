@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -118,6 +119,7 @@ class Attitudes:
 class Solver:
     def __init__(self, unknowns: Unknowns, factors: list[Steps | Sums | Attitudes]) -> None:
         self.unknowns, self.factors = unknowns, factors
+        self.has_loops = False
         self._factorised: SuperLU | None = None
 
     def step(self) -> float:
@@ -135,9 +137,10 @@ class Solver:
             height += each.errors.size
         places = np.concatenate(rows), np.concatenate(columns)
         jacobian = sparse.csr_array((np.concatenate(entries), places), shape=(height, len(self.unknowns.vector)))
-        # In time order the matrix is a band with a border, which needs no reordering and no pivots.
+        # Without loops, the matrix in time order is a band with a border, which needs no reordering.
+        order: Literal["MMD_AT_PLUS_A", "NATURAL"] = "MMD_AT_PLUS_A" if self.has_loops else "NATURAL"
         try:
-            self._factorised = splu((jacobian.T @ jacobian).tocsc(), permc_spec="NATURAL", diag_pivot_thresh=0.0)
+            self._factorised = splu((jacobian.T @ jacobian).tocsc(), permc_spec=order, diag_pivot_thresh=0.0)
         except RuntimeError as error:  # which is how scipy reports a singular matrix
             raise np.linalg.LinAlgError(str(error)) from error
         step = -self._factorised.solve(jacobian.T @ np.concatenate(errors))

@@ -113,7 +113,7 @@ class Cameras:
             yield np.asarray(cv2.GaussianBlur(cv2.multiply(light, renderer.rays.lit, scale=gain), (0, 0), blur_px))
 
     def _sunlit(self, view: View, rays: Rays, camera: Poses) -> Plane:
-        """The share of the light that reaches each point. Shadows lie still in the world, and are soft, as clouds' are."""
+        """The share of the light that reaches each point. The shadows are soft, and lie still in the world."""
         x, y, inverse_depth = (each[8::16, 8::16] for each in (rays.x, rays.y, view.inverse_depth))
         points = np.dstack([x, y, np.ones_like(x)]) / np.maximum(inverse_depth, 1e-4)[..., None]
         places = (points @ camera.rotation.T + camera.position) / self._light.shade_m

@@ -21,6 +21,7 @@ from drivers.flightlog import topics
 from drivers.flightlog.file import Record
 from drivers.flightlog.reading import LogReader
 from drivers.flightlog.topics import FrameNote, LoggedPose, LoggedRefinement
+from drivers.map_records import MapFix
 from drivers.recordings.asl_format import CAMERAS
 from drivers.recordings.images import decode_image
 from drivers.samples import (
@@ -43,7 +44,7 @@ from drivers.samples import (
 
 log = logging.getLogger(__name__)
 
-Logged = AutopilotSample | VisionResult | VisionStart | Frame | CameraImuSample
+Logged = AutopilotSample | VisionResult | VisionStart | Frame | CameraImuSample | MapFix
 
 _IMU, _GPS, _EXTERNAL, _START, _FRAME, _EVENT = map(
     topics.topic_of, (ImuSample, GpsSample, ExternalPose, VisionStart, FrameNote, Event)
@@ -93,6 +94,9 @@ class OwnLog:
         config.pop("calibration", None)
         if isinstance(camera := config.get("camera"), dict):
             camera.pop("mask", None)
+        # A release before the map flew without one.
+        if isinstance(of_map := config.setdefault("map", {"enabled": False}), dict):
+            of_map.pop("save", None)
         return parse_yaml(json.dumps(config), f"{self.path} (its config)", "")
 
     @property
