@@ -115,8 +115,8 @@ class Atlas:
         sights = np.column_stack([level.real, level.imag, self._sights[:, 2]]) * self._sights[:, 3:]
         moved = graph.poses[:, 1:] - camera.position
         swept = moved + sights - view.depth_m * camera.rotation[:, 2]
-        distances: Array = np.sqrt(np.maximum(np.vecdot(moved, moved), np.vecdot(swept, swept)))
-        distances = np.nan_to_num(2 * distances / (self._sights[:, 3] + view.depth_m), nan=np.inf)
+        farther_m = np.sqrt(np.maximum(np.vecdot(moved, moved), np.vecdot(swept, swept)))
+        distances: Array = np.nan_to_num(2 * farther_m / (self._sights[:, 3] + view.depth_m), nan=np.inf)
         if not graph.is_joined:
             distances[slice(graph.first_own, None) if link.node < graph.first_own else slice(graph.first_own)] = np.inf
         return distances

@@ -18,9 +18,15 @@ _MOST_PIXELS = 110_000  # the cost of recognition grows with them, and its range
 def snapshot_of(
     images: Sequence[Image], cameras: Sequence[CameraCalibration], pose: OdometryPose | VisualPose, depth_m: float
 ) -> Snapshot:
-    pairs = [_shrunk(image, camera) for image, camera in zip(images, cameras, strict=False)]
-    small, lenses = zip(*pairs, strict=True)
-    return Snapshot(pose.time_ns, pose.epoch, small, lenses, _camera_pose(pose, cameras[0].imu_from_camera), depth_m)
+    odom_from_camera = _camera_pose(pose, cameras[0].imu_from_camera)
+    return Snapshot(pose.time_ns, pose.epoch, *shrunk(images, cameras), odom_from_camera, depth_m)
+
+
+def shrunk(
+    images: Sequence[Image], cameras: Sequence[CameraCalibration]
+) -> tuple[tuple[Image, ...], tuple[CameraCalibration, ...]]:
+    small, lenses = zip(*map(_shrunk, images, cameras), strict=True)
+    return small, lenses
 
 
 def _camera_pose(pose: OdometryPose | VisualPose, imu_from_camera: Array) -> Array:

@@ -45,7 +45,7 @@ def test_it_is_an_indexed_mcap_with_foxgloves_schemas(flown):
         (metadata,) = reader.iter_metadata()
         schema, _, image = next(reader.iter_messages(["/camera/1/image"]))
         poses = list(reader.iter_messages(["/pose"]))
-    assert metadata.metadata["format_version"] == "2"
+    assert metadata.metadata["format_version"] == "3"
     assert json.loads(metadata.metadata["config"])["log"]["images"] == "lossless"
     assert len(json.loads(metadata.metadata["calibration"])["cameras"]) == 2
     assert (schema.name, poses[0][0].name) == ("foxglove.CompressedImage", "foxglove.PoseInFrame")
