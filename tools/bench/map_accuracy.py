@@ -42,7 +42,7 @@ def _first_sight_s(first: Flight, second: Flight, facing: Facing) -> float:
 
 
 def _second_flight(facing: Facing, seed: int) -> Values:
-    """Indoors it looks ahead. Outdoors it looks down, and comes in from unmapped ground, higher and the other way round."""
+    """Indoors it looks ahead. Outdoors it looks down, and comes from unmapped ground, higher and the other way."""
     is_indoors, camera = facing == "forward", {"facing": facing}
     lap = hexagon(13, (1.2, 1.8, 1.4)) if is_indoors else hexagon(48, (4, 5))
     route = {"waypoints": lap, "speed_m_s": 1 if is_indoors else 2.5}
