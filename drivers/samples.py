@@ -271,7 +271,7 @@ AutopilotSample = (
 OdometryResult = OdometryPose | VisualPose | OdometryLost
 VisionResult = OdometryResult | MarkerView
 VisionHint = OdometrySeed | MarkerSearch | AttitudeSample | BaroSample | RangeSample
-SHARED_WITH_VISION = ImuSample, AttitudeSample, BaroSample, RangeSample  # the autopilot's samples that both tiers use
+SHARED_WITH_VISION = ImuSample, AttitudeSample, BaroSample, RangeSample  # the autopilot's samples that vision uses too
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -48,6 +48,9 @@ log:
   quota_mb: 8000  # beyond this the oldest logs are deleted
   min_free_mb: 1000
 
+# With this, each flight is saved in one map, and takes the coordinates of the first. See docs/maps.md.
+# map: {{file: /var/lib/companion/site.map, save: true}}
+
 # `companion marker` prints the lines for a landing pad.
 # markers: [{{dictionary: 4X4_50, id: 7, size_m: 0.5}}]
 """

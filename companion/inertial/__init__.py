@@ -1,1 +1,1 @@
-"""IMU integration, shared by both tiers."""
+"""IMU integration, shared by vision and navigation."""

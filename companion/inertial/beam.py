@@ -1,4 +1,4 @@
-"""A rangefinder's reading as a point on the IMU's axes, for both tiers."""
+"""A rangefinder's reading as a point on the IMU's axes, for vision and navigation."""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""How well `vio` knows its own scale, for both tiers."""
+"""How well `vio` knows its own scale, for vision and navigation."""
 
 _STEREO_DEVIATION = 0.015  # the error of a calibrated baseline
 _INERTIAL_DEVIATION = 0.05  # the accelerometer shows the scale only in manoeuvres, and its bias looks much the same

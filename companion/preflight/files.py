@@ -12,8 +12,10 @@ import numpy as np
 from companion import rig
 from companion.calibration.placing import angles_deg_of, rotation_of
 from companion.config.schema import Config
+from companion.navigation.navigator import uses_map
 from companion.preflight.findings import Finding, graded
 from companion.service.link import configured_autopilot
+from companion.service.map_process import MapSetup
 from companion.service.recorder import BYTES_PER_MB, log_space
 from drivers.cameras.sources import factory_calibrated
 from drivers.recordings.calibration.entries import off_centre, second_is_on_the_left
@@ -77,6 +79,17 @@ def check_files(config: Config, source: str | None, calibration: Calibration, is
         yield Finding("calibration", "warn", "no camera is described", "Set `calibration`.")
     if config.markers and not source:
         yield Finding("markers", "warn", "they are not used, as there is no camera", "Set camera.source.")
+    if config.map.file or config.map.save:
+        yield _map_finding(config, has_camera=bool(source or calibration.cameras))
+
+
+def _map_finding(config: Config, has_camera: bool) -> Finding:
+    """Raises InputError for a map that the daemon would refuse."""
+    if not uses_map(config, has_camera):
+        return Finding("map", "warn", "it is not used", "It needs map.enabled, a camera and our own odometry.")
+    setup = MapSetup.of(config.map, log_space(config.log).directory)
+    given = f"{setup.given} is sound" if setup.given else "there is none yet"
+    return Finding("map", "pass", given + f", and flights are saved to {setup.saved}" * (not setup.is_scratch))
 
 
 def _is_placed_by(config: Config, calibration: Calibration) -> bool:

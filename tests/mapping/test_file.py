@@ -44,7 +44,7 @@ def test_a_map_comes_back_as_it_was_saved(site, tmp_path):
     for one, other in zip(read.keyframes, saved.keyframes, strict=True):
         assert (one.depth_m, one.flight, one.repeats_m) == (other.depth_m, other.flight, other.repeats_m)
         assert (one.axis == other.axis).all() and (one.landmarks == other.landmarks).all()
-    assert os.listdir(tmp_path) == ["site.map"]
+    assert [each.name for each in tmp_path.iterdir()] == ["site.map"]
 
 
 def test_version_1_opens_whole_and_its_place_is_still_recognised(site, tmp_path):
@@ -65,7 +65,7 @@ def test_a_save_that_fails_leaves_the_last_good_map(site, tmp_path, monkeypatch)
     monkeypatch.setattr(os, "fsync", full_disk)
     with pytest.raises(InputError, match="No space left"):
         write_map(path, site.saved)
-    assert path.read_bytes() == STORED.read_bytes() and os.listdir(tmp_path) == ["site.map"]
+    assert path.read_bytes() == STORED.read_bytes() and [each.name for each in tmp_path.iterdir()] == ["site.map"]
 
 
 def test_a_link_is_saved_through(tmp_path):

@@ -1,4 +1,5 @@
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -20,7 +21,7 @@ def drifted(seed=0, given=()):
     graph = Graph(np.reshape([values_of(each) for each in given], (-1, 4)), np.tile(SURE, (len(given), 1)))
     random, node = np.random.default_rng(seed), graph.add_node(TRUTH[0])
     graph.add(edge(OWN_FRAME, node, TRUTH[0], np.zeros(2)))
-    for before, after in zip(TRUTH, TRUTH[1:], strict=False):
+    for before, after in pairwise(TRUTH):
         step = before.inverse() @ after @ level_pose(random.standard_normal(4) * STEP_VARIANCES[[0, 1, 1, 1]] ** 0.5)
         node = graph.add_node(graph.pose(node) @ step)
         graph.add(edge(node - 1, node, step, STEP_VARIANCES))

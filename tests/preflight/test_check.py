@@ -4,13 +4,16 @@ import numpy as np
 import pytest
 
 from companion.config.schema import Config
+from companion.preflight.files import check_files
 from companion.preflight.measures import Measures
 from companion.preflight.parameters import unmet_requirements
 from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
+from drivers.errors import InputError
 from drivers.mavlink.parameters import NotDisarmedError, Parameters
 from drivers.mavlink.vehicle import Firmware
-from drivers.samples import Frame, ImuSample
+from drivers.samples import Calibration, Frame, ImuSample
 from tests.commands import run_companion
+from tests.mapping.test_file import STORED as STORED_MAP
 from tests.mavlink.desk import MS, Desk, steady_samples
 from tests.preflight.playing import beside
 
@@ -122,6 +125,18 @@ def test_offline_it_reads_the_files_alone(tmp_path):
     unplaced = run_companion(*base)
     assert unplaced.returncode == 1 and "camera.rotation_deg is not set" in unplaced.stdout
     assert run_companion(*base, "--set", "calibration=absent.yaml").returncode == 2
+
+
+def test_a_map_is_checked_as_the_daemon_would(tmp_path):
+    def finding(source="oak", **keys):
+        findings = check_files(Config(map=keys), source, Calibration(()), is_offline=True)
+        return next(each for each in findings if each.name == "map")
+
+    assert finding(file=STORED_MAP).text == f"{STORED_MAP} is sound"
+    assert finding(file=tmp_path / "site.map", save=True).text.startswith("there is none yet, and flights are saved")
+    assert finding(None, file=STORED_MAP).verdict == "warn"
+    with pytest.raises(InputError, match="no such file"):
+        finding(file=tmp_path / "site.map")
 
 
 @pytest.mark.parametrize(
