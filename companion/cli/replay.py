@@ -62,5 +62,5 @@ def replay(
         )
     console.print(*accounts)
     for label, value in [*describe(summary), *(("Verdict", each) for each in verdicts)]:
-        console.print(f"{label:<11}{value}")
+        console.print(f"{label:<10} {value}")
     console.print(f"{'Results':<11}{out if no_report else out / session.REPORT_FILE}")

@@ -84,6 +84,7 @@ class Labels:
             # A driver that puts its second camera on the left has given the baseline the wrong sign.
             trusts_first = came_with_images and second_is_on_the_left(*(each.imu_from_camera for each in self._cameras))
             others = readings.swapped_readings(self._cameras, trusts_first)
+            others |= {} if trusts_first else self._mounts_in_front(pixels)
             errors = {name: stereo_error_px(pixels, each) for name, each in others.items()}
             fitting = [name for name in errors if errors[name] < _CLEARLY * min(errors.values()) + 0.01]
             causes = "Likely causes: the cameras are swapped, or the baseline has the wrong sign. "
@@ -93,6 +94,14 @@ class Labels:
         if stated > _FITS_PX:
             others |= readings.mount_readings(self._cameras)
         self._take_best(stated, {name: stereo_error_px(pixels, each) for name, each in others.items()}, others)
+
+    def _mounts_in_front(self, pixels: Array) -> dict[str, Cameras]:
+        """An inverted pose can put the scene behind the cameras, as a swap does."""
+        return {
+            name: each
+            for name, each in readings.mount_readings(self._cameras).items()
+            if stereo_error_px(pixels, each) < _FITS_PX and are_swapped_by(pixels, each) is False
+        }
 
     @cached_property
     def _looks(self) -> tuple[list[Array], bool]:
@@ -144,7 +153,7 @@ class Labels:
             return
         agreement = force_agreement(self._stereo_track(self._turned_ns), camera_from_imu, self._imu())
         if agreement < -OPPOSED:
-            seen = f"the camera seems upside down, and its acceleration has a correlation of {agreement:.2f} with the IMU's"
+            seen = f"the camera seems upside down, and its acceleration correlates with the IMU's by {agreement:.2f}"
             self._take(seen, {"with the accelerometer's sign reversed": self._cameras})
             self._accel_sign = -1
 
@@ -152,9 +161,8 @@ class Labels:
         """The first camera's, for some seconds or until it is lost."""
         stamps, poses, before = list[int](), [np.eye(4)], None
         for shot in self._pictured.shots(self._names):
-            if shot[0] < (stamps[-1] + _TRACK_STEP_NS if stamps else start_ns) or len(shot[1]) < len(
-                self._recording.camera_names
-            ):
+            due_ns = stamps[-1] + _TRACK_STEP_NS if stamps else start_ns
+            if shot[0] < due_ns or len(shot[1]) < len(self._recording.camera_names):
                 continue
             frame = next(self._pictured.frames(self.cameras, [shot]), None)
             if frame is None or len(frame.images) < 2 or len(stamps) == _TRACK_STEPS:
@@ -165,10 +173,8 @@ class Labels:
                 poses.append(poses[-1] @ step)
             before = frame
             stamps.append(shot[0])
-        matrices, times_ns = (
-            np.array(poses),
-            np.array(stamps, np.int64) + round(self._cameras[0].time_offset_s * NS_PER_S),
-        )
+        matrices = np.array(poses)
+        times_ns = np.array(stamps, np.int64) + round(self._cameras[0].time_offset_s * NS_PER_S)
         return Trajectory(
             times_ns, matrices[:, :3, 3], Rotation.from_matrix(matrices[:, :3, :3]).as_quat(scalar_first=True)
         )

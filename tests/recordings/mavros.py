@@ -10,8 +10,8 @@ from tools.bench.bags import header, writing_bag, xyz
 FLU, ENU = np.diag([1.0, -1, -1]), np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, -1]])
 GEOID_M = 45
 _RAW_GPS = (
-    "std_msgs/Header header\nuint8 NO_FIX = 1\nuint8 fix_type\nint32 lat\nint32 lon\nint32 alt\nuint16 eph\nuint16 vel\n"
-    "uint16 cog\nuint8 satellites_visible\nuint32 h_acc\nuint32 v_acc"
+    "std_msgs/Header header\nuint8 NO_FIX = 1\nuint8 fix_type\nint32 lat\nint32 lon\nint32 alt\nuint16 eph\n"
+    "uint16 vel\nuint16 cog\nuint8 satellites_visible\nuint32 h_acc\nuint32 v_acc"
 )
 
 

@@ -137,7 +137,8 @@ SAMPLED = "uint64 timestamp\nuint64 timestamp_sample\n"
 PX4 = {
     "sensor_combined": (
         "SensorCombined",
-        "uint64 timestamp # in us\nint32 INVALID = 7\nfloat32[3] gyro_rad\nuint32[2] a\nfloat32[3] accelerometer_m_s2\nuint8[8] b",
+        "uint64 timestamp # in us\nint32 INVALID = 7\nfloat32[3] gyro_rad\nuint32[2] a\n"
+        "float32[3] accelerometer_m_s2\nuint8[8] b",
         {"gyro_rad": [0.25, 0, 0], "accelerometer_m_s2": [0, 0, -9.75]},
     ),
     "vehicle_attitude": ("VehicleAttitude", SAMPLED + "float32[4] q\nuint8[17] a", {"q": [0, 0, 0, 1]}),

@@ -41,7 +41,8 @@ def renderer(camera):
         attitude = MOTION.attitude(time_s).as_matrix()
         place = MOTION.position(time_s) - MOTION.position(0) + attitude @ camera.imu_from_camera[:3, 3]
         directions = attitude.astype(np.float32) @ on_imu.T
-        reach = ((np.copysign(ROOM_M[:, None], directions) - place[:, None]) / directions).min(axis=0)
+        with np.errstate(divide="ignore"):  # a ray along a wall never meets it
+            reach = ((np.copysign(ROOM_M[:, None], directions) - place[:, None]) / directions).min(axis=0)
         x, y, z = (place[:, None] + reach * directions).reshape(3, camera.height, camera.width).astype(np.float32)
         return cv2.remap(
             TEXTURE, 70 * (x + y) + 9 * z, 70 * z + 45 * (x - y), cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP

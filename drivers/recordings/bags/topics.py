@@ -216,9 +216,8 @@ def _truth(poses: Sequence[Topic]) -> Topic | None:
     """One source may publish its poses as several types."""
     for words, kinds in (_TRUTH_WORDS, (POSE, POINT)), (_MOCAP_WORDS, (POSE,)):
         if found := [each for each in poses if words & set(words_of(each.name)) and each.measures in kinds]:
-            is_one_source = len({_folder(each) for each in found}) == 1 and len({each.kind for each in found}) == len(
-                found
-            )
+            folders, types = {_folder(each) for each in found}, {each.kind for each in found}
+            is_one_source = len(folders) == 1 and len(types) == len(found)
             is_one_source &= len(found) == 1 or bool(words & set(words_of(_folder(found[0]))))
             return max(found, key=lambda each: (each.measures == POSE, each.count)) if is_one_source else None
     return None
