@@ -42,12 +42,14 @@ def mount_readings(cameras: Cameras) -> dict[str, Cameras]:
     # ROS gives a camera two frames: one with x ahead and z up, and the optical one.
     ahead_from_optical = np.eye(4)
     ahead_from_optical[:3, :3] = np.diag([1, -1, -1]) @ rotation_of((0, 0, 0))
-    return {
-        "with each camera's pose on the IMU inverted": _posed(cameras, np.linalg.inv),
-        "with each camera's frame as one whose x axis looks out": _posed(
-            cameras, lambda pose: pose @ ahead_from_optical
-        ),
+    changes: dict[str, Callable[[Array], Array]] = {
+        "with each camera's pose on the IMU inverted": np.linalg.inv,
+        "with each camera's frame as one whose x axis looks out": lambda pose: pose @ ahead_from_optical,
+        "with the IMU's y and z axes reversed, as between FRD and FLU": lambda pose: np.diag([1, -1, -1, 1]) @ pose,
     }
+    if len(cameras) > 1:  # one camera does not tell this from an inverted pose
+        changes["with each camera's rotation transposed"] = lambda pose: Poses(pose[:3, :3].T, pose[:3, 3]).matrix()
+    return {name: _posed(cameras, change) for name, change in changes.items()}
 
 
 def swapped_readings(cameras: Cameras, trusts_first: bool) -> dict[str, Cameras]:
@@ -93,9 +95,8 @@ def motion_of(pixels: Array, camera: CameraCalibration) -> tuple[Array, float]:
     if essential is None or essential.shape != (3, 3):
         return np.zeros(3), _WORST_PX
     after_from_before = max(cv2.decomposeEssentialMat(essential)[:2], key=np.trace)
-    return -log_so3(np.asarray(after_from_before, float)), _error_px(
-        before, after, np.asarray(essential, float), camera
-    )
+    error_px = _error_px(before, after, np.asarray(essential, float), camera)
+    return -log_so3(np.asarray(after_from_before, float)), error_px
 
 
 def stereo_step(before: Sequence[Image], after: Image, cameras: Cameras) -> Array | None:

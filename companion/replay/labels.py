@@ -32,9 +32,10 @@ log = logging.getLogger(__name__)
 _MOST_LOOKS, _VOTES = 30, 3
 _LOOK_AGAIN_NS = NS_PER_S  # at a dark or far scene
 _FITS_PX, _CLEARLY = 0.4, 1.35  # a well calibrated real lens gives 0.2 to 0.35 px
+_UNALIGNED_PX = 0.9  # most matches are then off by the worst that is counted
 _TURN_RAD, _LONGEST_TURN_NS = math.radians(4), NS_PER_S // 2  # from one image of a pair to the other
 _FEW_TURNS, _MOST_TURNS, _TURNS_WITHIN_NS = 2, 10, 120 * NS_PER_S
-_AGREES, _DISAGREES = 0.4, 0.7  # the miss of the gyro's rotation, as a share of it; its bias may give 0.3
+_AGREES, _DISAGREES = 0.4, 0.6  # the miss of the gyro's rotation, as a share of it; its bias may give 0.3
 _ROWS_FOR_GRAVITY, _TRACK_STEP_NS, _TRACK_STEPS = 100, NS_PER_S // 11, 60
 _GYRO_REVERSED = "with the gyro's sign reversed"
 
@@ -84,7 +85,7 @@ class Labels:
             # A driver that puts its second camera on the left has given the baseline the wrong sign.
             trusts_first = came_with_images and second_is_on_the_left(*(each.imu_from_camera for each in self._cameras))
             others = readings.swapped_readings(self._cameras, trusts_first)
-            others |= {} if trusts_first else self._mounts_in_front(pixels)
+            others |= {} if trusts_first else self._pair_mounts(pixels, _FITS_PX)
             errors = {name: stereo_error_px(pixels, each) for name, each in others.items()}
             fitting = [name for name in errors if errors[name] < _CLEARLY * min(errors.values()) + 0.01]
             causes = "Likely causes: the cameras are swapped, or the baseline has the wrong sign. "
@@ -92,15 +93,15 @@ class Labels:
             stated = stereo_error_px(pixels, self._cameras)
         others = readings.lens_readings(self._cameras)
         if stated > _FITS_PX:
-            others |= readings.mount_readings(self._cameras)
+            others |= self._pair_mounts(pixels, _FITS_PX)
         self._take_best(stated, {name: stereo_error_px(pixels, each) for name, each in others.items()}, others)
 
-    def _mounts_in_front(self, pixels: Array) -> dict[str, Cameras]:
-        """An inverted pose can put the scene behind the cameras, as a swap does."""
+    def _pair_mounts(self, pixels: Array, most_px: float) -> dict[str, Cameras]:
+        """The readings of the mount that keep these stereo matches aligned, and in front of the cameras."""
         return {
             name: each
             for name, each in readings.mount_readings(self._cameras).items()
-            if stereo_error_px(pixels, each) < _FITS_PX and are_swapped_by(pixels, each) is False
+            if stereo_error_px(pixels, each) < most_px and not are_swapped_by(pixels, each)
         }
 
     @cached_property
@@ -131,18 +132,23 @@ class Labels:
         if len(seen) < _FEW_TURNS:
             return
         misses, errors = self._gyro_misses(seen), self._lens_errors(seen)
-        if misses[""].mean() < _DISAGREES and errors[""] <= 1.1 * min(errors.values()):
+        if misses[""].mean() < _AGREES and errors[""] <= 1.1 * min(errors.values()):
             return
         seen += islice(turns, _MOST_TURNS - _FEW_TURNS)
         if len(seen) < _MOST_TURNS // 2:
             return
         errors = self._lens_errors(seen)
         self._take_best(errors.pop(""), errors, readings.lens_readings(self._cameras))
-        medians = {name: float(np.median(each)) for name, each in self._gyro_misses(seen).items()}
-        if medians[""] > _DISAGREES:
+        misses = self._gyro_misses(seen)
+        # By the mean, as wrong axes show only in the rotations that are about them.
+        if (stated := misses[""].mean()) > _DISAGREES:
             others = {**self._mounts(), _GYRO_REVERSED: self._cameras}
-            fitting = {name: each for name, each in others.items() if medians[name] < _AGREES}
-            self._take(f"the images' rotations miss the gyro's by {medians['']:.0%}", fitting)
+            fitting = {
+                name: each
+                for name, each in others.items()
+                if np.median(misses[name]) < _AGREES and 2 * misses[name].mean() < stated
+            }
+            self._take(f"the images' rotations miss the gyro's by {stated:.0%}", fitting)
             self._gyro_sign = -1 if _GYRO_REVERSED in fitting else 1
 
     def _check_gravity(self) -> None:
@@ -181,11 +187,9 @@ class Labels:
 
     def _mounts(self) -> dict[str, Cameras]:
         """Those that keep a stereo pair as well aligned as it is."""
-        mounts = readings.mount_readings(self._cameras)
         if len(self._cameras) == 1 or not (looks := self._looks[0]):
-            return mounts
-        most_px = _CLEARLY * stereo_error_px(looks[0], self._cameras)
-        return {name: each for name, each in mounts.items() if stereo_error_px(looks[0], each) < most_px}
+            return readings.mount_readings(self._cameras)
+        return self._pair_mounts(looks[0], min(_CLEARLY * stereo_error_px(looks[0], self._cameras), _UNALIGNED_PX))
 
     def _gyro_misses(self, turns: Sequence[tuple[Array, Array]]) -> dict[str, Array]:
         """By reading, where the stated one has no name."""

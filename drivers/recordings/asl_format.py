@@ -21,7 +21,7 @@ _GPS_NAMES = ("lat", "lon", "alt", "v_n", "v_e", "v_d", "h_acc", "v_acc", "fix_t
 _RATES_HZ = 0.1, 2000.0
 COLUMNS = {
     **dict.fromkeys(CAMERAS, Columns(("filename",), is_text=True, rates_hz=_RATES_HZ)),
-    IMU: Columns(("w_x", "w_y", "w_z", "a_x", "a_y", "a_z"), rates_hz=IMU_RATES_HZ),
+    IMU: Columns(("w_x", "w_y", "w_z", "a_x", "a_y", "a_z"), rates_hz=IMU_RATES_HZ, is_steady=True),
     GPS: Columns(_GPS_NAMES, may_be_unknown=_GPS_NAMES, rates_hz=(0.1, 400.0)),
     BARO: Columns(("pressure", "temperature"), may_be_unknown=("temperature",), rates_hz=_RATES_HZ),
     RANGE: Columns(("distance",), may_be_unknown=("distance",), rates_hz=_RATES_HZ),

@@ -24,6 +24,7 @@ _JUMP_RAD_S = 1.0  # a step that misses the gyro's size by this is a restart
 _FITS, _CLEARLY = 0.5, 2.0  # a share that is left unexplained, and a ratio of two such shares
 OPPOSED = 0.7  # a negative correlation that is no chance
 _UPRIGHT = 0.7  # the cosine of the angle from up to the mean specific force
+_SMALL_UNITS = {"centimetres": 100, "millimetres": 1000}
 
 _STATED = "as stated"
 _INVERTED = "with each whole pose inverted"
@@ -74,6 +75,21 @@ def checked_track(table: Rows, imu: Iterable[ImuSample]) -> Trajectory:
         )
     table.note(f"{seen}, so it is read {best}, which leaves {fits[best][1]:.0%} and alone fits the accelerometer")
     return readings[best]
+
+
+def in_metres(table: Rows, track: Trajectory, imu: Iterable[ImuSample]) -> Trajectory:
+    """For a track that should be in metres. Motion capture systems often export millimetres."""
+    if (steps := _steps(track, imu)) is None or not _turns(steps):
+        return track
+    felt, moved = _accelerations(track, _mounting(track, steps)[0], steps)
+    if _correlation(felt, moved) < OPPOSED:
+        return track
+    ratio = float(np.linalg.norm(moved) / np.linalg.norm(felt))
+    for unit, per_m in _SMALL_UNITS.items():
+        if per_m / _CLEARLY < ratio < per_m * _CLEARLY:
+            table.note(f"its acceleration is {ratio:.0f} times the IMU's, so its positions are read as {unit}")
+            return Trajectory(track.times_ns, track.positions / per_m, track.quaternions)
+    return track
 
 
 def check_attitude(table: Rows, imu: Iterable[ImuSample]) -> bool:
@@ -188,12 +204,19 @@ def _world_forces(track: Trajectory, sensor_from_imu: Rotation, steps: _Steps) -
 
 
 def _force_agreement(track: Trajectory, sensor_from_imu: Rotation, steps: _Steps) -> float:
-    """The correlation of the track's acceleration with the IMU's."""
+    return _correlation(*_accelerations(track, sensor_from_imu, steps))
+
+
+def _accelerations(track: Trajectory, sensor_from_imu: Rotation, steps: _Steps) -> tuple[Array, Array]:
+    """The IMU's and the track's, in the track's world and without their means, which hold gravity."""
     durations_s = steps.durations_s[:, None]
     gains, spans_s = _world_forces(track, sensor_from_imu, steps) * durations_s, durations_s[1:] + durations_s[:-1]
     felt = (gains[1:] + gains[:-1]) / spans_s
-    moved = np.diff(np.diff(track.positions[steps.ends], axis=0) / durations_s, axis=0) / spans_s
+    moved = np.diff(np.diff(track.positions[steps.ends], axis=0) / durations_s, axis=0) / (spans_s / 2)
     sizes = np.linalg.norm(moved, axis=1)
     felt, moved = (each[sizes <= np.percentile(sizes, 95)] for each in (felt, moved))
-    felt, moved = felt - felt.mean(axis=0), moved - moved.mean(axis=0)
+    return felt - felt.mean(axis=0), moved - moved.mean(axis=0)
+
+
+def _correlation(felt: Array, moved: Array) -> float:
     return float((felt * moved).sum() / max(np.sqrt((felt**2).sum() * (moved**2).sum()), 1e-15))

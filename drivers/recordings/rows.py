@@ -6,7 +6,8 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice, tee
+from itertools import groupby, islice, tee
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ REORDER_ROWS = 256  # how far from its place a row can be and still be put back
 MAX_SKIPPED_SHARE = 0.25
 MAX_STAMP_NS = 2**63 - 1
 _LONG_GAP_NS = 60_000_000_000
+_BUNCHED_SHARE, _LARGEST_BURST = 0.4, 20  # bursts of two make half of the steps short
 _LONGEST_DETAIL = 160
 
 UNREADABLE = "unreadable, skipped"
@@ -68,14 +70,19 @@ class Rows(ABC):
     noun = "row"
     expects_w_first = True  # in any quaternions, as they are stored
 
-    def __init__(self, place: str, within: Span | None = None) -> None:
-        """`within` is the recording's span, if another sensor has given it."""
-        self.place, self.within = place, within
+    def __init__(self, place: str, within: Span | None = None, is_steady: bool = False) -> None:
+        """`within` is the recording's span, if another sensor has given it.
+
+        A steady sensor samples at a fixed rate, so stamps that come in bursts are spread out.
+        """
+        self.place, self.within, self._is_steady = place, within, is_steady
         self.notes: list[str] = []
         self._strays: list[Stray] = []
-        self._is_bunched = False
+        self._is_bunched = self._shares_stamps = False
         self._rereadings: list[list[tuple[int, float]]] = []  # for each number, which one it was and its factor
         self.span = self._survey()
+        if is_steady:
+            self._even_out()
 
     def __iter__(self) -> Iterator[Row]:
         rows = self._in_order(self._parsed(faults := Faults()), faults)
@@ -102,13 +109,13 @@ class Rows(ABC):
             self.note(why)
         self._rereadings.append(list(zip(order or range(len(factors)), factors or [1] * len(order), strict=True)))
 
-    def even_out(self) -> None:
-        """For a sensor that samples at a steady rate: if its stamps come in bursts, they are spread out."""
+    def _even_out(self) -> None:
         steps_ns = np.diff([row.time_ns for row in islice(self, 4 * BLOCK)])
-        if len(steps_ns) >= BLOCK // 4 and (close := steps_ns < self.span.period_ns / 4).mean() > 0.4:
+        close = steps_ns < self.span.period_ns / 4
+        if self._shares_stamps or (len(close) >= BLOCK // 4 and close.mean() > _BUNCHED_SHARE):
             self.note(
-                f"{close.mean():.0%} of the stamps follow the one before by about "
-                f"{duration_text(float(np.median(steps_ns[close])))}, though a {self.noun} comes every "
+                f"{close.mean():.0%} of the first stamps follow the one before within "
+                f"{duration_text(self.span.period_ns / 4)}, though a {self.noun} comes every "
                 f"{duration_text(self.span.period_ns)} on average, so each burst is spread out. "
                 "Likely cause: the driver stamps them on arrival."
             )
@@ -123,12 +130,21 @@ class Rows(ABC):
     def _remedies(self) -> dict[str, str]:
         """The advice for each kind of fault that becomes an error when it is frequent."""
 
+    def _check_repeats(self, count: int) -> None:  # noqa: B027 - most formats have nothing to check
+        """Called before repeated stamps are repaired or reported."""
+
     def _survey(self) -> Span:
         stored, faults = Timeline(), Faults()
         span = self._span(_noting(self._parsed(faults), stored), faults)
         self._strays = stored.strays(REORDER_ROWS, self.within, self._is_repeat)
         if self._strays:
             span = self._span(self._parsed(faults := Faults()), faults)
+        repeated = faults.counts[REPEATED]
+        if self._is_steady and _BUNCHED_SHARE < repeated / max(repeated + span.rows, 1) < 1 - 1 / _LARGEST_BURST:
+            self._check_repeats(repeated)
+            self._shares_stamps = True
+            span = self._span(self._parsed(faults := Faults()), faults)
+        self._check_repeats(faults.counts[REPEATED])
         self._report_faults(faults, span)
         return span
 
@@ -161,7 +177,8 @@ class Rows(ABC):
 
     def _in_order(self, rows: Iterable[Row], faults: Faults) -> Iterator[Row]:
         latest_ns = None
-        for row in _sorted_nearby(self._on_clock(rows, faults) if self._strays else rows, faults):
+        rows = _sorted_nearby(self._on_clock(rows, faults) if self._strays else rows, faults)
+        for row in _told_apart(rows) if self._shares_stamps else rows:
             if latest_ns is None or row.time_ns > latest_ns:
                 latest_ns = row.time_ns
                 yield row
@@ -192,6 +209,13 @@ def _noting(rows: Iterator[Row], timeline: Timeline) -> Iterator[Row]:
     while block := list(islice(rows, BLOCK)):
         timeline.extend([row.time_ns for row in block], [row.arrival_ns for row in block])
         yield from block
+
+
+def _told_apart(rows: Iterable[Row]) -> Iterator[Row]:
+    """Samples that share a stamp get stamps a nanosecond apart. A copy of a row keeps that row's."""
+    for time_ns, burst in groupby(rows, attrgetter("time_ns")):
+        for step, (_, copies) in enumerate(groupby(burst, attrgetter("numbers"))):
+            yield from (row._replace(time_ns=time_ns + step) for row in copies)
 
 
 def _sorted_nearby(rows: Iterable[Row], faults: Faults) -> Iterator[Row]:

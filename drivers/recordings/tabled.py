@@ -22,7 +22,7 @@ from drivers.mavlink.sensors import PRESSURE_RANGE_PA
 from drivers.recordings import units
 from drivers.recordings.asl_format import ATTITUDE, BARO, CAMERAS, COLUMNS, GPS, IMU, LANDED, ODOMETRY, RANGE, TRUTH
 from drivers.recordings.frames import Picture, Pictured, Shot, check_pairs, paired
-from drivers.recordings.orientations import check_attitude, checked_track
+from drivers.recordings.orientations import check_attitude, checked_track, in_metres
 from drivers.recordings.rows import Found, Row, Rows
 from drivers.recordings.stamps import Span, duration_text
 from drivers.recordings.text.tum import QUATERNION_TOLERANCE, external_poses, read_poses
@@ -159,8 +159,10 @@ class TabledRecording(Pictured, ABC, Generic[Sensor]):
         """The pose of whatever was tracked, in the truth's own world frame."""
         if (table := self._table(TRUTH)) is None:
             return None
+        if missed := self._missed_clock(table):
+            table.note(missed)
         try:
-            return checked_track(table, self.imu())
+            return in_metres(table, checked_track(table, self.imu()), self.imu())
         except InputError as error:  # its positions still serve
             table.note(str(error).removeprefix(f"{table.place}: "))
             return read_poses(table)
@@ -201,16 +203,18 @@ class TabledRecording(Pictured, ABC, Generic[Sensor]):
         return (row for row in self._table(sensor) or () if _RULES[sensor][0](row.numbers))
 
     def _check_clocks(self, *sensors: str) -> None:
-        if (imu := self._table(IMU)) is None:
-            return
-        for table in self._open(*sensors):
-            if not table.span.meets(imu.span.start_ns, imu.span.end_ns):
-                raise InputError(
-                    f"{table.place}: its times ({table.span}) miss the IMU's ({imu.span}), and start "
-                    f"{duration_text(abs(table.span.start_ns - imu.span.start_ns))} from them. Likely causes: "
-                    "one counts from boot and the other from 1970, or they are of two flights. "
-                    "Stamp every sensor on one clock."
-                )
+        for table in self._open(IMU, *sensors):
+            if missed := self._missed_clock(table):
+                raise InputError(f"{table.place}: {missed}. Stamp every sensor on one clock.")
+
+    def _missed_clock(self, table: Sensor) -> str:
+        if (imu := self._imu_span) is None or table.span.meets(imu.start_ns, imu.end_ns):
+            return ""
+        return (
+            f"its times ({table.span}) miss the IMU's ({imu}), and start "
+            f"{duration_text(abs(table.span.start_ns - imu.start_ns))} from them. Likely causes: it is stamped by "
+            "another clock, such as one that counts from boot, or it is of another flight"
+        )
 
     def _spans(self) -> list[Span]:
         tables = self._open(IMU, *CAMERAS) or self._open(*COLUMNS)

@@ -22,6 +22,7 @@ IMU_RATES_HZ = 20.0, 20_000.0  # a factor of 1000, so that only one unit of time
 _SLOWEST_IMU_HZ = 0.5
 _MAX_GYRO_RAD_S = 35.0  # 2000 deg/s, where most gyros clip
 _WINDOW_S, _STEP_S, _AVERAGED_S = 4.0, 0.04, 10.0
+_STEADY_G = 0.6, 1.8  # no flight stays outside these
 _RAD_PER_DEG = math.radians(1)
 _PRESSURE_UNITS = {"hPa": 100.0, "kPa": 1000.0}
 _LOWEST_FLOWN_PA, _HIGHEST_PA = 50_000, 120_000
@@ -46,7 +47,6 @@ def check_imu(table: Rows) -> None:
             f"apart, which is {rate_hz:.3g} Hz, and no IMU runs at that rate. Likely causes: the stamps are not in "
             "nanoseconds, or they count samples."
         )
-    table.even_out()
     values = _values(table, ROWS_CHECKED)
     gyro_size, force = np.median(np.linalg.norm(values.reshape(-1, 2, 3), axis=2), axis=0)
     if (
@@ -68,7 +68,20 @@ def check_imu(table: Rows) -> None:
             raise InputError(f"{table.place}: {seen}. Likely causes: {causes}. Give it in m/s^2, with gravity left in.")
         table.reread(f"{seen}, so it is read as being in g", factors=(1, 1, 1, *[STANDARD_GRAVITY] * 3))
         values[:, 3:] *= STANDARD_GRAVITY
+    _check_force_scale(table, values[:, 3:], rate_hz)
     _check_gyro(table, values)
+
+
+def _check_force_scale(table: Rows, forces: Array, rate_hz: float) -> None:
+    """Vibration raises the size of single readings, and rotation lowers that of their means, so each bounds one side."""
+    seconds = np.array_split(forces, max(round(len(forces) / max(rate_hz, 1)), 1))
+    least = np.percentile([np.linalg.norm(each.mean(axis=0)) for each in seconds], 10)
+    most = np.percentile(np.linalg.norm(forces, axis=1), 90)
+    if least > _STEADY_G[1] * STANDARD_GRAVITY or most < _STEADY_G[0] * STANDARD_GRAVITY:
+        table.note(
+            f"the acceleration stays near {np.median(np.linalg.norm(forces, axis=1)):.3g}, where gravity gives "
+            "9.81 m/s^2. Likely causes: the driver assumes another range than the sensor's, or it is in ft/s^2"
+        )
 
 
 def _is_in_g(forces: Array, rate_hz: float) -> bool:

@@ -56,6 +56,12 @@ def test_an_imu_that_several_units_might_explain_is_refused(tmp_path, change, ca
         read_imu(folder_of(tmp_path, imu0=changed(IMU, change)))
 
 
+@pytest.mark.parametrize("factor", [0.5, 2, 1 / 0.3048, STANDARD_GRAVITY])
+def test_an_accelerometer_at_another_scale_is_passed_on_with_what_was_seen(tmp_path, caplog, factor):
+    rows = changed(IMU, lambda row: row * np.repeat([1, factor], 3))
+    assert read_imu(folder_of(tmp_path, imu0=rows)) == rows and "another range than the sensor's" in caplog.text
+
+
 @pytest.mark.parametrize("unit", ["rad/s", "deg/s"])
 def test_a_real_fast_spin_is_not_taken_for_degrees_whatever_the_header_says(tmp_path, unit):
     rows = [(t, [12.0, 0, 0, *Rotation.from_rotvec([-12 * s, 0, 0]).apply([0, 0, -9.81])]) for t, s in stamps(100)]
@@ -149,6 +155,19 @@ def test_odom0_and_the_truth_get_the_same_check(tmp_path):
     recording = open_recording(folder_of(tmp_path, imu0=IMU, odom0=rows, mocap0=rows))
     assert_poses_are_right(recording.samples())
     assert_allclose(recording.truth().quaternions, values(POSES)[:, 3:], atol=1e-9)
+
+
+@pytest.mark.parametrize(("per_m", "said"), [(1, ""), (100, "as centimetres"), (1000, "as millimetres")])
+def test_the_truth_in_any_metric_unit(tmp_path, caplog, per_m, said):
+    rows = changed(POSES, lambda row: row * np.repeat([per_m, 1], [3, 4]))
+    truth = open_recording(folder_of(tmp_path, imu0=IMU, vicon0=rows)).truth()
+    assert_allclose(truth.positions, values(POSES)[:, :3])
+    assert said in caplog.text and bool(said) == bool(caplog.text)
+
+
+def test_a_truth_on_another_clock_is_said_to_be(tmp_path, caplog):
+    open_recording(folder_of(tmp_path, imu0=IMU, vicon0=[(t + 37 * 10**9, row) for t, row in POSES])).truth()
+    assert "miss the IMU's" in caplog.text and "start 37 s from them" in caplog.text
 
 
 def test_a_track_that_the_accelerometer_cannot_judge_is_refused_with_its_readings(flight, tmp_path):

@@ -111,13 +111,20 @@ def test_a_sensor_keeps_the_clock_that_the_imu_has(tmp_path):
 
 @pytest.mark.parametrize("form", ["table", "bag"])
 @pytest.mark.parametrize("burst", [2, 4, 10])
-def test_an_imu_that_is_stamped_in_bursts_is_spread_out(tmp_path, caplog, form, burst):
+@pytest.mark.parametrize("apart_ns", [20_000, 0])
+def test_an_imu_that_is_stamped_in_bursts_is_spread_out(tmp_path, caplog, form, burst, apart_ns):
     places = np.arange(COUNT)
     recording = written(
-        tmp_path, form, TRUE_NS[places // burst * burst + burst - 1] + 20_000 * (places % burst - burst + 1)
+        tmp_path, form, TRUE_NS[places // burst * burst + burst - 1] + apart_ns * (places % burst - burst + 1)
     )
     assert np.abs([each.time_ns for each in recording.imu()] - TRUE_NS).max() < STEP_NS / 2
     assert recording.imu_rate_hz == pytest.approx(100) and "stamps them on arrival" in caplog.text
+
+
+@pytest.mark.parametrize(("stamps", "order"), [(TRUE_NS, np.arange(COUNT).repeat(2)), (TRUE_NS // 10**9 * 10**9, None)])
+def test_copied_rows_and_stamps_in_whole_seconds_are_not_taken_for_bursts(tmp_path, stamps, order):
+    with pytest.raises(InputError, match="repeated stamp"):
+        numbers(written(tmp_path, "table", stamps, order))
 
 
 def test_stamps_on_many_clocks_are_refused(tmp_path):

@@ -81,6 +81,18 @@ def as_body_frames(cameras):
     ]
 
 
+def on_flu_axes(cameras):
+    return [replace(one, imu_from_camera=np.diag([1, -1, -1, 1]) @ one.imu_from_camera) for one in cameras]
+
+
+def transposed(cameras):
+    poses = (one.imu_from_camera for one in cameras)
+    return [
+        replace(one, imu_from_camera=Poses(pose[:3, :3].T, pose[:3, 3]).matrix())
+        for one, pose in zip(cameras, poses, strict=True)
+    ]
+
+
 def mirrored(cameras):
     return [
         cameras[0],
@@ -106,6 +118,9 @@ def assert_are_right(cameras):
         (2, inverted, "pose on the IMU inverted"),
         (1, inverted, "pose on the IMU inverted"),
         (1, as_body_frames, "whose x axis looks out"),
+        (2, on_flu_axes, "between FRD and FLU"),
+        (1, on_flu_axes, "between FRD and FLU"),
+        (2, transposed, "rotation transposed"),
     ],
 )
 def test_the_one_reading_that_fits_the_images_is_taken(room, caplog, count, change, said):

@@ -108,8 +108,6 @@ class BagRecording(TabledRecording[TopicRows]):
         elif sensor == IMU and (gyro := self.topics.topic(GYRO)) and (accel := self.topics.topic(ACCEL)):
             rates = self._rows_of(GYRO, gyro, None)
             forces = self._rows_of(ACCEL, accel, rates.span if rates.span.rows else None)
-            for each in rates, forces:
-                each.even_out()
             table = self._joined(partial(joined_imu, rates, forces), IMU, rates, gyro, accel)
         else:
             return None
@@ -126,7 +124,8 @@ class BagRecording(TabledRecording[TopicRows]):
             return (Row(*row[:2], row.numbers[columns], *row[3:]) for row in topic.spool or ())
 
         self._read[place := f"{self.path}: {topic.name}"] = [topic]
-        return TopicRows(place, rows, _FINITE_COLUMNS.get(role, _ALL_COLUMNS), topic.damaged, within)
+        required = _FINITE_COLUMNS.get(role, _ALL_COLUMNS)
+        return TopicRows(place, rows, required, topic.damaged, within, is_steady=role in (IMU, GYRO, ACCEL))
 
     def _joined(self, rows: Callable[[], Iterable[Row]], sensor: str, first: TopicRows, *topics: Topic) -> TopicRows:
         self._read[place := f"{self.path}: {' with '.join(each.name for each in topics)}"] = list(topics)

@@ -60,11 +60,17 @@ class TopicRows(Rows):
     expects_w_first = False
 
     def __init__(
-        self, place: str, rows: Callable[[], Iterable[Row]], required: int, damaged: Faults, within: Span | None
+        self,
+        place: str,
+        rows: Callable[[], Iterable[Row]],
+        required: int,
+        damaged: Faults,
+        within: Span | None,
+        is_steady: bool = False,
     ) -> None:
         """The first `required` numbers of a row must be finite. `damaged` counts the messages that gave no row."""
         self._rows, self._required, self._damaged = rows, required, damaged
-        super().__init__(place, within)
+        super().__init__(place, within, is_steady)
 
     def at(self, line: int) -> str:
         return f"{self.place}, message {line}"

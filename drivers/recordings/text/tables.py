@@ -44,6 +44,7 @@ class Columns:
     ns_per_unit: int = 1  # as the format has it
     rates_hz: tuple[float, float] | None = None  # if given, stamps in another unit are recognised
     may_be_numbered: bool = False  # by a column before the stamp
+    is_steady: bool = False  # in its rate of sampling
 
 
 class _Rounding:
@@ -68,7 +69,7 @@ class Table(Rows):
         self._required = [index for index, name in enumerate(columns.names) if name not in columns.may_be_unknown]
         self._rounding = _Rounding()
         self.ns_per_unit, misread = self._unit(within)
-        super().__init__(str(path), within)
+        super().__init__(str(path), within, columns.is_steady)
         if misread:
             self.note(misread)
 
@@ -129,11 +130,7 @@ class Table(Rows):
                     stamp = number(split(line, layout.separator)[layout.positions[0]], layout.thousands_mark)
                     yield from [stamp] if abs(stamp) < MAX_STAMP_NS else []
 
-    def _report_faults(self, faults: Faults, span: Span) -> None:
-        self._check_rounding(faults.counts[REPEATED])
-        super()._report_faults(faults, span)
-
-    def _check_rounding(self, repeated: int) -> None:
+    def _check_repeats(self, count: int) -> None:
         finest = self._rounding
         if not 1 < finest.rounding_ns < math.inf or self.layout is None:
             return
@@ -142,7 +139,7 @@ class Table(Rows):
             f"{finest.rounding_ns / 1e9:g} s, as a spreadsheet does."
         )
         # Exact round stamps, such as 5e6 and 1e7, are coarse too, but never collide.
-        if finest.rounding_ns > MAX_STAMP_ROUNDING_NS and repeated:
+        if finest.rounding_ns > MAX_STAMP_ROUNDING_NS and count:
             raise InputError(
                 f"{self.at(self.layout.first_line)}: {problem} The times are lost: go back to the original, "
                 "or import that column as text."
