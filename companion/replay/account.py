@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from itertools import islice
 from pathlib import Path
@@ -35,6 +35,7 @@ from drivers.samples import (
     NS_PER_S,
     AttitudeSample,
     BaroSample,
+    Calibration,
     ExternalPose,
     GpsSample,
     ImuSample,
@@ -147,6 +148,7 @@ def settle_account(
     if account.truth_caveat and summary.get("ate_m") is not None:
         summary["caveat"] = account.truth_caveat
         log.warning("%s: %s", recording.path, account.truth_caveat)
+        account = replace(account, truth_caveat=None)  # it is printed with the summary
     if summary["origin"] and any(each.is_used and _ELLIPSOID in each.notes for each in account.sources):
         if inputs.config.origin:
             log.warning(
@@ -201,7 +203,7 @@ def _of_log(path: Path) -> Iterator[Found]:
 def _why_unused(sensor: str, recording: Recording, config: Config, inputs: Inputs | None, drops: Sequence[Drop]) -> str:
     if sensor == CALIBRATION:
         with suppress(InputError):
-            return "the config's calibration is used" * bool(read_partial_calibration(config.calibration).cameras)
+            return "the config's calibration is used" * bool(_configured(config, inputs).cameras)
     if sensor in ("", TRUTH, CALIBRATION, STAMPS):
         return ""
     if is_dropped_throughout(parse_drop(sensor).sensor, drops):
@@ -221,6 +223,11 @@ def _why_unused(sensor: str, recording: Recording, config: Config, inputs: Input
     return ""
 
 
+def _configured(config: Config, inputs: Inputs | None) -> Calibration:
+    """Not read again if that can be helped, as its warnings would be repeated."""
+    return inputs.configured if inputs and inputs.configured else read_partial_calibration(config.calibration)
+
+
 def _clock(start_s: float | None) -> str:
     if start_s is None:
         return "unknown"
@@ -233,7 +240,7 @@ def _clock(start_s: float | None) -> str:
 
 def _calibration(recording: Recording, config: Config, inputs: Inputs | None) -> Iterator[str]:
     try:
-        calibration = read_partial_calibration(config.calibration)
+        calibration = _configured(config, inputs)
         source = ", ".join(map(str, config.calibration)) if calibration.cameras else "the recording"
         if inputs and not isinstance(recording, OwnLog):
             calibration = inputs.calibration
@@ -255,7 +262,7 @@ def _calibration(recording: Recording, config: Config, inputs: Inputs | None) ->
             off_centre(camera),
         ]
         yield ", ".join(filter(None, parts))
-    yield from inputs.corrections if inputs else ()
+    yield from inputs.remarks if inputs else ()
 
 
 def _truth_caveat(
@@ -265,7 +272,7 @@ def _truth_caveat(
         return None
     sources = [each.source for each in items if each.sensor == "truth"]
     aids = [each for each in items if each.is_used and each.sensor in (GPS, ATTITUDE, ODOMETRY)]
-    shared = [f"{each.sensor}" for each in aids if each.source in sources]
+    shared = [str(each.sensor) for each in aids if each.source in sources]
     if not shared and any(each.sensor == ODOMETRY for each in aids):
         shared = [ODOMETRY] * _is_copy(*_odometry(recording, inputs), truth)
     if not shared:

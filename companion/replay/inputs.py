@@ -41,8 +41,9 @@ class Inputs:
     config: Config  # with the source that was chosen
     wiring: Wiring
     cameras: tuple[str, ...] = ()  # the names of those that are read
-    corrections: tuple[str, ...] = ()  # of the calibration's labels
+    remarks: tuple[str, ...] = ()  # on the calibration's labels
     track: tuple[Found, Trajectory] | None = None  # from --odometry
+    configured: Calibration | None = None  # the config's, if that was read
 
     @property
     def calibration(self) -> Calibration:
@@ -73,7 +74,7 @@ def choose_inputs(recording: Recording, config: Config, drops: Sequence[Drop], o
         samples, imu_from_sensor = recording.samples(cameras), recording.imu_from_sensor
     wiring = Wiring(Calibration(tuple(cameras.values()), configured.imu_noise or recording.imu_noise), imu_from_sensor)
     samples = withhold(labels.corrected(samples), drops, recording.start_ns, list(cameras))
-    return Inputs(samples, config, wiring, tuple(cameras), tuple(labels.corrections), track)
+    return Inputs(samples, config, wiring, tuple(cameras), (*labels.corrections, *labels.doubts), track, configured)
 
 
 def check_imu(recording: Recording) -> None:

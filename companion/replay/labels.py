@@ -46,6 +46,7 @@ class Labels:
     def __init__(self, recording: Recording, cameras: Mapping[str, CameraCalibration], is_own: bool) -> None:
         """`is_own` says that the cameras are the recording's, and not the config's."""
         self.corrections: list[str] = []
+        self.doubts: list[str] = []  # what a sound rig may show too, and so gets no warning
         self._recording, self._names, self._cameras = recording, list(cameras), tuple(cameras.values())
         self._gyro_sign = self._accel_sign = 1
         self._turned_ns: int | None = None  # when the first rotation began
@@ -55,8 +56,7 @@ class Labels:
         if len(cameras) > 1:
             self._check_pair(came_with_images=is_own and isinstance(recording, BagRecording))
         self._check_motion()
-        if len(cameras) > 1:
-            self._check_gravity()
+        self._check_gravity()
 
     @property
     def cameras(self) -> dict[str, CameraCalibration]:
@@ -155,7 +155,13 @@ class Labels:
         """An accelerometer with the wrong sign makes the camera seem upside down. Only motion tells whether it is."""
         camera_from_imu = self._cameras[0].imu_from_camera[:3, :3].T
         up = camera_from_imu @ sum((each.accel for each in islice(self._imu(), _ROWS_FOR_GRAVITY)), np.zeros(3))
-        if self._turned_ns is None or up[1] + up[2] <= 0:
+        if up[1] + up[2] <= 0:
+            return
+        if self._turned_ns is None or len(self._cameras) == 1:
+            self.doubts.append(
+                "by the accelerometer, the camera starts upside down or looks up. If it does not, the likely causes "
+                "are a wrong mounting, or an accelerometer with the wrong sign"
+            )
             return
         agreement = force_agreement(self._stereo_track(self._turned_ns), camera_from_imu, self._imu())
         if agreement < -OPPOSED:

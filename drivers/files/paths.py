@@ -35,9 +35,10 @@ class Archive:
         self.path = path
         try:
             self._zip = zipfile.ZipFile(path)
-        except _DAMAGE:
+        except _DAMAGE as error:
             raise InputError(
-                f"{path}: not a whole zip: it is damaged or cut short. Copy or download it again."
+                f"{path}: it does not open as a zip ({error}). Likely causes: it is cut short or damaged, or is one "
+                "part of a split zip. Copy or download it again."
             ) from None
         members = self._zip.infolist()
         if len(members) > MAX_MEMBERS:

@@ -215,12 +215,14 @@ def read_oxts(folder: Path) -> Oxts | None:
         log.warning("%s: no such file. In all, %d of %d are missing, skipped", first, len(missing), len(stamps))
     rows = {index: _read_row(files[index]) for index in stamps if index in files}
     valid = {stamps[index]: row for index, row in rows.items() if row}
-    if damaged := [files[index] for index, row in rows.items() if not row]:
-        problem = f"{damaged[0]}: expected a row of {_COLUMNS} numbers, in the order and units of dataformat.txt"
-        count = f"In all, {len(damaged)} of {len(rows)} files are damaged"
-        if 4 * len(damaged) > len(rows):
-            raise InputError(f"{problem}. {count}: unpack the drive again.")
-        log.warning("%s. %s, skipped", problem, count)
+    if bad := [files[index] for index, row in rows.items() if not row]:
+        problem = (
+            f"{bad[0]}: it is not one row of {_COLUMNS} plausible numbers, in the order "
+            f"and units of dataformat.txt. In all, {len(bad)} of {len(rows)} files are not"
+        )
+        if 4 * len(bad) > len(rows):
+            raise InputError(f"{problem}. Likely causes: they were converted, or the copy failed. Unpack it again.")
+        log.warning("%s, and are skipped", problem)
     return Oxts(np.array(list(valid), np.int64), np.array(list(valid.values())))
 
 

@@ -73,7 +73,7 @@ def check_imu(table: Rows) -> None:
 
 
 def _check_force_scale(table: Rows, forces: Array, rate_hz: float) -> None:
-    """Vibration raises the size of single readings, and rotation lowers that of their means, so each bounds one side."""
+    """Vibration enlarges single readings, and rotation shrinks their means, so each bounds only one side."""
     seconds = np.array_split(forces, max(round(len(forces) / max(rate_hz, 1)), 1))
     least = np.percentile([np.linalg.norm(each.mean(axis=0)) for each in seconds], 10)
     most = np.percentile(np.linalg.norm(forces, axis=1), 90)

@@ -165,7 +165,7 @@ def test_the_content_tells_the_kind(opened, name, saved_as, caplog):
 
 def test_the_suffix_tells_the_kind_if_the_start_is_lost(opened, caplog):
     assert opened("LOG.BIN", b"noise" + LOGS["copter.bin"]()).end_ns == 12 * S
-    assert "5 bytes of the log are damaged" in caplog.text
+    assert "5 bytes fit no record" in caplog.text
 
 
 @pytest.mark.parametrize("name", LOGS)

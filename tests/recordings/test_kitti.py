@@ -212,7 +212,7 @@ def test_a_bad_oxts_row_is_skipped(drive, caplog, text):
 def test_oxts_that_is_mostly_damaged_or_absent(drive):
     for index in range(3):
         (drive / f"oxts/data/{index:010d}.txt").write_text("junk")
-    with pytest.raises(InputError, match="3 of 8 files are damaged"):
+    with pytest.raises(InputError, match=r"3 of 8 files are not\. Likely causes"):
         open_recording(drive)
     shutil.rmtree(drive / "oxts")
     recording = open_recording(drive)

@@ -123,6 +123,13 @@ def test_a_mavros_bag_needs_no_option(tmp_path, caplog, has_raw_gps):
     assert "/mavros/global_position/global" in unused(recording)
 
 
+def test_the_autopilots_estimate_serves_as_a_fix_if_there_is_no_other_and_is_said_to(tmp_path, caplog):
+    with writing_bag(tmp_path / "a.bag", "bag") as bag:
+        bag.write("/mavros/global_position/global", "sensor_msgs/NavSatFix", header(START_NS) | {"latitude": 47})
+    assert [each.latitude_deg for each in open_recording(tmp_path / "a.bag").samples()] == [47]
+    assert "the autopilot's own estimate" in caplog.text
+
+
 def test_an_orientation_is_an_attitude_only_beside_mavros_or_if_named(tmp_path):
     with writing_bag(tmp_path / "a.bag", "bag") as bag:
         for time_ns, _ in IMU[:9]:

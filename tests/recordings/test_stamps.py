@@ -70,6 +70,15 @@ def test_the_minority_of_stamps_goes(tmp_path, caplog, form, first, last, second
     assert ("ahead of" if seconds > 0 else "behind") in message
 
 
+def test_a_bags_images_that_leap_ahead_and_come_back_go(tmp_path, caplog):
+    with writing_bag(tmp_path / "a.bag", "bag") as bag:
+        for index, time_ns in enumerate(shifted(300, 400, 4.3)[::5].tolist()):
+            bag.image("/image_raw", time_ns, np.full((4, 4), index, np.uint8))
+    shots = open_recording(tmp_path / "a.bag").shots(["cam0"])
+    assert [time_ns for time_ns, _ in shots] == [*TRUE_NS[:300:5], *TRUE_NS[400::5]]
+    assert "message 61: 20 messages on another clock" in caplog.text and "4.3 s ahead" in caplog.text
+
+
 def test_the_majority_stays_even_if_it_is_the_one_that_leapt(tmp_path):
     assert numbers(written(tmp_path, "table", shifted(100, 900, 20))) == list(range(100, 900))
 

@@ -141,6 +141,13 @@ def test_a_sensor_of_the_imu_with_the_wrong_sign(room, caplog, signs, said):
     assert_are_right(labels.cameras.values())
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_one_camera_cannot_tell_the_accelerometers_sign_so_that_is_only_a_doubt(room, caplog, sign):
+    labels = labelled(room, CAMERAS[:1], (1, sign))[1]
+    assert ["upside down" in each for each in labels.doubts] == [True] * (sign < 0)
+    assert not labels.corrections and not caplog.text
+
+
 def test_a_bags_fisheye_terms_labelled_plumb_bob_and_its_baseline_of_the_wrong_sign(room, tmp_path, caplog):
     recording = labelled(room, ())[0]
     with writing_bag(tmp_path / "a.bag", "bag") as bag:

@@ -1,4 +1,4 @@
-"""The readers' peak memory, each in a process of its own, on a recording and on one ten times as long."""
+"""The readers' peak memory and time, each in a process of its own, on a recording and on one ten times as long."""
 
 import pickle
 import shutil
@@ -6,9 +6,11 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from drivers.recordings.asl.writer import AslWriter
@@ -28,18 +30,23 @@ _WIDTH, _HEIGHT = 96, 64  # small, so that what grows with the count of samples 
 _FORMS = {
     "ASL folder": "asl",
     "Zipped ASL folder": "zip",
+    "UZH-FPV flight": "uzh",
     "ROS 1 bag": "bag",
+    "ROS 1 bag with faulty stamps": "faulty",
     "ROS 2 bag, .db3": "db3",
     "ROS 2 bag, .mcap": "mcap",
 }
 # A program of its own, so that the process which is measured loads the readers and nothing else.
 _READ_THROUGH = """
-import pathlib, pickle, sys
+import logging, pathlib, pickle, sys, time
 from drivers.recordings.opening import open_recording
+logging.disable()
+start_s = time.process_time()
 recording = open_recording(pathlib.Path(sys.argv[1]))
 for _ in recording.samples(dict(zip(recording.camera_names, pickle.load(sys.stdin.buffer)))):
     pass
 print(int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024)
+print(time.process_time() - start_s)
 """
 _CAMERAS = tuple(
     CameraCalibration(_WIDTH, _HEIGHT, (60, 60, 48, 32), "radtan", (0.0,) * 4, np.eye(4) + shift * np.eye(4, k=3))
@@ -60,20 +67,46 @@ def _flight_log(name: str) -> Values:
 
 
 def _compared(short: Path, long: Path) -> Values:
-    short_mb, long_mb = _peak_mb(short), _peak_mb(long)
-    return {"short_mb": short_mb, "long_mb": long_mb, "growth_percent": 100 * (long_mb / short_mb - 1)}
+    (short_mb, short_s), (long_mb, long_s) = _cost(short), _cost(long)
+    memory = {"short_mb": short_mb, "long_mb": long_mb, "growth_percent": 100 * (long_mb / short_mb - 1)}
+    return memory | {"long_s": long_s, "time_ratio": long_s / short_s}
 
 
 def _written(folder: Path, form: str, seconds: int) -> Path:
     folder.mkdir()
+    if form == "uzh":
+        return _as_uzh(folder, _samples(seconds))
     if form not in ("asl", "zip"):
-        with writing_bag(folder / form, form) as bag:
-            bag.samples(_samples(seconds))
+        with writing_bag(folder / form, "bag" if form == "faulty" else form) as bag:
+            bag.samples(_with_faulty_stamps(_samples(seconds)) if form == "faulty" else _samples(seconds))
         return folder / form
     with AslWriter(folder / "asl", Calibration(_CAMERAS)) as writer:
         for sample in _samples(seconds):
             writer.write(sample)
     return folder / "asl" if form == "asl" else Path(shutil.make_archive(str(folder / "asl"), "zip", folder, "asl"))
+
+
+def _as_uzh(folder: Path, samples: Iterator[ImuSample | Frame]) -> Path:
+    (folder / "img").mkdir()
+    tables: dict[str, list[str]] = {"imu": [], "left_images": [], "right_images": []}
+    for sample in samples:
+        time_s = f"{sample.time_ns / NS_PER_S:.9f}"
+        if isinstance(sample, ImuSample):
+            tables["imu"].append(" ".join(map(str, [time_s, *sample.gyro, *sample.accel])))
+            continue
+        for name, image in zip(list(tables)[1:], sample.images, strict=True):
+            cv2.imwrite(str(folder / (file := f"img/{name}_{sample.time_ns}.png")), image)
+            tables[name].append(f"{time_s} {file}")
+    for name, rows in tables.items():
+        (folder / f"{name}.txt").write_text("".join(f"{number} {row}\n" for number, row in enumerate(rows)))
+    return folder
+
+
+def _with_faulty_stamps(samples: Iterator[ImuSample | Frame]) -> Iterator[ImuSample | Frame]:
+    """In every two seconds, each sensor has a dropout, and stamps that leap ahead and come back."""
+    for sample in samples:
+        if (tenth := sample.time_ns * 10 // NS_PER_S % 20) != 5:
+            yield replace(sample, time_ns=sample.time_ns + 3 * NS_PER_S * (tenth == 15))
 
 
 def _samples(seconds: int) -> Iterator[ImuSample | Frame]:
@@ -85,20 +118,34 @@ def _samples(seconds: int) -> Iterator[ImuSample | Frame]:
             yield Frame(time_ns, tuple(random.integers(0, 256, (2, _HEIGHT, _WIDTH), np.uint8)))
 
 
-def _peak_mb(path: Path) -> float:
+def _cost(path: Path) -> tuple[float, float]:
+    """The peak memory in MB, and the CPU's seconds."""
     command, root = [sys.executable, "-c", _READ_THROUGH, str(path)], Path(__file__).parents[2]
-    return float(subprocess.check_output(command, input=pickle.dumps(_CAMERAS), cwd=root))
+    peak_mb, seconds = map(float, subprocess.check_output(command, input=pickle.dumps(_CAMERAS), cwd=root).split())
+    return peak_mb, seconds
 
 
 _PEAKS = Measure("Peak memory", "short_mb", "MB"), Measure("At ten times the length", "long_mb", "MB")
 _GROWTH = Measure("Growth", "growth_percent", "%", most=15, floor=5)
+_TIMES = (
+    Measure("CPU at that length", "long_s", "s", floor_share=0.5),
+    Measure("Times the shorter's", "time_ratio", most=12, floor=3),
+)
 BENCHMARK = Benchmark(
     "streaming",
-    "Peak memory of the readers",
+    "Memory and time of the readers",
     [
-        *(Group(title, "simulated", [partial(_generated, form)], (*_PEAKS, _GROWTH)) for title, form in _FORMS.items()),
         *(
-            Group(f"Flight log, {Path(name).suffix}", "real", [partial(_flight_log, name)], (*_PEAKS, _GROWTH.within()))
+            Group(title, "simulated", [partial(_generated, form)], (*_PEAKS, _GROWTH, *_TIMES))
+            for title, form in _FORMS.items()
+        ),
+        *(
+            Group(
+                f"Flight log, {Path(name).suffix}",
+                "real",
+                [partial(_flight_log, name)],
+                (*_PEAKS, _GROWTH.within(), *_TIMES),
+            )
             for name in LOGS
         ),
     ],

@@ -18,7 +18,7 @@ from drivers.recordings.bags.encodings import grey_image
 from drivers.recordings.bags.messages import FIX, ROS_IMU
 from drivers.recordings.bags.storage import other_parts
 from drivers.recordings.bags.survey import Survey, Topic, TopicRows, joined_imu, with_velocities
-from drivers.recordings.bags.topics import ACCEL, GPS_VELOCITY, GYRO, TRUTH, TopicChoice
+from drivers.recordings.bags.topics import ACCEL, FUSED_FIX, GPS_VELOCITY, GYRO, TRUTH, TopicChoice
 from drivers.recordings.calibration.entries import words_of
 from drivers.recordings.frames import Picture
 from drivers.recordings.rows import CALIBRATION, STAMPS, UNREADABLE, Faults, Found, Row
@@ -102,6 +102,8 @@ class BagRecording(TabledRecording[TopicRows]):
         role = TRUTH if sensor == asl_format.TRUTH else sensor
         if topic := self.topics.topic(role):
             table = self._rows_of(role, topic, within)
+            if sensor == GPS and topic.name.endswith(FUSED_FIX):
+                table.note("MAVROS gives the autopilot's own estimate under this name, and not its receiver's fix")
             if sensor == GPS and (velocities := self._velocities(within)):
                 rows = partial(with_velocities, table, velocities)
                 table = self._joined(rows, GPS, table, topic, *self._read[velocities.place])

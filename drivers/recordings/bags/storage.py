@@ -159,8 +159,8 @@ def unpacked(packed: bytes, method: str, path: Path) -> bytes:
 
 def _too_large(path: Path) -> InputError:
     return InputError(
-        f"{path}: a chunk unpacks to over {MAX_BLOCK_BYTES // 10**6} MB. It is damaged, or must be written again "
-        "with smaller chunks."
+        f"{path}: a chunk unpacks to over {MAX_BLOCK_BYTES // 10**6} MB. Likely causes: it was written with very large "
+        "chunks, or is damaged. Write it again with smaller ones."
     )
 
 
@@ -401,8 +401,8 @@ def _unpack(path: Path, copy: Path) -> Path:
             while piece := packed.read(_PIECE_BYTES):
                 check_expansion(path, file.tell() + len(piece))
                 file.write(piece)
-        except zstandard.ZstdError:
-            log.warning("%s: its compression is damaged; what comes before that is used", path)
+        except zstandard.ZstdError as error:
+            log.warning("%s: it unpacks to only %d bytes (%s), which are used", path, file.tell(), error)
     return copy
 
 

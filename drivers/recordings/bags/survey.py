@@ -176,8 +176,12 @@ class Survey:
                 f"{path}: it holds no ROS message, and is not a log of companion's. "
                 "If it is cut short, copy it again; otherwise give a bag, or the daemon's log."
             )
-        if any(part.is_damaged for part in parts):
-            log.warning("%s: the bag is cut short, unindexed or partly damaged; what it holds is used", path)
+        for part in (each for each in parts if each.is_damaged):
+            log.warning(
+                "%s: it lacks its end, or holds records that do not parse; what it holds is used. Likely causes: "
+                "the recorder was killed, or the file is cut short or damaged",
+                path / part.path.name if path.is_dir() else path,
+            )
 
     def image_message(self, row: Row) -> Any:
         """None if it cannot be read again."""

@@ -41,6 +41,7 @@ _NO_CAMERA_WORDS = {"depth", "disparity", "confidence", "mask", "debug", "segmen
 _NOT_DOWN_WORDS = {"front", "forward", "back", "rear", "left", "right", "side", "up", "upward", "top"}
 _TRUTH_WORDS = {"truth", "groundtruth", "gt"}
 _MOCAP_WORDS = {"vicon", "mocap", "vrpn", "optitrack", "qualisys"}
+FUSED_FIX = "/global_position/global"
 _MAVROS_SIGNS = "/global_position/raw/fix", "/local_position/pose"
 
 
@@ -127,11 +128,7 @@ class TopicChoice:
         elif sensor in (GYRO, ACCEL):
             found = [each for each in found if (each.has_gyro, each.has_accel) == (sensor == GYRO, sensor == ACCEL)]
         elif sensor == GPS:  # MAVROS also gives the autopilot's own estimate as a fix, and a second receiver's
-            found = [
-                each
-                for each in found
-                if not each.name.endswith("/global_position/global") and "/gps2/" not in each.name
-            ]
+            found = [each for each in found if not each.name.endswith(FUSED_FIX) and "/gps2/" not in each.name] or found
             if any(each.kind != FIX for each in found):  # that has the height above sea level, and the fix's type
                 found = [each for each in found if not each.name.endswith("/global_position/raw/fix")]
         elif sensor == BARO:  # a pitot tube's pressure has the same type

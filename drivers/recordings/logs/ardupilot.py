@@ -237,7 +237,7 @@ def read_records(path: Path, names: Collection[str]) -> tuple[dict[str, Fields],
     if len(kinds) == 1:
         raise InputError(f"{path}: not an ArduPilot log, as it describes no records. Download the .bin again.")
     if skipped:
-        log.warning("%s: %d bytes of the log are damaged, and are skipped", path, skipped)
+        log.warning("%s: %d bytes fit no record, and are skipped. Likely cause: the log is damaged", path, skipped)
     if data[end:].strip(_PADDING):
         log.warning("%s: the log is cut short; what it holds is used", path)
     return {kind.name: _columns(data, kind) for kind in kinds.values() if kind.places}, others

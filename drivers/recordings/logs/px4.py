@@ -64,7 +64,7 @@ def _read_topics(path: Path) -> tuple[list[tuple[str, Fields]], set[str]]:
             raise InputError(f"{path}: not a readable PX4 log ({error}). Download it again.") from None
     names, is_cut_short = _walk(path)
     if ulog.file_corruption:
-        log.warning("%s: parts of the log are damaged, and are skipped", path)
+        log.warning("%s: some of its records do not parse, and are skipped. Likely cause: it is damaged", path)
     elif is_cut_short:
         log.warning("%s: the log is cut short; what it holds is used", path)
     return [(topic.name, topic.data) for topic in sorted(ulog.data_list, key=lambda topic: topic.multi_id)], names

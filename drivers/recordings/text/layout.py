@@ -17,6 +17,7 @@ _GROUPED = re.compile(
     r"(?P<whole>[-+]?[1-9]\d{0,2}(?P<mark>[., '\u2019])\d{3}((?P=mark)\d{3})*)(?P<rest>(?!(?P=mark))[.,]\d+)?"
 )
 _NUMBER = re.compile(rf"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf)|{_GROUPED.pattern}", re.IGNORECASE)
+_SPACED_UNIT = re.compile(r"(?<=\S) (?=[\[(])")  # as in `time [s] x [m]`, where that space parts no columns
 _UNKNOWN = ("", "na", "n/a", "#n/a", "null", "none", "-")
 _STAMP_NAMES = ("timestamp", "time", "t", "stamp")
 _AXIS_PREFIXES = {"": "p", "t": "p", "gyro": "w", "acc": "a", "accel": "a", "angvel": "w", "linacc": "a"}
@@ -127,7 +128,8 @@ def _is_whole(field: str) -> bool:
 
 def _header(lines: Sequence[str], separator: str, needed: int) -> list[str]:
     for line in reversed(lines):
-        titles = split(line.lstrip("#% "), separator)
+        words = line.lstrip("#% ")
+        titles = split(_SPACED_UNIT.sub("", words) if separator == " " else words, separator)
         if len(titles) >= needed and any(_plain_name(title) == "time" for title in titles):
             return titles
     return []

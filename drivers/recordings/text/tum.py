@@ -27,15 +27,19 @@ def read_tum(path: Path) -> Trajectory:
 def track_table(path: Path, within: Span | None = None, columns: Columns = COLUMNS) -> Table:
     """Its rows are a position, and then w, x, y, z. `within` is the span of the recording that it belongs to."""
     table = Table(path, columns, within)
-    layout = table.layout
-    # VINS writes no header, commas, and nanoseconds or three velocities as well.
-    is_bare = layout and layout.separator == "," and not layout.titles
-    if layout and is_bare and (layout.width == _VINS_WIDTH or table.ns_per_unit == 1):
+    if _is_of_vins(table):
         table.note("it is laid out as VINS writes a track, so w is expected first in its quaternions")
     else:
         table.reread("", order=_W_FIRST)
         table.expects_w_first = False
     return table
+
+
+def _is_of_vins(table: Table) -> bool:
+    """It writes no header, commas, and nanoseconds or three velocities as well. A spreadsheet may change the commas."""
+    if (layout := table.layout) is None or layout.titles or layout.separator == " ":
+        return False
+    return layout.width == _VINS_WIDTH or (table.ns_per_unit == 1 and layout.separator != "\t")
 
 
 def read_poses(table: Rows) -> Trajectory:
