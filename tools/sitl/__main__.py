@@ -1,6 +1,7 @@
 """`python -m tools.sitl BUILD` flies PX4 or ArduPilot on the daemon's poses. It exits 1 if a target is missed."""
 
 import argparse
+import math
 import os
 import sys
 from pathlib import Path
@@ -8,7 +9,8 @@ from pathlib import Path
 from drivers.errors import InputError
 from tools.bench.table import Row, show
 from tools.sitl import ardupilot, missions
-from tools.sitl.missions import FUSING_TARGET, HOLD_TARGET_M, LANDING_TARGET_M, STEP_TARGET_M
+from tools.sitl.map_log import MapOutcome
+from tools.sitl.missions import FOUND_TARGET_S, FUSING_TARGET, HOLD_TARGET_M, LANDING_TARGET_M, MAP_ERROR_TARGET_M, STEP_TARGET_M
 from tools.sitl.pilot import MissionError
 from tools.sitl.rig import Hardware, find_build
 
@@ -20,7 +22,7 @@ def rows_of(name: str, outcome: missions.Outcome) -> list[Row]:
         Row("Hold, on GPS and vision", hold.measured) if name == "gps-loss" else hold,
         Row("Landing", f"{outcome.landing_m:.2f} m", f"<= {LANDING_TARGET_M} m", outcome.landing_m <= LANDING_TARGET_M),
         Row("Largest change of the autopilot's error", f"{outcome.drift_m:.2f} m"),
-        Row("Its largest step", step.measured) if name == "blackout" else step,
+        Row("Its largest step", step.measured) if name in ("blackout", *missions.MAP_MISSIONS) else step,
         Row("The simulation's worst lag", f"{1000 * outcome.late_s:.0f} ms"),
     ]
     if fusion := outcome.fusion:
@@ -36,7 +38,22 @@ def rows_of(name: str, outcome: missions.Outcome) -> list[Row]:
                 "Warnings at the ground station", warnings or "none", "one" * is_due, bool(warnings) if is_due else None
             ),
         ]
-    return rows
+    return rows + (_map_rows(outcome.map) if outcome.map else [])
+
+
+def _map_rows(of_map: MapOutcome) -> list[Row]:
+    def row(title: str, value: float, unit: str, most: float | None = None) -> Row:
+        measured = f"{value:.2f} {unit}" if math.isfinite(value) else "none"
+        return Row(title, measured) if most is None else Row(title, measured, f"<= {most:g} {unit}", value <= most)
+
+    has_loop = math.isfinite(of_map.loop_s)
+    return [
+        Row("A loop closed and fused", f"at {of_map.loop_s:.1f} s" if has_loop else "none", "one", has_loop),
+        row("The pose's error after it", of_map.loop_error_m, "m", MAP_ERROR_TARGET_M),
+        row("The pose's error while lost", of_map.lost_error_m, "m"),
+        row("Found again and fused, after", of_map.found_after_s, "s", FOUND_TARGET_S),
+        row("The pose's error once found", of_map.found_error_m, "m", MAP_ERROR_TARGET_M),
+    ]
 
 
 def main() -> int:

@@ -1,4 +1,4 @@
-"""Three flights round a square: with no GPS, with one that is lost, and with a camera that goes dark."""
+"""Flights round a square: with no GPS, with one that is lost, with a camera that goes dark, and on the map."""
 
 import math
 from contextlib import closing
@@ -14,15 +14,20 @@ from companion.sim.scenario import Scenario
 from drivers.samples import Array
 from tools.sitl import ardupilot
 from tools.sitl.autopilot import Airframe, Fusion
+from tools.sitl.map_log import MapOutcome, map_outcome, read_logs
 from tools.sitl.pilot import MissionError, Steps
 from tools.sitl.rig import Hardware, Rig
 from tools.sitl.sensors import HOME
 
-MISSIONS = "square", "gps-loss", "blackout"
+MAP_MISSIONS = "loop", "restart"
+MISSIONS = "square", "gps-loss", "blackout", *MAP_MISSIONS
 HOLD_TARGET_M, LANDING_TARGET_M, STEP_TARGET_M, FUSING_TARGET = 0.3, 0.2, 0.5, 0.9
+MAP_ERROR_TARGET_M, FOUND_TARGET_S = 0.15, 5.0
 _HEIGHT_M, _SIDE_M, _SPEED_M_S = 2.5, 4.0, 1.8
 _CORNERS = [(1, 0), (1, 1), (0, 1), (0, 0)]
-_HOLD_S, _DARK_S = 10.0, 2.0
+# A pad in view would do the map's work, so this square lies a side away. Its first side is flown twice.
+_MAP_CORNERS = [(1, 0), (2, 0), (2, 1), (1, 1), (1, 0), (2, 0)]
+_HOLD_S, _DARK_S, _LOST_S, _SEARCH_S = 10.0, 2.0, 4.0, 8.0
 _BOOT_S, _GPS_CHECKS_S = 8.0, 30.0
 
 
@@ -39,6 +44,7 @@ class Outcome:
     fusing_share: float = math.nan  # of the time without GPS, in which it held a position from our poses
     warnings: tuple[str, ...] = ()  # of the daemon, as the ground station got them in flight
     poses_on_radio: int = 0
+    map: MapOutcome | None = None
 
 
 def world(width: int, rate_hz: float, seed: int) -> Flight:
@@ -72,6 +78,8 @@ def fly(
     if station := rig.ground_station:
         outcome.warnings = tuple(text for time_us, text in station.warnings if time_us > mission.flown_us[0])
         outcome.poses_on_radio = station.poses
+    if name in MAP_MISSIONS:
+        outcome.map = map_outcome(read_logs(sorted(out.glob("*.mcap"))), np.array(mission.truth), mission.outage_s)
     return outcome
 
 
@@ -100,13 +108,15 @@ class _Mission:
         self._name, self._rig, self._pilot, self._settings = name, rig, rig.pilot, settings
         self._home: Array | None = None  # in the autopilot's frame
         self._own_from_true: Array = np.eye(3)  # with no compass, its north is where it first pointed
-        self._dark_from_s = math.inf
+        self.outage_s = math.inf, math.inf  # of the camera, or of the daemon
+        self.truth: list[list[float]] = []  # seconds, and the position
 
     def watched(self) -> Steps:
         rig, pilot, outcome = self._rig, self._pilot, self.outcome
         reported, error = None, np.zeros(3)
         for _ in self._steps():
-            rig.is_dark = 0 <= pilot.time_s - self._dark_from_s < _DARK_S
+            rig.is_dark = self.outage_s[0] <= pilot.time_s < self.outage_s[1]
+            self.truth.append([rig.time_us / 1e6, *rig.quadrotor.position.tolist()])
             if self._home is not None and pilot.position is not None and pilot.position is not reported:
                 true = self._own_from_true @ rig.quadrotor.position
                 reported, before, error = pilot.position, error, pilot.position - self._home - true
@@ -132,14 +142,39 @@ class _Mission:
         for _ in pilot.wait(_HOLD_S):
             self.outcome.hold_m = max(self.outcome.hold_m, math.dist(rig.quadrotor.position, up))
             yield
-        for number, corner in enumerate(_CORNERS):
-            if number == 1:
-                self.without_gps_us = rig.time_us * rig.has_gps
-                rig.has_gps, self._dark_from_s = False, pilot.time_s + 1 if self._name == "blackout" else math.inf
-            yield from pilot.fly_to(home + up + _SIDE_M * np.array([*corner, 0]), _SPEED_M_S, math.pi / 2)
-            yield from pilot.wait(1)
-            if not pilot.is_steered:
-                raise MissionError(f"The autopilot has left the mode that it was steered in. See {rig.out}.")
+        yield from self._over_the_map() if self._name in MAP_MISSIONS else self._round_the_square()
         yield from pilot.land_on_the_pad(home)
         self.flown_us[1], self.outcome.landing_m = rig.time_us, math.hypot(*rig.quadrotor.position[:2])
         yield from pilot.wait(2)  # for the autopilot to close its log
+
+    def _round_the_square(self) -> Steps:
+        rig, pilot = self._rig, self._pilot
+        for number, corner in enumerate(_CORNERS):
+            if number == 1:
+                self.without_gps_us, rig.has_gps = rig.time_us * rig.has_gps, False
+                if self._name == "blackout":
+                    self.outage_s = pilot.time_s + 1, pilot.time_s + 1 + _DARK_S
+            yield from self._fly_to(corner)
+
+    def _over_the_map(self) -> Steps:
+        rig, pilot = self._rig, self._pilot
+        for corner in _MAP_CORNERS:
+            yield from self._fly_to(corner)
+        if self._name == "restart":
+            self.outage_s = pilot.time_s, pilot.time_s
+            rig.kill_companion()
+            rig.start_companion(["run"], self._settings)
+        else:
+            self.outage_s = pilot.time_s, pilot.time_s + _LOST_S
+            yield from self._fly_to((2, 1))
+        yield from pilot.wait(_SEARCH_S)
+        for corner in (1, 0), (0, 0):
+            yield from self._fly_to(corner)
+
+    def _fly_to(self, corner: tuple[int, int]) -> Steps:
+        assert self._home is not None
+        place = self._home + np.array([_SIDE_M * corner[0], _SIDE_M * corner[1], -_HEIGHT_M])
+        yield from self._pilot.fly_to(place, _SPEED_M_S, math.pi / 2)
+        yield from self._pilot.wait(1)
+        if not self._pilot.is_steered:
+            raise MissionError(f"The autopilot has left the mode that it was steered in. See {self._rig.out}.")

@@ -91,8 +91,14 @@ class Rig:
         (self.out / "companion.yaml").write_text(yaml.safe_dump(config), encoding="utf-8")
         command = [sys.executable, "-m", "companion", *words, "--config", str(self.out / "companion.yaml")]
         self._log = self.out / f"{words[0]}.log"
-        with self._log.open("wb") as log:
+        with self._log.open("ab") as log:
             self.companion = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+
+    def kill_companion(self) -> None:
+        """As a crash would: it gets no time to save anything."""
+        assert self.companion
+        self.companion.kill()
+        self.companion.wait()
 
     def said(self) -> str:
         return self._log.read_text(errors="replace")
