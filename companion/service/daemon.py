@@ -18,7 +18,7 @@ from companion.service.background import BackgroundStderr
 from companion.service.flight_loop import FlightLoop
 from companion.service.health import Health, headline
 from companion.service.link import configured_autopilot
-from companion.service.local_sockets import PoseServer, StatusServer
+from companion.service.local_sockets import KeyframeServer, PoseServer, StatusServer
 from companion.service.map_process import MapProcess, MapSetup
 from companion.service.memory import HeapTrimmer
 from companion.service.notify import Notifier
@@ -42,9 +42,9 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
     with ExitStack() as stack:
         stack.enter_context(_logging_to_stderr())
         recorder = stack.enter_context(closing(Recorder()))  # closed after vision, which writes to it
-        mapper = MapProcess(map_setup, lambda: estimator.navigator.is_flying) if map_setup else None
+        mapper = stack.enter_context(closing(MapProcess(map_setup))) if map_setup else None
         if mapper:
-            stack.callback(mapper.close)
+            stack.enter_context(closing(KeyframeServer(directory, lambda: mapper.state)))
         stack.enter_context(closing(autopilot))
         setup = VisionSetup(config, calibration, source, directory=directory) if source else None
         vision = stack.enter_context(closing(VisionProcess(setup, connect_log=recorder.connect))) if setup else None
@@ -56,7 +56,7 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
         wiring = Wiring(
             Calibration((), calibration.imu_noise), reset_counter=counter.first_value, mapper=lambda _: mapper
         )
-        estimator: Estimator = Estimator(config, replace(wiring, vision=lambda *_: vision) if vision else wiring)
+        estimator = Estimator(config, replace(wiring, vision=lambda *_: vision) if vision else wiring)
         loop = FlightLoop(
             autopilot, vision, estimator, counter, config.output, time.monotonic_ns, is_external, recorder
         )

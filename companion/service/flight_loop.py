@@ -95,12 +95,13 @@ class FlightLoop:
         if not self._held:
             self._held_since_ns = now_ns
         self._held += self._vision.poll(self._monotonic_ns()) if self._vision else []
-        self._held += self._map.poll(now_ns) if self._map else []
+        if self._map:
+            self._map.watch(samples)
         self._held += [each for each in samples if not isinstance(each, ImuSample)]
         if not (has_pose or self._estimator.waiting_for or now_ns - self._held_since_ns > _LONGEST_HELD_NS):
             return []
         aids, self._held = self._held, []
-        return aids
+        return [*aids, *(self._map.poll(now_ns) if self._map else ())]  # which may have a process to start
 
     def _publish(self, pose: NavigationPose) -> NavigationPose | None:
         if not pose.is_for_autopilot:

@@ -2,6 +2,7 @@
 
 `.status` answers each connection with the health record, as one line of JSON.
 `.poses` sends each reader one JSON packet for every pose that goes to the autopilot.
+`.keyframes` answers each connection with where the map's keyframes are, likewise as JSON.
 `.camera` and `.board` answer each connection with a snapshot, from the vision process and from `calibrate`.
 """
 
@@ -24,13 +25,14 @@ from companion.config.schema import Config
 from companion.service.background import Background
 from drivers.errors import InputError
 from drivers.flightlog.layouts import as_json
+from drivers.map_records import MapState
 from drivers.samples import NS_PER_S, Pose
 
 _LOG = logging.getLogger(__name__)
-_STATUS, _POSES = ".status", ".poses"
+_STATUS, _POSES, _KEYFRAMES = ".status", ".poses", ".keyframes"
 CAMERA, BOARD = ".camera", ".board"
 _KIND_OF = {
-    **dict.fromkeys((_STATUS, CAMERA, BOARD), socket.SOCK_STREAM),
+    **dict.fromkeys((_STATUS, _KEYFRAMES, CAMERA, BOARD), socket.SOCK_STREAM),
     _POSES: socket.SOCK_SEQPACKET,  # a packet is sent whole or not at all
 }
 _WAIT_S = 2.0
@@ -94,6 +96,22 @@ class StatusServer:
         assert self._latest
         offered_s, health = self._latest
         client.sendall(as_json({**health, "age_s": time.monotonic() - offered_s}) + b"\n")
+
+
+class KeyframeServer(AnsweringServer):
+    """They are too many for the health record, which is logged."""
+
+    def __init__(self, directory: Path, latest: Callable[[], MapState]) -> None:
+        super().__init__(directory / _KEYFRAMES, "The map in `companion view`", self._send)
+        self._latest = latest
+        self.start()
+
+    def _send(self, client: socket.socket) -> None:
+        state = self._latest()
+        positions = [] if state.positions is None else state.positions.round(2).tolist()
+        given, own = positions[: state.given_positions], positions[state.given_positions :]
+        matched = None if state.matched is None else state.matched.round(2).tolist()
+        client.sendall(as_json({"given": given, "own": own, "matched": matched}) + b"\n")
 
 
 class PoseServer:
@@ -178,8 +196,17 @@ def subscribe(config: Config | None = None) -> Generator[Pose, None, None]:
 
 def read_status(directory: Path) -> dict[str, Any] | None:
     """None if no daemon is there. Raises TimeoutError if one is there and does not answer."""
+    return _read_answer(directory / _STATUS)
+
+
+def read_keyframes(directory: Path) -> dict[str, Any] | None:
+    """As `read_status`, and None too if the daemon keeps no map."""
+    return _read_answer(directory / _KEYFRAMES)
+
+
+def _read_answer(path: Path) -> dict[str, Any] | None:
     try:
-        with connect(directory / _STATUS) as client, client.makefile("rb") as answer:
+        with connect(path) as client, client.makefile("rb") as answer:
             line = answer.readline()
     except NO_SERVER:
         return None

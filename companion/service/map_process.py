@@ -1,25 +1,24 @@
 """The daemon's end of the map process. Only `close` ever waits, and a map that is slow just misses snapshots."""
 
 import os
-import socket
-import subprocess
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Self
 
 from companion.config.schema import MapConfig
 from companion.mapping.file import check_writable, read_given
-from companion.service.processes import Channel, module_command, spawn
+from companion.service.processes import Child, module_command
 from drivers.map_records import MapFix, MapState, Placement, Snapshot
 from drivers.mavlink.notices import Notices
-from drivers.samples import NS_PER_S, Event
+from drivers.samples import NS_PER_S, AutopilotSample, Event, LandedSample, LandedState
 
 _COMMAND = module_command("companion.service.map_worker")
-_SCRATCH_FILE = ".resume.map"
+_RESUME_FILE = ".resume.map"
 _NICENESS = 15
 _HUNG_AFTER_NS = 60 * NS_PER_S  # at its priority, a busy board may starve it for long
-_RESTART_AFTER_NS = 2 * NS_PER_S
+_FIRST_PAUSE_NS, _LONGEST_PAUSE_NS = NS_PER_S, 60 * NS_PER_S
 _CLOSING_S = 8.0
 
 
@@ -28,25 +27,24 @@ class MapSetup:
     """The first thing that the map process is sent."""
 
     given: Path | None
-    saved: Path  # the user's file, or else one that only serves a restart
-    is_scratch: bool
-    resumes: bool = False  # it begins with what an earlier process has saved
+    saved: Path | None
+    resume_file: Path  # the map of the flight under way, or a link to `saved` once that holds it
+    resumes: bool = False  # an earlier process has worked on this flight
 
-    @staticmethod
-    def of(config: MapConfig, directory: Path) -> "MapSetup":
+    @classmethod
+    def of(cls, config: MapConfig, directory: Path) -> Self:
         """Raises InputError for a map that cannot be read or saved. With no other given, a saved one is extended."""
         if saved := config.saved_file:
             check_writable(saved)
         given = config.given_file or (saved if saved and saved.exists() and saved.stat().st_size else None)
         read_given(given, config.required)
-        return MapSetup(given, saved or directory / _SCRATCH_FILE, saved is None)
+        return cls(given, saved, directory / _RESUME_FILE)
 
 
 @dataclass(frozen=True, slots=True)
 class MapTask:
     snapshot: Snapshot
     placement: Placement
-    is_flying: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,42 +57,53 @@ class MapAnswer:
 class MapProcess:
     """The estimator's `Mapper` in flight. The flight loop polls for its fixes, logs them and steps with them."""
 
-    def __init__(self, setup: MapSetup, is_flying: Callable[[], bool], command: Sequence[str] = _COMMAND) -> None:
+    def __init__(self, setup: MapSetup, command: Sequence[str] = _COMMAND) -> None:
         self.state = MapState()
-        self._setup, self._is_flying, self._command = setup, is_flying, command
-        self._process: subprocess.Popen[bytes] | None = None
-        self._killed: list[subprocess.Popen[bytes]] = []
-        self._channel: Channel | None = None
+        self._setup, self._child = setup, Child(command)
+        self._start_ns: int | None = None  # until it is known whether there is a flight to resume
         self._asked_ns: int | None = None  # while an answer is due
-        self._now_ns = self._start_ns = self._imu_ns = 0
+        self._pause_ns, self._now_ns, self._imu_ns = _FIRST_PAUSE_NS, 0, 0
+        self._has_answered = False
         self._notices = Notices(lambda: self._imu_ns)
         self._events: list[Event] = []
 
     @property
     def pid(self) -> int | None:
-        return self._process.pid if self._process else None
+        return self._child.pid
+
+    @property
+    def is_busy(self) -> bool:
+        return self._asked_ns is not None
+
+    def watch(self, samples: Sequence[AutopilotSample]) -> None:
+        """A daemon that starts in the air has been rebooted. Vision cannot tell: one camera starts after take-off."""
+        for each in samples:
+            self._imu_ns = max(self._imu_ns, each.time_ns)
+            if self._start_ns is None and isinstance(each, LandedSample) and each.state is not LandedState.UNKNOWN:
+                self._start_ns, self._setup = 0, replace(self._setup, resumes=each.state is not LandedState.ON_GROUND)
 
     def add(self, snapshot: Snapshot, placement: Placement) -> None:
-        self._imu_ns = snapshot.time_ns
-        if self._channel and self._asked_ns is None:
+        self._start_ns = self._start_ns or 0  # an autopilot may never say whether it flies
+        if self._child.channel and not self.is_busy:
             self._asked_ns = self._now_ns
-            self._channel.send(MapTask(snapshot, placement, self._is_flying()))
+            self._child.channel.send(MapTask(snapshot, placement))
 
     def poll(self, now_ns: int) -> list[MapFix]:
-        self._now_ns, self._killed = now_ns, [each for each in self._killed if each.poll() is None]
-        if self._channel is None:
-            if now_ns >= self._start_ns:
+        self._now_ns = now_ns
+        self._child.reap()
+        if (channel := self._child.channel) is None:
+            if self._start_ns is not None and now_ns >= self._start_ns:
                 self._start()
             return []
-        self._channel.flush()
+        channel.flush()
         try:
-            answers = [each for each in self._channel.receive() if isinstance(each, MapAnswer)]
+            answers = [each for each in channel.receive() if isinstance(each, MapAnswer)]
         except EOFError:
             self._restart_later("Map process died: restarting it")
             return []
         for answer in answers:
-            self.state, self._asked_ns, self._setup = answer.state, None, replace(self._setup, resumes=True)
-            self._events += answer.events
+            self.state, self._asked_ns, self._has_answered = answer.state, None, True
+            self._events += [replace(each, time_ns=each.time_ns or self._imu_ns) for each in answer.events]
         if self._asked_ns is not None and now_ns - self._asked_ns > _HUNG_AFTER_NS:
             self._restart_later("Map process hangs: restarting it")
         return [each.fix for each in answers if each.fix]
@@ -104,38 +113,26 @@ class MapProcess:
         return events
 
     def close(self) -> None:
-        if self._channel and self._process and self._setup.resumes:
-            self._channel.close()  # it then saves the map
-            with suppress(subprocess.TimeoutExpired):
-                self._process.wait(timeout=_CLOSING_S)
-        self._kill()
-        for process in self._killed:
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(timeout=1)
+        self._child.close(_CLOSING_S if self._has_answered else 0.0)  # it saves the map
 
     def _start(self) -> None:
+        self._start_ns = self._now_ns
         try:
-            ours, theirs = socket.socketpair()
-            self._channel = Channel(ours)
-            self._process = spawn(self._command, [theirs])
+            self._child.start(self._setup)
         except OSError as error:
-            self._restart_later(f"Cannot start the map: {error.strerror}")
+            self._restart_later(f"Cannot start the map process: {error.strerror}")
             return
+        assert self.pid
         # From here, so that its imports are done at that priority too. If memory runs out, it is the first to go.
         with suppress(OSError):
-            os.setpriority(os.PRIO_PROCESS, self._process.pid, _NICENESS)
-            Path(f"/proc/{self._process.pid}/oom_score_adj").write_text("1000")
-        self._channel.send(self._setup)
+            os.setpriority(os.PRIO_PROCESS, self.pid, max(_NICENESS, os.nice(0)))
+            Path(f"/proc/{self.pid}/oom_score_adj").write_text("1000")
 
     def _restart_later(self, why: str) -> None:
         self._notices.warning(why)
-        self._kill()
-        self._start_ns = self._now_ns + _RESTART_AFTER_NS
-
-    def _kill(self) -> None:
-        if self._process:
-            self._process.kill()
-            self._killed.append(self._process)
-        if self._channel:
-            self._channel.close()
-        self._process, self._channel, self._asked_ns, self.state = None, None, None, MapState()
+        self._child.kill()
+        if self._now_ns - (self._start_ns or 0) > _LONGEST_PAUSE_NS:
+            self._pause_ns = _FIRST_PAUSE_NS
+        self._start_ns, self._pause_ns = self._now_ns + self._pause_ns, min(2 * self._pause_ns, _LONGEST_PAUSE_NS)
+        self._setup = replace(self._setup, resumes=self._setup.resumes or self._has_answered)
+        self.state, self._asked_ns, self._has_answered = MapState(), None, False

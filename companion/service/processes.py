@@ -1,16 +1,20 @@
 """Starts the daemon's child processes, and passes objects between them."""
 
+import ctypes
 import os
 import pickle
 import select
+import signal
 import socket
 import struct
 import subprocess
 import sys
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 
 _ENVIRONMENT = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+_PR_SET_PDEATHSIG = 1
 
 _LENGTH = struct.Struct("<I")
 _READ_BYTES = 1 << 18
@@ -34,6 +38,12 @@ def spawn(command: Sequence[str], ends: Sequence[socket.socket]) -> "subprocess.
     finally:
         for each in ends:
             each.close()
+
+
+def die_with_parent() -> None:
+    """The channel closing ends a healthy child; this also ends one that hangs."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
 class Channel:
@@ -96,3 +106,46 @@ class Channel:
 
     def close(self) -> None:
         self._socket.close()
+
+
+class Child:
+    """One process at a time, and the channel to it. Only `close` ever waits."""
+
+    def __init__(self, command: Sequence[str]) -> None:
+        self.channel: Channel | None = None
+        self._command = command
+        self._process: subprocess.Popen[bytes] | None = None
+        self._killed: list[subprocess.Popen[bytes]] = []
+
+    @property
+    def pid(self) -> int | None:
+        return self._process.pid if self._process else None
+
+    def start(self, setup: object, other_end: socket.socket | None = None) -> None:
+        """`setup` is the first thing that it is sent. After an OSError, call `kill`."""
+        ours, theirs = socket.socketpair()
+        self.channel = Channel(ours)
+        self._process = spawn(self._command, [theirs, *([other_end] if other_end else [])])
+        self.channel.send(setup)
+
+    def kill(self) -> None:
+        if self._process:
+            self._process.kill()
+            self._killed.append(self._process)
+        if self.channel:
+            self.channel.close()
+        self._process = self.channel = None
+
+    def reap(self) -> None:
+        self._killed = [process for process in self._killed if process.poll() is None]
+
+    def close(self, patience_s: float) -> None:
+        """The channel closing tells it to finish its work."""
+        if self.channel and self._process:
+            self.channel.close()
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(timeout=patience_s)
+        self.kill()
+        for process in self._killed:
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(timeout=1)

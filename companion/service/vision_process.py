@@ -5,9 +5,7 @@ The daemon starts that process, feeds it, and replaces it when it dies or hangs.
 
 import math
 import socket
-import subprocess
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -15,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from companion.config.schema import Config
-from companion.service.processes import Channel, module_command, spawn
+from companion.service.processes import Child, module_command
 from companion.vision.extrinsics import says_rotation_is_wrong
 from drivers.cameras.camera import ImuClock
 from drivers.errors import InputError
@@ -100,10 +98,7 @@ class VisionProcess:
         connect_log: Callable[[], socket.socket | None] = lambda: None,
     ) -> None:
         self.report = VisionReport()
-        self._setup, self._command, self._connect_log = setup, command, connect_log
-        self._process: subprocess.Popen[bytes] | None = None
-        self._killed: list[subprocess.Popen[bytes]] = []
-        self._channel: Channel | None = None
+        self._setup, self._child, self._connect_log = setup, Child(command), connect_log
         self._listening = False  # it has read its setup, which IMU samples could otherwise push out of the channel
         self._next_epoch = setup.first_epoch
         self._start_ns = 0
@@ -120,10 +115,10 @@ class VisionProcess:
 
     @property
     def pid(self) -> int | None:
-        return self._process.pid if self._process else None
+        return self._child.pid
 
     def descriptors(self) -> list[int]:
-        return [self._channel.fileno()] if self._channel else []
+        return [self._child.channel.fileno()] if self._child.channel else []
 
     def feed(self, sample: object) -> list[VisionResult]:
         if isinstance(sample, SHARED_WITH_VISION):
@@ -144,20 +139,20 @@ class VisionProcess:
     def flush(self, clock: ImuClock, sequence: int) -> None:
         """Sends the samples and hints since the last call. `sequence` counts the estimator's inputs so far."""
         items, self._unsent, self._imu_ns = self._unsent, [], clock.now_ns
-        if items and self._channel and self._listening:
-            self._channel.send(Batch.of(items, clock, sequence))
+        if items and self._child.channel and self._listening:
+            self._child.channel.send(Batch.of(items, clock, sequence))
 
     def poll(self, now_ns: int) -> list[VisionResult]:
         self._deadline_ns += max(0, now_ns - self._polled_ns - _LONGEST_POLL_GAP_NS)
         self._polled_ns = now_ns
-        self._killed = [process for process in self._killed if process.poll() is None]
-        if self._channel is None:
+        self._child.reap()
+        if self._child.channel is None:
             if now_ns >= self._start_ns:
                 self._start(now_ns)
             return []
-        self._channel.flush()
+        self._child.channel.flush()
         try:
-            items = self._channel.receive()
+            items = self._child.channel.receive()
         except EOFError:
             self._restart_later("Vision process died: restarting it", now_ns)
             return []
@@ -172,14 +167,7 @@ class VisionProcess:
         return events
 
     def close(self) -> None:
-        if self._channel and self._process and self._listening:
-            self._channel.close()  # it then closes its camera, and hands the log its last frames
-            with suppress(subprocess.TimeoutExpired):
-                self._process.wait(timeout=1.5)
-        self._kill()
-        for process in self._killed:
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(timeout=1)
+        self._child.close(1.5 if self._listening else 0.0)  # it closes its camera, and hands the log its last frames
 
     def _dispatch(self, items: list[object]) -> list[VisionResult]:
         results: list[VisionResult] = []
@@ -206,29 +194,19 @@ class VisionProcess:
 
     def _start(self, now_ns: int) -> None:
         self._start_ns, self._deadline_ns = now_ns, now_ns + _START_LIMIT_NS
+        setup = replace(self._setup, first_epoch=self._next_epoch, is_contradicted=self._is_contradicted)
         try:
-            ours, theirs = socket.socketpair()
-            self._channel = Channel(ours)
-            to_log = self._connect_log()
-            self._process = spawn(self._command, [theirs, *([to_log] if to_log else [])])
+            self._child.start(setup, self._connect_log())
         except OSError as error:
             self._restart_later(f"Cannot start vision: {error.strerror}", now_ns)
             return
-        self._channel.send(replace(self._setup, first_epoch=self._next_epoch, is_contradicted=self._is_contradicted))
         self._next_epoch += 1
 
     def _restart_later(self, why: str, now_ns: int) -> None:
         self._notices.error(why)
-        self._kill()
+        self._child.kill()
+        self._listening, self.report = False, VisionReport()
         if now_ns - self._start_ns > _STABLE_AFTER_NS:
             self._pause_ns = _FIRST_PAUSE_NS
         self._start_ns = now_ns + self._pause_ns
         self._pause_ns = min(2 * self._pause_ns, _LONGEST_PAUSE_NS)
-
-    def _kill(self) -> None:
-        if self._process:
-            self._process.kill()
-            self._killed.append(self._process)
-        if self._channel:
-            self._channel.close()
-        self._process, self._channel, self._listening, self.report = None, None, False, VisionReport()

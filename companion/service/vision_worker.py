@@ -1,10 +1,8 @@
 """The vision process: the camera and the vision tier. Its arguments are its sockets to the daemon and to the log."""
 
-import ctypes
 import gc
 import os
 import select
-import signal
 import socket
 import sys
 import time
@@ -15,7 +13,7 @@ import cv2
 
 from companion import rig
 from companion.service.memory import HeapTrimmer, keep_freed_memory
-from companion.service.processes import Channel
+from companion.service.processes import Channel, die_with_parent
 from companion.service.recorder import FrameRecorder
 from companion.service.vision_process import Batch, VisionReport, VisionSetup
 from companion.service.vision_tap import VisionTap
@@ -32,7 +30,6 @@ _WINDOWS_TO_SHED, _WINDOWS_TO_RESTORE = 2, 6  # initialisation is a brief peak, 
 _SHED, _RESTORED = 0.7, 1.2
 
 _NICENESS = 3  # the flight loop goes first, yet other programs do not starve us
-_PR_SET_PDEATHSIG = 1
 _IDLE_WAIT_S = 0.02
 _REPORT_EVERY_S = 0.5
 _REFINEMENT_EVERY_NS = 5 * NS_PER_S
@@ -189,9 +186,7 @@ def _serve(channel: Channel, to_log: Channel | None) -> None:
 
 
 def main() -> None:
-    if sys.platform == "linux":
-        # The channel closing ends a healthy worker; this also ends one that hangs in a camera library.
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    die_with_parent()
     os.nice(_NICENESS)
     cv2.setNumThreads(1)
     keep_freed_memory()

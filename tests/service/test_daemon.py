@@ -48,6 +48,10 @@ def children(pid):
         ({"camera": {"source": "/dev/video0"}}, "calibration"),
         ({"imu": {"source": "camera"}}, "only an OAK-D's IMU"),
         ({"calibration": ["absent.yaml"]}, "absent.yaml"),
+        ({"map": {"file": "absent.map"}}, "absent.map: there is no such file"),
+        ({"map": {"file": __file__}}, "does not begin as a map does"),
+        ({"map": {"save": "absent/site.map"}}, "its folder does not exist"),
+        ({"map": {"save": "absent.map", "required": True}}, "there is no map yet"),
     ],
 )
 def test_bad_settings_are_refused_before_anything_starts(tmp_path, folder, change, words):

@@ -26,7 +26,7 @@ class EagerNavigator:
     def __init__(self):
         self.changes, self.lag_ns, self.events = {}, 0, []
         self.external, self.seed, self.waiting_for, self.order = [], None, "", []
-        self.origin, self.sources, self.has_good_fix = None, {"gps": SourceStatus()}, False
+        self.origin, self.gps_status, self.has_good_fix, self.has_map_origin = None, SourceStatus(), False, False
 
     def take_hints(self):
         seed, self.seed = self.seed, None
@@ -67,6 +67,9 @@ class SilentVision:
 
     def poll(self, now_ns):
         return []
+
+    def take_snapshot(self):
+        return None
 
     def take_events(self):
         return []
