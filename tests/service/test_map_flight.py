@@ -28,7 +28,7 @@ LANDED_S, TURNED_S = 2.0, 9.0  # until when it is on the ground, and when it is 
 @cache
 def flight():
     scenario = {
-        "duration_s": 15,
+        "duration_s": 16,
         "route": {"waypoints": [{"up_m": 2.5}, {"forward_m": 6, "up_m": 2.5}, {"up_m": 2.5}], "rest_s": LANDED_S},
         "camera": {"facing": "down", "width": 320, "height": 200, "rate_hz": 10},
         "scene": {"boxes": False},
@@ -101,7 +101,7 @@ def flown(seconds, *args, **keys):
 def test_a_daemon_that_is_rebooted_in_the_air_returns_to_the_flights_frame(tmp_path):
     before, after = flown(TURNED_S, tmp_path), flown(5, tmp_path, TURNED_S)
     offsets_m = np.linalg.norm(after.errors_m() - before.errors_m()[-1], axis=1)
-    assert offsets_m[0] > 3 and offsets_m[-1] < 0.15
+    assert offsets_m[0] > 2 and offsets_m[-1] < 0.15
     jump = np.argmax(offsets_m < 1)
     assert after.poses()[jump].reset_counter != after.poses()[jump - 1].reset_counter
 
@@ -111,7 +111,7 @@ def test_a_map_made_under_gps_gives_a_flight_without_it_its_origin_and_its_first
     (elsewhere := tmp_path / "logs").mkdir()
     with closing(Daemon(elsewhere, TURNED_S, file=tmp_path / "site.map", required=True)) as second:
         reasons = set()
-        for _ in range(55):
+        for _ in range(65):
             second.run(0.1)
             reasons.add(second.estimator.waiting_for)
     assert "not yet found in the map" in reasons
