@@ -50,7 +50,7 @@ class Closures:
         if view.depth_m > tuning.TINY_SCENE_M:
             self._note_twins(view.time_ns, head, links)
         surest_first = sorted((each for each in links if each.node not in young), key=lambda each: each.variances[1])
-        runs = list(dict.fromkeys(map(self._extended, surest_first)))
+        runs = list(dict.fromkeys(self._extended(each, view) for each in surest_first))
         present = next((each for each in runs if each.closure and each.closure == head.closure), None)
         # A new closure goes first, as it has drift to take out.
         run = next((each for each in runs if each is not present and self._closes(each, head, view)), present)
@@ -95,16 +95,24 @@ class Closures:
                 for keyframe in (self._atlas.keyframes[each.node] for each in (first, last)):
                     keyframe.repeats_m = min(keyframe.repeats_m, self._repeats[1])
 
-    def _extended(self, link: Link) -> _Run:
-        assert link.match
+    def _extended(self, link: Link, view: View) -> _Run:
+        likeness = self._likeness(link, view)
         for run in sorted(self._runs, key=lambda each: not each.closure):
             # After a long blackout the gate is so wide that to pass it is no agreement.
             if (gate := self._gate(run.last, link)).admits and gate.offset_m < self._tight_m(link):
                 if run.last.time_ns < link.time_ns:
-                    run.last, run.likenesses = link, [*run.likenesses[-tuning.LONGEST_RUN :], link.match.likeness]
+                    run.last, run.likenesses = link, [*run.likenesses[-tuning.LONGEST_RUN :], likeness]
                 return run
-        self._runs = [*self._runs[-tuning.MOST_RUNS :], _Run(link, [link.match.likeness])]
+        self._runs = [*self._runs[-tuning.MOST_RUNS :], _Run(link, [likeness])]
         return self._runs[-1]
+
+    def _likeness(self, link: Link, view: View) -> float:
+        """A near view holds little but a pattern that may repeat, so any difference in it counts for more."""
+        assert link.match
+        if view.placement.sees_pad:
+            return link.match.likeness
+        depth_m = min(self._atlas.keyframes[link.node].depth_m, view.depth_m, tuning.LARGE_SCENE_M)
+        return 1 - (1 - link.match.likeness) * tuning.LARGE_SCENE_M / depth_m if depth_m > tuning.TINY_SCENE_M else 0.0
 
     def _tight_m(self, link: Link) -> float:
         """Within this, a view has no twin that its own features would not show."""
@@ -136,8 +144,5 @@ class Closures:
         twin_m = min(self.repeats_m(view.time_ns), self._atlas.keyframes[run.last.node].repeats_m)
         if math.isfinite(twin_m) and radius_m + gate.offset_m >= twin_m:
             return False
-        if radius_m < self._tight_m(run.last):
-            return True
-        is_tiny = min(self._atlas.keyframes[run.last.node].depth_m, view.depth_m) < tuning.TINY_SCENE_M
         looks_same = sum(run.likenesses[-tuning.IN_A_ROW :]) > tuning.IN_A_ROW * tuning.SURE_LIKENESS
-        return looks_same and (view.placement.sees_pad or not is_tiny)
+        return looks_same or radius_m < self._tight_m(run.last)

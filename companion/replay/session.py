@@ -131,9 +131,10 @@ def replay(
     truth = recording.truth()  # read now, so that a bad file is refused before the work and not after it
     if save_map and not isinstance(estimator.mapper, MapTier):
         raise InputError(f"{recording.path}: no map can be made of it. That takes images, and our own odometry.")
-    _prepare(out, config, odometry_file)
     if save_map:
+        save_map.parent.mkdir(parents=True, exist_ok=True)
         check_writable(save_map)
+    _prepare(out, config, odometry_file)
     progress_due_ns = start_ns
     with TumWriter(out / TRAJECTORY_FILE) as trajectory:
         for time_ns, pose in playback.steps():

@@ -70,7 +70,7 @@ def flown(tmp_path_factory):
 
 
 def test_a_loop_is_closed_and_smoothed(flown):
-    assert (flown.summary["loops"], flown.summary["localised_s"]) == (1, None)
+    assert flown.summary["loops"] == [pytest.approx(15.5, abs=1)] and flown.summary["localised_s"] is None
     assert errors_m(flown.first, flown.folder / "out/trajectory.tum")[-1] < 0.05
     assert errors_m(flown.first, flown.folder / "out/smoothed.tum").max() < 0.1
 
@@ -78,7 +78,7 @@ def test_a_loop_is_closed_and_smoothed(flown):
 def test_a_second_flight_takes_the_frame_of_the_first_and_extends_its_map(flown, tmp_path):
     options = "--map", flown.folder / "site.map", "--save-map", tmp_path / "more.map", "--smooth"
     found_s = replay(flown.folder / "second", tmp_path, *options)["localised_s"]
-    assert 4 < found_s < 8 and errors_m(flown.second, tmp_path / "trajectory.tum")[0] > 5
+    assert 6 < found_s < 9.5 and errors_m(flown.second, tmp_path / "trajectory.tum")[0] > 5
     assert errors_m(flown.second, tmp_path / "trajectory.tum", found_s + 0.2).max() < 0.15
     assert errors_m(flown.second, tmp_path / "smoothed.tum").max() < 0.25
     before, after = read_map(flown.folder / "site.map"), read_map(tmp_path / "more.map")
@@ -96,13 +96,13 @@ def test_a_required_map_holds_poses_back_and_replay_is_repeatable(flown, tmp_pat
 def test_a_map_made_under_gps_gives_a_flight_without_it_its_place_on_the_earth(flown, tmp_path):
     replay(flown.folder / "first", tmp_path, "--save-map", tmp_path / "site.map")
     origin = replay(flown.folder / "second", tmp_path, "--map", tmp_path / "site.map")["origin"]
-    assert np.linalg.norm(Place(*flown.first.origin).offset_of(Place(**origin))[:2]) < 3
+    assert np.linalg.norm(Place(*flown.first.origin).offset_of(Place(*origin.values()))[:2]) < 3
 
 
 def test_other_ground_warns_and_a_disabled_map_does_nothing(flown, tmp_path, caplog):
     assert replay(flown.folder / "second", tmp_path, "--map", STORED)["localised_s"] is None
     assert "not found in this map" in caplog.text
-    assert replay(flown.folder / "first", tmp_path, "--drop", "gps", "--set", "map.enabled=false")["loops"] == 0
+    assert replay(flown.folder / "first", tmp_path, "--drop", "gps", "--set", "map.enabled=false")["loops"] == []
 
 
 @pytest.mark.parametrize(

@@ -99,6 +99,14 @@ def test_ground_that_repeats_gives_no_false_fix(tmp_path, kind, width_m):
     assert not later and (not fixes or errors_m(first, fixes).max() < 0.3)
 
 
+def test_a_climb_over_the_same_fine_pattern_elsewhere_gives_no_fix():
+    route = {"rest_s": 1, "climb_m_s": 0.4, "land": False, "waypoints": [{"up_m": 1.4}]}
+    first = whole_flight(1, route=route, scene={"boxes": False}, **DOWNWARD)
+    saved = mapped(simulated_snapshots(first))[0].saved()
+    assert fly_again(saved, revisit(first, 2, 0.05, 0.0, route=route, **DOWNWARD))[1]
+    assert not fly_again(saved, revisit(first, 2, 4.0, -6.0, route=route, **DOWNWARD))[1]  # its period is 2 m
+
+
 def test_it_finds_the_way_back_after_the_odometry_restarts_far_off(site):
     half, lost = len(site.snapshots) // 2, Poses(about_z(0.5), np.array([9.0, 4, 1])).matrix()
 

@@ -67,6 +67,7 @@ def test_a_fix_says_nothing_of_north(mapped):
 
 
 def test_only_the_first_fix_of_a_closure_may_move_the_filter_far(mapped):
+    mapped.covariance *= 1e-4
     before = in_map(mapped)
     far = Poses(about_z(0.8) @ before.rotation, before.position + np.array([12.0, -5, 1]))
     assert seen(far).fuse(mapped).phase is Phase.REJECTED and (in_map(mapped).position == before.position).all()

@@ -130,7 +130,7 @@ def test_offline_it_reads_the_files_alone(tmp_path):
 def test_a_map_is_checked_as_the_daemon_would(tmp_path):
     def finding(source="oak", **keys):
         findings = check_files(Config(map=keys), source, Calibration(()), is_offline=True)
-        return next(each for each in findings if each.name == "map")
+        return next(each for each in findings if each.topic == "map")
 
     assert finding(file=STORED_MAP).text == f"{STORED_MAP} is sound"
     assert finding(file=tmp_path / "site.map", save=True).text.startswith("there is none yet, and flights are saved")

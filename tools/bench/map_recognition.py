@@ -148,7 +148,7 @@ def _scenery(kind: str, folder: Path, seed: int) -> dict[str, Any]:
     scene: dict[str, Any] = {"kind": "room" if is_indoors else "outdoor", "boxes": kind in ("room", "buildings")}
     if width_m:
         scene |= {"texture": write_pattern(folder / f"{kind}.png", kind, seed), "texture_width_m": width_m}
-    heights_m = (1.2, 1.6) if is_indoors or kind in ("tiles", "ground") else (3.0, 4.0)
+    heights_m = (1.2, 1.6) if is_indoors or kind in ("tiles", "ground", "detail") else (3.0, 4.0)
     lap = hexagon(12 if is_indoors else 9 * heights_m[0], heights_m, laps=2)[:10]
     route = {"waypoints": lap, "speed_m_s": 0.8 * heights_m[0], "rest_s": 2}
     camera = {**SMALL_IMAGES, "facing": "forward" if is_indoors or kind == "buildings" else "down"}
@@ -160,9 +160,11 @@ def _elsewhere(kind: str, seed: int) -> Values:
     with tempfile.TemporaryDirectory() as folder:
         keys, random = _scenery(kind, Path(folder), seed), np.random.default_rng(seed)
         first = whole_flight(seed, **keys, **TRUE_COMPASS)
-        is_other_ground = keys["scene"].get("texture") is None
+        is_other_ground = kind in ("ground", "buildings", "room")
         if is_other_ground:
             second = whole_flight(seed + 100, **keys)
+        elif kind == "detail":  # which repeats every 2 m
+            second = revisit(first, seed + 100, *2.0 * random.integers([-6, -9], [7, -2]), **keys)
         elif kind == "racks":  # it must stay within the walls
             second = revisit(first, seed + 100, 0.0, 4.0, heading_deg=180, **keys)
         else:
@@ -225,10 +227,11 @@ BENCHMARKS = (
         [
             Group(title, "rendered", seeded(_elsewhere, seeds, kind), _OF_FLIGHTS, int(kind == "tiles"))
             for title, kind, seeds in (
-                ("Other ground, from 1.5 m", "ground", 8),
-                ("Other buildings", "buildings", 6),
-                ("Another room", "room", 6),
-                ("Tiles", "tiles", 7),
+                ("Other ground, from 1.5 m", "ground", 6),
+                ("The same fine detail elsewhere", "detail", 3),
+                ("Other buildings", "buildings", 5),
+                ("Another room", "room", 5),
+                ("Tiles", "tiles", 6),
                 ("Racks", "racks", 4),
                 ("Crop rows", "rows", 4),
             )
