@@ -48,7 +48,7 @@ def _ask(directory: Path) -> dict[str, Any] | str:
 
 
 def _describe(health: dict[str, Any] | str) -> str:
-    from companion.service.health import headline
+    from companion.service.health import headline, map_in_words
 
     if isinstance(health, str):
         return health
@@ -67,6 +67,7 @@ def _describe(health: dict[str, Any] | str) -> str:
             name.replace("gps", "GPS"): ": ".join(filter(None, (each["phase"], each["reason"])))
             for name, each in health["sources"].items()
         },
+        **({"Keyframes": map_in_words(health["map"])} if health.get("map", {}).get("is_enabled") else {}),
         "Scale": _if_known(health["scale"], "{:.3f}") or "unknown",
         "Vibration": _if_known(health["vibration_m_s2"], "{:.1f} m/s2"),
         "Log": "; ".join(filter(None, (log["path"] and f"{log['path']}, {log['size_mb']:.0f} MB", log["obstacle"])))

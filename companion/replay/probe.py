@@ -6,21 +6,21 @@ import math
 import time
 from bisect import bisect_left
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any, ParamSpec, TypeVar
 
-from companion.estimator import InlineVision, Input, Vision
+from companion.estimator import Estimator, InlineVision, Input, Mapper, Vision
 from companion.navigation.aids.range import NO_RETURN, NOT_DOWN, STEP
-from companion.navigation.navigator import Navigator
 from companion.navigation.status import Phase
 from companion.replay.thumbnails import Thumbnails
-from companion.report.trace import ODOMETRY, POSES, SENDING, SILENT, Trace
+from companion.report.trace import MAP, ODOMETRY, POSES, SENDING, SILENT, Trace
 from companion.vision.tracks import Tracks, TrackSource
 from drivers.errors import InputError
 from drivers.flightlog import topics
 from drivers.flightlog.reading import LogReader
+from drivers.map_records import MapFix, MapState, Placement, Snapshot
 from drivers.recordings.images import decode_image
 from drivers.recordings.logs.own import OwnLog
 from drivers.samples import (
@@ -44,7 +44,7 @@ _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 _EVERY_NS, _RATES_EVERY_NS = NS_PER_S // 5, NS_PER_S
-_STALE_S = 0.6
+_STALE_S, _MATCH_LASTS_S = 0.6, 1.5
 _BY_DESIGN = "not needed", "rotor wash", NO_RETURN, NOT_DOWN, STEP  # reasons for not fusing that are no fault
 _LANES = {
     "gps": ("GPS", GpsSample),
@@ -64,6 +64,8 @@ _SERIES = (
     ("flown stage", "flight loop", "output", "busy_share", 1e3),
     ("flown stage", "vision", "camera", "busy_share", 1e3),
 )
+# Names in the trace, by the field of MapState, which is also its key in the health record.
+_OF_MAP = {"keyframes": "keyframes", "given_keyframes": "given keyframes", "inliers": "features matched"}
 # Group and name in the trace, by the field of TrackingQuality, which is also its key in the health record.
 _QUALITY = {
     "reprojection_px": ("residual", "reprojection"),
@@ -105,6 +107,24 @@ class Stopwatch:
     def watch_vision(self, vision: InlineVision) -> Vision:
         return _WatchedVision(vision, self) if self._is_running else vision
 
+    def watch_mapper(self, mapper: Mapper | None, on_fix: Callable[[MapFix], None]) -> Mapper | None:
+        return _WatchedMapper(mapper, self, on_fix) if mapper else None
+
+
+class _WatchedMapper:
+    def __init__(self, mapper: Mapper, stopwatch: Stopwatch, on_fix: Callable[[MapFix], None]) -> None:
+        self._mapper, self._stopwatch, self._on_fix = mapper, stopwatch, on_fix
+        self.take_events = mapper.take_events
+
+    @property
+    def state(self) -> MapState:
+        return self._mapper.state
+
+    def add(self, snapshot: Snapshot, placement: Placement) -> MapFix | None:
+        if fix := self._stopwatch.timed("map", self._mapper.add, snapshot, placement):
+            self._on_fix(fix)
+        return fix
+
 
 class _WatchedVision:
     def __init__(self, vision: InlineVision, stopwatch: Stopwatch) -> None:
@@ -130,10 +150,11 @@ class _WatchedTracker:
 
 
 class Probe:
-    def __init__(self, trace: Trace, navigator: Navigator, vision: InlineVision, stopwatch: Stopwatch) -> None:
+    def __init__(self, trace: Trace, estimator: Estimator, vision: InlineVision, stopwatch: Stopwatch) -> None:
         self.trace = trace
         self.thumbnails = Thumbnails(self.trace)
-        self._navigator, self._vision, self._stopwatch = navigator, vision, stopwatch
+        self._navigator, self._vision, self._stopwatch = estimator.navigator, vision, stopwatch
+        self._mapper = estimator.mapper
         self._counts: Counter[type] = Counter()
         self._pose: NavigationPose | None = None
         self._frame: Frame | None = None
@@ -151,6 +172,8 @@ class Probe:
             self._counts[NavigationPose] += 1
         if isinstance(sample, ImuSample):
             self._on_imu(sample.time_ns)
+        elif isinstance(sample, MapFix):
+            self.on_fix(sample)
         elif isinstance(sample, GpsSample) and sample.fix_type >= 3 and abs(sample.latitude_deg) <= 90:
             place = {"lat": sample.latitude_deg, "lon": sample.longitude_deg, "alt": sample.altitude_m}
             if all(map(math.isfinite, place.values())):
@@ -172,6 +195,9 @@ class Probe:
             self.trace.has_stereo_scale = is_pair and isinstance(result, OdometryPose) and bool(result.rests_on_stereo)
         self._is_tracking = not isinstance(result, OdometryLost)
         self._offer_frame(fault)
+
+    def on_fix(self, fix: MapFix) -> None:
+        self.trace.matches_s.append(self.trace.seconds(fix.time_ns))
 
     def _offer_frame(self, fault: str | None) -> None:
         if self._frame and self._vision.calibration.cameras:
@@ -206,6 +232,11 @@ class Probe:
         for name, (lane, kind) in _LANES.items():
             if kind in self._counts and (aid := navigator.sources.get(name)):
                 trace.note_state(lane, now_s, "waiting" if aid.reason in _BY_DESIGN else aid.phase.value, aid.reason)
+        if status := navigator.sources.get("map"):
+            is_idle = status.reason in _BY_DESIGN or (
+                status.phase is not Phase.REJECTED and now_s - trace.matches_s[-1] > _MATCH_LASTS_S
+            )
+            trace.note_state(MAP, now_s, "waiting" if is_idle else status.phase.value, status.reason)
         for name, status in navigator.pads.items():
             is_stale = status.reason == "not in view" or (
                 status.phase is Phase.FUSING and status.age_s(now_ns) > _STALE_S
@@ -249,6 +280,8 @@ class Probe:
         self._add("delay", {"longest IMU gap": self._imu_gap_ns / 1e6}, now_ns)
         if self._vision_delay_ns:
             self._add("delay", {"vision": self._vision_delay_ns / 1e6}, now_ns)
+        if self._mapper and (state := self._mapper.state).keyframes:
+            _add_map(self.trace, {key: getattr(state, key) for key in _OF_MAP}, self.trace.seconds(now_ns))
         self._imu_gap_ns = self._vision_delay_ns = 0
         for kind in self._counts:
             self._counts[kind] = 0
@@ -265,11 +298,13 @@ def add_logged_telemetry(trace: Trace, thumbnails: Thumbnails, log: OwnLog, has_
     wanted, replayed = {each.time_ns: each for each in thumbnails.missing}, defaultdict(list)
     for event in trace.events:
         replayed[event.text].append(event.time_ns)
-    trace.events = list(trace.events)
+    trace.events, has_rerun_map = list(trace.events), bool(trace.names("map"))
     for record in LogReader(log.path).messages({topics.HEALTH, topics.topic_of(Event), topics.IMAGES[0]}):
         with suppress(ValueError, KeyError, TypeError, AttributeError, InputError):  # the report does without it
             if record.topic == topics.HEALTH and record.time_ns:
-                _add_health(trace, series, json.loads(record.data), trace.seconds(record.time_ns))
+                _add_health(trace, series, health := json.loads(record.data), trace.seconds(record.time_ns))
+                if not has_rerun_map and health.get("map", {}).get("keyframes"):
+                    _add_map(trace, health["map"], trace.seconds(record.time_ns))
             elif record.topic == topics.IMAGES[0] and record.time_ns in wanted:
                 image = decode_image(base64.b64decode(json.loads(record.data)["data"]), "")
                 thumbnails.add(wanted.pop(record.time_ns), image, None, next(iter(log.calibration.cameras), None))
@@ -278,6 +313,12 @@ def add_logged_telemetry(trace: Trace, thumbnails: Thumbnails, log: OwnLog, has_
                 times_ns = replayed[event.text]
                 if bisect_left(times_ns, event.time_ns - NS_PER_S) == bisect_left(times_ns, event.time_ns + NS_PER_S):
                     trace.events.append(event)
+
+
+def _add_map(trace: Trace, counts: Mapping[str, int], time_s: float) -> None:
+    for key, name in _OF_MAP.items():
+        if counts[key] or key != "given_keyframes":
+            trace.add("map", name, time_s, counts[key])
 
 
 def _add_health(trace: Trace, series: tuple[tuple[str, str, str, str, float], ...], health: Any, time_s: float) -> None:

@@ -51,6 +51,7 @@ class Playback:
         """With `is_probed` it also times the stages and notes what the report shows."""
         self.frames = 0
         self.last_loss: str | None = None  # why the odometry last gave no pose
+        self.in_map_ns: int | None = None  # of the first pose in a given map's frame, which is later than its fix
         self._recording, self.inputs = recording, inputs_of(recording, config, drops, odometry_file, vision)
         self._stopwatch = Stopwatch(is_running=is_probed)
         wiring = replace(
@@ -62,7 +63,10 @@ class Playback:
         )
         self.estimator = Estimator(self.inputs.config, wiring)
         trace = Trace(recording.start_ns, recording.end_ns, self.estimator.events)
-        self._probe = Probe(trace, self.estimator.navigator, self._vision, self._stopwatch) if is_probed else None
+        self._probe = Probe(trace, self.estimator, self._vision, self._stopwatch) if is_probed else None
+        self.mapper = self.estimator.mapper
+        if self._probe:
+            self.estimator.mapper = self._stopwatch.watch_mapper(self.mapper, self._probe.on_fix)
 
     def steps(self) -> Iterator[tuple[int, NavigationPose | None]]:
         """Each step feeds one sample, and yields its time and any pose."""
@@ -71,7 +75,10 @@ class Playback:
             self.frames += isinstance(sample, Frame)
             if probe:
                 probe.before(sample)
+            is_in_map = self.estimator.navigator.map.localised_ns is not None
             pose = timed("navigation", self.estimator.step, sample)
+            if pose and is_in_map and self.in_map_ns is None:
+                self.in_map_ns = pose.time_ns
             if probe:
                 probe.after(sample, pose)
             yield sample.time_ns, pose
@@ -90,7 +97,8 @@ class Playback:
         """Call it once, after the last step."""
         assert self._probe
         trace = self._probe.trace
-        trace.autopilot = self._recording.reference()
+        trace.autopilot, trace.in_map_ns = self._recording.reference(), self.in_map_ns
+        trace.map = self.mapper.state if self.mapper else trace.map
         trace.stated, trace.refinement = self._vision.calibration.cameras, self.refinement
         if isinstance(self._recording, OwnLog):
             add_logged_telemetry(trace, self._probe.thumbnails, self._recording, self._vision.tier is not None)
@@ -129,7 +137,7 @@ def replay(
     start_ns, end_ns = recording.start_ns, recording.end_ns
     _warn_of_late_drops(drops, (end_ns - start_ns) / NS_PER_S)
     truth = recording.truth()  # read now, so that a bad file is refused before the work and not after it
-    if save_map and not isinstance(estimator.mapper, MapTier):
+    if save_map and not isinstance(playback.mapper, MapTier):
         raise InputError(f"{recording.path}: no map can be made of it. That takes images, and our own odometry.")
     if save_map:
         save_map.parent.mkdir(parents=True, exist_ok=True)
@@ -146,7 +154,7 @@ def replay(
     estimate, navigator = read_tum(out / TRAJECTORY_FILE), estimator.navigator
     summary = summarise(
         *(estimate, truth, start_ns, end_ns, playback.frames, estimator.restarts_ns),
-        *(navigator.scale, navigator.origin, estimator.causes, playback.readout_s),
+        *(navigator.scale, navigator.origin, estimator.causes, playback.readout_s, playback.in_map_ns),
     )
     summary |= map_summary(list(navigator.map.loops_ns), navigator.map.localised_ns, start_ns)
     if refinement := playback.refinement:
@@ -170,8 +178,8 @@ def replay(
         on_verdict(headline(found))
     if config.map.enabled and config.map.given_file and summary["localised_s"] is None:
         log.warning("%s: the flight was not found in this map, so no pose is in its frame", config.map.given_file)
-    if save_map and isinstance(estimator.mapper, MapTier):
-        _save_map(estimator.mapper, save_map)
+    if save_map and isinstance(playback.mapper, MapTier):
+        _save_map(playback.mapper, save_map)
     return summary
 
 

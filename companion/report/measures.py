@@ -52,8 +52,9 @@ def summarise(
     origin: tuple[float, float, float] | None = None,
     causes: Mapping[FindingCode, Named] | None = None,
     readout_s: float = 0.0,
+    in_map_ns: int | None = None,
 ) -> dict[str, Any]:
-    """The content of summary.json."""
+    """The content of summary.json. Poses before `in_map_ns` are in another frame, so their errors are left out."""
     summary: dict[str, Any] = {
         "frames": frames,
         "poses": len(estimate.times_ns),
@@ -74,9 +75,18 @@ def summarise(
         ],
     }
     if truth is not None:
+        estimate = split_at(estimate, in_map_ns)[1]
         summary["ate_m"] = ate(estimate, truth)
         summary["rpe_m"], summary["rpe_deg"] = relative_error(estimate, truth) or (None, None)
     return summary
+
+
+def split_at(poses: Trajectory, time_ns: int | None) -> tuple[Trajectory, Trajectory]:
+    """Those before that time, and the rest. With no time, all are in the rest."""
+    count = 0 if time_ns is None else int(np.searchsorted(poses.times_ns, time_ns))
+    parts = slice(count), slice(count, None)
+    before, rest = (Trajectory(poses.times_ns[each], poses.positions[each], poses.quaternions[each]) for each in parts)
+    return before, rest
 
 
 def map_summary(loops_ns: Sequence[int], localised_ns: int | None, start_ns: int) -> dict[str, Any]:

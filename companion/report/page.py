@@ -12,7 +12,7 @@ from plotly.offline import get_plotlyjs
 
 from companion.causes import CAUSES
 from companion.report.calibration import calibration_rows
-from companion.report.measures import compare, describe
+from companion.report.measures import compare, describe, split_at
 from companion.report.plots import Figure, error_figures, series_figures, timeline, track_figures
 from companion.report.trace import Trace
 from companion.report.verdict import Finding, findings, headline
@@ -26,6 +26,7 @@ _HEAD = f"""<!DOCTYPE html>
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}"><link rel="icon" href="data:,">"""
 _HOW = "Drag across a plot to zoom them all, and to mark that stretch on the track. The dot follows the pointer."
 _FITTED = "The truth is moved into the estimate's frame by one rigid fit, with no scale."
+_IN_MAP = "The poses from before the aircraft was found in the map are in another frame, and count in no error."
 _ADOPT = "To keep it, give this folder or the flight log to `companion calibrate --adopt`."
 _NO_TRUTH = "There is no ground truth for these times, so the error is unknown."
 
@@ -39,19 +40,25 @@ def write_report(
     name: str,
     config_text: str = "",
 ) -> list[Finding]:
-    comparison = compare(estimate, truth) if truth else None
+    comparison = compare(split_at(estimate, trace.in_map_ns)[1], truth) if truth else None
     found, title = findings(trace, summary, comparison), escape(f"Flight report: {name}")
     tracks = track_figures(estimate, truth, trace, summary["origin"])
     paired = {title: each for title, each in tracks.items() if not each.get("is_timed")}
-    figures = paired | timeline(trace, summary["restarts"]) | tracks | error_figures(trace, comparison)
+    figures = (
+        paired
+        | timeline(trace, summary["restarts"], summary.get("loops", ()))
+        | tracks
+        | error_figures(trace, comparison)
+    )
     figures |= series_figures(trace)
     plots = [f'<section><h2>{each}</h2><div id="plot{index}"></div></section>' for index, each in enumerate(figures)]
+    in_map = f" {_IN_MAP}" if comparison and trace.in_map_ns is not None else ""
     parts = [
         f"{_HEAD}<title>{title}</title><style>{_asset('page.css')}</style></head><body><h1>{title}</h1>",
         _verdict(found),
         _summary(summary),
         f'<div class="pair">{"".join(plots[: len(paired)])}</div>',
-        f'<p class="note">{_HOW} {_FITTED if comparison else _NO_TRUTH}</p>',
+        f'<p class="note">{_HOW} {_FITTED if comparison else _NO_TRUTH}{in_map}</p>',
         *plots[len(paired) :],
         _calibration(trace),
         _pictures(trace),

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pymap3d
 
-from companion.report.measures import COVERAGE_GAP_NS, Comparison, compare, truth_gap_ns
-from companion.report.trace import FUSING, ODOMETRY, SENDING, SILENT, Trace
+from companion.report.measures import COVERAGE_GAP_NS, Comparison, compare, split_at, truth_gap_ns
+from companion.report.trace import FUSING, MAP, ODOMETRY, SENDING, SILENT, Trace
 from drivers.samples import NS_PER_S, Array, Trajectory
 
 Figure = dict[str, Any]
 Column = list[float | None]
 
 BLUE, ORANGE, GREEN, RED, PURPLE, GREY = "#1565c0", "#e08a00", "#2e7d32", "#c62828", "#7b1fa2", "#8a939e"
+TEAL, PINK = "#00838f", "#c2185b"
 
 
 def thinned(times_s: Array, values: Array, gap_s: float, most: int) -> list[Column]:
@@ -62,7 +63,7 @@ def axis(title: str, **more: Any) -> Figure:
 
 MOST_IN_TIME, _MOST_STRETCHES = 4000, 3000
 _SERIES_GAP_S = 2.5
-_COLOURS = BLUE, ORANGE, GREEN, PURPLE, "#00838f", "#6d4c41", "#c2185b", GREY, "#827717"
+_COLOURS = BLUE, ORANGE, GREEN, PURPLE, TEAL, "#6d4c41", PINK, GREY, "#827717"
 _STATES = {FUSING: GREEN, SENDING: BLUE, "waiting": "#cfd4da", "rejected": RED, "stopped": ORANGE, SILENT: GREY}
 _SMALLEST_SHARE = 0.01
 # Title, the trace's group, and the axis.
@@ -74,6 +75,7 @@ _PLOTS = (
     ("Vibration", "imu", axis("m/s², samples", rangemode="tozero")),
     ("Tracked features and stereo matches", "features", axis("Features", rangemode="tozero")),
     ("Reprojection and epipolar error", "residual", axis("Median, px", rangemode="tozero")),
+    ("Map", "map", axis("Keyframes, features", rangemode="tozero")),
     ("Camera time offset", "offset", axis("ms")),
     ("Rates", "rate", axis("Hz", rangemode="tozero")),
     ("Link", "link", axis("kB/s", rangemode="tozero")),
@@ -90,7 +92,7 @@ def against_time(traces: list[Figure], trace: Trace, y_axis: Figure, height_px: 
     return drawn | {"is_timed": True}
 
 
-def timeline(trace: Trace, restarts_s: Sequence[float]) -> dict[str, Figure]:
+def timeline(trace: Trace, restarts_s: Sequence[float], loops_s: Sequence[float]) -> dict[str, Figure]:
     if not trace.lanes:
         return {}
     stretches = [(as_label(lane), each) for lane, all_of_it in trace.lanes.items() for each in all_of_it]
@@ -106,6 +108,7 @@ def timeline(trace: Trace, restarts_s: Sequence[float]) -> dict[str, Figure]:
     for name, lane, times_s, symbol in (
         ("restart", ODOMETRY, restarts_s, "x"),
         ("jump", "Poses", trace.resets_s, "diamond"),
+        ("loop", MAP, loops_s, "circle"),
     ):
         if shown := list(times_s[:_MOST_STRETCHES]):
             marker = {"symbol": symbol, "size": 9, "color": "black"}
@@ -138,6 +141,7 @@ def series_figures(trace: Trace) -> dict[str, Figure]:
 MOST_ON_A_TRACK = 12_000  # an hour's turns stay round
 _POSE_GAP_S, _GPS_GAP_S = COVERAGE_GAP_NS / NS_PER_S, 2.5
 _STYLES = {"GPS": (GREEN, 1.0), "autopilot": (PURPLE, 1.5), "truth": (ORANGE, 3.0), "estimate": (BLUE, 2.0)}
+_STYLES["before the map"] = GREY, 1.5
 
 
 def track_figures(
@@ -150,6 +154,7 @@ def track_figures(
         if np.isfinite(positions).all(1).any():
             tracks[name] = thinned(times_s, positions * [1, 1, -1], gap_s, MOST_ON_A_TRACK)
 
+    before, estimate = split_at(estimate, trace.in_map_ns)
     add("GPS", *_fixes(trace, origin), _GPS_GAP_S)
     if own := trace.autopilot:
         add("autopilot", _seconds(trace, own.times_ns), own.positions, _GPS_GAP_S)
@@ -157,6 +162,7 @@ def track_figures(
         times_s, gap_s = _seconds(trace, truth.times_ns), truth_gap_ns(truth.times_ns) / NS_PER_S
         within = (times_s >= 0) & (truth.times_ns <= trace.end_ns)
         add("truth", times_s[within], drawn.whole_truth[within], gap_s)
+    add("before the map", _seconds(trace, before.times_ns), before.positions, _POSE_GAP_S)
     add("estimate", _seconds(trace, estimate.times_ns), estimate.positions, _POSE_GAP_S)
     if not tracks:
         return {}
@@ -164,6 +170,7 @@ def track_figures(
         line(name, east, north, *_STYLES[name], customdata=times_s, hovertemplate="%{customdata:.1f} s")
         for name, (times_s, north, east, _) in tracks.items()
     ]
+    above[-1:-1] = _map_from_above(trace, estimate)  # the page's script takes the last for the estimate
     spatial = [
         line(name, east, north, _STYLES[name][0], 2 * _STYLES[name][1], z=up, type="scatter3d")
         for name, (_, north, east, up) in tracks.items()
@@ -180,6 +187,30 @@ def track_figures(
         "Track in 3D": figure(spatial, 420, scene=scene, showlegend=False, margin=dict.fromkeys("lrtb", 0)),
         "Height": against_time(heights, trace, axis("Up (m)")),
     }
+
+
+def _map_from_above(trace: Trace, estimate: Trajectory) -> list[Figure]:
+    """The keyframes, and where the aircraft was at each match."""
+    keyframes, given = (
+        np.empty((0, 3)) if trace.map.positions is None else trace.map.positions,
+        trace.map.given_positions,
+    )
+    times_s, matches_s = (
+        _seconds(trace, estimate.times_ns),
+        trace.matches_s[:: 1 + len(trace.matches_s) // MOST_IN_TIME],
+    )
+    after = np.searchsorted(times_s, matches_s)
+    layers = {
+        "given keyframes": (keyframes[:given], {"color": GREY, "symbol": "square-open", "size": 9}),
+        "keyframes": (keyframes[given:], {"color": TEAL, "symbol": "square-open", "size": 9}),
+        "matches": (estimate.positions[after[after < len(times_s)]], {"color": PINK, "size": 7}),
+    }
+    return [
+        {"name": name, "mode": "markers", "x": east, "y": north, "marker": marker, "hoverinfo": "name"}
+        for name, (points, marker) in layers.items()
+        for north, east, _ in [points[np.isfinite(points).all(1)].round(3).T.tolist()]
+        if north
+    ]
 
 
 def error_figures(trace: Trace, comparison: Comparison | None) -> dict[str, Figure]:

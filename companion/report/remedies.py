@@ -26,6 +26,9 @@ _LINK = CAUSES["imu_gaps"].remedy
 _LOOK = Advice("Look at vibration, and at the frames below.", "vision")
 # The advice for a text is that of the first key which occurs in it.
 _ADVICE = {
+    "found in the map": Advice("Start over mapped ground, with the camera facing as it did, and check map.file."),
+    "Map process": Advice("Read `journalctl -u companion`, and look for a lack of memory or for other load."),
+    "Map not": Advice("Check the file and its folder, and that the disk has space."),
     "rotation is wrong": advice_of("camera_rotation"),
     "rotation contradicts": advice_of("camera_rotation"),
     "camera and IMU disagree": _like("camera_rotation"),

@@ -54,9 +54,12 @@ def symptoms(trace: Trace, summary: Mapping[str, Any], comparison: Comparison | 
     yield from _of_events(trace)
     yield from _of_estimates(trace, summary)
     yield from _of_truth(trace, comparison)
-    if trace.resets_s:
+    yield from _of_map(trace)
+    # The jump into a given map's frame is what the map was given for.
+    expected_s = None if trace.in_map_ns is None else round(trace.seconds(trace.in_map_ns), 2)
+    if jumps_s := [each for each in trace.resets_s if each != expected_s]:
         advice = Advice("The autopilot was told. See what was lost or rejected just before.", "vision")
-        yield Symptom("warning", "The pose jumped", advice, _moments(trace.resets_s), follows_any=True)
+        yield Symptom("warning", "The pose jumped", advice, _moments(jumps_s), follows_any=True)
 
 
 def _outage(severity: Severity, opening: str, gaps: Sequence[Stretch], reason: str) -> Symptom:
@@ -104,6 +107,11 @@ def _of_sources(trace: Trace) -> Iterator[Symptom]:
             yield Symptom("warning", f"{lane} was rejected", by_reason if is_disputed else advice[lane], rejected)
     if lost := [each for each in trace.lanes.get(GPS, []) if each.state == "stopped" and each.duration_s >= 2]:
         yield Symptom("warning", "GPS was lost", advice_for("GPS"), lost, _main_reason(lost))
+
+
+def _of_map(trace: Trace) -> Iterator[Symptom]:
+    if trace.series("map", "given keyframes")[1].any() and trace.in_map_ns is None:
+        yield Symptom("warning", "The aircraft was never found in the given map", advice_for("found in the map"))
 
 
 def _of_imu(trace: Trace) -> Iterator[Symptom]:

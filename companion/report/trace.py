@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from companion.refinement import Refinement
+from drivers.map_records import MapState
 from drivers.samples import NS_PER_S, Array, CameraCalibration, Event, Trajectory
 
 FUSING, SENDING, SILENT = "fusing", "given", "none"
-POSES, ODOMETRY, GPS, BARO = "Poses", "Odometry", "GPS", "Baro"  # lanes
+POSES, ODOMETRY, GPS, BARO, MAP = "Poses", "Odometry", "GPS", "Baro", "Map"  # lanes
 
 
 @dataclass(slots=True)
@@ -45,6 +46,9 @@ class Trace:
     has_stereo_scale: bool = False  # whether the last scale is that of a stereo baseline
     stated: tuple[CameraCalibration, ...] = ()
     refinement: Refinement | None = None
+    map: MapState = field(default_factory=MapState)  # at the end
+    matches_s: list[float] = field(default_factory=list)  # when a place was recognised
+    in_map_ns: int | None = None  # the time of the first pose in a given map's frame
     _series: dict[tuple[str, str], "array[float]"] = field(default_factory=lambda: defaultdict(lambda: array("d")))
 
     def seconds(self, time_ns: int) -> float:

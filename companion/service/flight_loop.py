@@ -25,6 +25,7 @@ from drivers.samples import (
 _ODOMETRY_OVERDUE_NS = 10 * NS_PER_S
 _ORIGIN_EVERY_NS = NS_PER_S // 4
 _LONGEST_HELD_NS = NS_PER_S // 25
+_LONGEST_SEARCH_NS = 4 * NS_PER_S
 
 
 class FlightLoop:
@@ -41,6 +42,7 @@ class FlightLoop:
     ) -> None:
         """With `is_external` the odometry is the one that arrives on the link, and vision only looks for markers."""
         self.poses_sent = 0
+        self.is_searching = False  # for its place in the map, while poses wait
         self.last_sent: NavigationPose | None = None
         self.last_warning: tuple[int, str] | None = None  # with its time on the monotonic clock
         self._autopilot, self._vision, self._estimator = autopilot, vision, estimator
@@ -54,6 +56,7 @@ class FlightLoop:
         self._held: list[NavigationInput] = []
         self._held_since_ns = self._origin_ns = 0
         self._first_sample_ns: int | None = None
+        self._first_pose_ns: int | None = None
 
     def descriptors(self) -> list[int]:
         return self._autopilot.descriptors() + (self._vision.descriptors() if self._vision else [])
@@ -104,13 +107,21 @@ class FlightLoop:
         return [*aids, *(self._map.poll(now_ns) if self._map else ())]  # which may have a process to start
 
     def _publish(self, pose: NavigationPose) -> NavigationPose | None:
-        if not pose.is_for_autopilot:
+        self.is_searching = self._awaits_map(pose)
+        if self.is_searching or not pose.is_for_autopilot:
             return None
         self._reset_counter.remember(pose.reset_counter)
         if not self._publisher.publish(self._switch.blended(pose) if self._switch else pose, self._monotonic_ns()):
             return None
         self.poses_sent, self.last_sent = self.poses_sent + 1, pose
         return pose
+
+    def _awaits_map(self, pose: NavigationPose) -> bool:
+        """After a reboot in the air, poses about a new origin would send the aircraft off to regain its setpoint."""
+        self._first_pose_ns = self._first_pose_ns or pose.time_ns
+        if not (self._map and self._map.is_resuming and pose.time_ns - self._first_pose_ns < _LONGEST_SEARCH_NS):
+            return False
+        return pose.origin_latitude_deg is None and self._estimator.navigator.map.localised_ns is None
 
     def _record(
         self,

@@ -85,6 +85,7 @@ class Health:
                 for name, each in navigator.sources.items()
             },
             "map": {
+                "is_enabled": self._mapper is not None,
                 "keyframes": state.keyframes,
                 "given_keyframes": state.given_keyframes,
                 "inliers": state.inliers,
@@ -113,8 +114,14 @@ class Health:
             return "; ".join(filter(None, ["no autopilot", no_camera]))
         if self._autopilot.clock.timeline.silence_ns(now_ns) > IMU_STOPPED_NS:
             return "no IMU"
-        navigator = self._navigator
-        return no_camera or navigator.waiting_for or navigator.sources["odometry"].reason or "poses are unfit to send"
+        navigator, searching = self._navigator, "not yet found in the map" * self._loop.is_searching
+        return (
+            no_camera
+            or navigator.waiting_for
+            or searching
+            or navigator.sources["odometry"].reason
+            or "poses are unfit to send"
+        )
 
 
 def headline(health: dict[str, Any]) -> str:
@@ -122,6 +129,18 @@ def headline(health: dict[str, Any]) -> str:
         return "; ".join([f"No poses: {reason}", *_causes_at_work(health)])
     fusing = [name for name, each in health["sources"].items() if each["phase"] == "fusing"]
     return f"Sending poses, from {', '.join(['IMU', *fusing])}"
+
+
+def map_in_words(of_map: dict[str, Any]) -> str:
+    """Of the health record's section on the map."""
+    given, loops, inliers = of_map["given_keyframes"], of_map["loops"], of_map["inliers"]
+    parts = [
+        f"{of_map['keyframes']}" + f", {given} of them given" * bool(given),
+        ("found in the map" if of_map["is_localised"] else "not yet found in the map") * bool(given),
+        f"{loops} loop{'s' * (loops != 1)}",
+        f"a match of {inliers} features" if inliers else "no match now",
+    ]
+    return "; ".join(filter(None, parts))
 
 
 def _causes_at_work(health: dict[str, Any]) -> list[str]:

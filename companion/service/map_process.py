@@ -63,7 +63,7 @@ class MapProcess:
         self._start_ns: int | None = None  # until it is known whether there is a flight to resume
         self._asked_ns: int | None = None  # while an answer is due
         self._pause_ns, self._now_ns, self._imu_ns = _FIRST_PAUSE_NS, 0, 0
-        self._has_answered = False
+        self._has_answered, self._may_resume = False, os.access(setup.resume_file, os.R_OK)
         self._notices = Notices(lambda: self._imu_ns)
         self._events: list[Event] = []
 
@@ -74,6 +74,11 @@ class MapProcess:
     @property
     def is_busy(self) -> bool:
         return self._asked_ns is not None
+
+    @property
+    def is_resuming(self) -> bool:
+        """Whether the daemon was rebooted in the air, and its first map process has the flight's map to search."""
+        return self._setup.resumes and self._may_resume
 
     def watch(self, samples: Sequence[AutopilotSample]) -> None:
         """A daemon that starts in the air has been rebooted. Vision cannot tell: one camera starts after take-off."""
@@ -135,4 +140,4 @@ class MapProcess:
             self._pause_ns = _FIRST_PAUSE_NS
         self._start_ns, self._pause_ns = self._now_ns + self._pause_ns, min(2 * self._pause_ns, _LONGEST_PAUSE_NS)
         self._setup = replace(self._setup, resumes=self._setup.resumes or self._has_answered)
-        self.state, self._asked_ns, self._has_answered = MapState(), None, False
+        self.state, self._asked_ns, self._has_answered, self._may_resume = MapState(), None, False, False

@@ -1,7 +1,6 @@
 """The map process's files: which map it begins with, and when and where it saves its own."""
 
 import math
-import os
 import time
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -60,7 +59,9 @@ class MapStore:
         self._writer.shutdown()
 
     def _linked_file(self) -> Path | None:
-        return self._setup.resume_file.resolve() if os.path.islink(self._setup.resume_file) else None
+        with suppress(OSError):
+            return self._setup.resume_file.readlink()
+        return None
 
     def _write(self, saved: SavedMap) -> None:
         path, link = self._saved_file, self._setup.resume_file

@@ -166,9 +166,11 @@ function figureRows({output, link, camera, log, warning, scale, vibration_m_s2})
   ].map(([name, text]) => [name, text || "unknown"]);
 }
 
-function showPath(stretches, output) {
+function showPath(stretches, output, map) {
   const {width, height} = byId("path").viewBox.baseVal, here = output?.position_m.length ? output.position_m : null;
-  const points = [...stretches.flat(), ...(here ? [here] : [])];
+  const {given = [], own = [], matched = null} = map ?? {};
+  const points = [...stretches.flat(), ...given, ...own, ...(here ? [here] : [])];
+  byId("map-key").hidden = !map;
   byId("path").classList.toggle("stale", !here);
   show(byId("place"), here
     ? listed(...[["North", here[0]], ["east", here[1]], ["up", -here[2]]].map(([way, m]) => `${way} ${fixed(m, 2)} m`),
@@ -187,9 +189,14 @@ function showPath(stretches, output) {
   const step = decade * [1, 2, 5, 10].find(factor => factor * decade >= roughStep);
   const ticks = ({middle}) => Array.from({length: 13}, (_, index) => step * (Math.round(middle / step) + index - 6));
   const grid = [...ticks(east).map(m => `M${x(m)},0V${height}`), ...ticks(north).map(m => `M0,${y(m)}H${width}`)];
+  const drawn = (name, lines) =>
+    svg("path", {class: name, d: lines.map(each => line(each.map(at => [x(at[1]), y(at[0])]))).join("")});
   show(byId("path"),
     svg("path", {class: "grid", d: grid.join("")}),
-    svg("path", {class: "flown", d: stretches.map(each => line(each.map(at => [x(at[1]), y(at[0])]))).join("")}),
+    drawn("given", given.map(at => [at])),
+    drawn("own", own.map(at => [at])),
+    drawn("flown", stretches),
+    ...(here && matched ? [drawn("match", [[here, matched]]), drawn("matched", [[matched]])] : []),
     here ? svg("path", {class: "aircraft", d: "M0,-11L7,8L0,4L-7,8Z",
       transform: `translate(${x(here[1])},${y(here[0])}) rotate(${output.attitude_deg[2]})`}) : "",
     svg("text", {x: 8, y: 18}, "↑ North"),
@@ -197,11 +204,11 @@ function showPath(stretches, output) {
 }
 
 function showState() {
-  const {health, path} = state, unknown = [["State", "unknown"]];
+  const {health, path, map} = state, unknown = [["State", "unknown"]];
   showFindings(health);
-  showRows(byId("sources"), health ? sourceRows(health) : unknown);
+  showRows(byId("sources"), health ? [...sourceRows(health), ...(map ? [["Keyframes", map.words]] : [])] : unknown);
   showRows(byId("figures"), health ? figureRows(health) : unknown);
-  showPath(path, health?.output);
+  showPath(path, health?.output, map);
 }
 
 // ---- What depends on both

@@ -2,12 +2,13 @@
 
 import math
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from companion.causes import CAUSES
-from companion.service.health import headline
-from companion.service.local_sockets import read_status, why_unreachable
+from companion.service.health import headline, map_in_words
+from companion.service.local_sockets import read_keyframes, read_status, why_unreachable
 
 _STUCK_AFTER_S = 2.0
 _SAME_START_S = 1.0  # no daemon restarts faster
@@ -42,6 +43,7 @@ class State:
 
     def __init__(self, directory: Path) -> None:
         self._directory, self._path, self._started_s = directory, FlownPath(), -math.inf
+        self._was_localised = False
 
     def read(self) -> dict[str, Any]:
         try:
@@ -54,11 +56,20 @@ class State:
             return self._without_health(f"The flight loop has been stuck for {health['age_s']:.0f} s")
         # Each daemon has an origin of its own, so one path cannot hold the poses of two.
         started_s = time.monotonic() - health["age_s"] - health["uptime_s"]
-        if abs(started_s - self._started_s) > _SAME_START_S:
-            self._path, self._started_s = FlownPath(), started_s
+        # Nor can it hold those from before and after they took a map's frame.
+        is_localised = health.get("map", {}).get("is_localised", False)
+        if abs(started_s - self._started_s) > _SAME_START_S or is_localised != self._was_localised:
+            self._path, self._started_s, self._was_localised = FlownPath(), started_s, is_localised
         self._path.add(health["uptime_s"], health["output"]["position_m"])
         findings = [{"title": _TITLES.get(code, code), **each} for code, each in health.get("findings", {}).items()]
-        return {"headline": headline(health), "health": health | {"findings": findings}, "path": self._path.stretches}
+        state = {"headline": headline(health), "health": health | {"findings": findings}, "path": self._path.stretches}
+        return state | {"map": self._map(health)}
+
+    def _map(self, health: dict[str, Any]) -> dict[str, Any] | None:
+        with suppress(OSError):
+            if health.get("map", {}).get("is_enabled") and (keyframes := read_keyframes(self._directory)):
+                return keyframes | {"words": map_in_words(health["map"])}
+        return None
 
     def _without_health(self, why: str) -> dict[str, Any]:
         return {"headline": why, "health": None, "path": self._path.stretches}

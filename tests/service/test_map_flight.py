@@ -78,7 +78,9 @@ class Daemon(Desk):
         samples = (each for each in flight().autopilot_samples() if each.time_ns >= from_ns)
         super().__init__(samples=samples, gps=gps, firmware="ardupilot", origin=flight().origin)
         self.map = AwaitedMap(MapSetup.of(config.map, folder))
-        wiring = Wiring(flight().calibration, vision=lambda *args: PlayedVision(*args, from_ns), mapper=lambda _: self.map)
+        wiring = Wiring(
+            flight().calibration, vision=lambda *args: PlayedVision(*args, from_ns), mapper=lambda _: self.map
+        )
         self.estimator, self.close = Estimator(config, wiring), self.map.close
         parts = self.autopilot, self.estimator.vision, self.estimator, SimpleNamespace(remember=lambda _: None)
         self.iterate = FlightLoop(*parts, config.output, lambda: self.now_ns).iterate
@@ -98,12 +100,15 @@ def flown(seconds, *args, **keys):
     return daemon
 
 
-def test_a_daemon_that_is_rebooted_in_the_air_returns_to_the_flights_frame(tmp_path):
-    before, after = flown(TURNED_S, tmp_path), flown(5, tmp_path, TURNED_S)
-    offsets_m = np.linalg.norm(after.errors_m() - before.errors_m()[-1], axis=1)
-    assert offsets_m[0] > 2 and offsets_m[-1] < 0.15
-    jump = np.argmax(offsets_m < 1)
-    assert after.poses()[jump].reset_counter != after.poses()[jump - 1].reset_counter
+def test_a_daemon_that_is_rebooted_in_the_air_sends_poses_only_in_the_flights_frame(tmp_path):
+    before, after = flown(TURNED_S, tmp_path), flown(5.5, tmp_path, TURNED_S)
+    assert np.linalg.norm(after.errors_m() - before.errors_m()[-1], axis=1).max() < 0.15
+
+
+def test_a_rebooted_daemon_that_is_not_found_in_the_map_sends_poses_in_the_end(tmp_path, monkeypatch):
+    monkeypatch.setattr("companion.service.flight_loop._LONGEST_SEARCH_NS", S)
+    (tmp_path / ".resume.map").write_bytes(b"damaged")
+    assert flown(5, tmp_path, TURNED_S).poses()
 
 
 def test_a_map_made_under_gps_gives_a_flight_without_it_its_origin_and_its_first_pose(tmp_path):

@@ -10,7 +10,14 @@ from drivers.errors import InputError
 from tools.bench.table import Row, show
 from tools.sitl import ardupilot, missions
 from tools.sitl.map_log import MapOutcome
-from tools.sitl.missions import FOUND_TARGET_S, FUSING_TARGET, HOLD_TARGET_M, LANDING_TARGET_M, MAP_ERROR_TARGET_M, STEP_TARGET_M
+from tools.sitl.missions import (
+    FOUND_TARGET_S,
+    FUSING_TARGET,
+    HOLD_TARGET_M,
+    LANDING_TARGET_M,
+    MAP_ERROR_TARGET_M,
+    STEP_TARGET_M,
+)
 from tools.sitl.pilot import MissionError
 from tools.sitl.rig import Hardware, find_build
 
