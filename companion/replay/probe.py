@@ -8,7 +8,7 @@ from bisect import bisect_left
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, ParamSpec, TypeVar
 
 from companion.estimator import Estimator, InlineVision, Input, Mapper, Vision
@@ -233,9 +233,7 @@ class Probe:
             if kind in self._counts and (aid := navigator.sources.get(name)):
                 trace.note_state(lane, now_s, "waiting" if aid.reason in _BY_DESIGN else aid.phase.value, aid.reason)
         if status := navigator.sources.get("map"):
-            is_idle = status.reason in _BY_DESIGN or (
-                status.phase is not Phase.REJECTED and now_s - trace.matches_s[-1] > _MATCH_LASTS_S
-            )
+            is_idle = status.reason in _BY_DESIGN or not self._is_matching(now_ns)
             trace.note_state(MAP, now_s, "waiting" if is_idle else status.phase.value, status.reason)
         for name, status in navigator.pads.items():
             is_stale = status.reason == "not in view" or (
@@ -281,11 +279,15 @@ class Probe:
         if self._vision_delay_ns:
             self._add("delay", {"vision": self._vision_delay_ns / 1e6}, now_ns)
         if self._mapper and (state := self._mapper.state).keyframes:
-            _add_map(self.trace, {key: getattr(state, key) for key in _OF_MAP}, self.trace.seconds(now_ns))
+            state = state if self._is_matching(now_ns) else replace(state, inliers=0)
+            _add_map(self.trace, asdict(state), self.trace.seconds(now_ns))
         self._imu_gap_ns = self._vision_delay_ns = 0
         for kind in self._counts:
             self._counts[kind] = 0
         spent_s.update(dict.fromkeys(spent_s, 0.0))
+
+    def _is_matching(self, now_ns: int) -> bool:
+        return any(self.trace.seconds(now_ns) - each < _MATCH_LASTS_S for each in self.trace.matches_s[-1:])
 
     def _add(self, group: str, values: dict[str, float], time_ns: int) -> None:
         for name, value in values.items():

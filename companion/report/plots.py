@@ -75,7 +75,7 @@ _PLOTS = (
     ("Vibration", "imu", axis("m/s², samples", rangemode="tozero")),
     ("Tracked features and stereo matches", "features", axis("Features", rangemode="tozero")),
     ("Reprojection and epipolar error", "residual", axis("Median, px", rangemode="tozero")),
-    ("Map", "map", axis("Keyframes, features", rangemode="tozero")),
+    ("Map", "map", axis("Count", rangemode="tozero")),
     ("Camera time offset", "offset", axis("ms")),
     ("Rates", "rate", axis("Hz", rangemode="tozero")),
     ("Link", "link", axis("kB/s", rangemode="tozero")),

@@ -19,6 +19,7 @@ _RESUME_FILE = ".resume.map"
 _NICENESS = 15
 _HUNG_AFTER_NS = 60 * NS_PER_S  # at its priority, a busy board may starve it for long
 _FIRST_PAUSE_NS, _LONGEST_PAUSE_NS = NS_PER_S, 60 * NS_PER_S
+_MATCH_LASTS_NS = 3 * NS_PER_S // 2  # in the dark, no snapshot comes to say that it has ended
 _CLOSING_S = 8.0
 
 
@@ -62,7 +63,7 @@ class MapProcess:
         self._setup, self._child = setup, Child(command)
         self._start_ns: int | None = None  # until it is known whether there is a flight to resume
         self._asked_ns: int | None = None  # while an answer is due
-        self._pause_ns, self._now_ns, self._imu_ns = _FIRST_PAUSE_NS, 0, 0
+        self._pause_ns, self._now_ns, self._answered_ns, self._imu_ns = _FIRST_PAUSE_NS, 0, 0, 0
         self._has_answered, self._may_resume = False, os.access(setup.resume_file, os.R_OK)
         self._notices = Notices(lambda: self._imu_ns)
         self._events: list[Event] = []
@@ -109,6 +110,9 @@ class MapProcess:
         for answer in answers:
             self.state, self._asked_ns, self._has_answered = answer.state, None, True
             self._events += [replace(each, time_ns=each.time_ns or self._imu_ns) for each in answer.events]
+            self._answered_ns = now_ns
+        if self.state.inliers and now_ns - self._answered_ns > _MATCH_LASTS_NS:
+            self.state = replace(self.state, inliers=0, matched=None)
         if self._asked_ns is not None and now_ns - self._asked_ns > _HUNG_AFTER_NS:
             self._restart_later("Map process hangs: restarting it")
         return [each.fix for each in answers if each.fix]

@@ -11,9 +11,13 @@ import pytest
 
 from companion.config.schema import Config
 from companion.service.daemon import run_daemon
+from companion.service.local_sockets import read_keyframes, read_status
+from companion.sim.autopilot.pixhawk import Pixhawk
 from companion.sim.autopilot.rig import DaemonError, DaemonRig, PseudoTerminal
 from drivers.errors import InputError
 from tests.cameras.folders import write_folder
+from tests.mavlink.desk import steady_samples
+from tests.waiting import until
 
 
 @pytest.fixture
@@ -100,3 +104,23 @@ def test_even_a_hung_vision_process_dies_with_the_daemon(tmp_path, folder):
     while is_running(vision) and time.monotonic() < deadline:
         time.sleep(0.01)
     assert not is_running(vision)
+
+
+@pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")
+@pytest.mark.parametrize("is_enabled", [True, False])
+def test_the_map_has_a_process_only_if_enabled_and_it_dies_with_the_daemon(tmp_path, folder, is_enabled):
+    pixhawk, settings = Pixhawk(steady_samples()), ["log.enabled=false", f"map.enabled={is_enabled}"]
+    with closing(PseudoTerminal()) as wire, DaemonRig(wire, folder, tmp_path, settings) as rig:
+
+        def uptime_s():
+            wire.write(pixhawk.exchange(time.monotonic_ns(), wire.read()))
+            health = read_status(tmp_path)
+            return health and health["link"]["imu_rate_hz"] and health["uptime_s"]
+
+        linked_s = until(uptime_s)
+        until(lambda: uptime_s() > linked_s + 2 and len(children(rig.process.pid)) > is_enabled)
+        started = children(rig.process.pid)
+        assert len(started) == 1 + is_enabled
+        assert read_status(tmp_path)["map"]["is_enabled"] == bool(read_keyframes(tmp_path)) == is_enabled
+        rig.process.kill()
+    until(lambda: not any(map(is_running, started)))

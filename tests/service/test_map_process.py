@@ -91,7 +91,8 @@ def test_restarts_slow_down(tmp_path, command):
 
 def test_only_a_daemon_that_starts_in_the_air_resumes(tmp_path, snapshots):
     flown(tmp_path, snapshots)
-    rebooted = flown(tmp_path, snapshots, IN_AIR)
+    with closing(Driven(tmp_path, IN_AIR)) as rebooted:
+        assert rebooted.fly(snapshots).inliers and not rebooted.step(2 * S).state.inliers
     assert rebooted.fixes and all(each.is_in_given_map for each in rebooted.fixes)
 
     with closing(Driven(tmp_path)) as next_flight:

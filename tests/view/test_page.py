@@ -15,7 +15,8 @@ import numpy as np
 import pytest
 
 from companion.causes import CAUSES
-from companion.service.local_sockets import CAMERA, StatusServer, connect, read_status
+from companion.cli.status import _describe
+from companion.service.local_sockets import CAMERA, KeyframeServer, StatusServer, connect, read_status
 from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings
 from companion.sim.autopilot.rig import DaemonRig, PseudoTerminal
 from companion.sim.export import write_flight
@@ -23,6 +24,7 @@ from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario
 from companion.sim.scene.pads import configured_markers
 from companion.view.board import BoardView
+from drivers.map_records import MapState
 from drivers.samples import Frame
 from tests.report.browser import FLAGS, PROGRAM, Browser
 from tests.view.serving import served, tiles, view_command
@@ -128,6 +130,7 @@ def test_the_daemon_is_shown_and_goes_on_while_the_viewer_is_frozen(page, tmp_pa
                 sources = read_status(tmp_path)["sources"]
                 until(lambda: all(name in page.text("#sources").lower() for name in sources))
                 until(lambda: "Sending poses" in page.text("h1") and "Sharpness" in page.text("figure"))
+                assert "Keyframes" in page.text("#sources") and "Keyframes" in _describe(read_status(tmp_path))
                 assert page.fits() and not page.errors()
                 assert all(each.startswith(url.partition("?")[0]) for each in page.requests())
 
@@ -174,6 +177,25 @@ def test_any_source_and_finding_is_shown_and_its_text_stays_text(page, tmp_path)
             assert f"{word} {MARKUP}" in text
         assert CAUSES["lens"].title in text and page.fits()
         assert page.value("document.images.length") == 0 and not page.errors()
+
+
+def test_the_maps_keyframes_and_its_match_are_drawn(page, tmp_path):
+    rates = dict.fromkeys(("rate_hz", "imu_rate_hz", "skipped_hz", "busy_share"), 0)
+    health = {
+        "uptime_s": 1,
+        "output": {**rates, "obstacle": "", "position_m": [1, 1, -2], "attitude_deg": [0, 0, 0]},
+        **{"link": rates, "camera": {**rates, "obstacle": ""}, "sources": {}, "log": {}, "warning": {}},
+        "map": dict(is_enabled=True, keyframes=3, given_keyframes=2, inliers=40, loops=1, is_localised=True),
+    }
+    positions = np.array([[0, 0, -2.0], [0, 4, -2], [3, 0, -2]])
+    keyframes = KeyframeServer(tmp_path, lambda: MapState(3, 2, 40, positions[0], positions, 2))
+    with closing(StatusServer(tmp_path)) as status, closing(keyframes), served(tmp_path) as url:
+        page.visit(url, PHONE)
+        until(lambda: status.offer(health) or page.count("#path .match"))
+        marks = page.value("[...document.querySelectorAll('#path .given, #path .own')].map(e => e.getAttribute('d'))")
+        assert [each.count("M") for each in marks] == [2, 1]
+        assert "3, 2 of them given; found in the map; 1 loop; a match of 40 features" in page.text("#sources")
+        assert page.fits() and not page.errors()
 
 
 def test_a_calibration_shows_its_advice_corners_and_coverage(page, tmp_path):
