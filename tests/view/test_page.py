@@ -185,7 +185,14 @@ def test_the_maps_keyframes_and_its_match_are_drawn(page, tmp_path):
         "uptime_s": 1,
         "output": {**rates, "obstacle": "", "position_m": [1, 1, -2], "attitude_deg": [0, 0, 0]},
         **{"link": rates, "camera": {**rates, "obstacle": ""}, "sources": {}, "log": {}, "warning": {}},
-        "map": dict(is_enabled=True, keyframes=3, given_keyframes=2, inliers=40, loops=1, is_localised=True),
+        "map": {
+            "is_enabled": True,
+            "keyframes": 3,
+            "given_keyframes": 2,
+            "inliers": 40,
+            "loops": 1,
+            "is_localised": True,
+        },
     }
     positions = np.array([[0, 0, -2.0], [0, 4, -2], [3, 0, -2]])
     keyframes = KeyframeServer(tmp_path, lambda: MapState(3, 2, 40, positions[0], positions, 2))
