@@ -185,11 +185,6 @@ class Navigator:
         return ekf is not None and ekf.recall(MapFrameState).origin is not None
 
     @property
-    def is_flying(self) -> bool:
-        """By the autopilot's word."""
-        return self._landed_at(self._imu.newest_ns) not in (LandedState.ON_GROUND, LandedState.UNKNOWN)
-
-    @property
     def gps_status(self) -> SourceStatus:
         return self._gps.status
 

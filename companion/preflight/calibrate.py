@@ -14,7 +14,7 @@ from companion import rig
 from companion.calibration.pairing import fit_pair
 from companion.calibration.placing import Cameras, angle_between, centre_of, placed
 from companion.causes import Named
-from companion.config.schema import Config
+from companion.config.schema import Config, MapConfig
 from companion.estimator import Estimator, InlineVision, Wiring
 from companion.preflight.bench import STOP_THE_DAEMON, Bench, Sensed, daemon_is_running
 from companion.preflight.stereo import SWAPPED, StereoFrames, are_swapped_in
@@ -231,7 +231,8 @@ def _flown(
 ) -> tuple[Refinement | None, dict[FindingCode, Named]]:
     """What `vio` makes of the samples, with no other aid."""
     odometry = config.odometry.model_copy(update={"source": "vio", "estimate_extrinsics": True, "estimate_lens": True})
-    estimator = Estimator(config.model_copy(update={"odometry": odometry, "markers": ()}), Wiring(calibration))
+    alone = config.model_copy(update={"odometry": odometry, "markers": (), "map": MapConfig(enabled=False)})
+    estimator = Estimator(alone, Wiring(calibration))
     for sample in samples:
         if isinstance(sample, Frame):
             estimator.step(replace(sample, images=sample.images[: len(calibration.cameras)]))
