@@ -35,7 +35,8 @@ class Placement:
     withdrawn_ns: tuple[int, int]  # the last stretch in which the odometry was found faulty
     is_localised: bool  # whether the filter's map frame is that of the given map, or still the flight's own
     map_from_camera: Array  # 4x4, by the filter
-    anchor_variances: Array | None  # of that pose, while the GPS or a pad holds it
+    map_variances: Array  # of that pose
+    is_anchored: bool  # the GPS or a pad holds it
     place: tuple[float, float, float] | None  # latitude, longitude and altitude, while the GPS is fused
     sees_pad: bool = False  # a configured marker is in view, and there is only one of each
     output_from_map: Array = field(default_factory=lambda: np.eye(4))  # to the frame of the poses that go out

@@ -69,7 +69,9 @@ class Graph:
         self.first_own = len(self.poses)
         self.is_joined = False  # whether a closure links the flight's own nodes to the given ones
         self.support: Counter[int] = Counter()  # for each closure, its matches less those that it foretold in vain
-        self.scale_deviation = 0.0  # a share: what all steps of the odometry have in common
+        self.scale_deviation = 0.0  # a share: what all steps of the odometry now have in common
+        self._scale_deviations = np.zeros(len(self.poses))  # what it was when each node was made
+        self._suspects: set[int] = set()  # the closures that an edge has contradicted since the graph was solved
         self._cost = 0.0
 
     def pose(self, node: int) -> Poses:
@@ -77,6 +79,7 @@ class Graph:
 
     def add_node(self, pose: Poses) -> int:
         self.poses = np.vstack([self.poses, values_of(pose)])
+        self._scale_deviations = np.append(self._scale_deviations, self.scale_deviation)
         return len(self.poses) - 1
 
     def add(self, new: Edges) -> float:
@@ -89,8 +92,11 @@ class Graph:
             return 0.0
         if not self.is_joined and self._is_own(first) != self._is_own(last):
             self._join(new)
+        chi_square = float((self._errors(new) ** 2 / _row_variances(new)).sum())
+        if chi_square > tuning.DISAGREEING and (way := self.way(first, last)):
+            self._suspects |= way.closures | {int(new["closure"][0])}
         self.edges = np.append(self.edges[~is_same], new)
-        return float((self._errors(new) ** 2 / _row_variances(new)).sum())
+        return chi_square
 
     def cut_loose(self, nodes: Collection[int]) -> None:
         """Each keeps only the step that led to it, so it says nothing of any other."""
@@ -120,7 +126,8 @@ class Graph:
         levers = self.poses[used["ends"][:, 1], 1:3] - self.poses[last, 1:3]
         steps = used["step"][used["ends"][:, 0] >= FIRST_KEYFRAME, 1:]
         length_m = float(np.linalg.norm(steps, axis=1).sum())
-        by_scale = self.scale_deviation * min(math.dist(self.poses[first, 1:], self.poses[last, 1:]), length_m)
+        scale_deviation = float(self._scale_deviations[nodes].max())
+        by_scale = scale_deviation * min(math.dist(self.poses[first, 1:], self.poses[last, 1:]), length_m)
         variances = np.array([yaw.sum(), position.sum() + yaw @ np.vecdot(levers, levers)])
         return Way(variances, by_scale**2, length_m, frozenset(used["closure"].tolist()) - {0})
 
@@ -135,17 +142,18 @@ class Graph:
         return Gate(offset_m, radius_m, offset_m < radius_m and abs(yaw) < turn_rad + tuning.SLACK_RAD, way.closures)
 
     def solve(self) -> list[int]:
-        """If the edges have come to disagree, the weakest closures are tested against the rest. Returns any dropped."""
+        """If the edges have come to disagree, the weakest closures in the dispute are tested. Returns any dropped."""
         before, dropped = self._cost, []
+        suspects, self._suspects = sorted(self._suspects & set(self.support)), set()
         self._minimise()
-        for closure in sorted(self.support, key=self.support.__getitem__)[: tuning.MOST_TRIES]:
+        for closure in sorted(suspects, key=self.support.__getitem__)[: tuning.MOST_TRIES]:
             if self._cost < before + tuning.DISAGREEING:
                 break
             kept, own = (self.poses, self.edges, self.is_joined, self._cost), self.edges["closure"] == closure
-            suspects = self.edges[own]
+            tested = self.edges[own]
             self._keep(~own)
             self._minimise()
-            if all(self.gate(each[None]).admits for each in suspects):
+            if all(self.gate(each[None]).admits for each in tested):
                 self.poses, self.edges, self.is_joined, self._cost = kept
             else:
                 dropped.append(closure)

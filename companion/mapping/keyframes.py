@@ -1,6 +1,7 @@
 """Keyframes, and how their landmarks get a depth: from the second camera, or from the snapshots before and after."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -75,6 +76,7 @@ class Draft:
     def __init__(self, view: View) -> None:
         self.view = view
         self._inverse_ranges, self._deviations = np.zeros(len(view.features)), np.full(len(view.features), np.inf)
+        self._earlier: deque[tuple[int, Array, Array]] = deque(maxlen=tuning.HEADS_KEPT)  # before each second view
         snapshot = view.snapshot
         if len(snapshot.images) > 1 and len(view.features):
             left, right = (Poses.from_matrices(camera.imu_from_camera) for camera in snapshot.cameras[:2])
@@ -86,12 +88,17 @@ class Draft:
         own = self.view
         if other.placement.segment != own.placement.segment:
             return
+        self._earlier.append((other.time_ns, self._inverse_ranges.copy(), self._deviations.copy()))
         rows, columns = distinct_pairs(own.vectors @ other.vectors.T)
         first, second = (Poses.from_matrices(each.snapshot.odom_from_camera) for each in (own, other))
         step = first.inverse() @ second
         noise = np.hypot(own.features.noise_rad[rows], other.features.noise_rad[columns])
         seen, baseline = other.features.rays[columns] @ step.rotation.T, other.placement.scale * step.position
         self._triangulate(rows, seen, baseline, np.hypot(noise, tuning.STEP_ROTATION_RAD))
+
+    def forget_since(self, time_ns: int) -> None:
+        while self._earlier and self._earlier[-1][0] > time_ns:
+            _, self._inverse_ranges, self._deviations = self._earlier.pop()
 
     def landmarks(self) -> Landmarks:
         view, rows = self.view, np.flatnonzero(np.isfinite(self._deviations))[: tuning.MOST_LANDMARKS]

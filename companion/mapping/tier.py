@@ -31,6 +31,7 @@ class MapTier:
         self._made: list[tuple[Link, Array]] = []  # this flight's keyframes, with the IMU's offset from the camera
         self._in_view: list[Link] = []  # of those, the ones that the odometry has not lost sight of since
         self._draft: Draft | None = None
+        self._completed: deque[tuple[int, Draft]] = deque(maxlen=tuning.DRAFTS_KEPT)  # with their nodes
         self._last: View | None = None
         self._placement: Placement | None = None
         self._matched: Link | None = None
@@ -173,6 +174,7 @@ class MapTier:
         atlas, graph, placement = self.atlas, self._graph, view.placement
         if self._draft:
             atlas.complete(len(atlas.keyframes) - 1, self._draft.landmarks())
+            self._completed.append((len(atlas.keyframes) - 1, self._draft))
             self._draft = None
         if atlas.is_full and self._heads:
             if not self._has_said_full:
@@ -191,11 +193,14 @@ class MapTier:
             if before.closure in graph.support or not before.closure:
                 new = before.edge_to(made, graph.scale_deviation, before.closure)
                 self._is_strained |= graph.add(new) > tuning.STRAINED
-        if head is None or (placement.anchor_variances is not None and placement.is_localised == graph.is_joined):
-            variances = np.zeros(2) if placement.anchor_variances is None else placement.anchor_variances
-            frame = GIVEN_FRAME if placement.is_localised and head else OWN_FRAME
-            anchor = edge(frame, made.node, by_filter, variances * (tuning.ANCHORS_ALIKE if head else 1.0))
-            self._is_strained |= graph.add(anchor) > tuning.STRAINED / tuning.ANCHORS_ALIKE
+        if head is None:
+            graph.add(edge(OWN_FRAME, made.node, by_filter, placement.map_variances))
+        elif placement.is_anchored and placement.is_localised == graph.is_joined:
+            # A closure placed the given frame in the filter, so an anchor in that frame stands or falls with it.
+            frame, closure = (GIVEN_FRAME, head.closure) if graph.is_joined else (OWN_FRAME, 0)
+            if closure in graph.support or frame == OWN_FRAME:
+                anchor = edge(frame, made.node, by_filter, placement.map_variances * tuning.ANCHORS_ALIKE, closure)
+                self._is_strained |= graph.add(anchor) > tuning.STRAINED / tuning.ANCHORS_ALIKE
         imu_from_camera = Poses.from_matrices(view.snapshot.cameras[0].imu_from_camera)
         self._made.append((made, camera.rotation @ imu_from_camera.inverse().position))
         self._in_view.append(made)
@@ -215,15 +220,28 @@ class MapTier:
             self.atlas.withdraw(nodes)
             del self._made[-len(nodes) :]
             self._draft = None
-        while self._heads and self._heads[-1].time_ns > since_ns:
-            self._heads.pop()
-        if not self._heads and self._made:
-            self._heads.append(self._made[-1][0])
+        if self._draft:
+            self._draft.forget_since(since_ns)
+        for node, draft in self._completed:
+            if draft.view.time_ns <= since_ns and len(self.atlas.keyframes[node].landmarks):
+                draft.forget_since(since_ns)
+                self.atlas.keyframes[node].landmarks = draft.landmarks()
+        self._retreat(since_ns)
         self._closures.forget_since(since_ns)
+
+    def _retreat(self, latest_ns: float = math.inf) -> None:
+        """To the last head that is no later than this, and is no match of a closure that has been dropped."""
+        heads, support = self._heads, self._graph.support
+        while heads and (heads[-1].time_ns > latest_ns or (heads[-1].match and heads[-1].closure not in support)):
+            heads.pop()
+        if not heads and self._made:
+            heads.append(self._made[-1][0])
+        self._closing_variance = math.inf
 
     def _solve(self, time_ns: int) -> None:
         self._is_strained, self._solved_ns, self.revision = False, time_ns, self.revision + 1
         if self._graph.solve():
+            self._retreat()
             self._say(time_ns, "warning", "The map has dropped a loop that proved wrong")
 
     def _fix(self, view: View, link: Link, is_first: bool) -> MapFix | None:

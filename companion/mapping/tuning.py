@@ -45,7 +45,7 @@ TIGHT_M, TIGHT_SHARE = (
     0.6,
     0.25,
 )  # a twin that is nearer than this, or than this share of the depth, is in the same image
-HEADS_KEPT = 40  # covers the 7 s by which a faulty odometry is rolled back
+HEADS_KEPT, DRAFTS_KEPT = 40, 20  # cover the 7 s by which a faulty odometry is rolled back
 YOUNG_S, YOUNG_DRIFT_SHARE = 10.0, 0.01  # a keyframe tells the odometry nothing before this age, or this drift in view
 SLACK_M, SLACK_RAD = 0.15, radians(3)  # of the gate, for what no covariance holds
 SLACK_SHARE = 0.005  # more for each metre of the way between two keyframes

@@ -22,7 +22,7 @@ from companion.navigation.aids import heading
 from companion.navigation.aids.baro import BaroAid
 from companion.navigation.aids.base import FirstState
 from companion.navigation.aids.gps import Fix, GpsAid
-from companion.navigation.aids.map import MapAid, MapFrameState, place_map
+from companion.navigation.aids.map import MapAid
 from companion.navigation.aids.markers import Markers
 from companion.navigation.aids.odometry import AnyPose, OdometryAid, alignment_of
 from companion.navigation.aids.range import RangeAid
@@ -33,6 +33,7 @@ from companion.navigation.alignment.smoother import smooth
 from companion.navigation.alignment.window import GraphWindow
 from companion.navigation.ekf import MAP, Ekf
 from companion.navigation.history import History
+from companion.navigation.map_frame import MapFrameState, place_map
 from companion.navigation.output import Output
 from companion.navigation.status import Phase, SourceStatus
 from companion.navigation.trust import MOVING_SCENE, Trust

@@ -14,13 +14,13 @@ from companion.inertial.propagation import rotation_over
 from companion.inertial.state import GRAVITY, POSITION, VELOCITY, InertialState
 from companion.navigation import tuning
 from companion.navigation.aids.gps import GpsAid, GpsState
-from companion.navigation.aids.map import MapFrameState, against_map
 from companion.navigation.aids.markers import Markers
 from companion.navigation.aids.odometry import OdometryAid
 from companion.navigation.aids.pad import surveyed_shift
 from companion.navigation.announcements import Announcements
 from companion.navigation.ekf import EARTH, MAP, YAW, Ekf, Landmark
 from companion.navigation.history import History
+from companion.navigation.map_frame import MapFrameState, against_map
 from companion.navigation.trust import Trust
 from drivers.samples import NS_PER_S, Array, ImuSample, NavigationPose
 

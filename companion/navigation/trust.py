@@ -215,7 +215,9 @@ class Trust:
                 self._case = None
                 history.roll_back(onset_ns, lambda each: isinstance(each, Dispute))
                 history.insert(Dispute(onset_ns, ""))
-        self.withdrawn_ns = onset_ns, time_ns
+        # The map may not have heard of a failure that this one follows closely.
+        follows = self.withdrawn_ns[1] and onset_ns - self.withdrawn_ns[1] < tuning.HISTORY_S * NS_PER_S
+        self.withdrawn_ns = min(onset_ns, self.withdrawn_ns[0]) if follows else onset_ns, time_ns
         self._odometry_record.add(time_ns)
         self._odometry.fail(time_ns, reason)
 

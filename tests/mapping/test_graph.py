@@ -63,6 +63,14 @@ def test_the_ways_variance_is_that_of_the_drift():
     assert 0.4 * position < (errors[:, 1:] ** 2).mean(0).max() < 1.3 * position
 
 
+def test_a_keyframe_keeps_the_doubt_of_the_scale_that_it_was_made_with():
+    graph = drifted()
+    graph.scale_deviation = 0.05
+    graph.add(edge(FIRST, node := graph.add_node(TRUTH[20]), TRUTH[0].inverse() @ TRUTH[20], SURE))
+    graph.scale_deviation = 0.001
+    assert graph.way(FIRST, node).by_scale == pytest.approx((0.05 * 20) ** 2)
+
+
 def test_the_gate_admits_drift_and_no_more():
     graph = drifted()
     assert graph.gate(true_edge(FIRST, LAST)).admits and graph.gate(true_edge(FIRST, LAST, off_m=0.5)).admits
@@ -72,9 +80,13 @@ def test_the_gate_admits_drift_and_no_more():
 
 def test_a_closure_that_a_better_supported_one_contradicts_is_dropped():
     graph = drifted()
+    for closure in 7, 8, 9:  # weaker still, but sound and far from the dispute
+        close(graph, true_edge(FIRST + 2 * closure, FIRST + 2 * closure + 2, closure), 1)
     assert not close(graph, true_edge(FIRST + 1, LAST - 1, 1, off_m=1.0), 3)
     assert close(graph, true_edge(FIRST, LAST, 2), 9) == [1]
-    assert set(graph.edges["closure"]) == {0, 2} and math.dist(graph.poses[LAST, 1:], TRUTH[-1].position) < 0.02
+    assert (
+        set(graph.edges["closure"]) == {0, 2, 7, 8, 9} and math.dist(graph.poses[LAST, 1:], TRUTH[-1].position) < 0.02
+    )
 
 
 def test_one_pair_of_keyframes_has_one_edge():

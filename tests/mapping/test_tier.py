@@ -127,6 +127,37 @@ def test_keyframes_on_a_faulty_odometry_are_withdrawn(site):
     assert 2 <= len(tier.saved().keyframes) <= before - 3
 
 
+def test_a_keyframe_forgets_the_depths_that_a_faulty_odometry_gave(site):
+    tier = mapped(site.snapshots[:7])[0]
+    before, onset_ns = tier.saved().keyframes, site.snapshots[6][0].time_ns
+    for snapshot, placement in site.snapshots[7:10]:
+        tier.add(snapshot, replace(placement, scale=2.0))
+    assert tier.saved().keyframes[len(before) - 1].landmarks.tobytes() != before[-1].landmarks.tobytes()
+    tier.add(snapshot, replace(placement, segment=2, withdrawn_ns=(onset_ns, snapshot.time_ns)))
+    assert tier.saved().keyframes[len(before) - 1].landmarks.tobytes() == before[-1].landmarks.tobytes()
+
+
+def test_a_map_that_begins_late_keeps_the_drift_before_it(site):
+    late = [(snapshot, replace(placement, map_variances=np.array([0.01, 4]))) for snapshot, placement in site.snapshots]
+    assert mapped(late[:32])[1][0].map_variances[1] >= 4
+
+
+def test_a_wrong_closure_with_a_given_map_takes_its_anchors_with_it(site):
+    """The given map has its start twice, and the flight begins over the wrong one of the two."""
+    poses = site.saved.poses.copy()
+    poses[[0, 1, 2, -1], 1] += 40
+    tier, fix = MapTier(replace(site.saved, poses=poses)), None
+    for snapshot, placement in site.snapshots[:20]:
+        if fix:
+            shift = np.eye(4)
+            shift[0, 3] = 40 * (fix.position[0] > 20)
+            in_map = shift @ placement.map_from_camera
+            placement = replace(placement, is_localised=True, is_anchored=True, map_from_camera=in_map)
+        fix = tier.add(snapshot, placement) or fix
+        assert fix is None or fix.time_ns > site.snapshots[4][0].time_ns or fix.position[0] > 20
+    assert errors_m(site.flight, [fix])[0] < 0.2 and tier.saved().poses[len(poses) :, 1].max() < 20
+
+
 def test_a_full_map_says_so_once_and_still_gives_fixes(site, monkeypatch):
     monkeypatch.setattr(tuning, "MOST_KEYFRAMES", 8)
     tier = MapTier()

@@ -8,8 +8,10 @@ from numpy.testing import assert_allclose
 
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import about_z
-from companion.navigation.aids.map import MapPose, against_map, place_map
+from companion.navigation.aids.heading import Attitude, HeadingState
+from companion.navigation.aids.map import MapPose
 from companion.navigation.ekf import MAP, YAW
+from companion.navigation.map_frame import against_map, place_map
 from companion.navigation.status import Phase
 from drivers.map_records import MapFix
 from tests.navigation.test_jacobians import corrected, draw, ekf  # noqa: F401
@@ -73,6 +75,19 @@ def test_only_the_first_fix_of_a_closure_may_move_the_filter_far(mapped):
     assert seen(far).fuse(mapped).phase is Phase.REJECTED and (in_map(mapped).position == before.position).all()
     assert seen(far, is_first=True).fuse(mapped).phase is Phase.FUSING
     assert_allclose(in_map(mapped).matrix(), far.matrix(), atol=0.05)
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_a_new_compass_heading_on_the_ground_swings_no_map(mapped, is_given):
+    """The flight's own map stays on the Earth, and the aircraft stays in a given one."""
+    if is_given:
+        seen(in_map(mapped), is_in_given_map=True).start(mapped)
+    mapped.remember(HeadingState(has_compass=True, is_confirmed=True))
+    before, turned = (in_map(mapped), mapped.landmark_of(MAP).pose), about_z(0.6) @ mapped.state.world_from_imu
+    Attitude(0, "attitude", turned, turned, on_ground=True).fuse(mapped)
+    assert_allclose(mapped.state.world_from_imu, turned, atol=1e-9)
+    after = in_map(mapped), mapped.landmark_of(MAP).pose
+    assert_allclose(after[not is_given].matrix(), before[not is_given].matrix(), atol=1e-9)
 
 
 def test_a_given_map_is_placed_about_the_filter_and_the_jump_is_marked(mapped):

@@ -17,8 +17,9 @@ from companion.mapping import tuning
 from companion.mapping.atlas import Atlas, SavedMap
 from companion.mapping.keyframes import Draft, Keyframe, View
 from companion.sim.flight import Flight
+from companion.sim.sensors.snapshots import unaided_placement
 from companion.vision.snapshots import shrunk
-from drivers.map_records import Placement, Snapshot
+from drivers.map_records import Snapshot
 from drivers.samples import NS_PER_S, Array, Frame, ImuSample, Trajectory
 from tools.bench.benchmark import Benchmark, Group, Measure, Values, count, seeded
 from tools.bench.data import MONO_CLIP, STEREO_CLIP, needs, real
@@ -82,7 +83,7 @@ def _sparse_keyframes() -> Values:
     for number, (frame, attitude) in enumerate(zip(frames, attitudes, strict=True)):
         pose = Poses(attitude @ mount.rotation, np.zeros(3)).matrix()
         snapshot = Snapshot(frame.time_ns, 0, *shrunk(frame.images, cameras), pose, _ROOM_DEPTH_M)
-        views.append(view := View(snapshot, Placement(0, 1, 0, pose, np.zeros(2), (0, 0), False, pose, None, None), 3))
+        views.append(view := View(snapshot, unaided_placement(pose, np.zeros(2)), _ROOM_DEPTH_M))
         recent = [node for node, each in nodes.items() if frame.time_ns - times_ns[each] <= _REVISIT_AFTER_S * NS_PER_S]
         links = [each for each in atlas.recognise(view, [], recent) if each.match]
         sure = [each for each in links if each.match and each.match.likeness > tuning.SURE_LIKENESS]

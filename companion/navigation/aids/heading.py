@@ -20,8 +20,9 @@ from companion.inertial.state import ATTITUDE, GRAVITY, InertialState
 from companion.navigation import tuning
 from companion.navigation.aids.base import Aid, FirstState, Observation, gated
 from companion.navigation.aids.gps import Fix, GpsState
-from companion.navigation.ekf import COMPASS_BIAS, YAW, Ekf, chi_square
+from companion.navigation.ekf import COMPASS_BIAS, MAP, YAW, Ekf, chi_square
 from companion.navigation.history import History, Measurement, Outcome
+from companion.navigation.map_frame import MapFrameState
 from drivers.samples import NS_PER_S, Array, AttitudeSample
 
 
@@ -78,6 +79,13 @@ def restart(ekf: Ekf, keeps_pivot: bool = False) -> None:
 def regain_north(ekf: Ekf) -> None:
     """After an update by a pad that has kept the north of an earlier run of the filter."""
     ekf.north_aligned |= bool(ekf.covariance[YAW, YAW] < tuning.HEADING_KNOWN_TO_RAD**2)
+
+
+def _leave_map(ekf: Ekf) -> None:
+    """The flight's own map, if the GPS has confirmed its heading, must not swing about the aircraft with a new one."""
+    frame = ekf.landmark_of(MAP)
+    if frame and ekf.recall(HeadingState).is_confirmed and not ekf.recall(MapFrameState).localised:
+        ekf.put(replace(frame, is_on_track=False))
 
 
 def _compass_error(ekf: Ekf, angle: float) -> float:
@@ -152,6 +160,7 @@ class Attitude(Observation):
             math.dist(pad, ekf.state.position) > tuning.SURVEY_SWING_M for pad in pads
         ):
             return False
+        _leave_map(ekf)
         ekf.remember(HeadingState(ekf.position))
         follow_compass(ekf, yaw)
         return True
@@ -217,6 +226,7 @@ class Manoeuvre(Measurement):
     def apply(self, ekf: Ekf) -> Outcome:
         angle = yaw_between(self.state.world_from_imu, ekf.state.world_from_imu)
         if abs(angle) > tuning.SIGNIFICANT * self.deviation:
+            _leave_map(ekf)
             restart(ekf)
             _overrule(ekf, angle, tuning.CORRELATED_FIT_FACTOR * self.deviation)
         return Outcome()

@@ -1,4 +1,4 @@
-"""The map as an aid. Its frame is a landmark of the filter, so a fix says nothing of north that the map did not know.
+"""The map as an aid.
 
 The map tier has proved each fix. The filter follows the map, and what the map itself may be off by is added to the
 covariance of the poses. This file also tells the map tier where each snapshot was taken.
@@ -6,13 +6,12 @@ covariance of the poses. This file also tells the map tier where each snapshot w
 
 import math
 from collections import deque
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from companion.geometry.earth import Place
 from companion.geometry.poses import Poses
-from companion.geometry.rotations import about_z, skew, yaw_between
+from companion.geometry.rotations import about_z, yaw_between
 from companion.inertial.state import POSITION
 from companion.navigation import tuning
 from companion.navigation.aids import heading
@@ -20,41 +19,12 @@ from companion.navigation.aids.base import Aid, Observation
 from companion.navigation.aids.gps import GpsState
 from companion.navigation.aids.odometry import OdometryState
 from companion.navigation.aids.scale import ScaleState
-from companion.navigation.ekf import EARTH, MAP, SCALE, YAW, Ekf, Landmark, chi_square
+from companion.navigation.ekf import EARTH, MAP, SCALE, YAW, Ekf, chi_square
 from companion.navigation.history import History, Outcome
+from companion.navigation.map_frame import MapFrameState, against_map, place_map
 from companion.navigation.status import Phase
 from drivers.map_records import MapFix, Placement, Snapshot
 from drivers.samples import NS_PER_S, Array
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class MapFrameState:
-    localised: MapFix | None = None  # the fix by which the filter took the given map's frame
-    variances: Array = field(default_factory=lambda: np.zeros(2))  # of the last keyframe's yaw and position in the map
-
-    @property
-    def origin(self) -> Place | None:
-        return Place(*self.localised.origin.tolist()) if self.localised and self.localised.origin[0] <= 90 else None
-
-
-def place_map(ekf: Ekf, pose: Poses, covariance: Array | None = None) -> None:
-    """Puts the map's frame at this pose, with the error that the aircraft's yaw and position have, and this one too."""
-    known, state = ekf.landmark_of(MAP), ekf.state
-    landmark = Landmark(MAP, "map", known.first_state if known else ekf.augment(4), pose, np.zeros(3), state.time_ns)
-    invariant = np.eye(4)
-    invariant[1:, 0] = skew(state.position)[:, 2]
-    ekf.redefine(landmark.states, invariant @ ekf.plain_jacobian()[np.r_[YAW, POSITION]])
-    if covariance is not None:
-        ekf.covariance[landmark.states, landmark.states] += invariant @ covariance @ invariant.T
-    ekf.put(landmark)
-
-
-def against_map(ekf: Ekf, frame: Landmark) -> Array:
-    """The Jacobian of the aircraft's yaw and position, less those of the map at the same place."""
-    jacobian = ekf.plain_jacobian()[np.r_[YAW, POSITION]]
-    jacobian[0, frame.first_state] = -1
-    jacobian[1:] -= frame.jacobian_of(ekf.state.position, ekf.size)
-    return jacobian
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +110,10 @@ class _Placed:
     track_variances: Array
     ekf: Ekf
 
+    @property
+    def is_anchored(self) -> bool:
+        return self.ekf.has_gps or self.ekf.has_pad
+
     def by_filter(self) -> Poses:
         """The camera's pose in the map."""
         frame, state = self.ekf.landmark_of(MAP), self.ekf.state
@@ -152,6 +126,9 @@ class _Placed:
         frame = self.ekf.landmark_of(MAP)
         assert frame
         jacobian = against_map(self.ekf, frame)
+        # The GPS holds the pose to the Earth. How well the map's frame is known there is common to all such poses.
+        if self.ekf.has_gps:
+            jacobian = self.ekf.plain_jacobian()[np.r_[YAW, POSITION]]
         variances = np.abs(((jacobian @ self.ekf.covariance) * jacobian).sum(1))
         return np.array([variances[0], variances[1:].max()])
 
@@ -190,8 +167,8 @@ class MapAid(Aid):
             self._placed.pop()
         now = _Placed(snapshot, Poses(np.eye(3), np.zeros(3)), np.zeros(2), ekf)
         in_map, known = now.by_filter(), ekf.recall(MapFrameState)
-        is_anchored, datum = ekf.has_gps or ekf.has_pad, ekf.recall(GpsState).datum
-        track, variances = _stepped(self._placed[-1], now, is_anchored) if self._placed else (in_map, np.zeros(2))
+        datum = ekf.recall(GpsState).datum
+        track, variances = _stepped(self._placed[-1], now) if self._placed else (in_map, np.zeros(2))
         self._placed.append(_Placed(replace(snapshot, images=()), track, variances, ekf))
         return Placement(
             ekf.attachment.segment,
@@ -202,7 +179,8 @@ class MapAid(Aid):
             withdrawn_ns,
             known.localised is not None,
             in_map.matrix(),
-            now.variances() + known.variances if is_anchored else None,
+            now.variances() + known.variances,
+            now.is_anchored,
             astuple(datum.moved(ekf.position + ekf.values[EARTH])) if datum and ekf.has_gps else None,
             any(snapshot.time_ns - ekf.status(each.name).updated_ns < tuning.RECENT_S * NS_PER_S for each in ekf.pads),
         )
@@ -213,7 +191,7 @@ def _in_all(fix: MapFix) -> Array:
     return np.array([fix.map_variances[0], fix.map_variances[1:].sum()])
 
 
-def _stepped(last: _Placed, now: _Placed, is_anchored: bool) -> tuple[Poses, Array]:
+def _stepped(last: _Placed, now: _Placed) -> tuple[Poses, Array]:
     """The track's next pose, and its variances."""
     assert last.ekf.attachment and now.ekf.attachment
     before, after = last.by_filter(), now.by_filter()
@@ -221,13 +199,17 @@ def _stepped(last: _Placed, now: _Placed, is_anchored: bool) -> tuple[Poses, Arr
     is_same_frame = last.ekf.recall(MapFrameState).localised is now.ekf.recall(MapFrameState).localised
     if last.ekf.attachment.segment == now.ekf.attachment.segment:
         added = (now.ekf.recall(OdometryState).drift - last.ekf.recall(OdometryState).drift)[:2]
-        # What the GPS or a pad has corrected reaches the graph as an anchor, and must not be in the step too.
-        if is_anchored or last.ekf.resets != now.ekf.resets:
-            first, second = (Poses.from_matrices(each.snapshot.odom_from_camera) for each in (last, now))
-            moved = now.ekf.scales * (second.position - first.position)
-            step = Poses(first.rotation.T @ second.rotation, moved @ first.rotation)
+        first, second = (Poses.from_matrices(each.snapshot.odom_from_camera) for each in (last, now))
+        moved = now.ekf.scales * (second.position - first.position) @ first.rotation
+        # The drift that the GPS or a pad finds on its return belongs to all the steps before, and not to this one.
+        if (now.is_anchored and not last.is_anchored) or last.ekf.resets != now.ekf.resets:
+            step = Poses(first.rotation.T @ second.rotation, moved)
+        elif now.is_anchored:
+            added[1] += math.dist(step.position, moved) ** 2
     elif is_same_frame:
-        added = np.abs(now.variances() - last.variances()) + np.square(tuning.FIRST_POSE_ERRORS)
+        # Without an anchor, the error has only grown.
+        added = np.abs(now.variances() + last.variances() * (1 if now.is_anchored else -1))
+        added += np.square(tuning.FIRST_POSE_ERRORS)
     else:
         added = np.array([math.pi, tuning.LOOSE]) ** 2
     track = last.track_from_camera @ step

@@ -12,7 +12,7 @@ from companion.sim.randomness import stream
 from companion.sim.sensors.camera import Cameras
 from companion.vision.snapshots import shrunk
 from drivers.map_records import Placement, Snapshot
-from drivers.samples import NS_PER_S
+from drivers.samples import NS_PER_S, Array
 
 _INTERVAL_S = 0.5
 _DRIFT = np.array([5e-4, 0.01])  # of yaw and position, for each root metre
@@ -33,4 +33,9 @@ def simulated_snapshots(flight: Flight, start: Poses | None = None) -> Iterator[
         pose, time_ns = (track_from_world @ camera).matrix(), flight.start_ns + round(time_s * NS_PER_S)
         depth_m = float(flight.scene.depths(camera.position, camera.rotation[:, 2][None])[0])
         snapshot = Snapshot(time_ns, 0, *shrunk(cameras.capture(time_s, random), flight.true_cameras), pose, depth_m)
-        yield snapshot, Placement(1, 1.0, _SCALE_DEVIATION, pose, flown_m * _DRIFT**2, (0, 0), False, pose, None, None)
+        yield snapshot, unaided_placement(pose, flown_m * _DRIFT**2)
+
+
+def unaided_placement(pose: Array, variances: Array) -> Placement:
+    """Of a filter that has nothing but a metric odometry."""
+    return Placement(1, 1.0, _SCALE_DEVIATION, pose, variances, (0, 0), False, pose, variances, False, None)
