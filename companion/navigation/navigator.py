@@ -22,7 +22,7 @@ from companion.navigation.aids import heading
 from companion.navigation.aids.baro import BaroAid
 from companion.navigation.aids.base import FirstState
 from companion.navigation.aids.gps import Fix, GpsAid
-from companion.navigation.aids.map import MapAid, MapFrameState, place_map
+from companion.navigation.aids.map import MapAid
 from companion.navigation.aids.markers import Markers
 from companion.navigation.aids.odometry import AnyPose, OdometryAid, alignment_of
 from companion.navigation.aids.range import RangeAid
@@ -33,6 +33,7 @@ from companion.navigation.alignment.smoother import smooth
 from companion.navigation.alignment.window import GraphWindow
 from companion.navigation.ekf import MAP, Ekf
 from companion.navigation.history import History
+from companion.navigation.map_frame import MapFrameState, place_map
 from companion.navigation.output import Output
 from companion.navigation.status import Phase, SourceStatus
 from companion.navigation.trust import MOVING_SCENE, Trust
@@ -183,11 +184,6 @@ class Navigator:
         """Whether the aircraft has been found in a map that has a place on the Earth."""
         ekf = self.history.last_known
         return ekf is not None and ekf.recall(MapFrameState).origin is not None
-
-    @property
-    def is_flying(self) -> bool:
-        """By the autopilot's word."""
-        return self._landed_at(self._imu.newest_ns) not in (LandedState.ON_GROUND, LandedState.UNKNOWN)
 
     @property
     def gps_status(self) -> SourceStatus:

@@ -99,6 +99,14 @@ def test_ground_that_repeats_gives_no_false_fix(tmp_path, kind, width_m):
     assert not later and (not fixes or errors_m(first, fixes).max() < 0.3)
 
 
+def test_a_climb_over_the_same_fine_pattern_elsewhere_gives_no_fix():
+    route = {"rest_s": 1, "climb_m_s": 0.4, "land": False, "waypoints": [{"up_m": 1.4}]}
+    first = whole_flight(1, route=route, scene={"boxes": False}, **DOWNWARD)
+    saved = mapped(simulated_snapshots(first))[0].saved()
+    assert fly_again(saved, revisit(first, 2, 0.05, 0.0, route=route, **DOWNWARD))[1]
+    assert not fly_again(saved, revisit(first, 2, 4.0, -6.0, route=route, **DOWNWARD))[1]  # its period is 2 m
+
+
 def test_it_finds_the_way_back_after_the_odometry_restarts_far_off(site):
     half, lost = len(site.snapshots) // 2, Poses(about_z(0.5), np.array([9.0, 4, 1])).matrix()
 
@@ -117,6 +125,37 @@ def test_keyframes_on_a_faulty_odometry_are_withdrawn(site):
     before, (snapshot, placement) = len(tier.saved().keyframes), site.snapshots[16]
     tier.add(snapshot, replace(placement, withdrawn_ns=(site.snapshots[6][0].time_ns, snapshot.time_ns - 1)))
     assert 2 <= len(tier.saved().keyframes) <= before - 3
+
+
+def test_a_keyframe_forgets_the_depths_that_a_faulty_odometry_gave(site):
+    tier = mapped(site.snapshots[:7])[0]
+    before, onset_ns = tier.saved().keyframes, site.snapshots[6][0].time_ns
+    for snapshot, placement in site.snapshots[7:10]:
+        tier.add(snapshot, replace(placement, scale=2.0))
+    assert tier.saved().keyframes[len(before) - 1].landmarks.tobytes() != before[-1].landmarks.tobytes()
+    tier.add(snapshot, replace(placement, segment=2, withdrawn_ns=(onset_ns, snapshot.time_ns)))
+    assert tier.saved().keyframes[len(before) - 1].landmarks.tobytes() == before[-1].landmarks.tobytes()
+
+
+def test_a_map_that_begins_late_keeps_the_drift_before_it(site):
+    late = [(snapshot, replace(placement, map_variances=np.array([0.01, 4]))) for snapshot, placement in site.snapshots]
+    assert mapped(late[:32])[1][0].map_variances[1] >= 4
+
+
+def test_a_wrong_closure_with_a_given_map_takes_its_anchors_with_it(site):
+    """The given map has its start twice, and the flight begins over the wrong one of the two."""
+    poses = site.saved.poses.copy()
+    poses[[0, 1, 2, -1], 1] += 40
+    tier, fix = MapTier(replace(site.saved, poses=poses)), None
+    for snapshot, placement in site.snapshots[:20]:
+        if fix:
+            shift = np.eye(4)
+            shift[0, 3] = 40 * (fix.position[0] > 20)
+            in_map = shift @ placement.map_from_camera
+            placement = replace(placement, is_localised=True, is_anchored=True, map_from_camera=in_map)
+        fix = tier.add(snapshot, placement) or fix
+        assert fix is None or fix.time_ns > site.snapshots[4][0].time_ns or fix.position[0] > 20
+    assert errors_m(site.flight, [fix])[0] < 0.2 and tier.saved().poses[len(poses) :, 1].max() < 20
 
 
 def test_a_full_map_says_so_once_and_still_gives_fixes(site, monkeypatch):
