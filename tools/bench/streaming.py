@@ -26,6 +26,7 @@ from tools.bench.data import needs, shared_folder
 from tools.bench.logs import LOGS
 
 _SHORT_S, _IMU_HZ, _FRAME_EVERY = 30, 200, 10
+_RUNS = 3
 _WIDTH, _HEIGHT = 96, 64  # small, so that what grows with the count of samples shows
 _FORMS = {
     "ASL folder": "asl",
@@ -119,24 +120,24 @@ def _samples(seconds: int) -> Iterator[ImuSample | Frame]:
 
 
 def _cost(path: Path) -> tuple[float, float]:
-    """The peak memory in MB, and the CPU's seconds."""
+    """The peak memory in MB, and the CPU's seconds. Other load only adds to those, so the least of the runs counts."""
     command, root = [sys.executable, "-c", _READ_THROUGH, str(path)], Path(__file__).parents[2]
-    peak_mb, seconds = map(float, subprocess.check_output(command, input=pickle.dumps(_CAMERAS), cwd=root).split())
+    runs = [subprocess.check_output(command, input=pickle.dumps(_CAMERAS), cwd=root).split() for _ in range(_RUNS)]
+    peak_mb, seconds = np.array(runs, float).min(axis=0).tolist()
     return peak_mb, seconds
 
 
 _PEAKS = Measure("Peak memory", "short_mb", "MB"), Measure("At ten times the length", "long_mb", "MB")
 _GROWTH = Measure("Growth", "growth_percent", "%", most=15, floor=5)
-_TIMES = (
-    Measure("CPU at that length", "long_s", "s", floor_share=0.5),
-    Measure("Times the shorter's", "time_ratio", most=12, floor=3),
-)
+_CPU = Measure("CPU at that length", "long_s", "s", floor_share=0.5)
+_RATIO = Measure("Times the shorter's", "time_ratio", most=12, floor=3)
+_OF_LOGS = *_PEAKS, _GROWTH.within(), _CPU, _RATIO.within()
 BENCHMARK = Benchmark(
     "streaming",
     "Memory and time of the readers",
     [
         *(
-            Group(title, "simulated", [partial(_generated, form)], (*_PEAKS, _GROWTH, *_TIMES))
+            Group(title, "simulated", [partial(_generated, form)], (*_PEAKS, _GROWTH, _CPU, _RATIO))
             for title, form in _FORMS.items()
         ),
         *(
@@ -144,7 +145,7 @@ BENCHMARK = Benchmark(
                 f"Flight log, {Path(name).suffix}",
                 "real",
                 [partial(_flight_log, name)],
-                (*_PEAKS, _GROWTH.within(), *_TIMES),
+                _OF_LOGS,
             )
             for name in LOGS
         ),

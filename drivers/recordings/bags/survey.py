@@ -178,7 +178,7 @@ class Survey:
             )
         for part in (each for each in parts if each.is_damaged):
             log.warning(
-                "%s: it lacks its end, or holds records that do not parse; what it holds is used. Likely causes: "
+                "%s: it is unindexed, or holds records that do not parse; what it holds is used. Likely causes: "
                 "the recorder was killed, or the file is cut short or damaged",
                 path / part.path.name if path.is_dir() else path,
             )
