@@ -39,11 +39,16 @@ class _Steps(NamedTuple):
     forces: Array
 
 
-def checked_track(table: Rows, imu: Iterable[ImuSample]) -> Trajectory:
-    """Reads the poses of a sensor that is mounted in any way, in any frame and at any scale."""
+def checked_track(table: Rows, imu: Iterable[ImuSample], is_metric: bool = False) -> Trajectory:
+    """Reads the poses of a sensor that is mounted in any way, in any frame and, unless metric, at any scale."""
     track = read_poses(table)
     if (steps := _steps(track, imu)) is None or not _turns(steps) or not np.ptp(track.quaternions, axis=0).any():
         return track
+    track = _oriented(table, track, steps)
+    return _in_metres(table, track, steps) if is_metric else track
+
+
+def _oriented(table: Rows, track: Trajectory, steps: _Steps) -> Trajectory:
     readings = {name: _reread(track, *reading) for name, reading in _readings(table).items()}
     inverse = Rotation.from_quat(track.quaternions, scalar_first=True).inv()
     readings[_INVERTED] = Trajectory(
@@ -77,10 +82,8 @@ def checked_track(table: Rows, imu: Iterable[ImuSample]) -> Trajectory:
     return readings[best]
 
 
-def in_metres(table: Rows, track: Trajectory, imu: Iterable[ImuSample]) -> Trajectory:
-    """For a track that should be in metres. Motion capture systems often export millimetres."""
-    if (steps := _steps(track, imu)) is None or not _turns(steps):
-        return track
+def _in_metres(table: Rows, track: Trajectory, steps: _Steps) -> Trajectory:
+    """Motion capture systems often export millimetres."""
     felt, moved = _accelerations(track, _mounting(track, steps)[0], steps)
     if _correlation(felt, moved) < OPPOSED:
         return track

@@ -22,7 +22,7 @@ from drivers.mavlink.sensors import PRESSURE_RANGE_PA
 from drivers.recordings import units
 from drivers.recordings.asl_format import ATTITUDE, BARO, CAMERAS, COLUMNS, GPS, IMU, LANDED, ODOMETRY, RANGE, TRUTH
 from drivers.recordings.frames import Picture, Pictured, Shot, check_pairs, paired
-from drivers.recordings.orientations import check_attitude, checked_track, in_metres
+from drivers.recordings.orientations import check_attitude, checked_track
 from drivers.recordings.rows import Found, Row, Rows
 from drivers.recordings.stamps import Span, duration_text
 from drivers.recordings.text.tum import QUATERNION_TOLERANCE, external_poses, read_poses
@@ -162,7 +162,7 @@ class TabledRecording(Pictured, ABC, Generic[Sensor]):
         if missed := self._missed_clock(table):
             table.note(missed)
         try:
-            return in_metres(table, checked_track(table, self.imu()), self.imu())
+            return checked_track(table, self.imu(), is_metric=True)
         except InputError as error:  # its positions still serve
             table.note(str(error).removeprefix(f"{table.place}: "))
             return read_poses(table)
