@@ -34,6 +34,7 @@ _LOOK_AGAIN_NS = NS_PER_S  # at a dark or far scene
 _FITS_PX, _CLEARLY = 0.4, 1.35  # a well calibrated real lens gives 0.2 to 0.35 px
 _UNALIGNED_PX = 0.9  # most matches are then off by the worst that is counted
 _TURN_RAD, _LONGEST_TURN_NS = math.radians(4), NS_PER_S // 2  # from one image of a pair to the other
+_STILL_PX = 1.0
 _FEW_TURNS, _MOST_TURNS, _TURNS_WITHIN_NS = 2, 10, 120 * NS_PER_S
 _AGREES, _DISAGREES = 0.4, 0.6  # the miss of the gyro's rotation, as a share of it; its bias may give 0.3
 _ROWS_FOR_GRAVITY, _TRACK_STEP_NS, _TRACK_STEPS = 100, NS_PER_S // 11, 60
@@ -87,9 +88,14 @@ class Labels:
             others = readings.swapped_readings(self._cameras, trusts_first)
             others |= {} if trusts_first else self._pair_mounts(pixels, _FITS_PX)
             errors = {name: stereo_error_px(pixels, each) for name, each in others.items()}
-            fitting = [name for name in errors if errors[name] < _CLEARLY * min(errors.values()) + 0.01]
-            causes = "Likely causes: the cameras are swapped, or the baseline has the wrong sign. "
-            self._take("what both cameras see lies behind them", {name: others[name] for name in fitting}, causes)
+            best_px = min(errors.values())
+            fitting = [name for name in errors if errors[name] < _CLEARLY * best_px + 0.01 or best_px > _FITS_PX]
+            causes = (
+                "Likely causes: the cameras are swapped, the baseline has the wrong sign, or one camera is rotated "
+                "towards the side by degrees. "
+            )
+            seen = "what both cameras see lies behind them, as for a swapped pair"
+            self._take(seen, {name: others[name] for name in fitting}, causes)
             stated = stereo_error_px(pixels, self._cameras)
         others = readings.lens_readings(self._cameras)
         if stated > _FITS_PX:
@@ -215,7 +221,7 @@ class Labels:
             return {"": 0.0}
         lenses = {"": self._cameras, **readings.lens_readings(self._cameras)}
         return {
-            name: float(np.mean([motion_of(pixels, each[0])[1] for pixels, _ in turns]))
+            name: float(np.median([motion_of(pixels, each[0])[1] for pixels, _ in turns]))
             for name, each in lenses.items()
         }
 
@@ -230,10 +236,9 @@ class Labels:
             if earlier := next(turned, None):
                 shots = [(time_ns, pictures[:1]) for time_ns, pictures in (earlier[0], shot)]
                 images = [frame.images[0] for frame in self._pictured.frames(self.cameras, shots)]
-                if (
-                    len(images) == 2
-                    and (pixels := readings.followed(images, self._cameras[0])).shape[1] >= 2 * LEAST_MATCHES
-                ):
+                pixels = readings.followed(images, self._cameras[0]) if len(images) == 2 else np.empty((2, 0, 2))
+                # A frozen image fits any lens and any motion.
+                if (np.linalg.norm(pixels[1] - pixels[0], axis=1) > _STILL_PX).sum() >= 2 * LEAST_MATCHES:
                     self._turned_ns = self._turned_ns or earlier[0][0]
                     yield pixels, angles - earlier[1]
                 recent.clear()

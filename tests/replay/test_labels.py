@@ -1,5 +1,6 @@
 """Calibrations and IMUs that are mislabelled, on a few seconds of a rendered room."""
 
+import shutil
 from dataclasses import replace
 
 import cv2
@@ -131,6 +132,14 @@ def test_the_one_reading_that_fits_the_images_is_taken(room, caplog, count, chan
 def test_a_calibration_that_is_only_inexact_is_left_to_the_estimator(room):
     for change in each(intrinsics=(200, 200, 160, 120)), each(distortion=(0.0,) * 4), each(time_offset_s=0.05):
         assert not labelled(room, change(CAMERAS))[1].corrections
+
+
+def test_a_frozen_camera_is_no_evidence_against_the_calibration(room, tmp_path):
+    images = sorted((shutil.copytree(room, tmp_path / "frozen") / "mav0/cam0/data").iterdir())
+    for image in images[1:]:
+        shutil.copy(images[0], image)
+    labels = labelled(tmp_path / "frozen", CAMERAS[:1])[1]
+    assert not labels.corrections and not list(labels._turns())
 
 
 @pytest.mark.parametrize(("signs", "said"), [((-1, 1), "gyro's sign"), ((1, -1), "accelerometer's sign")])

@@ -1,12 +1,15 @@
 """Recordings with the faults of cheap hardware, which `tools/alter.py` of the shared material puts into them."""
 
 import importlib.util
+import logging
 import os
+import sys
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
+from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,8 @@ import numpy as np
 
 import companion
 from companion.estimator import Estimator
+from companion.replay.labels import Labels
+from companion.replay.opening import Recording
 from companion.report.measures import compare, coverage, trajectory_of
 from companion.sim.export import write_flight
 from companion.sim.flight import Flight
@@ -44,24 +49,37 @@ def run_altered(name: str, faults: str, seed: int = 0, duration_s: float = np.in
     """`faults` is as on the command line of `alter.py`. The seed also picks the start, as some faults have no noise."""
     source = _rendered_flight() if name == RENDERED else shared_folder(name)
     poses: list[NavigationPose] = []
-    with _altered(source, faults.split(), seed) as (folder, cameras), companion.open_recording(folder) as recording:
+    with _altered(source, faults.split(), seed) as (folder, cameras):
+        recording, codes = _opened(folder)
+        if recording is None:
+            return AlteredRun(0.0, 0.0, [], frozenset(codes), 0.0, 0)
         estimator, start_ns = Estimator(recording.config), AslRecording(folder).start_ns
         start_ns = end_ns = start_ns + round(seed * _STARTS_APART_S * NS_PER_S)
-        try:
-            for sample in _with_effects(iter(recording), cameras):
-                if sample.time_ns - start_ns > duration_s * NS_PER_S:
-                    break
-                if sample.time_ns >= start_ns:
-                    end_ns = sample.time_ns
-                    poses += filter(None, [estimator.step(sample)])
-            codes = {str(event.code) for event in estimator.take_events() if event.code}
-        except InputError as error:
-            codes = {"swapped"} if "swapped" in str(error) else set()
+        for sample in _with_effects(iter(recording), cameras):
+            if sample.time_ns - start_ns > duration_s * NS_PER_S:
+                break
+            if sample.time_ns >= start_ns:
+                end_ns = sample.time_ns
+                poses += filter(None, [estimator.step(sample)])
+        codes |= {str(event.code) for event in estimator.take_events() if event.code}
     worst_m, beyond = _errors(poses, AslRecording(source).truth())
     refined = estimator.vision.tier.refined  # type: ignore[attr-defined]
     covered = coverage([pose.time_ns for pose in poses], start_ns, end_ns)
     readout_s = refined.readout_s if refined else 0.0
     return AlteredRun(worst_m, covered, beyond, frozenset(codes), readout_s, len(estimator.restarts_ns))
+
+
+def _opened(folder: Path) -> tuple[Recording | None, set[str]]:
+    """None if it is refused. A swap is named before any sample: in that refusal, or in the warning that corrects it."""
+    logger, logged = logging.getLogger(Labels.__module__), BufferingHandler(sys.maxsize)
+    logger.addHandler(logged)
+    try:
+        recording, said = companion.open_recording(folder), " ".join(map(logged.format, logged.buffer))
+    except InputError as error:
+        recording, said = None, str(error)
+    finally:
+        logger.removeHandler(logged)
+    return recording, {"swapped"} if "swapped" in said else set()
 
 
 def _errors(poses: list[NavigationPose], truth: Trajectory | None) -> tuple[float, list[bool]]:
