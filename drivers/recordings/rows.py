@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 REORDER_ROWS = 256  # how far from its place a row can be and still be put back
 MAX_SKIPPED_SHARE = 0.25
 MAX_STAMP_NS = 2**63 - 1
+LARGEST_VALUE = 1e10  # no measurement comes near it, but damaged bytes do
 _LONG_GAP_NS = 60_000_000_000
 _BUNCHED_SHARE, _LARGEST_BURST = 0.4, 20  # bursts of two make half of the steps short
 _LONGEST_DETAIL = 160

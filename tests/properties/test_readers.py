@@ -1,6 +1,7 @@
 """However a file is saved it reads the same, and however it is damaged it gives sound samples or an InputError."""
 
 import shutil
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -10,20 +11,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drivers.errors import InputError
+from drivers.recordings.bags.storage import MAX_BLOCK_BYTES, ZSTD_MARK, McapFile, Ros1File, SqliteFile
 from drivers.recordings.calibration.reader import read_partial_calibration
 from drivers.recordings.opening import open_recording
+from drivers.recordings.orientations import checked_track
 from drivers.recordings.text.tables import Columns, Table
-from drivers.recordings.text.tum import read_tum, write_tum
+from drivers.recordings.text.tum import read_tum, track_table, write_tum
 from drivers.samples import Frame, ImuSample, Trajectory
 from tests.properties.seeded import DAMAGE, damaged, seeded
 from tests.recordings.folders import STORED, copy_flight
 from tests.recordings.mavros import write_mavros
+from tests.recordings.moving import IMU, pose_rows, table
 from tests.recordings.test_layouts import write_basalt, write_uzh, write_vins
 from tests.recordings.test_recorders import write_px4, write_viewer
 from tools.bench.bags import writing_bag
 
 NUMBERS = st.floats(-1e6, 1e6)
 STAMPS = st.lists(st.integers(10**18, 10**18 + 10**10), min_size=2, max_size=12, unique=True)
+POSES, MEASURED = pose_rows()[:40], [ImuSample(time_ns, row[:3], row[3:]) for time_ns, row in IMU[:400]]
 
 
 @pytest.fixture(scope="module")
@@ -138,3 +143,55 @@ def test_a_damaged_recording_gives_sound_samples_or_is_refused_by_name(stored, e
     assert (stamps := [each.time_ns for each in samples]) == sorted(stamps)
     assert all(np.isfinite([each.gyro, each.accel]).all() for each in samples if isinstance(each, ImuSample))
     assert all(each.images[0].shape[1] == cameras["cam0"].width for each in samples if isinstance(each, Frame))
+
+
+OPENINGS = {
+    "a.bag": Ros1File.MARK,
+    "a.mcap": McapFile.MARK,
+    "a.db3": SqliteFile.MARK,
+    "a.db3.zstd": ZSTD_MARK,
+    "a.zip": b"PK\3\4",
+    "a.ulg": b"ULog\1\x12\x35\1",
+    "a.bin": b"\xa3\x95\x80",
+    "a.tlog": bytes(8) + b"\xfd",
+    "asl/imu0/data.csv": b"",
+    "uzh/imu.txt": b"0 1.5 0 0 0 0 0 9.8\n",
+    "kitti/oxts/timestamps.txt": b"",
+}
+NUMBER_PIECES = st.sampled_from([*b"0 1 9 1e308 1700000000 nan - . , ; e".split(), b" ", b"\n", b'"', b"\0", b"\xff"])
+
+
+@pytest.mark.parametrize("name", OPENINGS)
+@seeded(25)
+@given(pieces=st.lists(st.binary(max_size=12) | NUMBER_PIECES, max_size=60))
+def test_any_bytes_give_samples_or_a_refusal_by_name_within_bounded_memory(folder, name, pieces):
+    (file := folder / name).parent.mkdir(parents=True, exist_ok=True)
+    file.unlink(missing_ok=True)
+    file.write_bytes(OPENINGS[name] + b"".join(pieces))
+    path = folder / name.partition("/")[0]
+    if path.name == "kitti":
+        (file.parent / "0.txt").write_text("1 " * 30)
+    tracemalloc.start()
+    try:
+        stamps = [each.time_ns for each in open_recording(path).samples({})]
+        assert stamps == sorted(stamps)
+    except InputError as error:
+        assert str(path) in str(error)
+    finally:
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak < 1.1 * MAX_BLOCK_BYTES
+
+
+@seeded(60)
+@given(edits=DAMAGE, separator=st.sampled_from(", "), digits=st.sampled_from([0, 9]))
+def test_a_damaged_track_gives_unit_quaternions_or_is_refused_by_name(folder, edits, separator, digits):
+    path = table(folder / "track.txt", POSES, digits=digits, separator=separator)
+    path.write_bytes(damaged(path.read_bytes(), edits))
+    try:
+        track = checked_track(track_table(path), iter(MEASURED), is_metric=True)
+    except InputError as error:
+        assert str(path) in str(error)
+        return
+    assert (np.diff(track.times_ns) > 0).all() and np.isfinite(track.positions).all()
+    np.testing.assert_allclose(np.linalg.norm(track.quaternions, axis=1), 1)

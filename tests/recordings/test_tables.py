@@ -65,6 +65,7 @@ def test_forms_that_mean_the_same(read, caplog, content):
         ("1e400,1.0,2.0\n", "impossible stamp"),
         ("nan,1.0,2.0\n", "unreadable"),
         (f"{T + 5},9.0,9.0\n", "repeated"),
+        (f"{T + 9},1e200,1.0\n", "'1e200' in column 2"),
         (f"{T + 9},1.0", "cut short"),
         (f"{T + 9},1.0,4.", "cut short"),
     ],

@@ -22,13 +22,22 @@ from drivers.recordings.bags.decoding import TRANSFORMS, Decoder, UndecodedError
 from drivers.recordings.bags.encodings import encoding_of
 from drivers.recordings.bags.messages import CAMERA_INFO, IMAGE, KINDS, TRANSFORM, WIDTHS, pose_of
 from drivers.recordings.bags.storage import Message, open_parts
-from drivers.recordings.rows import LATE, MAX_STAMP_NS, NOT_FINITE, REPEATED, UNREADABLE, Faults, Row, Rows
+from drivers.recordings.rows import (
+    LARGEST_VALUE,
+    LATE,
+    MAX_STAMP_NS,
+    NOT_FINITE,
+    REPEATED,
+    UNREADABLE,
+    Faults,
+    Row,
+    Rows,
+)
 from drivers.recordings.stamps import Span
 
 log = logging.getLogger(__name__)
 
 _ROWS_READ = 1024
-_LARGEST = 1e9  # no measurement comes near it, but damaged bytes do
 _LONGEST_ACCEL_GAP_NS = 100_000_000
 _SAME_FIX_NS = 50_000_000
 
@@ -79,7 +88,7 @@ class TopicRows(Rows):
         faults.counts.update(self._damaged.counts)
         faults.first.update(self._damaged.first)
         for row in self._rows():
-            if all(abs(each) < _LARGEST for each in row.numbers[: self._required]):
+            if all(abs(each) < LARGEST_VALUE for each in row.numbers[: self._required]):
                 yield row
             else:
                 faults.add(NOT_FINITE, row.line, ", ".join(f"{each:.4g}" for each in row.numbers))

@@ -18,7 +18,17 @@ import numpy as np
 
 from drivers.errors import InputError
 from drivers.files.lines import read_lines
-from drivers.recordings.rows import LATE, MAX_STAMP_NS, NOT_FINITE, REPEATED, UNREADABLE, Faults, Row, Rows
+from drivers.recordings.rows import (
+    LARGEST_VALUE,
+    LATE,
+    MAX_STAMP_NS,
+    NOT_FINITE,
+    REPEATED,
+    UNREADABLE,
+    Faults,
+    Row,
+    Rows,
+)
 from drivers.recordings.stamps import Span
 from drivers.recordings.text.layout import Layout, find_layout, number, plain_number, split
 from drivers.samples import NS_PER_S
@@ -193,7 +203,8 @@ class Table(Rows):
         for index, (name, position) in enumerate(zip(names, layout.positions, strict=False), -1):
             cell = fields[position] if position < len(fields) else ""
             with suppress(ValueError):
-                if math.isfinite(number(cell, layout.thousands_mark)) or (index >= 0 and index not in required):
+                value = _value(cell, layout) if index >= 0 else number(cell, layout.thousands_mark)
+                if math.isfinite(value) or (index >= 0 and index not in required):
                     continue
             return f"{_quoted(cell)} in column {position + 1} ({name})"
         return ""
@@ -220,7 +231,7 @@ class Table(Rows):
         stamp, *wanted = (padded[position] for position in layout.positions)
         if self._columns.is_text and not all(wanted):
             raise ValueError("an empty field")
-        numbers = [] if self._columns.is_text else [number(field, layout.thousands_mark) for field in wanted]
+        numbers = [] if self._columns.is_text else [_value(field, layout) for field in wanted]
         return Row(self._stamp_ns(stamp, layout), line, numbers, wanted)
 
     def _stamp_ns(self, text: str, layout: Layout) -> int:
@@ -229,6 +240,11 @@ class Table(Rows):
         if not -MAX_STAMP_NS <= stamp * self.ns_per_unit <= MAX_STAMP_NS:
             raise OverflowError("not a time")
         return round(stamp * self.ns_per_unit)
+
+
+def _value(cell: str, layout: Layout) -> float:
+    value = number(cell, layout.thousands_mark)
+    return value if abs(value) < LARGEST_VALUE else math.nan
 
 
 def _quoted(text: str) -> str:
