@@ -61,9 +61,10 @@ class MapProcess:
     def __init__(self, setup: MapSetup, command: Sequence[str] = _COMMAND) -> None:
         self.state = MapState()
         self._setup, self._child = setup, Child(command)
-        self._start_ns: int | None = None  # until it is known whether there is a flight to resume
+        self._is_settled = False  # whether there is a flight to resume; until then the process only imports
         self._asked_ns: int | None = None  # while an answer is due
-        self._pause_ns, self._now_ns, self._answered_ns, self._imu_ns = _FIRST_PAUSE_NS, 0, 0, 0
+        self._pause_ns = _FIRST_PAUSE_NS
+        self._start_ns = self._now_ns = self._answered_ns = self._imu_ns = 0
         self._has_answered, self._may_resume = False, os.access(setup.resume_file, os.R_OK)
         self._notices = Notices(lambda: self._imu_ns)
         self._events: list[Event] = []
@@ -85,11 +86,11 @@ class MapProcess:
         """A daemon that starts in the air has been rebooted. Vision cannot tell: one camera starts after take-off."""
         for each in samples:
             self._imu_ns = max(self._imu_ns, each.time_ns)
-            if self._start_ns is None and isinstance(each, LandedSample) and each.state is not LandedState.UNKNOWN:
-                self._start_ns, self._setup = 0, replace(self._setup, resumes=each.state is not LandedState.ON_GROUND)
+            if isinstance(each, LandedSample) and each.state is not LandedState.UNKNOWN:
+                self._settle(resumes=each.state is not LandedState.ON_GROUND)
 
     def add(self, snapshot: Snapshot, placement: Placement) -> None:
-        self._start_ns = self._start_ns or 0  # an autopilot may never say whether it flies
+        self._settle(resumes=False)  # an autopilot may never say whether it flies
         if self._child.channel and not self.is_busy:
             self._asked_ns = self._now_ns
             self._child.channel.send(MapTask(snapshot, placement))
@@ -98,7 +99,7 @@ class MapProcess:
         self._now_ns = now_ns
         self._child.reap()
         if (channel := self._child.channel) is None:
-            if self._start_ns is not None and now_ns >= self._start_ns:
+            if now_ns >= self._start_ns:
                 self._start()
             return []
         channel.flush()
@@ -124,10 +125,16 @@ class MapProcess:
     def close(self) -> None:
         self._child.close(_CLOSING_S if self._has_answered else 0.0)  # it saves the map
 
+    def _settle(self, resumes: bool) -> None:
+        if not self._is_settled:
+            self._is_settled, self._setup = True, replace(self._setup, resumes=resumes)
+            if self._child.channel:
+                self._child.channel.send(self._setup)
+
     def _start(self) -> None:
         self._start_ns = self._now_ns
         try:
-            self._child.start(self._setup)
+            channel = self._child.start()
         except OSError as error:
             self._restart_later(f"Cannot start the map process: {error.strerror}")
             return
@@ -136,11 +143,13 @@ class MapProcess:
         with suppress(OSError):
             os.setpriority(os.PRIO_PROCESS, self.pid, max(_NICENESS, os.nice(0)))
             Path(f"/proc/{self.pid}/oom_score_adj").write_text("1000")
+        if self._is_settled:
+            channel.send(self._setup)
 
     def _restart_later(self, why: str) -> None:
         self._notices.warning(why)
         self._child.kill()
-        if self._now_ns - (self._start_ns or 0) > _LONGEST_PAUSE_NS:
+        if self._now_ns - self._start_ns > _LONGEST_PAUSE_NS:
             self._pause_ns = _FIRST_PAUSE_NS
         self._start_ns, self._pause_ns = self._now_ns + self._pause_ns, min(2 * self._pause_ns, _LONGEST_PAUSE_NS)
         self._setup = replace(self._setup, resumes=self._setup.resumes or self._has_answered)

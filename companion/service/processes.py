@@ -121,12 +121,12 @@ class Child:
     def pid(self) -> int | None:
         return self._process.pid if self._process else None
 
-    def start(self, setup: object, other_end: socket.socket | None = None) -> None:
-        """`setup` is the first thing that it is sent. After an OSError, call `kill`."""
+    def start(self, other_end: socket.socket | None = None) -> Channel:
+        """After an OSError, call `kill`."""
         ours, theirs = socket.socketpair()
         self.channel = Channel(ours)
         self._process = spawn(self._command, [theirs, *([other_end] if other_end else [])])
-        self.channel.send(setup)
+        return self.channel
 
     def kill(self) -> None:
         if self._process:

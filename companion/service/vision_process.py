@@ -196,7 +196,7 @@ class VisionProcess:
         self._start_ns, self._deadline_ns = now_ns, now_ns + _START_LIMIT_NS
         setup = replace(self._setup, first_epoch=self._next_epoch, is_contradicted=self._is_contradicted)
         try:
-            self._child.start(setup, self._connect_log())
+            self._child.start(self._connect_log()).send(setup)
         except OSError as error:
             self._restart_later(f"Cannot start vision: {error.strerror}", now_ns)
             return

@@ -95,15 +95,15 @@ def test_external_odometry_needs_no_camera_calibration_or_second_process(tmp_pat
 
 @pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")
 def test_even_a_hung_vision_process_dies_with_the_daemon(tmp_path, folder):
-    with closing(PseudoTerminal()) as wire, DaemonRig(wire, folder, tmp_path, ["log.enabled=false"]) as rig:
+    with (
+        closing(PseudoTerminal()) as wire,
+        DaemonRig(wire, folder, tmp_path, ["log.enabled=false", "map.enabled=false"]) as rig,
+    ):
         rig.wait_for("Vision is ready")
         (vision,) = children(rig.process.pid)
         os.kill(vision, signal.SIGSTOP)
         rig.process.kill()
-    deadline = time.monotonic() + 30
-    while is_running(vision) and time.monotonic() < deadline:
-        time.sleep(0.01)
-    assert not is_running(vision)
+    until(lambda: not is_running(vision))
 
 
 @pytest.mark.skipif(not Path("/proc/self").exists(), reason="needs Linux")

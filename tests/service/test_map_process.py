@@ -83,7 +83,6 @@ def test_a_dead_or_hung_process_is_replaced_and_goes_on_with_the_flights_map(tmp
 @pytest.mark.parametrize("command", [[sys.executable, "-c", ""], ["/no/such/program"]])
 def test_restarts_slow_down(tmp_path, command):
     with closing(MapProcess(MapSetup.of(MapConfig(), tmp_path), command)) as process:
-        process.watch([LandedSample(S, ON_GROUND)])
         for second in range(100, 160):
             until(lambda: process.poll(second * S) or process.pid is None)  # noqa: B023
         assert len(process.take_events()) == 6
