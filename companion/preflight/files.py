@@ -89,7 +89,7 @@ def _map_finding(config: Config, has_camera: bool) -> Finding:
         return Finding("map", "warn", "it is not used", "It needs map.enabled, a camera and our own odometry.")
     setup = MapSetup.of(config.map, log_space(config.log).directory)
     given = f"{setup.given} is sound" if setup.given else "there is none yet"
-    return Finding("map", "pass", given + f", and flights are saved to {setup.saved}" * (not setup.is_scratch))
+    return Finding("map", "pass", given + f", and flights are saved to {setup.saved}" * bool(setup.saved))
 
 
 def _is_placed_by(config: Config, calibration: Calibration) -> bool:

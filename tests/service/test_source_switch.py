@@ -26,7 +26,7 @@ class Switching(Flying):
         for _ in range(round(5 * seconds)):
             if phase:
                 now_ns = self.autopilot.clock.timeline.latest_ns
-                self.navigator.sources["gps"] = SourceStatus(phase, reason=reason, updated_ns=now_ns)
+                self.navigator.gps_status = SourceStatus(phase, reason=reason, updated_ns=now_ns)
             self.run(0.2)
         return self.pixhawk.source_set
 
