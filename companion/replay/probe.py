@@ -232,9 +232,9 @@ class Probe:
         for name, (lane, kind) in _LANES.items():
             if kind in self._counts and (aid := navigator.sources.get(name)):
                 trace.note_state(lane, now_s, "waiting" if aid.reason in _BY_DESIGN else aid.phase.value, aid.reason)
-        if status := navigator.sources.get("map"):
-            is_idle = status.reason in _BY_DESIGN or not self._is_matching(now_ns)
-            trace.note_state(MAP, now_s, "waiting" if is_idle else status.phase.value, status.reason)
+        if aid := navigator.sources.get("map"):
+            is_idle = aid.reason in _BY_DESIGN or not self._is_matching(now_ns)
+            trace.note_state(MAP, now_s, "waiting" if is_idle else aid.phase.value, aid.reason)
         for name, status in navigator.pads.items():
             is_stale = status.reason == "not in view" or (
                 status.phase is Phase.FUSING and status.age_s(now_ns) > _STALE_S
