@@ -75,7 +75,8 @@ class Draft:
 
     def __init__(self, view: View) -> None:
         self.view = view
-        self._inverse_ranges, self._deviations = np.zeros(len(view.features)), np.full(len(view.features), np.inf)
+        self._inverse_ranges: Array = np.zeros(len(view.features))
+        self._deviations: Array = np.full(len(view.features), np.inf)
         self._earlier: deque[tuple[int, Array, Array]] = deque(maxlen=tuning.HEADS_KEPT)  # before each second view
         snapshot = view.snapshot
         if len(snapshot.images) > 1 and len(view.features):

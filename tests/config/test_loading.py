@@ -44,6 +44,26 @@ def test_later_layers_win_key_by_key(tmp_path):
     assert config.odometry.features == Config().odometry.features
 
 
+@pytest.mark.parametrize(
+    ("keys", "given", "saved"),
+    [
+        ("file: a.map", "a.map", None),
+        ("file: a.map, save: Yes", None, "a.map"),
+        ("file: a.map, save: b.map", "a.map", "b.map"),
+        ("save: b.map", None, "b.map"),
+        ("file: my.yaml, save: true", "my.yaml", "my.yaml"),
+    ],
+)
+def test_a_map_that_is_to_be_saved_need_not_exist_yet(load, tmp_path, keys, given, saved):
+    config = load(f"map: {{{keys}}}").map
+    assert [config.given_file, config.saved_file] == [name and tmp_path / name for name in (given, saved)]
+
+
+def test_a_map_cannot_be_saved_to_nowhere(load):
+    with pytest.raises(InputError, match=r"map\.save: true saves to map\.file, which is not set"):
+        load("map: {save: true}")
+
+
 def test_paths_start_from_whoever_names_them(load, tmp_path, monkeypatch):
     (tmp_path / "here").mkdir()
     monkeypatch.chdir(tmp_path / "here")

@@ -135,6 +135,16 @@ def test_version_2_opens_whole_with_its_mask_its_finding_and_its_refined_calibra
     assert read_calibration([tmp_path / "refined-camchain.yaml"]).cameras[1].intrinsics[0] == 120.06965875422459
 
 
+def test_version_3_opens_whole_and_its_fixes_need_no_map_file(tmp_path):
+    log = open_recording(STORED / "version-3.mcap")
+    poses, again = logged_poses(log), replayed(log, tmp_path)
+    assert (len(poses), log.lost_inputs) == (55, 0) and load_for(log, [], []).map.file.name == "site.map"
+    assert_allclose(again.positions[-1], poses[-1].position, atol=0.05)
+    assert json.loads((tmp_path / "summary.json").read_text())["localised_s"] == 1.88
+    with pytest.raises(InputError, match="a map needs its images"):
+        session.replay(log, load_for(log, [], ["map.file=other.map"]), tmp_path / "other")
+
+
 def test_a_later_version_is_refused(tmp_path):
     data = (STORED / "version-1.mcap").read_bytes().replace(b"format_version\1\0\0\0001", b"format_version\1\0\0\0009")
     (path := tmp_path / "later.mcap").write_bytes(data)

@@ -70,7 +70,7 @@ def fly_with_map(flight: Flight, given: SavedMap | None = None) -> MapRun:
     return run_with_map(flight.calibration, samples_of(flight), flight.start_ns, given)
 
 
-def whole_flight(seed: int, earlier: Flight | None = None, **keys: Any) -> Flight:
+def whole_flight(seed: int, earlier: Flight | None = None, /, **keys: Any) -> Flight:
     """It lasts until 3 s after its route ends."""
     scenario = Scenario.model_validate(keys)
     duration_s = keys.get("duration_s") or Flight(scenario, seed, earlier=earlier).aircraft.end_s + 3

@@ -127,7 +127,8 @@ def _second_part(name: str, share: float) -> Values:
         shift = (true_first.position - turn.apply(first.run.trajectory.positions)).mean(0)
         errors = turn.apply(second.run.trajectory.positions[after]) + shift - true_second.position[after]
         error_m = float(np.sqrt((errors**2).sum(1).mean()))
-    return {"overlaps": overlaps, "found": after.any(), "missed": overlaps and not after.any(), "error_m": error_m}
+    is_found = bool(after.any())
+    return {"overlaps": overlaps, "found": is_found, "missed": overlaps and not is_found, "error_m": error_m}
 
 
 def _false_fixes(flight: Flight, flown: MapRun, is_other_ground: bool) -> int:
