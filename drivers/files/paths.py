@@ -37,7 +37,7 @@ class Archive:
             self._zip = zipfile.ZipFile(path)
         except _DAMAGE as error:
             raise InputError(
-                f"{path}: it does not open as a zip ({error}). Likely causes: it is cut short or damaged, or is one "
+                f"{path}: not a zip that opens ({error}). Likely causes: it is cut short or damaged, or is one "
                 "part of a split zip. Copy or download it again."
             ) from None
         members = self._zip.infolist()

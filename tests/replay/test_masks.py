@@ -54,7 +54,7 @@ def test_an_export_takes_them_along(folder, tmp_path):
     ("names", "words"),
     [
         (["absent.png"], r"absent\.png: the image is missing"),
-        (["one.yaml"], r"one\.yaml: the image is damaged, or is not PNG"),
+        (["one.yaml"], r"one\.yaml: its 24 bytes do not decode"),
         (["left.png", "small.png"], r"small\.png: the mask is 320x200, but camera 1 is calibrated for 320x240"),
         (["left.png"] * 3, "3 images are given, for two cameras"),
     ],
