@@ -1,11 +1,12 @@
 """The text form of a UZH-FPV flight: a numbered table for each sensor, in seconds, beside a folder of images."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property, lru_cache
 from pathlib import Path
 
 from drivers.errors import InputError
-from drivers.files.paths import child, children, exists
+from drivers.files.paths import Folder, child, children, exists
 from drivers.recordings.asl_format import CAMERAS, COLUMNS, CONFIG_FILE, IMU, TRUTH, found_below
 from drivers.recordings.frames import Picture
 from drivers.recordings.rows import Found, Row
@@ -64,7 +65,13 @@ class UzhRecording(TabledRecording[Table]):
         return table if table.span.rows else None
 
     def _picture(self, table: Table, row: Row) -> Picture:
-        return Picture.in_file(child(self.path, *row.fields[0].replace("\\", "/").split("/")[-2:]))
+        *_, folder, name = "", *row.fields[0].replace("\\", "/").split("/")
+        return Picture.in_file(self._image_folder(folder).find(name))
+
+    @cached_property
+    def _image_folder(self) -> Callable[[str], Folder]:
+        """Kept, as each image that is missing would otherwise cost a listing of all the others."""
+        return lru_cache(len(CAMERAS))(lambda name: Folder(child(self.path, name) if name else self.path))
 
     def _others(self) -> Iterator[Found]:
         read, known = {table.path for table in self._tables.values() if table}, sum(_FILES.values(), ())
