@@ -68,7 +68,9 @@ def _flight_log(name: str) -> Values:
 
 
 def _compared(short: Path, long: Path) -> Values:
-    (short_mb, short_s), (long_mb, long_s) = _cost(short), _cost(long)
+    """The two take turns, so that a change in the machine's speed falls on both."""
+    runs = [(_cost(short), _cost(long)) for _ in range(_RUNS)]
+    (short_mb, short_s), (long_mb, long_s) = np.mean(runs, axis=0).tolist()
     memory = {"short_mb": short_mb, "long_mb": long_mb, "growth_percent": 100 * (long_mb / short_mb - 1)}
     return memory | {"long_s": long_s, "time_ratio": long_s / short_s}
 
@@ -120,10 +122,9 @@ def _samples(seconds: int) -> Iterator[ImuSample | Frame]:
 
 
 def _cost(path: Path) -> tuple[float, float]:
-    """The peak memory in MB, and the CPU's seconds. Other load only adds to those, so the least of the runs counts."""
+    """The peak memory in MB, and the CPU's seconds."""
     command, root = [sys.executable, "-c", _READ_THROUGH, str(path)], Path(__file__).parents[2]
-    runs = [subprocess.check_output(command, input=pickle.dumps(_CAMERAS), cwd=root).split() for _ in range(_RUNS)]
-    peak_mb, seconds = np.array(runs, float).min(axis=0).tolist()
+    peak_mb, seconds = map(float, subprocess.check_output(command, input=pickle.dumps(_CAMERAS), cwd=root).split())
     return peak_mb, seconds
 
 
