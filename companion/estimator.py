@@ -76,6 +76,9 @@ class Mapper(Protocol):
     def add(self, snapshot: Snapshot, placement: Placement) -> MapFix | None:
         """Returns the fix that is to be fused now. One that comes later is given to the estimator as a sample."""
 
+    def withdraw(self, since_ns: int) -> None:
+        """The odometry has proved faulty since then."""
+
     def take_events(self) -> list[Event]: ...
 
 
@@ -219,10 +222,8 @@ class Estimator:
         for result in self.vision.feed(sample):
             self._fuse(result)
         # The map gets a snapshot with the place where it was taken, and may answer with a fix.
-        if self.mapper and (snapshot := self.vision.take_snapshot()):
-            placement = self.navigator.place(snapshot)
-            if placement and (fix := self.mapper.add(snapshot, placement)):
-                self.navigator.on_sample(fix)
+        if self.mapper:
+            self._map(self.mapper)
         # Navigation answers, for example with a state for the odometry to restart from.
         for hint in self.navigator.take_hints() if self.vision.has_camera else ():
             self.vision.hint(hint)
@@ -261,6 +262,13 @@ class Estimator:
         if self._wiring.on_result:
             self._wiring.on_result(result)
         self.navigator.on_sample(result)
+
+    def _map(self, mapper: Mapper) -> None:
+        for since_ns in self.navigator.take_withdrawals_ns():
+            mapper.withdraw(since_ns)
+        snapshot = self.vision.take_snapshot()
+        if snapshot and (placement := self.navigator.place(snapshot)) and (fix := mapper.add(snapshot, placement)):
+            self.navigator.on_sample(fix)
 
     def _collect_events(self) -> None:
         of_map = self.mapper.take_events() if self.mapper else []

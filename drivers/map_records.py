@@ -32,7 +32,6 @@ class Placement:
     scale_deviation: float  # a share
     track_from_camera: Array  # 4x4; the track's frame is level
     track_variances: Array
-    withdrawn_ns: tuple[int, int]  # the last stretch in which the odometry was found faulty
     is_localised: bool  # whether the filter's map frame is that of the given map, or still the flight's own
     map_from_camera: Array  # 4x4, by the filter
     map_variances: Array  # of that pose

@@ -37,7 +37,6 @@ class MapTier:
         self._matched: Link | None = None
         self._depth_m = tuning.USUAL_DEPTH_M
         self._closing_variance = math.inf  # of the best edge from the last keyframe to a recognised one
-        self._withdrawn_ns = 0, 0
         self._is_strained, self._solved_ns, self._new_segment_ns = False, 0, 0
         self._has_said_full = False
         self.revision = 0  # it rises with each change that is worth saving
@@ -47,7 +46,6 @@ class MapTier:
         """A snapshot that raises an exception is lost, and the map goes on."""
         try:
             with np.errstate(all="ignore"):
-                self._withdraw(placement.withdrawn_ns)
                 self._placement, self._graph.scale_deviation = placement, placement.scale_deviation
                 self._depth_m = snapshot.depth_m if snapshot.depth_m > 0 else self._depth_m
                 return (
@@ -58,6 +56,22 @@ class MapTier:
         except Exception as error:
             self._say(snapshot.time_ns, "warning", f"The map has lost a snapshot: {reason_for(error)}")
             return None
+
+    def withdraw(self, since_ns: int) -> None:
+        """Takes out what was built on an odometry that then proved faulty."""
+        self.revision += 1
+        if nodes := [each.node for each, _ in self._made if each.time_ns > since_ns]:
+            self.atlas.withdraw(nodes)
+            del self._made[-len(nodes) :]
+            self._draft = None
+        if self._draft:
+            self._draft.forget_since(since_ns)
+        for node, draft in self._completed:
+            if draft.view.time_ns <= since_ns and len(self.atlas.keyframes[node].landmarks):
+                draft.forget_since(since_ns)
+                self.atlas.keyframes[node].landmarks = draft.landmarks()
+        self._retreat(since_ns)
+        self._closures.forget_since(since_ns)
 
     def take_events(self) -> list[Event]:
         events, self._events = self._events, []
@@ -210,24 +224,6 @@ class MapTier:
             self._draft = Draft(view)
             if earlier:
                 self._draft.add(earlier)
-
-    def _withdraw(self, stretch_ns: tuple[int, int]) -> None:
-        """Takes out what was built on an odometry that then proved faulty."""
-        if stretch_ns == self._withdrawn_ns:
-            return
-        self._withdrawn_ns, since_ns, self.revision = stretch_ns, stretch_ns[0], self.revision + 1
-        if nodes := [each.node for each, _ in self._made if each.time_ns > since_ns]:
-            self.atlas.withdraw(nodes)
-            del self._made[-len(nodes) :]
-            self._draft = None
-        if self._draft:
-            self._draft.forget_since(since_ns)
-        for node, draft in self._completed:
-            if draft.view.time_ns <= since_ns and len(self.atlas.keyframes[node].landmarks):
-                draft.forget_since(since_ns)
-                self.atlas.keyframes[node].landmarks = draft.landmarks()
-        self._retreat(since_ns)
-        self._closures.forget_since(since_ns)
 
     def _retreat(self, latest_ns: float = math.inf) -> None:
         """To the last head that is no later than this, and is no match of a closure that has been dropped."""

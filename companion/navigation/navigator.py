@@ -132,13 +132,20 @@ class Navigator:
             return None
         try:
             with np.errstate(all="ignore"):
-                if (placement := self.map.place(snapshot, self._trust.withdrawn_ns)) is None:
+                if (placement := self.map.place(snapshot)) is None:
                     return None
                 output = self._output.frame(ekf) @ Poses(frame.pose.rotation, ekf.centre + frame.pose.position)
         except Exception as error:  # the filter can do without the map
             reason_for(error)
             return None
         return replace(placement, output_from_map=output.matrix(), origin=self.origin, north_aligned=ekf.north_aligned)
+
+    def take_withdrawals_ns(self) -> list[int]:
+        """For the map tier: since when the odometry had been faulty, for each fault that has been found."""
+        stretches = [self._trust.withdrawals.popleft() for _ in range(len(self._trust.withdrawals))]
+        for stretch in stretches:
+            self.map.withdraw(*stretch)
+        return [since_ns for since_ns, _ in stretches]
 
     def take_restarts_ns(self) -> list[int]:
         """When an external odometry was found to have broken."""

@@ -84,7 +84,7 @@ class Trust:
     def __init__(self, config: MonitorConfig, history: History, odometry: OdometryAid, gps: GpsAid) -> None:
         self.faults: deque[Fault] = deque(maxlen=100)  # that the monitor has found
         self.monitor = Monitor(config, history, 0)
-        self.withdrawn_ns = 0, 0  # the last stretch of the odometry that was rolled back
+        self.withdrawals: deque[tuple[int, int]] = deque(maxlen=100)  # the stretches of odometry that were rolled back
         self._config, self._history, self._odometry, self._gps = config, history, odometry, gps
         self._complaint_ns: int | None = None  # since when `vio` has said that something is wrong with it
         self._odometry_record, self._gps_record, self._proven_ns = _Record(), _Record(), 0
@@ -215,9 +215,7 @@ class Trust:
                 self._case = None
                 history.roll_back(onset_ns, lambda each: isinstance(each, Dispute))
                 history.insert(Dispute(onset_ns, ""))
-        # The map may not have heard of a failure that this one follows closely.
-        follows = self.withdrawn_ns[1] and onset_ns - self.withdrawn_ns[1] < tuning.HISTORY_S * NS_PER_S
-        self.withdrawn_ns = min(onset_ns, self.withdrawn_ns[0]) if follows else onset_ns, time_ns
+        self.withdrawals.append((onset_ns, time_ns))
         self._odometry_record.add(time_ns)
         self._odometry.fail(time_ns, reason)
 

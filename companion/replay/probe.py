@@ -114,7 +114,7 @@ class Stopwatch:
 class _WatchedMapper:
     def __init__(self, mapper: Mapper, stopwatch: Stopwatch, on_fix: Callable[[MapFix], None]) -> None:
         self._mapper, self._stopwatch, self._on_fix = mapper, stopwatch, on_fix
-        self.take_events = mapper.take_events
+        self.take_events, self.withdraw = mapper.take_events, mapper.withdraw
 
     @property
     def state(self) -> MapState:

@@ -49,6 +49,11 @@ class MapTask:
 
 
 @dataclass(frozen=True, slots=True)
+class MapWithdrawal:
+    since_ns: int
+
+
+@dataclass(frozen=True, slots=True)
 class MapAnswer:
     fix: MapFix | None
     state: MapState
@@ -94,6 +99,10 @@ class MapProcess:
         if self._child.channel and not self.is_busy:
             self._asked_ns = self._now_ns
             self._child.channel.send(MapTask(snapshot, placement))
+
+    def withdraw(self, since_ns: int) -> None:
+        if self._child.channel and self._is_settled:
+            self._child.channel.send(MapWithdrawal(since_ns))
 
     def poll(self, now_ns: int) -> list[MapFix]:
         self._now_ns = now_ns

@@ -8,7 +8,7 @@ from contextlib import closing, suppress
 import cv2
 
 from companion.mapping.tier import MapTier
-from companion.service.map_process import MapAnswer, MapSetup, MapTask
+from companion.service.map_process import MapAnswer, MapSetup, MapTask, MapWithdrawal
 from companion.service.map_store import MapStore
 from companion.service.memory import HeapTrimmer, keep_freed_memory
 from companion.service.processes import Channel, die_with_parent
@@ -22,9 +22,11 @@ def _serve(channel: Channel, setup: MapSetup, items: list[object]) -> None:
         with suppress(EOFError):
             while True:
                 for task in items:
-                    assert isinstance(task, MapTask)
-                    fix = tier.add(task.snapshot, task.placement)
-                    channel.send(MapAnswer(fix, tier.state, tier.take_events() + store.take_events()))
+                    if isinstance(task, MapWithdrawal):
+                        tier.withdraw(task.since_ns)
+                    elif isinstance(task, MapTask):
+                        fix = tier.add(task.snapshot, task.placement)
+                        channel.send(MapAnswer(fix, tier.state, tier.take_events() + store.take_events()))
                 if store.is_due:
                     store.save(tier)
                 heap.trim_if_due()

@@ -122,9 +122,8 @@ def test_it_finds_the_way_back_after_the_odometry_restarts_far_off(site):
 
 def test_keyframes_on_a_faulty_odometry_are_withdrawn(site):
     tier = mapped(site.snapshots[:16])[0]
-    before, (snapshot, placement) = len(tier.saved().keyframes), site.snapshots[16]
-    tier.add(snapshot, replace(placement, withdrawn_ns=(site.snapshots[6][0].time_ns, snapshot.time_ns - 1)))
-    assert 2 <= len(tier.saved().keyframes) <= before - 3
+    tier.withdraw(site.snapshots[6][0].time_ns)
+    assert len(tier.saved().keyframes) == len(mapped(site.snapshots[:7])[0].saved().keyframes)
 
 
 def test_a_keyframe_forgets_the_depths_that_a_faulty_odometry_gave(site):
@@ -133,7 +132,7 @@ def test_a_keyframe_forgets_the_depths_that_a_faulty_odometry_gave(site):
     for snapshot, placement in site.snapshots[7:10]:
         tier.add(snapshot, replace(placement, scale=2.0))
     assert tier.saved().keyframes[len(before) - 1].landmarks.tobytes() != before[-1].landmarks.tobytes()
-    tier.add(snapshot, replace(placement, segment=2, withdrawn_ns=(onset_ns, snapshot.time_ns)))
+    tier.withdraw(onset_ns)
     assert tier.saved().keyframes[len(before) - 1].landmarks.tobytes() == before[-1].landmarks.tobytes()
 
 

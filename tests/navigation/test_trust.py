@@ -111,6 +111,7 @@ def test_a_runaway_that_looks_the_same_to_the_gps_is_the_odometrys_fault(hides_i
         return replace(pose, position=position, velocity=velocity, accel_bias=bias)
 
     flight, run = flown(spoil=runaway)
+    assert run.estimator.navigator.take_withdrawals_ns()[0] < run.faults[0].time_ns
     assert (codes(run), len(run.faults), is_gps_fused(run, flight)) == ([], 1, True)
     assert growth_m(run, flight, 10) < 1.5
 

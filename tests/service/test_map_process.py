@@ -111,6 +111,13 @@ def test_a_saved_map_is_resumed_only_by_the_flight_that_saved_it(tmp_path, snaps
     assert flown(tmp_path, snapshots[:1], IN_AIR, file=given, save=saved).state.given_keyframes == size
 
 
+def test_a_faulty_stretch_leaves_the_saved_map_though_vision_never_returns(tmp_path, snapshots):
+    with closing(Driven(tmp_path, save=tmp_path / "site.map")) as process:
+        made = process.fly(snapshots).keyframes
+        process.withdraw(snapshots[3][0].time_ns)
+    assert 0 < len(read_map(tmp_path / "site.map").keyframes) < made - 1
+
+
 def test_a_map_that_cannot_be_saved_leaves_the_last_one_and_is_announced(tmp_path, snapshots):
     path = tmp_path / "site.map"
     flown(tmp_path, snapshots[:6], save=path)

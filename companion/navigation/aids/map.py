@@ -139,6 +139,7 @@ class MapAid(Aid):
         self.is_present = False  # whether there has been a fix
         self.loops_ns: deque[int] = deque(maxlen=10_000)  # when each closure's first fix came
         self.localised_ns: int | None = None
+        self._faulty_until_ns = 0
         self._placed: deque[_Placed] = deque(maxlen=2 * round(tuning.HISTORY_S) + 4)
 
     def add(self, fix: MapFix) -> None:
@@ -156,15 +157,19 @@ class MapAid(Aid):
             if each.snapshot.time_ns >= fix.time_ns and (ekf := self._history.predicted(each.snapshot.time_ns)):
                 self._placed[index] = replace(each, ekf=ekf)
 
-    def place(self, snapshot: Snapshot, withdrawn_ns: tuple[int, int]) -> Placement | None:
+    def withdraw(self, since_ns: int, until_ns: int) -> None:
+        """The track goes on from before this stretch of faulty odometry."""
+        self._faulty_until_ns = until_ns
+        while len(self._placed) > 1 and self._placed[-1].snapshot.time_ns > since_ns:
+            self._placed.pop()
+
+    def place(self, snapshot: Snapshot) -> Placement | None:
         """None unless the odometry is being fused. The parts that concern the output are left to the caller."""
         ekf = self._history.predicted(snapshot.time_ns)
         if ekf is None or ekf.attachment is None or not ekf.has_odometry or ekf.landmark_of(MAP) is None:
             return None
-        if ekf.status("odometry").phase is not Phase.FUSING or snapshot.time_ns <= withdrawn_ns[1]:
+        if ekf.status("odometry").phase is not Phase.FUSING or snapshot.time_ns <= self._faulty_until_ns:
             return None
-        while len(self._placed) > 1 and withdrawn_ns[0] < self._placed[-1].snapshot.time_ns <= withdrawn_ns[1]:
-            self._placed.pop()
         now = _Placed(snapshot, Poses(np.eye(3), np.zeros(3)), np.zeros(2), ekf)
         in_map, known = now.by_filter(), ekf.recall(MapFrameState)
         datum = ekf.recall(GpsState).datum
@@ -176,7 +181,6 @@ class MapAid(Aid):
             math.sqrt(abs(ekf.covariance[SCALE, SCALE])),
             track.matrix(),
             variances,
-            withdrawn_ns,
             known.localised is not None,
             in_map.matrix(),
             now.variances() + known.variances,

@@ -38,4 +38,4 @@ def simulated_snapshots(flight: Flight, start: Poses | None = None) -> Iterator[
 
 def unaided_placement(pose: Array, variances: Array) -> Placement:
     """Of a filter that has nothing but a metric odometry."""
-    return Placement(1, 1.0, _SCALE_DEVIATION, pose, variances, (0, 0), False, pose, variances, False, None)
+    return Placement(1, 1.0, _SCALE_DEVIATION, pose, variances, False, pose, variances, False, None)
