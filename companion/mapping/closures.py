@@ -98,8 +98,10 @@ class Closures:
     def _extended(self, link: Link, view: View) -> _Run:
         likeness = self._likeness(link, view)
         for run in sorted(self._runs, key=lambda each: not each.closure):
-            # After a long blackout the gate is so wide that to pass it is no agreement.
-            if (gate := self._gate(run.last, link)).admits and gate.offset_m < self._tight_m(link):
+            # After a long blackout the gate is so wide that to pass it is no agreement. Between frames that nothing
+            # joins, even a small offset is chance.
+            gate = self._gate(run.last, link)
+            if gate.admits and math.isfinite(gate.radius_m) and gate.offset_m < self._tight_m(link):
                 if run.last.time_ns < link.time_ns:
                     run.last, run.likenesses = link, [*run.likenesses[-tuning.LONGEST_RUN :], likeness]
                 return run

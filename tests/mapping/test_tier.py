@@ -6,7 +6,8 @@ import pytest
 from companion.geometry.earth import Place
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import about_z, yaw_between
-from companion.mapping import tuning
+from companion.mapping import atlas, tuning
+from companion.mapping.matching import match
 from companion.mapping.tier import MapTier
 from companion.sim.sensors.snapshots import simulated_snapshots
 from tests.mapping.flights import DOWNWARD, again, errors_m, fly_again, in_air, laps, mapped
@@ -105,6 +106,19 @@ def test_a_climb_over_the_same_fine_pattern_elsewhere_gives_no_fix():
     saved = mapped(simulated_snapshots(first))[0].saved()
     assert fly_again(saved, revisit(first, 2, 0.05, 0.0, route=route, **DOWNWARD))[1]
     assert not fly_again(saved, revisit(first, 2, 4.0, -6.0, route=route, **DOWNWARD))[1]  # its period is 2 m
+
+
+def test_a_loop_of_its_own_lends_no_weight_to_doubtful_matches_with_the_given_map(site, monkeypatch):
+    """The two frames agree here, as those of two flights that begin alike do by chance."""
+    given = {id(each.landmarks) for each in site.saved.keyframes}
+
+    def doubtful_if_given(view, keyframe):
+        found = match(view, keyframe)
+        return replace(found, likeness=0.6) if found and id(keyframe.landmarks) in given else found
+
+    monkeypatch.setattr(atlas, "match", doubtful_if_given)
+    tier, fixes = mapped(site.snapshots[10:50], site.saved)
+    assert fixes and not tier.extends_given
 
 
 def test_it_finds_the_way_back_after_the_odometry_restarts_far_off(site):
