@@ -6,7 +6,8 @@ import pytest
 from companion.geometry.earth import Place
 from companion.geometry.poses import Poses
 from companion.geometry.rotations import about_z, yaw_between
-from companion.mapping import tuning
+from companion.mapping import atlas, tuning
+from companion.mapping.matching import match
 from companion.mapping.tier import MapTier
 from companion.sim.sensors.snapshots import simulated_snapshots
 from tests.mapping.flights import DOWNWARD, again, errors_m, fly_again, in_air, laps, mapped
@@ -107,6 +108,19 @@ def test_a_climb_over_the_same_fine_pattern_elsewhere_gives_no_fix():
     assert not fly_again(saved, revisit(first, 2, 4.0, -6.0, route=route, **DOWNWARD))[1]  # its period is 2 m
 
 
+def test_a_loop_of_its_own_lends_no_weight_to_doubtful_matches_with_the_given_map(site, monkeypatch):
+    """The two frames agree here, as those of two flights that begin alike do by chance."""
+    given = {id(each.landmarks) for each in site.saved.keyframes}
+
+    def doubtful_if_given(view, keyframe):
+        found = match(view, keyframe)
+        return replace(found, likeness=0.6) if found and id(keyframe.landmarks) in given else found
+
+    monkeypatch.setattr(atlas, "match", doubtful_if_given)
+    tier, fixes = mapped(site.snapshots[10:50], site.saved)
+    assert fixes and not tier.extends_given
+
+
 def test_it_finds_the_way_back_after_the_odometry_restarts_far_off(site):
     half, lost = len(site.snapshots) // 2, Poses(about_z(0.5), np.array([9.0, 4, 1])).matrix()
 
@@ -122,9 +136,8 @@ def test_it_finds_the_way_back_after_the_odometry_restarts_far_off(site):
 
 def test_keyframes_on_a_faulty_odometry_are_withdrawn(site):
     tier = mapped(site.snapshots[:16])[0]
-    before, (snapshot, placement) = len(tier.saved().keyframes), site.snapshots[16]
-    tier.add(snapshot, replace(placement, withdrawn_ns=(site.snapshots[6][0].time_ns, snapshot.time_ns - 1)))
-    assert 2 <= len(tier.saved().keyframes) <= before - 3
+    tier.withdraw(site.snapshots[6][0].time_ns)
+    assert len(tier.saved().keyframes) == len(mapped(site.snapshots[:7])[0].saved().keyframes)
 
 
 def test_a_keyframe_forgets_the_depths_that_a_faulty_odometry_gave(site):
@@ -133,7 +146,7 @@ def test_a_keyframe_forgets_the_depths_that_a_faulty_odometry_gave(site):
     for snapshot, placement in site.snapshots[7:10]:
         tier.add(snapshot, replace(placement, scale=2.0))
     assert tier.saved().keyframes[len(before) - 1].landmarks.tobytes() != before[-1].landmarks.tobytes()
-    tier.add(snapshot, replace(placement, segment=2, withdrawn_ns=(onset_ns, snapshot.time_ns)))
+    tier.withdraw(onset_ns)
     assert tier.saved().keyframes[len(before) - 1].landmarks.tobytes() == before[-1].landmarks.tobytes()
 
 
