@@ -137,7 +137,7 @@ def test_damaged_and_odd_pictures_are_skipped(pictures, tmp_path, caplog):
     (folder / "cut.png").write_bytes((folder / "Left_0.png").read_bytes()[:200])
     cv2.imwrite(str(folder / "a.png"), cv2.resize(cv2.imread(str(folder / "Left_0.png")), (400, 250)))
     companion("calibrate", folder.parent, "--board", SPEC, "--out", tmp_path / "out.yaml")
-    assert "cut.png: the image is damaged" in caplog.text and "a.png is 400x250" in caplog.text
+    assert "cut.png: its 200 bytes do not decode" in caplog.text and "a.png is 400x250" in caplog.text
     assert_true_lenses(read_calibration([tmp_path / "out.yaml"], needs_imu_pose=False).cameras)
 
 
