@@ -96,6 +96,9 @@ class Atlas:
         self.keyframes[node].landmarks = landmarks
         self._index.add(node, unit_vectors(landmarks["descriptor"]))
 
+    def set_depth(self, node: int, depth_m: float) -> None:
+        self.keyframes[node].depth_m = self._sights[node, 3] = depth_m
+
     def withdraw(self, nodes: list[int]) -> None:
         for node in nodes:
             self.keyframes[node].landmarks, self._sights[node] = np.empty(0, LANDMARK), np.nan
@@ -134,7 +137,9 @@ class Atlas:
                     scores[node] += len(view.features) * (1 - max(distances[node], tuning.NEW_VIEW / 2))
         scores[left_out] = 0
         links: list[Link] = []
-        for _ in range(tuning.MOST_TRIES):
+        for tries_left in range(tuning.MOST_TRIES, 0, -1):
+            if tries_left == 1 and not links:  # the guesses may all be wrong
+                scores = np.minimum(scores, votes * (votes >= tuning.FEWEST_VOTES))
             if not scores[node := int(scores.argmax())]:
                 break
             scores[node] = 0

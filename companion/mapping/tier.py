@@ -35,7 +35,7 @@ class MapTier:
         self._last: View | None = None
         self._placement: Placement | None = None
         self._matched: Link | None = None
-        self._depth_m = tuning.USUAL_DEPTH_M
+        self._depth_m, self._has_depth = tuning.USUAL_DEPTH_M, False
         self._closing_variance = math.inf  # of the best edge from the last keyframe to a recognised one
         self._is_strained, self._solved_ns, self._new_segment_ns = False, 0, 0
         self._has_said_full = False
@@ -47,7 +47,8 @@ class MapTier:
         try:
             with np.errstate(all="ignore"):
                 self._placement, self._graph.scale_deviation = placement, placement.scale_deviation
-                self._depth_m = snapshot.depth_m if snapshot.depth_m > 0 else self._depth_m
+                if snapshot.depth_m > 0:
+                    self._note_depth(snapshot.depth_m)
                 return (
                     self._process(View(snapshot, placement, self._depth_m))
                     if self._is_due(snapshot, placement)
@@ -112,6 +113,12 @@ class MapTier:
             [poses[:, 0] + values_of(output)[0], poses[:, 1:] @ output.rotation.T + output.position]
         )
         return SavedMap(kept, poses, Place(*placement.origin) if placement.origin else None, placement.north_aligned)
+
+    def _note_depth(self, depth_m: float) -> None:
+        """The first one replaces the guess that the keyframes so far were made with."""
+        for made, _ in self._made * (not self._has_depth):
+            self.atlas.set_depth(made.node, depth_m)
+        self._depth_m, self._has_depth = depth_m, True
 
     def _is_due(self, snapshot: Snapshot, placement: Placement) -> bool:
         """A view that has hardly changed is skipped at times, unless the way is being sought."""

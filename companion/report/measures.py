@@ -195,8 +195,14 @@ def _times(times_s: list[float]) -> str:
     return f"{len(times_s)}, at {listed}{', ...' if len(times_s) > _TIMES_LISTED else ''} s" if times_s else "none"
 
 
+def _origin(origin: Mapping[str, Any]) -> str:
+    above = f" above the {origin['alt_reference']}" if "alt_reference" in origin else ""
+    return f"{origin['lat']:.7f}, {origin['lon']:.7f}, {origin['alt']:.1f} m{above}"
+
+
 _KNOWN: dict[str, tuple[str, Callable[[Any], str]]] = {
     "ate_m": ("ATE", "{:.3f} m".format),
+    "caveat": ("Caveat", str),
     "smoothed_ate_m": ("Smoothed", "{:.3f} m ATE".format),
     "rpe_m": ("Per metre", "{:.3f} m".format),
     "rpe_deg": ("Rotation error", "{:.2f}° per metre".format),
@@ -209,7 +215,7 @@ _KNOWN: dict[str, tuple[str, Callable[[Any], str]]] = {
     "localised_s": ("In the map", "from {:.1f} s".format),
     "scale": ("Scale", "{:.4g}".format),
     "axis_scales": ("By axis", lambda scales: ", ".join(f"{each:.4g}" for each in scales)),
-    "origin": ("Origin", "{0[lat]:.7f}, {0[lon]:.7f}, {0[alt]:.1f} m".format),
+    "origin": ("Origin", _origin),
     "readout_s": ("Readout", lambda readout_s: f"{1000 * readout_s:.1f} ms" if readout_s else ""),
     "findings": ("Causes", lambda found: ", ".join(each["code"] for each in found)),
 }

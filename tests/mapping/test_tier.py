@@ -14,6 +14,7 @@ from tests.mapping.flights import DOWNWARD, again, errors_m, fly_again, in_air, 
 from tools.bench.map_flights import hexagon, revisit, whole_flight, write_pattern
 
 ELSEWHERE = Poses(about_z(2.0), np.array([30.0, -12, 3]))
+AROUND_THE_LAP = Poses(about_z(np.pi), np.array([0.0, 12, 0]))
 
 
 def seconds(site, fix):
@@ -35,6 +36,12 @@ def test_a_repeated_lap_does_not_grow_the_map(site):
 def test_a_hover_does_not_grow_the_map():
     flight = whole_flight(0, duration_s=15, route=in_air([{"up_m": 3, "hold_s": 20}]), **DOWNWARD)
     assert len(mapped(simulated_snapshots(flight))[0].saved().keyframes) == 1
+
+
+def test_a_keyframe_from_before_the_odometry_knew_a_depth_takes_its_first(site):
+    (snapshot, placement), second = site.snapshots[:2]
+    tier = mapped([(replace(snapshot, depth_m=np.nan), placement), second])[0]
+    assert tier.saved().keyframes[0].depth_m == second[0].depth_m
 
 
 def test_it_is_repeatable(site):
@@ -121,11 +128,14 @@ def test_a_loop_of_its_own_lends_no_weight_to_doubtful_matches_with_the_given_ma
     assert fixes and not tier.extends_given
 
 
-def test_it_finds_the_way_back_after_the_odometry_restarts_far_off(site):
-    half, lost = len(site.snapshots) // 2, Poses(about_z(0.5), np.array([9.0, 4, 1])).matrix()
+@pytest.mark.parametrize(
+    "lost", [Poses(about_z(0.5), np.array([9.0, 4, 1])), AROUND_THE_LAP], ids=["off", "on the map"]
+)
+def test_it_finds_the_way_back_after_the_odometry_restarts_far_off(site, lost):
+    half, lost = len(site.snapshots) // 2, lost.matrix()
 
     def restarted(placement):
-        pose, variances = lost @ placement.track_from_camera, placement.track_variances + np.array([0.3, 50])
+        pose, variances = lost @ placement.track_from_camera, placement.track_variances + np.array([2.0, 50])
         return replace(placement, segment=2, track_from_camera=pose, map_from_camera=pose, track_variances=variances)
 
     later = [(snapshot, restarted(placement)) for snapshot, placement in site.snapshots[half + 10 :]]

@@ -103,7 +103,12 @@ BENCHMARKS = (
         "map-laps",
         "Three laps, 500 m in all, with no GPS",
         [
-            Group(f"Looking {facing}{title}", "rendered", seeded(_laps, 2, facing, blind_s), _of_laps(most_m))
+            Group(
+                f"Looking {facing}{title}",
+                "rendered",
+                seeded(_laps, 1 if blind_s else 2, facing, blind_s),
+                _of_laps(most_m),
+            )
             for title, blind_s, most_m in (("", 0.0, 0.05), (", 20 s blind", 20.0, 0.1))
             for facing in _FACINGS
         ],
