@@ -48,6 +48,9 @@ class EagerNavigator:
     def take_restarts_ns(self):
         return []
 
+    def take_withdrawals_ns(self):
+        return []
+
 
 class SilentVision:
     """Keeps what the vision process would have been sent."""
