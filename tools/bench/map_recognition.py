@@ -218,8 +218,11 @@ BENCHMARKS = (
         "map-parts",
         "The second part of a real clip, in the map of its first",
         [
-            Group(title, "real", [partial(_second_part, name, share) for share in (0.5, 0.35, 0.65)], _OF_PARTS, quick)
-            for title, name, quick in (("MH01, stereo", STEREO_CLIP, 1), ("MH05, one camera", MONO_CLIP, 0))
+            Group(title, "real", [partial(_second_part, name, share) for share in (0.5, 0.35, 0.65)], measures, quick)
+            for title, name, measures, quick in (
+                ("MH01, stereo", STEREO_CLIP, _OF_PARTS, 1),
+                ("MH05, one camera", MONO_CLIP, _OF_PARTS[:-1], 0),  # it never comes back, so there is no error
+            )
         ],
         needs(STEREO_CLIP, MONO_CLIP),
     ),
