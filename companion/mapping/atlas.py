@@ -143,6 +143,7 @@ class Atlas:
             if not scores[node := int(scores.argmax())]:
                 break
             scores[node] = 0
+            self.keyframes[node].recalibrate(view.snapshot.cameras[0])
             if (found := match(view, self.keyframes[node])) and _fits_gravity(found, view):
                 links.append(link := Link.of(node, view, found))
                 is_same_place = self.view_distances(link, view) < tuning.SHARED_VIEW

@@ -2,8 +2,9 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 
 import cv2
 import numpy as np
@@ -15,7 +16,7 @@ from companion.geometry.quick import crossed
 from companion.mapping import tuning
 from companion.mapping.features import DESCRIPTOR_SIZE, Indices, Plane, distinct_pairs, find_features, unit_vectors
 from drivers.map_records import Placement, Snapshot
-from drivers.samples import Array, Image
+from drivers.samples import Array, CameraCalibration, Image
 
 # As the map's file holds it. No lens enters it, so any calibrated camera can use it.
 LANDMARK = np.dtype(
@@ -30,6 +31,18 @@ LANDMARK = np.dtype(
 Landmarks = NDArray[np.void]
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Aim:
+    """What made rays of a keyframe's pixels."""
+
+    camera: CameraCalibration  # without its mask, which is large
+    level_from_imu: Array
+
+    @property
+    def level_from_camera(self) -> Array:
+        return self.level_from_imu @ self.camera.imu_from_camera[:3, :3]
+
+
 @dataclass(slots=True, eq=False)
 class Keyframe:
     """Its frame is level, and has its origin at the camera. The graph holds its pose."""
@@ -39,6 +52,20 @@ class Keyframe:
     landmarks: Landmarks
     flight: int = 0  # which of the flights that made the map
     repeats_m: float = math.inf  # how near a place is known to be that looks the same
+    aim: Aim | None = None  # only this flight's keyframes have one
+
+    def recalibrate(self, camera: CameraCalibration) -> None:
+        """Aims the rays anew, as the odometry refines the lens and its mounting.
+
+        At take-off the focal length may be 2 % off, which would move a later match by 2 % of the scene's depth.
+        """
+        old = self.aim
+        if old is None or not len(self.landmarks) or _apart(old.camera, camera) < tuning.RECALIBRATED:
+            return
+        self.aim, self.landmarks = Aim(replace(camera, mask=None), old.level_from_imu), self.landmarks.copy()
+        ahead = self.landmarks["ray"] @ old.level_from_camera
+        points = Lens(self.aim.camera).to_normalised(Lens(old.camera).to_pixels(ahead[:, :2] / ahead[:, 2:]))
+        self.landmarks["ray"] = np.where(np.isnan(points[:, :1]), ahead, rays(points)) @ self.aim.level_from_camera.T
 
     def points(self) -> tuple[Array, Array]:
         """The landmarks whose range is well known, and the grey around each."""
@@ -56,6 +83,11 @@ class View:
         self.features = find_features(snapshot.images[0], self.lens)
         self.vectors: Plane = unit_vectors(self.features.descriptors)
         self.track_from_camera = Poses.from_matrices(placement.track_from_camera)
+
+    @property
+    def aim(self) -> Aim:
+        camera = self.snapshot.cameras[0]
+        return Aim(replace(camera, mask=None), self.track_from_camera.rotation @ camera.imu_from_camera[:3, :3].T)
 
     def surrounds(self, pixels: Array, size: float = 1.0) -> Array:
         """(N, 2): the mean greys around each pixel. `size` widens the areas, for a view from nearer than a keyframe."""
@@ -145,6 +177,14 @@ class Draft:
         is_sound &= (inverse_ranges > -tuning.SIGNIFICANT * deviations) & (deviations < tuning.NO_DEPTH_PER_M)
         better = is_sound & (deviations < self._deviations[rows])
         self._inverse_ranges[rows[better]], self._deviations[rows[better]] = inverse_ranges[better], deviations[better]
+
+
+def _apart(first: CameraCalibration, second: CameraCalibration) -> float:
+    """About the angle by which two calibrations of one camera disagree on a ray."""
+    lens = np.subtract(first.intrinsics, second.intrinsics) / first.intrinsics[0]
+    terms = [one - other for one, other in zip_longest(first.distortion, second.distortion, fillvalue=0.0)]
+    mount = (first.imu_from_camera - second.imu_from_camera)[:3, :3]
+    return float(np.abs([*lens, *terms, *mount.ravel()]).max())
 
 
 def _without_background(image: Image) -> Image:

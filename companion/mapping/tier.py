@@ -68,9 +68,9 @@ class MapTier:
         if self._draft:
             self._draft.forget_since(since_ns)
         for node, draft in self._completed:
-            if draft.view.time_ns <= since_ns and len(self.atlas.keyframes[node].landmarks):
+            if draft.view.time_ns <= since_ns and len((keyframe := self.atlas.keyframes[node]).landmarks):
                 draft.forget_since(since_ns)
-                self.atlas.keyframes[node].landmarks = draft.landmarks()
+                keyframe.landmarks, keyframe.aim = draft.landmarks(), draft.view.aim
         self._retreat(since_ns)
         self._closures.forget_since(since_ns)
 
@@ -101,11 +101,14 @@ class MapTier:
             return atlas.given
         if self._is_strained:
             self._solve(self._solved_ns)
-        keyframes = [replace(each) for each in atlas.keyframes]
+        keyframes = atlas.keyframes.copy()
         if self._draft:
-            keyframes[-1].landmarks = self._draft.landmarks()
+            keyframes[-1] = replace(keyframes[-1], landmarks=self._draft.landmarks())
+        if self._last:
+            for each in keyframes:
+                each.recalibrate(self._last.snapshot.cameras[0])
         nodes = [node for node, each in enumerate(keyframes) if len(each.landmarks)]
-        kept, poses = tuple(keyframes[node] for node in nodes), self._graph.poses[nodes]
+        kept, poses = tuple(replace(keyframes[node], aim=None) for node in nodes), self._graph.poses[nodes]
         if atlas.given.keyframes:
             return replace(atlas.given, keyframes=kept, poses=poses)
         output = Poses.from_matrices(placement.output_from_map)
@@ -206,8 +209,8 @@ class MapTier:
         by_filter = Poses(about_z(yaw_between(filtered.rotation, camera.rotation)), filtered.position)
         made, head = Link.of(len(atlas.keyframes), view), self._heads[-1] if self._heads else None
         pose = graph.pose(head.node) @ head.node_from_track @ made.node_from_track.inverse() if head else by_filter
-        repeats_m = self._closures.repeats_m(view.time_ns)
-        atlas.add(pose, Keyframe(camera.rotation[:, 2], self._depth_m, np.empty(0, LANDMARK), self._flight, repeats_m))
+        landmarks, repeats_m = np.empty(0, LANDMARK), self._closures.repeats_m(view.time_ns)
+        atlas.add(pose, Keyframe(camera.rotation[:, 2], self._depth_m, landmarks, self._flight, repeats_m, view.aim))
         # The step from the last keyframe is there too, so that the graph stays whole if the closure is dropped.
         for before in [head] * bool(head and head.match) + [each for each, _ in self._made[-1:]]:
             assert before

@@ -16,6 +16,7 @@ USUAL_DEPTH_M = 5.0  # until the odometry knows one
 LEAST_DISPARITY_PX, STEREO_NOISE_PX = 0.7, 0.2  # in a snapshot's pixels
 STEREO_MISMATCH = 2.5  # times the median difference of two patches, beyond which they are not the same
 STEP_ROTATION_RAD = 0.001  # the odometry's error from one snapshot to another
+RECALIBRATED = 0.001  # radians: a smaller change of the calibration is lost in a feature's noise
 NO_DEPTH_PER_M = 0.5  # a deviation of the inverse range that says nothing
 WELL_KNOWN_RANGE = 0.1  # a share, for export
 SURROUNDS_RAD = 0.04, 0.08  # wide enough that the features themselves hardly show in them

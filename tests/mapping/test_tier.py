@@ -44,6 +44,25 @@ def test_a_keyframe_from_before_the_odometry_knew_a_depth_takes_its_first(site):
     assert tier.saved().keyframes[0].depth_m == second[0].depth_m
 
 
+def test_keyframes_follow_a_calibration_that_is_refined_after_they_were_made(site):
+    def miscalibrated(snapshot, placement):
+        turn = Poses(about_z(0.02), np.zeros(3)).matrix()
+        left, right = snapshot.cameras
+        intrinsics = tuple(np.multiply(left.intrinsics, [1.02, 1.02, 1, 1]))
+        left = replace(left, intrinsics=intrinsics, imu_from_camera=left.imu_from_camera @ turn)
+        placement = replace(placement, track_from_camera=placement.track_from_camera @ turn)
+        return replace(snapshot, images=snapshot.images[:1], cameras=(left, right)), placement
+
+    def first_rays(snapshots):
+        landmarks = mapped(snapshots)[0].saved().keyframes[0].landmarks
+        return {each["descriptor"].tobytes(): each["ray"] for each in landmarks}
+
+    first, later = site.snapshots[3], site.snapshots[4:8]
+    true, refined = first_rays([first, *later]), first_rays([miscalibrated(*first), *later])
+    errors = [np.linalg.norm(true[key] - refined[key]) for key in true.keys() & refined.keys()]
+    assert len(errors) > 20 and max(errors) < 1e-4
+
+
 def test_it_is_repeatable(site):
     fixes = mapped(site.snapshots[:40])[1]
     assert fixes and all((one.position == other.position).all() for one, other in zip(fixes, site.fixes, strict=False))
