@@ -1,6 +1,7 @@
 """Rotation matrices and their conversions. Functions take one value or a stack, unless they say otherwise."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,7 +17,8 @@ _TINY_ANGLE = 1e-30
 
 def skew(vector: Array) -> Array:
     """The matrix for which `skew(a) @ b` is the cross product of a and b."""
-    matrix: Array = (vector @ _GENERATORS).reshape(*vector.shape[:-1], 3, 3)
+    flat = vector.dot(_GENERATORS) if vector.ndim < 3 else vector @ _GENERATORS  # `dot` is quicker only for those
+    matrix: Array = flat.reshape(*vector.shape[:-1], 3, 3)
     return matrix
 
 
@@ -31,7 +33,7 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 def exp_so3(rotation_vector: Array) -> Array:
     if rotation_vector.ndim == 1 and 0 < (size := math.hypot(*rotation_vector.tolist())) < math.inf:
-        return _series(rotation_vector / size, math.sin(size), 2 * math.sin(size / 2) ** 2)
+        return _series(rotation_vector.tolist(), size, math.sin(size), 2 * math.sin(size / 2) ** 2)
     angle = np.sqrt((rotation_vector * rotation_vector).sum(-1) + _TINY_ANGLE)[..., None, None]
     axis = skew(rotation_vector) / angle
     rotation: Array = _IDENTITY + np.sin(angle) * axis + (2 * np.sin(angle / 2) ** 2) * (axis @ axis)
@@ -41,7 +43,7 @@ def exp_so3(rotation_vector: Array) -> Array:
 def left_jacobian(rotation_vector: Array) -> Array:
     """Turns the translation of a twist into that of its rigid transform."""
     if rotation_vector.ndim == 1 and 0 < (size := math.hypot(*rotation_vector.tolist())) < math.inf:
-        return _series(rotation_vector / size, 2 * math.sin(size / 2) ** 2 / size, 1 - math.sin(size) / size)
+        return _series(rotation_vector.tolist(), size, 2 * math.sin(size / 2) ** 2 / size, 1 - math.sin(size) / size)
     angle = np.sqrt((rotation_vector * rotation_vector).sum(-1) + _TINY_ANGLE)[..., None, None]
     axis = skew(rotation_vector) / angle
     jacobian: Array = (
@@ -62,17 +64,34 @@ def exp_with_jacobian(rotation_vector: Array) -> tuple[Array, Array]:
     ) * squared
 
 
-def _series(axis: Array, first: float, second: float) -> Array:
+def _series(vector: Sequence[float], size: float, first: float, second: float) -> Array:
     """1 + first K + second K^2, for one axis's K. Plain floats are several times faster than so small arrays."""
-    x, y, z = axis.tolist()
+    x, y, z = vector[0] / size, vector[1] / size, vector[2] / size
     xy, xz, yz = second * x * y, second * x * z, second * y * z
-    return np.array(
-        [
-            [1 - second * (y * y + z * z), xy - first * z, xz + first * y],
-            [xy + first * z, 1 - second * (x * x + z * z), yz - first * x],
-            [xz - first * y, yz + first * x, 1 - second * (x * x + y * y)],
-        ]
-    )
+    top = 1 - second * (y * y + z * z), xy - first * z, xz + first * y
+    middle = xy + first * z, 1 - second * (x * x + z * z), yz - first * x
+    bottom = xz - first * y, yz + first * x, 1 - second * (x * x + y * y)
+    return np.array(top + middle + bottom).reshape(3, 3)
+
+
+def matrix_of(quaternion: Sequence[float]) -> Array:
+    """`matrix_from_quaternion` for one unit quaternion of plain floats."""
+    return _series(quaternion[1:], 1.0, 2 * quaternion[0], 2.0)
+
+
+def quaternion_of(rotation: Array) -> tuple[float, float, float, float]:
+    """`quaternion_from_matrix` for one rotation, as plain floats."""
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = rotation.tolist()
+    if xx + yy + zz >= max(xx, yy, zz):
+        w, x, y, z = 1 + xx + yy + zz, zy - yz, xz - zx, yx - xy
+    elif xx >= max(yy, zz):
+        w, x, y, z = zy - yz, 1 + xx - yy - zz, xy + yx, xz + zx
+    elif yy >= zz:
+        w, x, y, z = xz - zx, xy + yx, 1 - xx + yy - zz, yz + zy
+    else:
+        w, x, y, z = yx - xy, xz + zx, yz + zy, 1 - xx - yy + zz
+    size = math.copysign(math.hypot(w, x, y, z), w)
+    return w / size, x / size, y / size, z / size
 
 
 def chained(rotation_vectors: Array) -> Array:
@@ -91,7 +110,7 @@ def chained(rotation_vectors: Array) -> Array:
             )
         elif angle:
             return np.full((3, 3), np.nan)
-    return _series(np.array([x, y, z]), 2 * w, 2.0)
+    return matrix_of((w, x, y, z))
 
 
 def log_so3(rotation: Array) -> Array:
@@ -115,6 +134,8 @@ def log_so3(rotation: Array) -> Array:
 
 def quaternion_from_matrix(rotation: Array) -> Array:
     """Hamilton, as w, x, y, z, with w >= 0."""
+    if rotation.ndim == 2:
+        return np.array(quaternion_of(rotation))
     trace = np.trace(rotation, axis1=-2, axis2=-1)
     # Four times the quaternion's outer product: its largest row is the best conditioned multiple of it.
     outer = np.empty((*rotation.shape[:-2], 4, 4))
@@ -144,7 +165,7 @@ def nearest_rotation(matrix: Array) -> Array:
 
 def about_z(angle: float) -> Array:
     cosine, sine = math.cos(angle), math.sin(angle)
-    return np.array([[cosine, -sine, 0.0], [sine, cosine, 0.0], [0.0, 0.0, 1.0]])
+    return np.array((cosine, -sine, 0.0, sine, cosine, 0.0, 0.0, 0.0, 1.0)).reshape(3, 3)
 
 
 def matrix_from_euler(roll: float, pitch: float, yaw: float) -> Array:

@@ -12,8 +12,8 @@ def redefine_states(
     covariance: Array, targets: _States, jacobian: Array, sources: _States, noise: Array | float = 0.0
 ) -> None:
     """In place: the target states become a linear function of the source states, plus noise."""
-    rows = jacobian @ covariance[sources]
-    corner = rows[:, sources] @ jacobian.T + noise
+    rows = jacobian.dot(covariance[sources])
+    corner = rows[:, sources].dot(jacobian.T) + noise
     # No update shrinks an asymmetry from rounding, and within minutes it would outgrow the position's variance.
     rows[:, targets] = (corner + corner.T) / 2
     covariance[targets] = rows

@@ -2,12 +2,11 @@
 
 import math
 from functools import cache
-from operator import gt
+from operator import mul
 
 import numpy as np
 
 from companion.config.schema import ImuConfig
-from companion.geometry.quick import median
 from drivers.samples import STANDARD_GRAVITY, Array, ImuNoise
 
 SPECTRUM_SAMPLES = 64
@@ -20,7 +19,7 @@ _FOLDED_SHARE = 0.2  # of its power, as most of a folded tone still integrates t
 # Rotor tones integrate to nearly nothing, but a decimated stream folds some of them down to zero frequency.
 _TONE_SHARE = 0.02
 # Bounds and pace of the share of the vibration's power that counts as noise; see `learn`.
-_LEAST_SHARE, _MOST_SHARE = 0.03, np.array([30.0, 1.0])
+_LEAST_SHARE, _MOST_SHARES = 0.03, (30.0, 1.0)
 _SHARE_GAIN = 0.15
 _WANTED_SURPRISE = 0.5
 _SURPRISE_LIMIT = 4.0
@@ -32,7 +31,14 @@ _SMALLEST_RANGE = np.repeat([math.radians(240), 1.9 * STANDARD_GRAVITY], 3)
 _RAIL_TOLERANCE = 2e-3
 # The accelerometer is shaken beyond this broadband density, or if it vibrates by this much at so low a rate.
 _SHAKEN_M_S2_PER_ROOT_HZ, _SHAKEN_M_S2, _SHAKEN_BELOW_HZ = 0.095, 0.5, 70.0
-_window = cache(np.hanning)
+
+
+@cache
+def _transform(count: int) -> Array:
+    """Takes readings to the real and then the imaginary parts of their spectrum, less the mean and in a Hann window."""
+    window = np.hanning(count)
+    spectrum = np.fft.rfft((np.eye(count) - 1 / count) * window[:, None], axis=0) / math.sqrt(window @ window)
+    return np.vstack([spectrum.real, spectrum.imag])
 
 
 class ImuQuality:
@@ -44,12 +50,12 @@ class ImuQuality:
             [math.radians(config.gyroscope_range_deg_s), config.accelerometer_range_g * STANDARD_GRAVITY], 3
         )
         self._extreme = _SMALLEST_RANGE.copy()
-        self._never_clipped = np.minimum(_SMALLEST_RANGE, 0.98 * self._range).tolist()
+        self._never_clipped: list[float] = np.minimum(_SMALLEST_RANGE, 0.98 * self._range)[::3].tolist()
         self._density: Array = self._nominal
-        self._vibration_density: Array = np.zeros(2)
-        self._floor: Array = np.zeros(2)
+        # These pairs are the gyro's and the accelerometer's.
+        self._least: list[float] = self._nominal[::3].tolist()
+        self._vibration_density, self._floor, self._noise_share = [0.0, 0.0], [0.0, 0.0], [1.0, 1.0]
         self._folded = 0.0
-        self._noise_share: Array = np.ones(2)
         self._interval_s = 0.02
         self._vibration_variance: Array = np.zeros(6)
         self.clipped_samples = 0
@@ -58,31 +64,30 @@ class ImuQuality:
     @property
     def vibration(self) -> float:
         """RMS acceleration above the band of real motion, in m/s^2."""
-        return math.sqrt(self._vibration_variance[3:].sum())
+        return math.sqrt(sum(self._vibration_variance[3:].tolist()))
 
-    def measure(self, times_s: Array, readings: Array) -> None:
+    def measure(self, interval_s: float, readings: Array) -> None:
         """Takes the noise floor from the spectrum of the latest readings: SPECTRUM_SAMPLES, or at first fewer."""
-        count, window = len(readings), _window(len(readings))
-        self._interval_s = median(times_s[1:] - times_s[:-1])
-        spectrum = np.fft.rfft((readings - readings.mean(0)) * window[:, None], axis=0)
-        lowest = max(min(math.ceil(_LOWEST_VIBRATION_HZ * count * self._interval_s), count // 4), 2)
-        whole = np.abs(spectrum) ** 2 * (self._interval_s / (window @ window))
-        power = whole[lowest:]
+        count, self._interval_s = len(readings), interval_s
+        parts = np.square(_transform(count).dot(readings))
+        whole = parts[: count // 2 + 1] + parts[count // 2 + 1 :]
+        lowest = max(min(math.ceil(_LOWEST_VIBRATION_HZ * count * interval_s), count // 4), 2)
+        power, bins = whole[lowest:], len(whole) - lowest
+        power.sort(axis=0)
         # The median passes over the tones; for white noise it is ln 2 of the mean.
-        ordered = np.sort(power, axis=0)
-        floor = (ordered[(len(power) - 1) // 2] + ordered[len(power) // 2]) / (2 * math.log(2))
-        mean = power.mean(0)
-        self._floor = (floor + _TONE_SHARE * mean).reshape(2, 3).mean(1)
+        medians, mean = (power[(bins - 1) // 2] + power[bins // 2]).tolist(), np.add.reduce(power) / bins
+        floors = [a / (2 * math.log(2)) + _TONE_SHARE * b for a, b in zip(medians, mean.tolist(), strict=True)]
+        self._floor = [sum(floors[:3]) * interval_s / 3, sum(floors[3:]) * interval_s / 3]
         # An aircraft's thrust changes slowly, so what the accelerometer reads just below that band is noise too: tones
         # that a slow stream has folded down, or vibration that a low-pass filter has hidden everywhere else.
         slowest = max(math.ceil(_LOWEST_FOLDED_HZ * count * self._interval_s), 2)
         if slowest < lowest:
-            folded = float(whole[slowest:lowest, 3:].mean())
+            folded = sum(whole[slowest:lowest, 3:].ravel().tolist()) * interval_s / (3 * (lowest - slowest))
             self._folded += (_FOLDED_GAIN if self._folded else 1) * (folded - self._folded)
             self._folded = min(self._folded, _FOLDED_SCATTER * folded)  # or a shock would last for seconds
-        self._vibration_density = np.maximum(self._floor, [0.0, _FOLDED_SHARE * self._folded])
+        self._vibration_density = [self._floor[0], max(self._floor[1], _FOLDED_SHARE * self._folded)]
         self._update_density()
-        self._vibration_variance = mean / self._interval_s
+        self._vibration_variance = mean
         self.is_measured = True
 
     @property
@@ -93,7 +98,7 @@ class ImuQuality:
     @property
     def white_accel_density(self) -> float:
         """Squared. It is that above the band of motion, which a low-pass filter leaves quiet."""
-        return float(max(self._floor[1], self._nominal[3]))
+        return max(self._floor[1], self._least[1])
 
     @property
     def is_shaken(self) -> bool:
@@ -109,14 +114,22 @@ class ImuQuality:
         have folded into the band of motion show in no spectrum, so the gyro's noise may also grow beyond that. The
         accelerometer's may not, because a wrong scale would then pass for noise.
         """
-        shaking = self._vibration_density > 2 * self._nominal[::3]
-        wanted = np.where(self._noise_share > 1, 1.0, _WANTED_SURPRISE)
-        change = _SHARE_GAIN * shaking * (np.minimum(surprises, _SURPRISE_LIMIT) - wanted)
-        self._noise_share = np.clip(self._noise_share * np.exp(change), _LEAST_SHARE, _MOST_SHARE)
+        for sensor, surprise in enumerate(surprises.tolist()):
+            if self._vibration_density[sensor] > 2 * self._least[sensor]:
+                share = self._noise_share[sensor]
+                wanted = 1.0 if share > 1 else _WANTED_SURPRISE
+                share *= math.exp(_SHARE_GAIN * (min(surprise, _SURPRISE_LIMIT) - wanted))
+                self._noise_share[sensor] = min(max(share, _LEAST_SHARE), _MOST_SHARES[sensor])
         self._update_density()
 
     def _update_density(self) -> None:
-        self._density = np.maximum(self._nominal, np.repeat(self._noise_share * self._vibration_density, 3))
+        gyro, accel = map(max, map(mul, self._noise_share, self._vibration_density), self._least)
+        self._density = np.array((gyro, gyro, gyro, accel, accel, accel))
+
+    def is_steady(self, rate: float, force: float, interval_s: float) -> bool:
+        """Whether a reading of these magnitudes is sure to have the `steady_density`."""
+        most_rate, most_force = self._never_clipped
+        return rate <= most_rate and force <= most_force and interval_s <= _GAP_INTERVALS * self._interval_s
 
     def density(self, reading: list[float], interval_s: float) -> Array:
         """For the interval that ends with this reading."""
@@ -124,7 +137,7 @@ class ImuQuality:
         if interval_s > _GAP_INTERVALS * self._interval_s:
             unseen = self._vibration_variance / 2 + (_UNSEEN_CHANGE * interval_s) ** 2
             density = density + unseen * interval_s
-        if any(map(gt, map(abs, reading), self._never_clipped)):
+        if not self.is_steady(max(map(abs, reading[:3])), max(map(abs, reading[3:])), 0.0):
             size = np.abs(reading)
             clipped = (size > 0.98 * self._range) | (np.abs(size - self._extreme) < _RAIL_TOLERANCE)
             self._extreme = np.maximum(self._extreme, size)

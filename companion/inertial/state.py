@@ -25,6 +25,11 @@ INERTIAL = slice(0, 15)
 INERTIAL_SIZE = 15
 POSE = np.array([0, 1, 2, 6, 7, 8])
 
+# The matrix of `plain_from_invariant`, less the identity, for each axis of the velocity and then of the position.
+_LEVERS = np.zeros((6, 9, 9))
+_LEVERS[:3, VELOCITY, ATTITUDE] = _LEVERS[3:, POSITION, ATTITUDE] = -skew(np.eye(3))
+_FLAT_LEVERS = _LEVERS.reshape(6, 81)
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class InertialState:
@@ -48,23 +53,26 @@ class InertialState:
 
     def plain_from_invariant(self) -> Array:
         """The 9x9 map from this error to plain differences of attitude, velocity and position on world axes."""
-        jacobian = identity(9).copy()
-        jacobian[VELOCITY, ATTITUDE] = -skew(self.velocity)
-        jacobian[POSITION, ATTITUDE] = -skew(self.position)
-        return jacobian
+        return identity(9) + self._levers()
 
     def invariant_from_plain(self) -> Array:
-        return 2 * identity(9) - self.plain_from_invariant()
+        return identity(9) - self._levers()
+
+    def _levers(self) -> Array:
+        levers: Array = np.concatenate((self.velocity, self.position)).dot(_FLAT_LEVERS).reshape(9, 9)
+        return levers
 
     def restated(self, covariance: Array, *, as_plain: bool) -> Array:
         """A 15x15 covariance of this error as one of plain differences, or the other way."""
         jacobian = identity(INERTIAL_SIZE).copy()
         jacobian[MOTION, MOTION] = self.plain_from_invariant() if as_plain else self.invariant_from_plain()
-        return jacobian @ covariance @ jacobian.T
+        restated: Array = jacobian.dot(covariance).dot(jacobian.T)
+        return restated
 
     def plain_covariance(self, covariance: Array) -> Array:
         jacobian = self.plain_from_invariant()
-        return jacobian @ covariance[MOTION, MOTION] @ jacobian.T
+        plain: Array = jacobian.dot(covariance[MOTION, MOTION]).dot(jacobian.T)
+        return plain
 
     def body_rates(self, gyro: Array) -> Array:
         """The angular and the linear velocity, on the IMU's axes."""

@@ -17,6 +17,13 @@ def test_conversions_agree_with_scipy():
     np.testing.assert_allclose(rotations.matrix_from_quaternion(2 * quaternions), reference.as_matrix(), atol=1e-12)
 
 
+def test_one_rotation_converts_as_a_stack_does():
+    matrices = rotations.exp_so3(VECTORS)
+    for matrix, quaternion in zip(matrices, rotations.quaternion_from_matrix(matrices), strict=True):
+        np.testing.assert_allclose(rotations.quaternion_from_matrix(matrix), quaternion, atol=1e-12)
+        np.testing.assert_allclose(rotations.matrix_of(rotations.quaternion_of(matrix)), matrix, atol=1e-12)
+
+
 def test_left_jacobian_gives_the_translation_of_the_matrix_exponential():
     for vector in VECTORS:
         twist = np.zeros((4, 4))
