@@ -44,6 +44,7 @@ from drivers.samples import (
 
 Input = AutopilotSample | Frame | CameraImuSample | VisionResult | VisionStart | MapFix
 
+_FOR_NAVIGATION, _FOR_VISION = (AutopilotSample, MapFix), (*SHARED_WITH_VISION, Frame, CameraImuSample)
 _MOST_KEPT = 10_000  # of events and of restarts, so that memory is bounded if nobody takes them
 _RECORDING_REMEDY = "For a recording's samples, use its own config: open_recording(PATH, FILE).config."
 _CALIBRATION_REMEDY = f"Set `calibration` to a Kalibr camchain-imucam file or an ASL folder. {_RECORDING_REMEDY}"
@@ -104,7 +105,7 @@ class InlineVision:
         return Refinement.of(refined, self.calibration.imu_noise, self._baseline_scale) if refined else None
 
     def feed(self, sample: Input) -> list[VisionResult]:
-        if self.tier and isinstance(sample, (*SHARED_WITH_VISION, Frame, CameraImuSample)):
+        if self.tier and isinstance(sample, _FOR_VISION):
             return self.tier.feed(sample)
         return [sample] if isinstance(sample, VisionResult) else []  # a simulation may make results of its own
 
@@ -225,8 +226,9 @@ class Estimator:
         if self.mapper:
             self._map(self.mapper)
         # Navigation answers, for example with a state for the odometry to restart from.
-        for hint in self.navigator.take_hints() if self.vision.has_camera else ():
-            self.vision.hint(hint)
+        if self.navigator.has_news and self.vision.has_camera:
+            for hint in self.navigator.take_hints():
+                self.vision.hint(hint)
         self._collect_events()
         return pose
 
@@ -245,9 +247,7 @@ class Estimator:
         return checked_copy(sample, self._wiring.calibration.cameras)
 
     def _navigate(self, sample: Input) -> NavigationPose | None:
-        if not isinstance(sample, AutopilotSample | MapFix) or (
-            self._ignores_external and isinstance(sample, ExternalPose)
-        ):
+        if not isinstance(sample, _FOR_NAVIGATION) or (self._ignores_external and isinstance(sample, ExternalPose)):
             return None
         return self.navigator.on_sample(sample)
 
@@ -271,9 +271,13 @@ class Estimator:
             self.navigator.on_sample(fix)
 
     def _collect_events(self) -> None:
-        of_map = self.mapper.take_events() if self.mapper else []
-        for event in self.vision.take_events() + self.navigator.take_events() + of_map:
+        events = self.vision.take_events()
+        if self.navigator.has_news:
+            self.navigator.has_news = False
+            events = events + self.navigator.take_events()
+            self.restarts_ns += self.navigator.take_restarts_ns()
+            del self.restarts_ns[:-_MOST_KEPT]
+        for event in events + self.mapper.take_events() if self.mapper else events:
             self.events.append(event)
             note_cause(self.causes, event)
-        self.restarts_ns += self.navigator.take_restarts_ns()
-        del self.events[:-_MOST_KEPT], self.restarts_ns[:-_MOST_KEPT]
+            del self.events[:-_MOST_KEPT]

@@ -4,16 +4,17 @@ Its errors are right-invariant, as in `inertial.state`. The first 15 are the ine
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Literal, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 from companion.geometry.poses import Poses
 from companion.geometry.quick import identity
-from companion.geometry.rotations import about_z, exp_so3, skew
+from companion.geometry.rotations import about_z, exp_so3, matrix_of, quaternion_of, skew
 from companion.inertial.buffer import ImuSpan
 from companion.inertial.propagation import Propagation, propagate
 from companion.inertial.state import ATTITUDE, INERTIAL, MOTION, POSITION, VELOCITY, InertialState
@@ -22,20 +23,22 @@ from companion.navigation.status import SourceStatus
 from drivers.samples import NS_PER_S, Array, Event, FindingCode
 
 SCALE = 15  # the logarithm of metres per odometry unit
-MOUNT, MOUNT_ROTATION, MOUNT_POSITION = slice(16, 22), slice(16, 19), slice(19, 22)  # the odometry's sensor on the IMU
-FRAME, FRAME_ROTATION, FRAME_POSITION = slice(22, 28), slice(22, 25), slice(25, 28)  # the odometry's frame in NED
-GPS_BIAS, EARTH = slice(28, 31), slice(31, 34)  # the latter is where tracking started, from the GPS's datum
-GPS_LATENCY, BARO_BIAS, COMPASS_BIAS, ODOMETRY_DELAY = 34, 35, 36, 37
-AXIS_SCALES = slice(38, 41)  # added to SCALE on each of the odometry's axes; zero until a pad has measured them
+AXIS_SCALES = slice(16, 19)  # added to SCALE on each of the odometry's axes; zero until a pad has measured them
+MOUNT, MOUNT_ROTATION, MOUNT_POSITION = slice(19, 25), slice(19, 22), slice(22, 25)  # the odometry's sensor on the IMU
+FRAME, FRAME_ROTATION, FRAME_POSITION = slice(25, 31), slice(25, 28), slice(28, 31)  # the odometry's frame in NED
+GPS_BIAS, EARTH = slice(31, 34), slice(34, 37)  # the latter is where tracking started, from the GPS's datum
+GPS_LATENCY, BARO_BIAS, COMPASS_BIAS, ODOMETRY_DELAY = 37, 38, 39, 40
 VIO_VELOCITY_ERROR = slice(41, 44)  # in the deviations that `vio` states
 SIZE = 44
 # These have no error until a pad is mapped. The last is in pixels: ink and glare shift a marker's edges.
 CAMERA, CAMERA_ROTATION, CAMERA_DELAY, MARKER_EDGE = slice(44, 49), slice(44, 47), 47, 48
 MAP = -1  # in place of a pad's number, for the landmark that is the map's frame
-YAW, SCALES = 2, np.r_[SCALE, AXIS_SCALES]
+YAW, SCALES = 2, slice(SCALE, AXIS_SCALES.stop)
 AXES_FROM_SCALES = np.column_stack([np.ones(3), np.eye(3)])
 
 _AidState = TypeVar("_AidState")
+_WAITING = SourceStatus()
+_first_state: Callable[[type], Any] = cache(lambda kind: kind())  # they are frozen, so one serves all filters
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -53,12 +56,13 @@ class DeadReckoning:
 
     def after(self, before: InertialState, step: Propagation) -> "DeadReckoning":
         after, duration_s = step.state, (step.state.time_ns - before.time_ns) / NS_PER_S
-        noise = after.plain_covariance(step.noise).diagonal()
-        attitude = self.attitude @ before.world_from_imu.T @ after.world_from_imu
+        noise = after.plain_covariance(step.noise).diagonal().tolist()
+        attitude = self.attitude.dot(before.world_from_imu.T).dot(after.world_from_imu)
+        ahead = self.velocity - before.velocity
         return DeadReckoning(
-            1.5 * attitude - 0.5 * attitude @ attitude.T @ attitude,
-            self.velocity + after.velocity - before.velocity,
-            self.position + after.position - before.position + (self.velocity - before.velocity) * duration_s,
+            matrix_of(quaternion_of(attitude)),  # or rounding would pile up over hours
+            ahead + after.velocity,
+            self.position + after.position - before.position + ahead * duration_s,
             self.attitude_variance + max(noise[ATTITUDE]),
             self.velocity_variance + max(noise[VELOCITY]),
         )
@@ -131,14 +135,14 @@ class Ekf:
     # What the aids keep here, so that a rollback restores it too.
 
     def recall(self, kind: type[_AidState], number: int = 0) -> _AidState:
-        state: _AidState = self._aid_states.get((kind, number)) or kind()
+        state: _AidState = self._aid_states.get((kind, number)) or _first_state(kind)
         return state
 
     def remember(self, state: object, number: int = 0) -> None:
         self._aid_states = {**self._aid_states, (type(state), number): state}
 
     def status(self, source: str) -> SourceStatus:
-        return self.statuses.get(source) or SourceStatus()
+        return self.statuses.get(source, _WAITING)
 
     def announce(self, severity: Literal["info", "warning"], text: str, code: FindingCode | None = None) -> None:
         self.events += (Event(self.state.time_ns, severity, text, code),)
@@ -163,7 +167,7 @@ class Ekf:
 
     @property
     def speed(self) -> float:
-        return math.hypot(*self.state.velocity)
+        return math.hypot(*self.state.velocity.tolist())
 
     @property
     def scale(self) -> float:
@@ -172,12 +176,12 @@ class Ekf:
     @property
     def scales(self) -> Array:
         """On each of the odometry's axes."""
-        scales: Array = np.exp(self.values[SCALE] + self.values[AXIS_SCALES])
+        scales: Array = np.exp(AXES_FROM_SCALES.dot(self.values[SCALES]))
         return scales
 
     def scale_covariance(self) -> Array:
         """Of the logarithms of `scales`."""
-        covariance: Array = AXES_FROM_SCALES @ self.covariance[SCALES][:, SCALES] @ AXES_FROM_SCALES.T
+        covariance: Array = AXES_FROM_SCALES @ self.covariance[SCALES, SCALES] @ AXES_FROM_SCALES.T
         return covariance
 
     def plain_variances(self, states: slice) -> Array:
@@ -192,12 +196,15 @@ class Ekf:
 
     def scale_jacobian(self, vector: Array) -> Array:
         """Of a vector on NED axes that the odometry has measured, by the `SCALES`."""
-        return np.concatenate([vector[:, None], self.frame.rotation * (vector @ self.frame.rotation)], axis=1)
+        rotation = self.frame.rotation
+        jacobian: Array = (rotation * vector.dot(rotation)).dot(AXES_FROM_SCALES)
+        return jacobian
 
     def sensor_position(self, odometry_position: Array) -> Array:
         """Where the attached frame puts a position of the odometry, from `centre`."""
         assert self.attachment
-        return self.frame.position + self.frame.rotation @ (self.scales * (odometry_position - self.attachment.anchor))
+        moved: Array = self.frame.rotation.dot(self.scales * (odometry_position - self.attachment.anchor))
+        return self.frame.position + moved
 
     @property
     def pads(self) -> list[Landmark]:
@@ -216,21 +223,23 @@ class Ekf:
         step = propagate(self.state, span)
         step.carry(self.covariance)
         if not self.has_gps:
-            self.flown_without_gps_m += math.dist(step.state.position, self.state.position)
+            self.flown_without_gps_m += math.dist(step.state.position.tolist(), self.state.position.tolist())
             if self.attachment and self.covariance[SCALE, SCALE] < self.attachment.model.imu_scale_limit**2:
                 self._hide_scale_from_imu(step.state)
         self.state, self.dead_reckoning = step.state, self.dead_reckoning.after(self.state, step)
-        if np.abs(self.state.position).max() > tuning.RECENTRE_BEYOND_M:
+        if max(map(abs, self.state.position.tolist())) > tuning.RECENTRE_BEYOND_M:
             self.recentre()
 
-    def add_noise(self, states: slice | int | NDArray[np.intp], variance: Array | float) -> None:
-        self.covariance.reshape(-1)[:: self.size + 1][states] += variance
+    def add_noise(self, states: slice | int, variance: Array | float) -> None:
+        self.covariance.reshape(-1)[:: len(self.values) + 1][states] += variance
 
-    def decay(self, states: slice | NDArray[np.intp], kept: Array | float, variance: Array | float) -> None:
+    def decay(self, states: slice, kept: Array | float, variance: Array | float) -> None:
         """One step of a first-order Gauss-Markov process with this steady variance."""
         self.values[states] *= kept
-        self.covariance[states] *= np.reshape(kept, (-1, 1))
-        self.covariance[:, states] *= kept
+        columns = self.covariance[:, states] * kept
+        self.covariance[:, states] = columns
+        self.covariance[states] = columns.T
+        self.covariance[states, states] *= kept
         self.add_noise(states, variance * (1 - kept**2))
 
     def add_plain_error(self, covariance: Array) -> None:
@@ -246,7 +255,7 @@ class Ekf:
 
     def update(self, residual: Array, jacobian: Array, variances: Array, holds_scales: bool = False) -> None:
         spread = jacobian @ self.covariance
-        gain = np.linalg.solve(spread @ jacobian.T + identity(len(variances)) * variances, spread).T
+        gain = solved(spread.dot(jacobian.T) + identity(len(variances)) * variances, spread).T
         if holds_scales:
             gain[SCALES] = 0
         error = gain @ residual
@@ -294,8 +303,8 @@ class Ekf:
 
     def redefine(self, states: slice, jacobian: Array) -> None:
         """Makes the errors of these states a linear function of the present errors."""
-        rows = jacobian @ self.covariance
-        rows[:, states] = rows @ jacobian.T
+        rows = jacobian.dot(self.covariance)
+        rows[:, states] = rows.dot(jacobian.T)
         self.covariance[states] = rows
         self.covariance[:, states] = rows.T
 
@@ -371,7 +380,7 @@ class Ekf:
 
     def _scale_error(self) -> Array:
         """The errors that a slightly larger world would be, by each of the `SCALES`."""
-        error = np.zeros((self.size, len(SCALES)))
+        error = np.zeros((self.size, 4))
         if self.attachment:
             error[VELOCITY] = self.scale_jacobian(self.state.velocity)
             error[POSITION] = self.scale_jacobian(self.state.position - self.frame.position)
@@ -406,4 +415,12 @@ def reset_jacobian(error: Array) -> Array:
 
 
 def chi_square(residual: Array, covariance: Array) -> float:
-    return float(residual @ np.linalg.solve(covariance, residual))
+    return float(residual.dot(solved(covariance, residual)))
+
+
+def solved(matrix: Array, right: Array) -> Array:
+    """`numpy.linalg.solve` without its overhead, which is several times the work for so few rows."""
+    *_, solution, failure = lapack.dgesv(matrix, right)
+    if failure:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return np.asarray(solution)

@@ -6,6 +6,7 @@ A late measurement is applied at its own time, and a faulty one is rolled back, 
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
@@ -45,11 +46,11 @@ class Entry:
     outcome: Outcome
     after: Ekf
     last_aided: Ekf  # the filter after the last measurement that bounded its drift
+    time_ns: int  # the measurement's
     is_announced: bool = False
 
-    @property
-    def time_ns(self) -> int:
-        return self.measurement.time_ns
+
+_time_of = attrgetter("time_ns")
 
 
 class History:
@@ -76,7 +77,10 @@ class History:
         return self.entries[-1].after if self.entries else self._stopped
 
     def start(self, ekf: Ekf) -> None:
-        self.entries, self._stopped = [Entry(Measurement(ekf.state.time_ns), Outcome(), ekf, ekf)], ekf
+        self.entries, self._stopped = (
+            [Entry(Measurement(ekf.state.time_ns), Outcome(), ekf, ekf, ekf.state.time_ns)],
+            ekf,
+        )
 
     def stop(self) -> None:
         candidates = [each for each in (self.last_aided, self._stopped) if each]
@@ -139,8 +143,9 @@ class History:
         outcome = measurement.apply(ekf)
         if not is_announced:
             self.events += ekf.events
+        is_announced = is_announced or bool(ekf.events)
         last_aided = ekf if outcome.bounds_drift else last.last_aided
-        self.entries.append(Entry(measurement, outcome, ekf, last_aided, is_announced or bool(ekf.events)))
+        self.entries.append(Entry(measurement, outcome, ekf, last_aided, measurement.time_ns, is_announced))
 
     def _propagated(self, earlier: Ekf, time_ns: int) -> Ekf:
         ekf = earlier.copy()
@@ -155,4 +160,4 @@ class History:
             del self.entries[:count]
 
     def _index_after(self, time_ns: int) -> int:
-        return bisect_right(self.entries, time_ns, key=lambda entry: entry.measurement.time_ns)
+        return bisect_right(self.entries, time_ns, key=_time_of)

@@ -10,13 +10,15 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from companion.config.schema import MonitorConfig
 from companion.geometry.quick import identity
 from companion.geometry.rotations import log_so3, skew
-from companion.inertial.state import GRAVITY, GYRO_BIAS, VELOCITY
+from companion.inertial.state import GRAVITY, GYRO_BIAS, MOTION, VELOCITY
 from companion.navigation import tuning
 from companion.navigation.aids.baro import Height
 from companion.navigation.aids.gps import Fix, GpsState
@@ -27,6 +29,8 @@ from companion.navigation.history import Entry, History
 from companion.navigation.reckoning import misfits, reckoned_velocities
 from companion.navigation.status import Phase
 from drivers.samples import NS_PER_S, Array
+
+_HOVER_TILT_EFFECT = tuning.HOVER_TILT_RAD * skew(GRAVITY)
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,9 +96,11 @@ class Monitor:
         since_ns = max(newest.time_ns - round(length_s * NS_PER_S), self.start_ns - 1)
         entries: list[Entry] = []
         for each in self._history.since(since_ns):
-            is_pose = isinstance(each.measurement, SegmentPose) and each.outcome.fused
-            is_height = isinstance(each.measurement, Height) and each.outcome.phase is not Phase.STOPPED
-            is_evidence = is_pose or (bool(entries) and (is_height or isinstance(each.measurement, Fix)))
+            if isinstance(each.measurement, SegmentPose):
+                is_evidence = each.outcome.phase is Phase.FUSING
+            else:
+                is_height = isinstance(each.measurement, Height) and each.outcome.phase is not Phase.STOPPED
+                is_evidence = bool(entries) and (is_height or isinstance(each.measurement, Fix))
             if is_evidence and each.after.resets == newest.after.resets and each.time_ns <= newest.time_ns:
                 entries.append(each)
         return entries
@@ -131,39 +137,69 @@ class Window:
         """
         self.entries, self._start = entries, earlier or entries[0].after
         self._poses = [each for each in entries if isinstance(each.measurement, SegmentPose)]
-        poses = [each.measurement for each in entries if isinstance(each.measurement, SegmentPose)]
+        self._others = [each for each in entries if not isinstance(each.measurement, SegmentPose)]
+        self._measured = poses = cast(list[SegmentPose], [each.measurement for each in self._poses])
         start, self._end, self._times_s = self._start, self._poses[-1].after, self._seconds(self._poses)
-        self._is_vio = isinstance(poses[0], VioPose)
-        self._by_velocity_error = poses[0].velocity_jacobian(start) if isinstance(poses[0], VioPose) else 0.0
-        self._jitter_m = max(each.after.recall(OdometryState).jitter[1] for each in self._poses)
-        rotations = np.array([each.odom_from_sensor for each in poses])
-        self._attitudes = start.frame.rotation @ rotations @ start.mount.rotation.T
-        positions = np.array([each.position for each in poses]) @ (start.frame.rotation * start.scales).T
-        self._track = positions - self._attitudes @ start.mount.position
-        self._offsets = self._track - _reckoned(self._poses)
-        # `vio` corrects its position by much more than it is wrong about its velocity, so that is what meets the GPS's.
-        velocities = np.array([each.pose.velocity for each in poses if isinstance(each, VioPose)])
-        self._velocities = velocities.reshape(-1, 3) @ (start.frame.rotation * start.scales).T
-        self._flown = _integral(self._times_s, self._velocities) if self._is_vio else self._track
-        # How far the attitudes have rotated away from the gyro's since the first, on NED axes.
-        apart = self._attitudes @ np.array([each.after.dead_reckoning.attitude.T for each in self._poses])
-        self._twists = log_so3(apart @ apart[0].T)
+        self._is_vio, self._scaled = isinstance(poses[0], VioPose), start.frame.rotation * start.scales
+        # The jitter of `vio` is not learnt.
+        self._jitter_m = max(
+            each.after.recall(OdometryState).jitter[1] for each in self._poses[: 1 if self._is_vio else None]
+        )
+
+    # Most checks need only the window's ends, so the whole tracks are made on demand.
+
+    def _attitude(self, index: int) -> Array:
+        attitude: Array = self._start.frame.rotation.dot(self._measured[index].odom_from_sensor).dot(
+            self._start.mount.rotation.T
+        )
+        return attitude
+
+    @cached_property
+    def _attitudes(self) -> Array:
+        rotations = np.array([each.odom_from_sensor for each in self._measured])
+        return self._start.frame.rotation @ rotations @ self._start.mount.rotation.T
+
+    @cached_property
+    def _track(self) -> Array:
+        positions: Array = np.array([each.position for each in self._measured]).dot(self._scaled.T)
+        return positions if self._is_vio else positions - self._attitudes @ self._start.mount.position
+
+    @cached_property
+    def _flown(self) -> Array:
+        """`vio` corrects its position by much more than it is wrong about its velocity, so that meets the GPS's."""
+        if not self._is_vio:
+            return self._track
+        velocities = np.array([each.pose.velocity for each in self._measured if isinstance(each, VioPose)])
+        return _integral(self._times_s, velocities.dot(self._scaled.T))
+
+    def _velocity_change(self) -> Array:
+        first, last = self._measured[0], self._measured[-1]
+        assert isinstance(first, VioPose) and isinstance(last, VioPose)
+        change: Array = self._scaled.dot(last.pose.velocity - first.pose.velocity)
+        return change
+
+    def _twist(self, index: int) -> Array:
+        """How far the attitude has rotated away from the gyro's since the first pose, on NED axes."""
+        first, then = (self._attitude(at).dot(self._poses[at].after.dead_reckoning.attitude.T) for at in (0, index))
+        return log_so3(then.dot(first.T))
 
     def against_imu(self) -> float:
-        start, duration_s = self._start, self._times_s[-1]
+        start, end, duration_s = self._start, self._end.dead_reckoning, float(self._times_s[-1])
         expected = (start.state.velocity - start.dead_reckoning.velocity) * duration_s
-        noise = (self._end.dead_reckoning.velocity_variance - start.dead_reckoning.velocity_variance) / 3
+        expected += end.position - self._poses[0].after.dead_reckoning.position
+        noise = (end.velocity_variance - start.dead_reckoning.velocity_variance) / 3
         noise += (tuning.UNSEEN_ACCELERATION_M_S2 * duration_s / 2) ** 2
-        own = self._own_covariance(0.0, duration_s, against_imu=True)
-        return chi_square(self._offsets[-1] - self._offsets[0] - expected, own + noise * duration_s**2 * identity(3))
+        moved = self._track[-1] - self._track[0]
+        own = self._own_covariance(moved, duration_s, against_imu=True)
+        return chi_square(moved - expected, own + noise * duration_s**2 * identity(3))
 
     def against_accelerometer(self, start_ns: int) -> float | None:
         """The velocity of `vio` shows a runaway well before its position does."""
         first, last = self._poses[0].measurement, self._poses[-1].measurement
         if not (isinstance(first, VioPose) and isinstance(last, VioPose)) or first is last:
             return None
-        start, duration_s = self._start, self._times_s[-1]
-        change = self._velocities[-1] - self._velocities[0]
+        start, times_s, change = self._start, self._times_s, self._velocity_change()
+        rotation, duration_s = start.frame.rotation, float(times_s[-1])
         reckoned = reckoned_velocities([each.after for each in self.entries if each.time_ns <= last.time_ns])[-1]
         stated = first.pose.covariance[VELOCITY, VELOCITY] + last.pose.covariance[VELOCITY, VELOCITY]
         by_scale = start.scale_jacobian(change)
@@ -173,22 +209,24 @@ class Window:
             (start_ns - first.time_ns) / NS_PER_S / settles_s
         )
         noise += (unseen * duration_s) ** 2 + tuning.LEG_SPEED_ERROR_M_S**2
-        covariance = start.frame.rotation @ stated @ start.frame.rotation.T + noise * identity(3)
+        covariance = rotation.dot(stated).dot(rotation.T) + noise * identity(3)
         # A tilt and a bias that cancel at the window's start no longer do once the aircraft has turned.
-        turned = np.trapezoid(self._attitudes @ self._attitudes[0].T - identity(3), self._times_s, axis=0)
-        by_tilt = tuning.HOVER_TILT_RAD * turned @ skew(GRAVITY)
-        covariance += by_tilt @ by_tilt.T
-        return chi_square(change - reckoned, covariance + by_scale @ start.covariance[SCALES][:, SCALES] @ by_scale.T)
+        rotations = np.array([each.odom_from_sensor for each in self._measured]).reshape(-1, 9)
+        summed = ((times_s[1:] - times_s[:-1]) / 2).dot(rotations[1:] + rotations[:-1]).reshape(3, 3)
+        turned = rotation.dot(summed).dot(rotation.dot(first.odom_from_sensor).T) - duration_s * identity(3)
+        by_tilt = turned.dot(_HOVER_TILT_EFFECT)
+        covariance += by_tilt.dot(by_tilt.T) + by_scale.dot(start.covariance[SCALES, SCALES]).dot(by_scale.T)
+        return chi_square(change - reckoned, covariance)
 
     def vio_corrections(self) -> Array:
         """The change of its velocity that the IMU does not explain, even with its own attitudes and biases."""
         reckoned = self._end.dead_reckoning.velocity - self._start.dead_reckoning.velocity
-        corrections: Array = self._velocities[-1] - self._velocities[0] - reckoned
+        corrections: Array = self._velocity_change() - reckoned
         return corrections
 
     def misfits_to_imu(self, direction: Array) -> Array:
         """The odometry's and the GPS's chi-square against the IMU, along this unit vector."""
-        pairs = [(each, each.measurement) for each in self.entries if isinstance(each.measurement, Fix)]
+        pairs = [(each, each.measurement) for each in self._others if isinstance(each.measurement, Fix)]
         all_s, times_s = self._seconds(self.entries), self._seconds([entry for entry, _ in pairs])
         speeds = np.nan_to_num([fix.velocity - fix.lever(entry.after)[1] for entry, fix in pairs]) @ direction
         reckoned = reckoned_velocities([each.after for each in self.entries]) @ direction
@@ -208,15 +246,20 @@ class Window:
 
     def against_gyro(self) -> float:
         start, (slack, share) = self._start, tuning.ODOMETRY_SLACK_RAD
-        rotated = log_so3(start.dead_reckoning.attitude.T @ self._end.dead_reckoning.attitude)
-        own = slack**2 + (share**2 + start.covariance.diagonal()[MOUNT_ROTATION].max()) * (rotated @ rotated)
-        return float(self._twists[-1] @ self._twists[-1] / (own + self._gyro_variance(0, with_bias=True)))
+        rotated, twist = (
+            log_so3(start.dead_reckoning.attitude.T.dot(self._end.dead_reckoning.attitude)),
+            self._twist(-1),
+        )
+        own = slack**2 + (share**2 + max(start.covariance.diagonal()[MOUNT_ROTATION].tolist())) * rotated.dot(rotated)
+        return float(twist.dot(twist) / (own + self._gyro_variance(0, with_bias=True)))
 
     def against_gps(self) -> Disagreement | None:
         """Multipath can be as smooth as a runaway, so a receiver that gives no velocity gives no evidence."""
-        pairs = [(each, each.measurement) for each in self.entries if isinstance(each.measurement, Fix)]
+        pairs = [(each, each.measurement) for each in self._others if isinstance(each.measurement, Fix)]
+        if len(pairs) < 2:
+            return None
         times_s = self._seconds([entry for entry, _ in pairs])
-        if len(pairs) < 2 or (duration_s := times_s[-1] - times_s[0]) < tuning.LEG_S - tuning.STEP_S:
+        if (duration_s := times_s[-1] - times_s[0]) < tuning.LEG_S - tuning.STEP_S:
             return None
         levers = np.array([fix.lever(entry.after) for entry, fix in pairs])
         reckoned = _reckoned([entry for entry, _ in pairs])
@@ -233,7 +276,7 @@ class Window:
         is_disputed = self._end.north_aligned and self._end.recall(GpsState).dispute
         if not (self._start.recall(HeadingState).is_confirmed or is_disputed):
             by_position, by_speed = _rotated_onto(ours, by_position), _rotated_onto(ours, by_speed)
-        own = self._own_covariance(times_s[0], times_s[-1])
+        own = self._own_covariance(_change(times_s, self._times_s, self._track), duration_s)
         # Velocities are surer than positions, and multipath hardly touches them; unless the positions side with us.
         if np.nansum((by_position - ours) ** 2 - (by_position - by_speed) ** 2 / 4) > 0:
             apart, noise = by_speed - ours, (tuning.GPS_LASTING_SPEED_SHARE * errors.seen_speed * duration_s) ** 2
@@ -242,7 +285,7 @@ class Window:
         return Disagreement(chi_square(np.nan_to_num(apart), np.diag(noise) + own), velocity)
 
     def against_baro(self) -> float | None:
-        pairs = [(each, each.measurement) for each in self.entries if isinstance(each.measurement, Height)]
+        pairs = [(each, each.measurement) for each in self._others if isinstance(each.measurement, Height)]
         if len(pairs) < 4:
             return None
         times_s = self._seconds([entry for entry, _ in pairs])
@@ -250,40 +293,48 @@ class Window:
         variance = max(height.deviation(entry.after) for entry, height in pairs) ** 2
         if not _is_straight(times_s, offsets, np.array([variance / 4])):
             return None
-        difference = offsets[-1, 0] - offsets[0, 0] - _change(times_s, self._times_s, self._offsets)[2]
-        own = self._own_covariance(times_s[0], times_s[-1])[2, 2]
+        moved = _change(times_s, self._times_s, self._track)
+        ours = moved - _change(times_s, self._times_s, _reckoned(self._poses))
+        difference = offsets[-1, 0] - offsets[0, 0] - ours[2]
+        own = self._own_covariance(moved, times_s[-1] - times_s[0])[2, 2]
         return float(difference**2 / (2 * variance + tuning.BARO_SLACK_M**2 + own))
 
     def frozen(self) -> float | None:
         """The very same pose again and again, while the gyro turns."""
+        poses = self._measured
+        if len(poses) < 2 or poses[-1].position.tolist() != poses[-2].position.tolist():
+            return None
         first = int((self._track == self._track[-1]).all(1).argmax())
         is_long = self._times_s[-1] - self._times_s[first] >= 1.5 * tuning.STEP_S
-        if not is_long or not np.array_equal(self._attitudes[first], self._attitudes[-1]):
+        if not is_long or not np.array_equal(poses[first].odom_from_sensor, poses[-1].odom_from_sensor):
             return None
         variance = (tuning.JITTER.least[0] / 2) ** 2 + self._gyro_variance(first, with_bias=not self._is_vio)
-        return float(((self._twists[first:] - self._twists[first]) ** 2).sum(1).max() / variance)
+        twists = np.array([self._twist(index) for index in range(first, len(poses))])
+        return float(((twists - twists[0]) ** 2).sum(1).max() / variance)
 
     def _seconds(self, entries: Sequence[Entry]) -> Array:
-        return np.array([(entry.time_ns - self.entries[0].time_ns) / NS_PER_S for entry in entries])
+        first_ns = self.entries[0].time_ns
+        return np.array([(entry.time_ns - first_ns) / NS_PER_S for entry in entries])
 
     def _gyro_variance(self, first: int, with_bias: bool) -> float:
         start, duration_s = self._poses[first].after, self._times_s[-1] - self._times_s[first]
-        bias = start.covariance.diagonal()[GYRO_BIAS].max() * duration_s**2 * with_bias
+        bias = max(start.covariance.diagonal()[GYRO_BIAS].tolist()) * duration_s**2 * with_bias
         return float(bias + self._end.dead_reckoning.attitude_variance - start.dead_reckoning.attitude_variance)
 
-    def _own_covariance(self, first_s: float, last_s: float, against_imu: bool = False) -> Array:
-        """Of the odometry's step between these times."""
-        start, (slack_m, share), duration_s = self._start, tuning.ODOMETRY_SLACK_M, last_s - first_s
-        moved, jacobian = _change(np.array([first_s, last_s]), self._times_s, self._track), np.zeros((3, start.size))
+    def _own_covariance(self, moved: Array, duration_s: float, against_imu: bool = False) -> Array:
+        """Of this step of the odometry."""
+        start, (slack_m, share), first = self._start, tuning.ODOMETRY_SLACK_M, self._measured[0]
+        jacobian, across = np.zeros((3, start.size)), skew(moved)
         jacobian[:, SCALES] = start.scale_jacobian(moved)
-        jacobian[:, VIO_VELOCITY_ERROR] = self._by_velocity_error * duration_s
         attitude = np.minimum(start.covariance.diagonal()[FRAME_ROTATION], tuning.ROUGH_TILT_RAD**2)
         if against_imu:  # the dead reckoning begins with the filter's velocity, and shares its scale and heading
-            jacobian[:, VIO_VELOCITY_ERROR] = attitude[YAW] = 0
-            jacobian -= duration_s * start.plain_jacobian()[VELOCITY]
-        slack = max(slack_m**2, 2 * self._jitter_m**2) + share**2 * (moved @ moved)
-        covariance: Array = jacobian @ start.covariance @ jacobian.T - (skew(moved) * attitude) @ skew(moved)
-        return covariance + slack * identity(3)
+            attitude[YAW] = 0
+            jacobian[:, MOTION] = -duration_s * start.state.plain_from_invariant()[VELOCITY]
+        elif isinstance(first, VioPose):
+            jacobian[:, VIO_VELOCITY_ERROR] = first.velocity_jacobian(start) * duration_s
+        slack = max(slack_m**2, 2 * self._jitter_m**2) + share**2 * moved.dot(moved)
+        covariance: Array = jacobian.dot(start.covariance).dot(jacobian.T) - (across * attitude).dot(across)
+        return covariance + float(slack) * identity(3)
 
 
 def _reckoned(entries: Sequence[Entry]) -> Array:

@@ -97,18 +97,24 @@ class Navigator:
         self._waiting: list[tuple[int, int, Sample]] = []
         self._arrivals = itertools.count()
         self._due_ns: int | None = None
+        self.has_news = False  # there may be hints, events or restarts. Whoever takes them clears it.
 
     def on_sample(self, sample: Sample) -> NavigationPose | None:
         """A pose comes back on an IMU sample, at the publishing rate."""
         try:
+            imu = sample if isinstance(sample, ImuSample) else None
+            if not (self._imu.add(imu) if imu else self._queue(sample)):
+                return None
+            due = imu if imu and self._is_due(imu.time_ns) else None
+            if due is None and not (self._waiting and self._has_ready()):
+                return None
+            self.has_news = True
             with np.errstate(all="ignore"):
-                if not self._queue(sample):
-                    return None
-                while self._waiting and self._waiting[0][0] <= self._imu.newest_ns:
+                while self._has_ready():
                     self._route(heapq.heappop(self._waiting)[2])
-                if isinstance(sample, ImuSample) and self._is_due(sample.time_ns):
-                    self._keep_up(sample.time_ns)
-                    return self._output.pose_at(sample, self.expects_vision)
+                if due:
+                    self._keep_up(due.time_ns)
+                    return self._output.pose_at(due, self.expects_vision)
         except Exception as error:  # the filter starts again, and the flight goes on
             self.history.abandon()
             self._odometry.stop(self._imu.newest_ns, reason := reason_for(error))
@@ -121,7 +127,7 @@ class Navigator:
 
     def take_hints(self) -> list[VisionHint]:
         """For the vision tier."""
-        search = self._markers.take_search(self._landed_at(self._imu.newest_ns))
+        search = self._markers.take_search(self._landed_at(self._imu.newest_ns)) if self._markers.pads else None
         return [hint for hint in (self._odometry.take_seed(), search) if hint]
 
     def place(self, snapshot: Snapshot) -> Placement | None:
@@ -236,8 +242,6 @@ class Navigator:
 
     def _queue(self, sample: Sample) -> bool:
         """False if there is nothing more to do."""
-        if isinstance(sample, ImuSample):
-            return self._imu.add(sample)
         if isinstance(sample, OriginSample):
             self._output.move_origin(Place(sample.latitude_deg, sample.longitude_deg, sample.altitude_m))
             return False
@@ -248,6 +252,9 @@ class Navigator:
         if isinstance(sample, AnyPose | OdometryLost):
             self._odometry.stop(self._imu.newest_ns, "vision is late" if age_s > 0 else "vision is ahead of the IMU")
         return False
+
+    def _has_ready(self) -> bool:
+        return bool(self._waiting) and self._waiting[0][0] <= self._imu.newest_ns
 
     def _route(self, sample: Sample) -> None:
         landed = self._landed_at(sample.time_ns)
@@ -354,9 +361,9 @@ class Navigator:
 
     def _is_due(self, time_ns: int) -> bool:
         """Keeping to a grid gives the right mean rate from any IMU rate. After a gap the grid starts again."""
-        due_ns, period_ns = self._due_ns, round(NS_PER_S / self._config.output.rate_hz)
-        if due_ns is not None and time_ns < due_ns:
+        if (due_ns := self._due_ns) is not None and time_ns < due_ns:
             return False
+        period_ns = round(NS_PER_S / self._config.output.rate_hz)
         self._due_ns = (due_ns if due_ns is not None and time_ns - due_ns < period_ns else time_ns) + period_ns
         return True
 

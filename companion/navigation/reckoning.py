@@ -17,19 +17,22 @@ from drivers.samples import NS_PER_S, Array
 
 def reckoned_velocities(filters: Sequence[Ekf]) -> Array:
     """At each filter's time, from the first one's attitude and biases, and less its velocity."""
-    states = [each.state for each in filters]
-    steps_s = np.diff([each.time_ns for each in states])[:, None] / NS_PER_S
+    states, tracks = [each.state for each in filters], [each.dead_reckoning for each in filters]
+    times_ns = np.array([each.time_ns for each in states])
+    steps_s = (times_ns[1:, None] - times_ns[:-1, None]) / NS_PER_S
     attitudes = np.array([each.world_from_imu for each in states[:-1]])
-    biases = np.array([(each.gyro_bias, each.accel_bias) for each in states[:-1]])
-    changes = (biases - biases[0]) * steps_s[:, None]
+    biases = np.concatenate([bias for each in states[:-1] for bias in (each.gyro_bias, each.accel_bias)]).reshape(-1, 6)
+    changes, falls = (biases - biases[0]) * steps_s, GRAVITY * steps_s
     # Each step's specific force, on the IMU's axes at the step's start.
-    forces = np.diff([each.dead_reckoning.velocity for each in filters], axis=0) - GRAVITY * steps_s
-    forces = apply(attitudes.transpose(0, 2, 1), forces) + changes[:, 1]
-    by_gyro = np.array([each.dead_reckoning.attitude for each in filters[:-1]])
-    by_gyro = attitudes[0] @ by_gyro[0].T @ by_gyro
-    twists = apply(by_gyro, changes[:, 0])
-    steps = apply(exp_so3(twists.cumsum(0) - twists / 2) @ by_gyro, forces) + GRAVITY * steps_s
-    return np.vstack([np.zeros(3), steps.cumsum(0)])
+    velocities = np.array([each.velocity for each in tracks])
+    forces = ((velocities[1:] - velocities[:-1] - falls)[:, None] @ attitudes)[:, 0] + changes[:, 3:]
+    by_gyro = np.array([each.attitude for each in tracks[:-1]])
+    by_gyro = attitudes[0].dot(by_gyro[0].T) @ by_gyro
+    twists = apply(by_gyro, changes[:, :3])
+    steps = apply(exp_so3(twists.cumsum(0) - twists / 2), apply(by_gyro, forces)) + falls
+    velocities[0] = 0
+    steps.cumsum(0, out=velocities[1:])
+    return velocities
 
 
 def misfits(times_s: Array, offsets: Array, imu_variance: float, sensor_variance: float) -> Array:

@@ -99,9 +99,9 @@ class Trust:
         """Not on a state that `vio` itself calls into question."""
         return self._complaint_ns is None
 
-    def is_on_probation(self, ekf: Ekf) -> bool:
+    def is_on_probation(self, ekf: Ekf, now_ns: int) -> bool:
         """After repeated failures the odometry is fused, so that the monitor can test it, but no pose is sent yet."""
-        return ekf.has_odometry and ekf.state.time_ns < self._proven_ns
+        return now_ns < self._proven_ns and ekf.status(self._odometry.name).age_s(now_ns) < tuning.RECENT_S
 
     def sees_moving_scene(self, pose: AnyPose) -> bool:
         """Whether a segment that began with this pose would fail as the last two did."""

@@ -4,7 +4,7 @@ An `Aid` screens a sensor's samples, and makes observations of them. An `Observa
 filter, and keeps all that it learns in the filter, so that a rollback is complete. No aid changes another's state.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,9 @@ from drivers.samples import NS_PER_S, Array
 
 
 @dataclass(frozen=True, eq=False)
-class Observation(Measurement, ABC):
+class Observation(Measurement):
+    """Abstract, but no `ABC`, as that would slow each `isinstance` in a search of the history."""
+
     source: str
 
     def apply(self, ekf: Ekf) -> Outcome:

@@ -21,7 +21,7 @@ from companion.navigation.aids.scale_fit import Pair, ScaleFit, fit_scales, pair
 from companion.navigation.ekf import Ekf, Landmark
 from companion.navigation.history import History, Measurement, Outcome
 from companion.navigation.status import Phase
-from drivers.samples import NS_PER_S, Array, Event, LandedState, LandingTarget, MarkerSearch, MarkerView
+from drivers.samples import NS_PER_S, Array, Event, LandedState, MarkerSearch, MarkerView
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,9 +120,9 @@ class PadAid(Aid):
         else:  # the two tracks differ in shape, so the older half is dropped
             self._pairs = deque(list(pairs)[len(pairs) // 2 :], pairs.maxlen)
 
-    def target_pose(self, ekf: Ekf) -> Poses | None:
+    def target_pose(self, ekf: Ekf, now_ns: int) -> Poses | None:
         """Where to land on it, mapped there or not. Odometry carries a pad at rest through the last metre."""
-        state, status, now_ns = ekf.recall(PadState, self.number), ekf.status(self.name), ekf.state.time_ns
+        state, status = ekf.recall(PadState, self.number), ekf.status(self.name)
         if seen := state.seen:
             kept_s = tuning.PAD_REMEMBERED_S if seen.is_at_rest else tuning.PAD_IN_VIEW_S
             return seen.pose if now_ns - seen.last_ns <= kept_s * NS_PER_S and seen.resets == ekf.resets else None
@@ -158,14 +158,13 @@ class Markers:
         self._searched_ns = now_ns
         return MarkerSearch(now_ns, not self._is_on_ground(landed) and self._is_urgent(landed))
 
-    def target(self, ekf: Ekf) -> LandingTarget | None:
-        """The nearest level pad that is in view, or just was."""
-        targets = []
-        for each in self.pads:
-            if (pose := each.target_pose(ekf)) and pose.rotation[2, 2] > math.cos(tuning.TARGET_LEVEL_RAD):
-                position = (pose.position - ekf.position) @ ekf.state.world_from_imu
-                targets.append(LandingTarget(each.pad.largest.id, each.pad.largest.size_m, position))
-        return min(targets, key=lambda each: math.hypot(*each.position), default=None)
+    def landing_places(self, ekf: Ekf, now_ns: int) -> list[tuple[MarkerConfig, Array]]:
+        """The largest marker and the position of each level pad that is in view, or just was."""
+        return [
+            (each.pad.largest, pose.position)
+            for each in self.pads
+            if (pose := each.target_pose(ekf, now_ns)) and pose.rotation[2, 2] > math.cos(tuning.TARGET_LEVEL_RAD)
+        ]
 
     def _is_on_ground(self, landed: LandedState) -> bool:
         """Where the autopilot does not say, standing still must do."""

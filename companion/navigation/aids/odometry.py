@@ -7,6 +7,8 @@ and lets it drift with the distance flown.
 import math
 from collections import deque
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from operator import sub
 
 import numpy as np
 
@@ -14,11 +16,12 @@ from companion.geometry.poses import Poses
 from companion.geometry.quick import identity
 from companion.geometry.rotations import about_z, exp_so3, log_so3, skew, yaw_between
 from companion.inertial.scale import vio_scale_deviation
-from companion.inertial.state import ATTITUDE, GRAVITY, INERTIAL, POSITION, VELOCITY, InertialState
+from companion.inertial.state import ATTITUDE, GRAVITY, INERTIAL, MOTION, POSITION, VELOCITY, InertialState
 from companion.navigation import tuning
 from companion.navigation.aids.base import Aid, FirstState, Observation
 from companion.navigation.aids.scale import leave_stereo, start_scale, walk_scale
 from companion.navigation.ekf import (
+    AXES_FROM_SCALES,
     FRAME,
     FRAME_POSITION,
     FRAME_ROTATION,
@@ -26,7 +29,9 @@ from companion.navigation.ekf import (
     MOUNT_POSITION,
     MOUNT_ROTATION,
     ODOMETRY_DELAY,
+    SCALE,
     SCALES,
+    SIZE,
     VIO_VELOCITY_ERROR,
     YAW,
     Attachment,
@@ -38,6 +43,10 @@ from companion.navigation.status import Phase
 from drivers.samples import NS_PER_S, STANDARD_GRAVITY, Array, ExternalPose, OdometryPose, OdometrySeed, VisualPose
 
 AnyPose = OdometryPose | VisualPose | ExternalPose
+
+_VIO_OWN_COVARIANCE = np.diag(np.repeat([0.0, 0.0, tuning.JITTER.least[1], *tuning.VIO_BIAS_ERRORS], 3) ** 2)
+_VIO_POSE_IS_FRAME = np.zeros((15, SIZE))
+_VIO_POSE_IS_FRAME[ATTITUDE, FRAME_ROTATION] = _VIO_POSE_IS_FRAME[POSITION, FRAME_POSITION] = np.eye(3)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -70,7 +79,7 @@ def alignment_of(pose: OdometryPose | VisualPose) -> Alignment:
 class OdometryState:
     last: "SegmentPose | None" = None  # that was fused
     drift: Array = field(default_factory=lambda: np.zeros(3))  # variances so far: of yaw, position and scale
-    admitted: Array = field(default_factory=lambda: np.zeros(3))  # by `vio`: of yaw, level position and height
+    admitted: tuple[float, ...] = (0.0, 0.0, 0.0)  # by `vio`: of yaw, level position and height
     jitter: Array = field(default_factory=lambda: np.array(tuning.JITTER.least))  # of attitude and position
 
 
@@ -103,20 +112,25 @@ class SegmentPose(Observation):
         `drift` has the variances of the frame's rotation and position.
         """
         assert ekf.attachment
-        position, state = ekf.sensor_position(anchor), ekf.recall(OdometryState)
-        jacobian = np.eye(3, ekf.size, FRAME_POSITION.start)
-        jacobian[:, SCALES] = ekf.scale_jacobian(position - ekf.frame.position)
+        rotation, state = ekf.frame.rotation, ekf.recall(OdometryState)
+        by_axes = rotation * (ekf.scales * (anchor - ekf.attachment.anchor))
+        jacobian = identity(ekf.size)[FRAME_POSITION].copy()
+        jacobian[:, SCALES] = by_scales = by_axes.dot(AXES_FROM_SCALES)
         ekf.redefine(FRAME_POSITION, jacobian)
-        ekf.frame, ekf.attachment = Poses(ekf.frame.rotation, position), replace(ekf.attachment, anchor=anchor)
-        about_anchor = Poses(identity(3), position).adjoint()
-        ekf.covariance[FRAME, FRAME] += (about_anchor * drift) @ about_anchor.T
-        added = np.array([drift[YAW], drift[3:].max(), walk_scale(ekf, scale_drift)])
-        ekf.remember(replace(state, last=self, drift=state.drift + added))
+        ekf.frame = Poses(rotation, ekf.frame.position + by_scales[:, 0])
+        ekf.attachment = Attachment(ekf.attachment.segment, ekf.attachment.model, anchor)
+        about_anchor = identity(6).copy()
+        about_anchor[3:, :3] = skew(ekf.frame.position)
+        ekf.covariance[FRAME, FRAME] += (about_anchor * drift).dot(about_anchor.T)
+        _, _, yaw, *shifts = drift.tolist()
+        added = np.array((yaw, max(shifts), walk_scale(ekf, scale_drift)))
+        ekf.remember(OdometryState(self, state.drift + added, state.admitted, state.jitter))
 
-    def _judged(self, residual: Array, variances: Array, tolerated: Array) -> Outcome:
-        """An odometry corrects itself by more than its jitter, so only what is beyond `tolerated` is gated."""
-        statistic = float(residual**2 @ (1 / variances))
-        if (np.abs(residual) < tolerated + np.sqrt(tuning.GATE * variances)).all():
+    def _judged(self, residual: Array, variances: Array) -> Outcome:
+        """An odometry corrects itself by more than its jitter, so only what is beyond a tolerance is gated."""
+        statistic, sizes = float(residual.dot(residual / variances)), np.abs(residual)
+        excess = (sizes - np.sqrt(tuning.GATE * variances)).tolist()
+        if all(each < self.alignment.model.tolerated[row // 3] for row, each in enumerate(excess)):
             return Outcome(Phase.FUSING, statistic, bounds_drift=True)
         return Outcome(Phase.REJECTED, statistic, "vision contradicts the IMU")
 
@@ -148,57 +162,66 @@ class VioPose(SegmentPose):
         return self.fuse(ekf)
 
     def fuse(self, ekf: Ekf) -> Outcome:
-        own = self._own_covariance(ekf.frame.rotation)
         (placed, by_errors), state = self.placed(ekf), ekf.state
-        rotation = log_so3(placed.world_from_imu @ state.world_from_imu.T)
-        residual = np.concatenate([rotation, placed.velocity - state.velocity, placed.position - state.position])
-        jacobian = ekf.plain_jacobian() - placed.plain_from_invariant() @ by_errors[:9]
-        variances = ((jacobian @ ekf.covariance) * jacobian).sum(1) + own.diagonal()[:9] + 1e-6
+        rotation = log_so3(placed.world_from_imu.dot(state.world_from_imu.T))
+        residual = np.concatenate((rotation, placed.velocity - state.velocity, placed.position - state.position))
+        jacobian = placed.plain_from_invariant().dot(by_errors[:9])
+        jacobian[:, MOTION] -= state.plain_from_invariant()
+        own = self._own_covariance(ekf.frame.rotation)
+        variances = np.vecdot(jacobian.dot(ekf.covariance), jacobian) + own.diagonal()[:9] + 1e-6
         variances[VELOCITY] += self.pose.covariance.diagonal()[VELOCITY]
-        if (outcome := self._judged(residual, variances, np.repeat(tuning.VIO.tolerated, 3))).fused:
-            self.take_over(ekf)
+        if (outcome := self._judged(residual, variances)).fused:
+            self.take_over(ekf, own)
         return outcome
 
-    def take_over(self, ekf: Ekf) -> None:
+    def take_over(self, ekf: Ekf, own_covariance: Array | None = None) -> None:
         """It needs no IMU, so it also carries a filter across a gap."""
         pose, known = self.pose, ekf.recall(OdometryState)
         assert known.last
         # The frame drifts by what `vio` admits, plus a share of the distance for the errors that it does not know of.
-        moved_m = math.dist(self.position, known.last.position)
-        admitted = np.maximum(known.admitted, self._stated_drift())
-        (yaw, level, down), unknown = admitted - known.admitted, moved_m * np.square(tuning.VIO.drift)
-        drift = np.append([0, 0, yaw + unknown[0]], np.array([level, level, down]) + unknown[1])
-        ekf.remember(replace(known, admitted=admitted))
-        self._advance(ekf, self.position, drift, unknown[2])
+        moved_m = math.dist(self.position.tolist(), known.last.position.tolist())
+        admitted = tuple(map(max, known.admitted, self._stated_drift()))
+        yaw, level, down = map(sub, admitted, known.admitted)
+        rotated, shifted, scaled = [moved_m * each**2 for each in tuning.VIO.drift]
+        drift = np.array((0.0, 0.0, yaw + rotated, level + shifted, level + shifted, down + shifted))
+        ekf.remember(OdometryState(known.last, known.drift, admitted, known.jitter))
+        self._advance(ekf, self.position, drift, scaled)
         if not pose.rests_on_stereo:
             leave_stereo(ekf, moved_m)
         elapsed_s = (self.time_ns - known.last.time_ns) / NS_PER_S
         ekf.decay(VIO_VELOCITY_ERROR, math.exp(-elapsed_s / tuning.VELOCITY_ERROR_LASTS_S), 1.0)
         ekf.state, by_errors = self.placed(ekf)
         ekf.redefine(INERTIAL, by_errors)
-        ekf.add_plain_error(self._own_covariance(ekf.frame.rotation))
+        ekf.add_plain_error(self._own_covariance(ekf.frame.rotation) if own_covariance is None else own_covariance)
 
     def placed(self, ekf: Ekf) -> tuple[InertialState, Array]:
         """The pose as a state in NED, and the Jacobian of that state's error by the filter's."""
-        pose, rotation = self.pose, ekf.frame.rotation
-        position, velocity = ekf.sensor_position(pose.position), rotation @ (ekf.scales * pose.velocity)
-        jacobian = np.zeros((15, ekf.size))
-        jacobian[ATTITUDE, FRAME_ROTATION] = jacobian[POSITION, FRAME_POSITION] = identity(3)
-        jacobian[VELOCITY, SCALES] = ekf.scale_jacobian(velocity)
-        jacobian[POSITION, SCALES] = ekf.scale_jacobian(position - ekf.frame.position)
+        assert ekf.attachment
+        pose, rotation, position = self.pose, ekf.frame.rotation, ekf.frame.position
+        jacobian, scaled = np.zeros((15, ekf.size)), rotation * ekf.scales
+        jacobian[:, :SIZE] = _VIO_POSE_IS_FRAME
+        jacobian[VELOCITY, SCALES] = (scaled * pose.velocity).dot(AXES_FROM_SCALES)
+        if pose.position is not ekf.attachment.anchor:
+            jacobian[POSITION, SCALES] = (scaled * (pose.position - ekf.attachment.anchor)).dot(AXES_FROM_SCALES)
+            position = position + jacobian[POSITION, SCALE]
         jacobian[VELOCITY, VIO_VELOCITY_ERROR] = by_error = self.velocity_jacobian(ekf)
-        velocity, attitude = velocity + by_error @ ekf.values[VIO_VELOCITY_ERROR], rotation @ pose.odom_from_imu
+        velocity = jacobian[VELOCITY, SCALE] + by_error.dot(ekf.values[VIO_VELOCITY_ERROR])
+        attitude = rotation.dot(pose.odom_from_imu)
         return InertialState(pose.time_ns, attitude, velocity, position, pose.gyro_bias, pose.accel_bias), jacobian
 
     def velocity_jacobian(self, ekf: Ekf) -> Array:
         """By `VIO_VELOCITY_ERROR`."""
+        return ekf.frame.rotation * self._speed_deviations
+
+    @cached_property
+    def _speed_deviations(self) -> Array:
         deviations: Array = np.sqrt(self.pose.covariance.diagonal()[VELOCITY] + tuning.VIO_SPEED_ERROR_M_S**2)
-        return ekf.frame.rotation * deviations
+        return deviations
 
     def _own_covariance(self, rotation: Array) -> Array:
         """The errors that are neither the frame's nor the velocity's. `rotation` is the frame's."""
-        own = np.diag(np.repeat([0.0, 0.0, tuning.JITTER.least[1], *tuning.VIO_BIAS_ERRORS], 3) ** 2)
-        own[:2, :2] = rotation[:2, :2] @ self.pose.covariance[:2, :2] @ rotation[:2, :2].T
+        own, level = _VIO_OWN_COVARIANCE.copy(), rotation[:2, :2]
+        own[:2, :2] = level.dot(self.pose.covariance[:2, :2]).dot(level.T)
         return own
 
     def _correct_dead_reckoning(self, ekf: Ekf) -> None:
@@ -219,9 +242,9 @@ class VioPose(SegmentPose):
             whitening = np.linalg.inv(np.linalg.cholesky(noise))
             ekf.update(whitening @ residual, whitening @ identity(ekf.size)[rows], np.ones(len(rows)))
 
-    def _stated_drift(self) -> Array:
-        own = self.pose.covariance.diagonal()
-        return np.array([own[YAW], (own[6] + own[7]) / 2, own[8]])
+    def _stated_drift(self) -> tuple[float, ...]:
+        own = self.pose.covariance.diagonal().tolist()
+        return own[YAW], (own[6] + own[7]) / 2, own[8]
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,7 +277,7 @@ class SensorPose(SegmentPose):
         noise, (drift, scale_drift) = np.repeat(jitter, 3) ** 2, self._drift_since(known.last, ekf.scale)
         variances = ((jacobian @ ekf.covariance) * jacobian).sum(1) + noise
         # The drift is reckoned from the pose itself, so it must not excuse the pose.
-        outcome = self._judged(residual, variances, np.repeat(self.alignment.model.tolerated, 3))
+        outcome = self._judged(residual, variances)
         if outcome.fused:
             surprises = residual**2 / (variances + drift)
             if not self.visual:
@@ -417,12 +440,13 @@ def _is_possible(pose: AnyPose) -> bool:
     parts = [pose.position, *([pose.velocity, pose.deviations] if isinstance(pose, VisualPose) else [])]
     if isinstance(pose, OdometryPose):
         # Its biases replace the filter's with no gate, so they are bounded here.
-        gyro, accel = math.hypot(*pose.gyro_bias), math.hypot(*pose.accel_bias)
+        gyro, accel = math.hypot(*pose.gyro_bias.tolist()), math.hypot(*pose.accel_bias.tolist())
         if not (gyro < 10 * tuning.UNKNOWN_GYRO_BIAS_RAD_S and accel < STANDARD_GRAVITY / 2):
             return False
         parts += [pose.velocity, pose.covariance]
-    is_rotation = bool(abs(np.linalg.det(_attitude_of(pose)) - 1) < 0.01)
-    return is_rotation and all((np.abs(each) < 1e12).all() for each in parts)
+    (a, b, c), (d, e, f), (g, h, i) = _attitude_of(pose).tolist()
+    determinant = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    return bool(abs(determinant - 1) < 0.01 and np.abs(np.concatenate(parts, axis=None)).max() < 1e12)
 
 
 def _shortest_interval_s(pose: AnyPose) -> float:
