@@ -27,6 +27,7 @@ from companion.navigation.trust import Trust
 from drivers.map_records import MapFix
 from drivers.samples import NS_PER_S, Array, ImuSample, LandingTarget, NavigationPose
 
+_UNCERTAIN_SPEED = "speed is uncertain"
 _LEAST_COVARIANCE = np.diag(np.repeat([1e-8, 0.0], [9, 6]))  # some errors are nil at a start
 
 
@@ -184,7 +185,8 @@ class Output:
         if self._trust.is_on_probation(ekf, mean.time_ns):
             return "vision is on probation"
         allowed = tuning.TRUSTED_SPEED_ERROR[0] + tuning.TRUSTED_SPEED_ERROR[1] * math.hypot(*mean.velocity)
-        return "speed is uncertain" if sum(variances[VELOCITY]) > allowed**2 else ""
+        allowed *= tuning.TRUSTED_AGAIN_SHARE if self.why_none == _UNCERTAIN_SPEED else 1
+        return _UNCERTAIN_SPEED if sum(variances[VELOCITY]) > allowed**2 else ""
 
     def _pose(
         self, basis: _Basis, covariance: Array, sample: ImuSample, vision_age_s: float, expects_vision: bool

@@ -189,5 +189,6 @@ MAP_ERRORS_ALIKE = 4.0  # so many fixes in a row share the error of a keyframe t
 
 # The output.
 TRUSTED_SPEED_ERROR = 1.0, 0.15  # in m/s, plus a share of the speed: with more, an autopilot is better off alone
+TRUSTED_AGAIN_SHARE = 0.8  # of that, as the error grows between fixes, and poses would stop before the next one
 SMOOTHING_M_S, SMOOTHING_RAD_S = 0.3, radians(3)  # a correction at this rate stays within an autopilot's gates
 JUMP_M, JUMP_M_S, JUMP_TILT_RAD = 3.0, 0.5, radians(3)  # a larger correction changes the reset counter

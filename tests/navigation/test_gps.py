@@ -262,3 +262,12 @@ def test_real_logs_follow_the_autopilot_and_survive_their_crashes(shared_data, n
     rms_m, _, coverage = compare_log(name)
     assert rms_m < 1.5
     assert coverage > 0.9
+
+
+@pytest.mark.parametrize("seed", [3, 4, 16])
+def test_poses_on_a_gps_without_velocity_do_not_stop_again_before_the_next_fix(seed):
+    scenario = loop(300).model_copy(update={"duration_s": 9, "gps": GpsSettings(has_velocity=False)})
+    flight = flight_with("external", scenario, seed)
+    run = fly("external", flight)
+    assert run.times_s[0] < 2.5 and run.poses[-1].reset_counter == 0
+    assert run.largest_step_m(flight) < 0.15
