@@ -35,8 +35,10 @@ CAMERA, CAMERA_ROTATION, CAMERA_DELAY, MARKER_EDGE = slice(44, 49), slice(44, 47
 MAP = -1  # in place of a pad's number, for the landmark that is the map's frame
 YAW, SCALES = 2, slice(SCALE, AXIS_SCALES.stop)
 AXES_FROM_SCALES = np.column_stack([np.ones(3), np.eye(3)])
+SCALES_FROM_AXES = np.vstack([np.full(3, 1 / 3), np.eye(3) - 1 / 3])
 
 _AidState = TypeVar("_AidState")
+_NO_AXIS_VARIANCE = 1e-10  # below it the axes have one scale, as when a pad's correction has faded
 _WAITING = SourceStatus()
 _first_state: Callable[[type], Any] = cache(lambda kind: kind())  # they are frozen, so one serves all filters
 
@@ -85,7 +87,7 @@ class Landmark:
     name: str
     first_state: int
     pose: Poses  # from the filter's centre
-    seen_from: Array  # where the IMU was when the pad was mapped, on the pad's axes
+    seen_from: Array  # where the odometry's sensor was when the pad was mapped, on the pad's axes
     mapped_ns: int
     is_on_track: bool = True  # it was mapped with the present heading, so it rotates when that is corrected
     survey: tuple[Array, Array] | None = None  # a point of the pad and its place in NED, from the config
@@ -164,6 +166,12 @@ class Ekf:
     @property
     def position(self) -> Array:
         return self.centre + self.state.position
+
+    @property
+    def mount_position(self) -> Array:
+        """Of the odometry's sensor, from `centre`."""
+        lever: Array = self.state.world_from_imu.dot(self.mount.position)
+        return self.state.position + lever
 
     @property
     def speed(self) -> float:
@@ -256,10 +264,18 @@ class Ekf:
     def update(self, residual: Array, jacobian: Array, variances: Array, holds_scales: bool = False) -> None:
         spread = jacobian @ self.covariance
         gain = solved(spread.dot(jacobian.T) + identity(len(variances)) * variances, spread).T
+        has_axes = not holds_scales and self.covariance[AXIS_SCALES.start, AXIS_SCALES.start] > _NO_AXIS_VARIANCE
         if holds_scales:
             gain[SCALES] = 0
+        elif has_axes:
+            self._hold_unmoved_axes(gain)
         error = gain @ residual
         reset, before = reset_jacobian(error), self._scale_error()
+        if has_axes:
+            # One axis may still be off by half. Positions are linear in its scale, and not in the logarithm.
+            growth = np.maximum(1 + AXES_FROM_SCALES.dot(error[SCALES]), 0.5)
+            error[SCALES] = SCALES_FROM_AXES.dot(np.log(growth))
+            reset[SCALES, SCALES] = (SCALES_FROM_AXES / growth).dot(AXES_FROM_SCALES)
         self.correct(error)
         # In uniform flight, a larger scale with a larger speed cannot be observed. That direction depends on the
         # estimate, so the covariance must follow each correction, or the scale would seem observed and creep upward.
@@ -385,6 +401,19 @@ class Ekf:
             error[VELOCITY] = self.scale_jacobian(self.state.velocity)
             error[POSITION] = self.scale_jacobian(self.state.position - self.frame.position)
         return error
+
+    def _hold_unmoved_axes(self, gain: Array) -> None:
+        """An axis of the odometry along which the aircraft does not move learns its scale only from the others.
+
+        The odometry's drift on it would pass for motion, and would teach a scale that is both too small and too sure.
+        """
+        if self.attachment is None:
+            return
+        drift_m_s = self.attachment.model.drift[1] * math.sqrt(self.speed / tuning.STEP_S)
+        moves = np.abs(self.state.velocity.dot(self.frame.rotation)) > tuning.SIGNIFICANT * drift_m_s
+        if moves.any() and not moves.all():
+            covariance, by_axes = self.scale_covariance()[:, moves], AXES_FROM_SCALES.dot(gain[SCALES])
+            gain[AXIS_SCALES] += covariance.dot(solved(covariance[moves], by_axes[moves])) - by_axes
 
     def _hide_scale_from_imu(self, later: InertialState) -> None:
         """Lets this step's acceleration share the scale's error.

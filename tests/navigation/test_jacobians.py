@@ -117,6 +117,24 @@ def test_vio_pose(ekf, draw):
     np.testing.assert_allclose(measurement.placed(ekf)[1], numeric, atol=1e-6)
 
 
+def test_two_updates_of_a_scale_that_is_far_off_give_the_linear_least_squares(ekf):
+    ekf.initialise(layout.SCALES, 0.0, np.array([0.1, 0.2, 0.2, 0.2]) ** 2)
+    ekf.state = replace(ekf.state, velocity=ekf.frame.rotation @ np.ones(3))
+    for _ in range(2):  # each says that the first axis's scale is 0.6, and is as sure as the prior
+        by_scale = np.zeros((1, ekf.size))
+        by_scale[0, layout.SCALES] = ekf.scales[0] * layout.AXES_FROM_SCALES[0]
+        ekf.update(np.array([0.6 - ekf.scales[0]]), by_scale, np.array([0.05]))
+    assert ekf.scales[0] == pytest.approx((1 + 2 * 0.6) / 3)
+    assert ekf.scale_covariance()[0, 0] * ekf.scales[0] ** 2 == pytest.approx(0.05 / 3)
+
+
+def test_axis_scales_that_have_faded_leave_the_common_one_to_be_updated(ekf):
+    ekf.initialise(layout.SCALES, 0.0, np.array([0.01, 1e-30, 1e-30, 1e-30]))
+    ekf.state = replace(ekf.state, velocity=ekf.frame.rotation @ np.array([1.0, 1.0, 0.0]))
+    ekf.update(np.array([0.02]), np.eye(1, ekf.size, layout.SCALE), np.array([0.01]))
+    np.testing.assert_allclose(np.log(ekf.scales), 0.01)
+
+
 def test_a_new_vio_epoch_starts_at_its_own_scale(ekf, draw):
     vio_pose(draw, 2).apply(ekf)
     assert ekf.scale == 1

@@ -105,6 +105,13 @@ def test_each_axis_of_an_external_odometry_is_mended_and_stays_so():
     assert ate(run.estimator.navigator.smoothed(), flight.truth()) < ate(run.trajectory, flight.truth()) < 0.1
 
 
+def test_a_straight_climb_teaches_nothing_of_the_level_axes_but_the_common_scale():
+    odometry, climb = {"rate_hz": 20, "axis_scales": (0.72, 1.2, 0.72)}, [{"up_m": 7, "yaw_deg": 0}]
+    ekf = fly(flight_of(climb, False, odometry=odometry)).estimator.navigator.history.latest
+    assert ekf.scales[1] == pytest.approx(1.2, rel=0.03)
+    assert np.sqrt(ekf.scale_covariance().diagonal()[[0, 2]]).min() > 0.15
+
+
 def test_a_glitch_of_an_external_odometry_does_not_lose_its_scales():
     scales, jump = (0.8, 1.25, 1.1), {"kind": "odometry_jump", "start_s": 11}
     route = [*WEAVE, {"forward_m": 20, "up_m": 3}, {"forward_m": 20, "right_m": 15, "up_m": 3}]

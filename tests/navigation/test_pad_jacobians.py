@@ -69,8 +69,9 @@ def test_surveyed_shift(mapped):
 
 def test_rescaling_redraws_the_take_off_and_keeps_the_pad_where_it_is_seen(mapped, view):
     first = mapped.attachment.anchor + 0.3
+    lever = mapped.state.world_from_imu @ mapped.mount.position
     mapped.remember(ScaleState(start=first))
-    mapped.state = replace(mapped.state, position=mapped.frame.position)
+    mapped.state = replace(mapped.state, position=mapped.frame.position - lever)
     mapped.landmarks = ()
     put_on_the_map(view, mapped)
     start, scales = mapped.sensor_position(first), mapped.scales * [1.3, 0.8, 1.0]
@@ -78,5 +79,6 @@ def test_rescaling_redraws_the_take_off_and_keeps_the_pad_where_it_is_seen(mappe
     np.testing.assert_allclose(mapped.scales, scales)
     np.testing.assert_allclose(mapped.scale_covariance(), 1e-4 * np.eye(3), atol=1e-12)
     np.testing.assert_allclose(mapped.sensor_position(first), start)
+    np.testing.assert_allclose(mapped.state.position + lever, mapped.frame.position)  # the aircraft has not grown
     np.testing.assert_allclose(difference(view.expect(mapped), mapped.landmarks[0])[0], 0, atol=1e-9)
     assert mapped.values[AXIS_SCALES].sum() == pytest.approx(0)

@@ -184,7 +184,7 @@ class PadView(Observation):
         if not ekf.pads:
             ekf.add_noise(CAMERA, np.square(tuning.CAMERA_ERRORS))
         pose, jacobian, noise = self.expect(ekf)
-        seen_from = (ekf.state.position - pose.position) @ pose.rotation
+        seen_from = (ekf.mount_position - pose.position) @ pose.rotation
         landmark = Landmark(self.number, self.source, first_state, pose, seen_from, self.time_ns)
         invariant = np.eye(4)
         invariant[1:, 0] = skew(pose.position)[:, 2]

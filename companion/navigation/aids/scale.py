@@ -12,7 +12,7 @@ from companion.geometry.poses import Poses
 from companion.inertial.scale import vio_scale_deviation
 from companion.inertial.state import POSITION, VELOCITY
 from companion.navigation import tuning
-from companion.navigation.ekf import AXES_FROM_SCALES, AXIS_SCALES, FRAME_POSITION, SCALE, SCALES, Ekf
+from companion.navigation.ekf import AXES_FROM_SCALES, AXIS_SCALES, FRAME_POSITION, SCALE, SCALES, SCALES_FROM_AXES, Ekf
 from drivers.samples import NS_PER_S, Array
 
 
@@ -87,10 +87,11 @@ def reset_scales(ekf: Ekf, scales: Array, covariance: Array) -> None:
     assert scale_state.start is not None
     pivot, since_ns = ekf.sensor_position(scale_state.start), scale_state.start_ns
     is_corrected = any(ekf.status(each.name).age_s(since_ns) < 0 for each in ekf.pads)
-    if is_corrected or math.dist(pivot, state.position) > tuning.REDRAWN_WITHIN_M:
-        pivot, since_ns = state.position, state.time_ns
+    sensor = ekf.mount_position  # its track is what grows, and the IMU keeps its distance from it
+    if is_corrected or math.dist(pivot, sensor) > tuning.REDRAWN_WITHIN_M:
+        pivot, since_ns = sensor, state.time_ns
     growth, axes, gain = scales / ekf.scales - 1, frame.rotation, np.zeros((ekf.size, 3))
-    gain[SCALES] = np.vstack([np.full(3, 1 / 3), np.eye(3) - 1 / 3])
+    gain[SCALES] = SCALES_FROM_AXES
 
     def grown(states: slice, vector: Array) -> Array:
         along = vector @ axes
@@ -101,7 +102,7 @@ def reset_scales(ekf: Ekf, scales: Array, covariance: Array) -> None:
     ekf.state = replace(
         state,
         velocity=state.velocity + grown(VELOCITY, state.velocity),
-        position=state.position + grown(POSITION, state.position - pivot),
+        position=state.position + grown(POSITION, sensor - pivot),
     )
     ekf.frame = Poses(axes, frame.position + grown(FRAME_POSITION, frame.position - pivot))
     for each in (each for each in ekf.pads if each.mapped_ns >= since_ns):
