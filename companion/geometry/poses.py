@@ -39,6 +39,8 @@ class Poses:
 
     def corrected(self, error: Array) -> "Poses":
         rotation, carry = exp_with_jacobian(error[..., :3])
+        if error.ndim == self.position.ndim == 1:
+            return Poses(rotation.dot(self.rotation), rotation.dot(self.position) + carry.dot(error[3:]))
         return Poses(rotation @ self.rotation, apply(rotation, self.position) + apply(carry, error[..., 3:]))
 
     def error_from(self, other: "Poses") -> Array:

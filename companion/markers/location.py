@@ -26,6 +26,7 @@ _MAX_STEPS, _CONVERGED_CHI_SQUARE = 8, 0.3  # of Gauss-Newton: a smaller step is
 _GATE_CHI_SQUARE, _GATE_PER_MARKER = 6.0, 16.0  # twice the eight residuals of each marker, and the tilt prior's
 _MAX_NOISE_FACTOR = 3.0  # residuals up to this many times the noise mean a poor calibration, and more a false marker
 _AMBIGUOUS_WITHIN_CHI_SQUARE = 12.0  # noise alone could put the wrong pose ahead by this much
+_ROTATION_ONLY = np.diag([1.0, 1, 1, 0, 0, 0])
 # Each row is a direction of the pad that is perpendicular to gravity.
 _LEVEL, _UPRIGHT, _ANY_TILT = np.eye(3)[:2], np.eye(3)[2:], np.empty((0, 3))
 
@@ -108,7 +109,7 @@ class _Problem:
         if not (solutions and solutions[0].chi_square < self._gate):
             return None
         best = solutions[0]
-        covariance = np.linalg.inv(best.jacobian.T @ best.jacobian + 1e-2 * np.diag([1, 1, 1, 0, 0, 0]))
+        covariance = np.linalg.inv(best.jacobian.T @ best.jacobian + 1e-2 * _ROTATION_ONLY)
         per_edge_px = -(covariance @ best.jacobian[: len(self._growth)].T @ self._growth)[3:]
         for other in solutions[1:]:
             if other.chi_square < best.chi_square + _AMBIGUOUS_WITHIN_CHI_SQUARE:
@@ -123,7 +124,7 @@ class _Problem:
         for _ in range(_MAX_STEPS):
             residual, jacobian = self._linearise(pose, level_directions)
             # Square on, the corners say nothing of the tilt, so a step in it is damped.
-            step = np.linalg.solve(jacobian.T @ jacobian + np.diag([10.0, 10, 10, 0, 0, 0]), jacobian.T @ residual)
+            step = np.linalg.solve(jacobian.T @ jacobian + 10 * _ROTATION_ONLY, jacobian.T @ residual)
             pose, change = Poses(exp_so3(step[:3]) @ pose.rotation, pose.position + step[3:]), jacobian @ step
             if change @ change < _CONVERGED_CHI_SQUARE:
                 return _Solution(pose, float((residual - change) @ (residual - change)), jacobian)
@@ -135,10 +136,10 @@ class _Problem:
         rays = rotated + pose.position
         depths = np.maximum(rays[:, 2:], 1e-6)
         points = rays[:, :2] / depths
-        ray_jacobian = np.dstack([self._whitening, -self._whitening @ points[..., None]]) / depths[..., None]
+        ray_jacobian = np.concatenate([self._whitening, -self._whitening @ points[..., None]], 2) / depths[..., None]
         level = level_directions @ pose.rotation.T / _TILT_DEVIATION_RAD
         jacobian = np.zeros((points.size + len(level), 6))
-        jacobian[: points.size] = np.dstack([-ray_jacobian @ skew(rotated), ray_jacobian]).reshape(-1, 6)
+        jacobian[: points.size] = np.concatenate([-ray_jacobian @ skew(rotated), ray_jacobian], 2).reshape(-1, 6)
         jacobian[points.size :, :3] = level @ skew(self._down)
         return np.append(self._whitening @ (self._points - points)[..., None], -level @ self._down), jacobian
 

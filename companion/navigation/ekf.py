@@ -100,10 +100,15 @@ class Landmark:
     def position_states(self) -> slice:
         return slice(self.first_state + 1, self.first_state + 4)
 
+    def corrected(self, error: Array) -> "Landmark":
+        pose = self.pose.corrected(np.array([0.0, 0.0, *error[self.states].tolist()]))
+        seen = self.seen_from, self.mapped_ns, self.is_on_track, self.survey
+        return Landmark(self.pad, self.name, self.first_state, pose, *seen)
+
     def jacobian_of(self, place: Array, size: int) -> Array:
         """Of the plain position of a point that is fixed to the pad, and is now at `place`."""
-        jacobian = np.eye(3, size, self.position_states.start)
-        jacobian[:, self.first_state] = -skew(place)[:, 2]
+        jacobian = identity(size)[self.position_states].copy()
+        jacobian[0, self.first_state], jacobian[1, self.first_state] = -place[1], place[0]
         return jacobian
 
 
@@ -256,8 +261,11 @@ class Ekf:
 
     def add_drift(self, yaw_variance: float, position_variance: float, *along: Landmark) -> None:
         """An error that the aircraft and the odometry's frame have in common. The yaw is about the present place."""
-        effect = np.column_stack([self._yaw_error(self.state.position, along), self.shift_error(*along)])
-        self.covariance += (effect * np.repeat([yaw_variance, position_variance], [1, 3])) @ effect.T
+        shift = self.shift_error(*along)
+        self.covariance += (position_variance * shift).dot(shift.T)
+        if yaw_variance:
+            yaw = self._yaw_error(self.state.position, along)
+            self.covariance += np.outer(yaw_variance * yaw, yaw)
 
     # Correction.
 
@@ -305,9 +313,7 @@ class Ekf:
             self.frame = self.frame.corrected(error[FRAME])
             rotation = exp_so3(error[MOUNT_ROTATION]) @ self.mount.rotation
             self.mount = Poses(rotation, self.mount.position + error[MOUNT_POSITION])
-        self.landmarks = tuple(
-            replace(each, pose=each.pose.corrected(np.append([0, 0], error[each.states]))) for each in self.landmarks
-        )
+        self.landmarks = tuple(each.corrected(error) for each in self.landmarks)
 
     # Changes of what the states mean.
 
@@ -381,8 +387,9 @@ class Ekf:
 
     def shift_error(self, *along: Landmark) -> Array:
         """The errors that a shift of the aircraft, the odometry's frame and these pads would be, by axis."""
-        states = POSITION, FRAME_POSITION, *(each.position_states for each in along)
-        error: Array = np.sum([self.gain_of(each) for each in states], axis=0)
+        error = np.zeros((self.size, 3))
+        for states in POSITION, FRAME_POSITION, *(each.position_states for each in along):
+            error[states] = identity(3)
         return error
 
     def _yaw_error(self, pivot: Array, along: Iterable[Landmark]) -> Array:

@@ -55,30 +55,40 @@ def test_other_ids_are_ignored():
     assert not finder.search(studio().take([0, 0, -2])[0])
 
 
-def watched(monkeypatch, places, is_urgent):
+def watched(monkeypatch, places, is_urgent, spoil=lambda image: image):
     """Frames at 20 Hz. Returns those that showed a marker, and those that were searched whole."""
     stage, searched, seen, search = studio(), [], [], Finder.search
     watch = MarkerWatch(stage.camera, stage.markers)
     watch.is_urgent = is_urgent
     monkeypatch.setattr(Finder, "search", lambda *arguments: searched.append(frame) or search(*arguments))
     for frame, place in enumerate(places):
-        if watch.is_due(frame * 50 * MS) and watch.look(frame * 50 * MS, stage.take(place)[0], np.eye(3)):
+        if watch.is_due(frame * 50 * MS) and watch.look(frame * 50 * MS, spoil(stage.take(place)[0]), np.eye(3)):
             seen.append(frame)
     return seen, searched
 
 
 def test_one_search_serves_a_whole_descent(monkeypatch):
     places = [(0.05 * height, 0, -height) for height in np.geomspace(5, 0.2, 61)]
-    assert watched(monkeypatch, places, True) == ([0, 1, *range(2, 61, 2)], [0])
+    assert watched(monkeypatch, places, True) == ([0, 1, *range(2, 61, 3)], [0])
 
 
-def test_a_pad_that_is_neared_slowly_is_looked_at_four_times_a_second(monkeypatch):
+def test_a_pad_that_is_neared_slowly_is_looked_at_every_eighth_frame(monkeypatch):
     places = [(0.05 * height, 0, -height) for height in np.linspace(4, 3, 31)]
-    assert watched(monkeypatch, places, True) == ([0, 1, *range(2, 31, 5)], [0])
+    assert watched(monkeypatch, places, True) == ([0, 1, *range(2, 31, 8)], [0])
 
 
 def test_in_cruise_the_search_is_slow(monkeypatch):
     assert watched(monkeypatch, [(30, 0, -5)] * 21, False) == ([], [0, 10, 20])
+
+
+def test_it_is_slower_still_once_every_pad_has_been_seen(monkeypatch):
+    assert watched(monkeypatch, [(0, 0, -5)] * 3 + [(30, 0, -5)] * 48, False) == ([0, 1, 2], [0, 10, 30, 50])
+
+
+def test_a_pad_in_haze_is_found_by_every_fourth_search_and_then_followed(monkeypatch):
+    places = [(30, 0, -5)] + [(0, 0, -5)] * 20
+    seen = watched(monkeypatch, places, True, lambda image: image // 3 + 100)
+    assert seen == ([8, 9, 10, 18], [0, 2, 4, 6, 8])
 
 
 @pytest.mark.parametrize("first", [2, 3])

@@ -448,5 +448,8 @@ def test_the_search_is_urgent_only_near_the_pad_and_in_the_air():
     times_s, is_urgent = np.array(list(urgent)), np.array(list(urgent.values()))
     places = flight.poses(times_s).position
     distances = np.linalg.norm(places[:, :2], axis=1)
-    assert is_urgent[(distances < 5) & (places[:, 2] < -0.2)].all()
+    outward_m_s = np.gradient(distances, times_s)
+    assert is_urgent[(distances < 5) & (places[:, 2] < -0.2) & ((outward_m_s < -0.5) | (times_s < 3))].all()
+    assert is_urgent[(times_s > flight.aircraft.end_s - 3) & (places[:, 2] < -0.2)].all()
+    assert not is_urgent[(distances > 3) & (outward_m_s > 1)].any()
     assert not is_urgent[(distances > 22) | (np.abs(times_s - 1) < 0.4)].any()

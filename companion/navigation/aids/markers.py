@@ -10,6 +10,7 @@ import numpy as np
 from companion.config.schema import MarkerConfig
 from companion.failures import reason_for
 from companion.geometry.poses import Poses
+from companion.inertial.propagation import carried_attitude
 from companion.markers.location import Location, locate
 from companion.markers.pads import Pad, corners_of, pads_of
 from companion.navigation import tuning
@@ -80,8 +81,14 @@ class PadAid(Aid):
         seen = [each for each in view.seen if each.marker in self.pad.markers]
         if not seen:
             return
-        ekf, mount = self._history.predicted(view.time_ns), Poses.from_matrices(view.imu_from_camera)
-        down, stated = ekf.state.world_from_imu[2] @ mount.rotation if ekf else None, self.pad.ned_from_pad
+        ekf, mount, down = self._history.before(view.time_ns), Poses.from_matrices(view.imu_from_camera), None
+        if ekf:
+            state = ekf.state
+            attitude = carried_attitude(
+                self._history.imu, state.world_from_imu, state.time_ns, view.time_ns, state.gyro_bias
+            )
+            down = attitude[2] @ mount.rotation
+        stated = self.pad.ned_from_pad
         location = locate(seen, corners, down, None if stated is None else stated[2])
         if len(seen) > 1:
             self._count_misfit(view.time_ns, location is None or len(location.markers) < len(seen))
@@ -173,7 +180,7 @@ class Markers:
         return landed is LandedState.ON_GROUND or (landed is LandedState.UNKNOWN and is_still)
 
     def _is_urgent(self, landed: LandedState) -> bool:
-        """While landing, while climbing or sinking with a pad unmapped, and wherever a mapped pad may be in view."""
+        """While landing, while climbing or sinking with a pad unmapped, and where a mapped pad may come into view."""
         ekf = self._history.latest
         if ekf is None or landed is LandedState.LANDING:
             return True
@@ -183,10 +190,13 @@ class Markers:
 
     def _may_be_in_view(self, ekf: Ekf, landmark: Landmark) -> bool:
         state, pad = ekf.state, self.pads[landmark.pad]
+        offset, axis = landmark.pose.position - state.position, state.world_from_imu @ self._optical_axis
+        ahead_m, distance_m = offset @ axis, math.hypot(*offset)
+        aside = offset - ahead_m * axis
+        if state.velocity @ aside < -tuning.STANDING_M_S * math.hypot(*aside):  # it is leaving the view
+            return False
         jacobian = landmark.jacobian_of(state.position, ekf.size) - ekf.plain_jacobian()[6:]
         margin_m = tuning.SIGNIFICANT * math.sqrt(abs(((jacobian @ ekf.covariance) * jacobian).sum()))
         margin_m += pad.state.slack_at(ekf) + tuning.TICK_S * ekf.speed
-        offset = landmark.pose.position - state.position
-        ahead_m, distance_m = offset @ state.world_from_imu @ self._optical_axis, math.hypot(*offset)
-        is_ahead = math.sqrt(abs(distance_m**2 - ahead_m**2)) < tuning.VIEW_ASIDE_PER_AHEAD * ahead_m + 2 * margin_m
+        is_ahead = math.hypot(*aside) < tuning.VIEW_ASIDE_PER_AHEAD * ahead_m + 2 * margin_m
         return bool(is_ahead and distance_m < tuning.MARKER_RANGE_IN_SIZES * pad.pad.largest.size_m + margin_m)

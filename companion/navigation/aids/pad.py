@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from companion.geometry.poses import Poses
+from companion.geometry.quick import identity
 from companion.geometry.rotations import exp_so3, skew, yaw_between
 from companion.inertial.state import ATTITUDE, POSITION, VELOCITY
 from companion.markers.location import Location
@@ -30,6 +31,8 @@ from companion.navigation.ekf import (
 from companion.navigation.history import Outcome
 from companion.navigation.status import Phase
 from drivers.samples import NS_PER_S, Array
+
+_JITTER_COVARIANCE = np.diag(np.repeat(tuning.PAD_JITTER, [1, 3]) ** 2)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -140,16 +143,16 @@ class PadView(Observation):
 
         jacobian = np.zeros((4, len(values)))
         jacobian[0, 2], jacobian[0, CAMERA_ROTATION], jacobian[0, CAMERA_DELAY] = 1, imu[2], angular_rate[2]
-        jacobian[1:, ATTITUDE], jacobian[1:, POSITION] = -skew(place), np.eye(3)
-        jacobian[1:, VELOCITY] = delay_s * np.eye(3)
+        jacobian[1:, ATTITUDE], jacobian[1:, POSITION] = -skew(place), identity(3)
+        jacobian[1:, VELOCITY] = delay_s * identity(3)
         jacobian[1:, CAMERA_ROTATION] = -skew(sight) @ imu
         jacobian[1:, CAMERA_DELAY] = state.velocity + skew(angular_rate) @ reach
         jacobian[1:, MARKER_EDGE] = camera @ location.per_edge_px
 
-        rotated, (yaw_jitter, jitter_m) = np.zeros((4, 4)), tuning.PAD_JITTER
+        rotated, across = np.zeros((4, 4)), skew(tuning.CAMERA_JITTER_RAD * sight)
         rotated[0, 3], rotated[1:, :3] = 1, camera
-        noise = rotated @ location.covariance @ rotated.T + np.diag([yaw_jitter, *[jitter_m] * 3]) ** 2
-        noise[1:, 1:] -= tuning.CAMERA_JITTER_RAD**2 * skew(sight) @ skew(sight)
+        noise = rotated.dot(location.covariance).dot(rotated.T) + _JITTER_COVARIANCE
+        noise[1:, 1:] -= across.dot(across)
         return Expectation(Poses(camera @ location.pose.rotation, place), jacobian, noise)
 
     def _note(self, ekf: Ekf, **changes: Any) -> None:
@@ -223,7 +226,7 @@ class PadView(Observation):
             pulled = pulled + ekf.state.position - before
         self._note(ekf, streak=None, seen=None, fused_ns=self.time_ns, flown_m=flown_m, slack_m=slack_m, pulled=pulled)
         # With the drift removed, another pad is only as uncertain as the distance between the two.
-        for each in ekf.pads:
+        for each in (each for each in ekf.pads if each.pad != self.number):
             other, between_m = ekf.recall(PadState, each.pad), math.dist(each.pose.position, landmark.pose.position)
             ekf.remember(replace(other, flown_m=max(other.flown_m, flown_m - 2 * between_m)), each.pad)
         if not landmark.is_on_track:

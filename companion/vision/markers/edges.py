@@ -6,6 +6,7 @@ their crossings are not pulled inward by blur, which would make the marker seem 
 
 import cv2
 import numpy as np
+from numpy.typing import NDArray
 
 from companion.calibration.lens import Lens
 from drivers.samples import Array, Image
@@ -18,7 +19,9 @@ _REACH_CELLS, _REACH_PX = 0.55, (1.5, 4.0)  # covers the blur, and stops short o
 _MAX_ITERATIONS, _CONVERGED_PX = 3, 0.15  # a profile that is centred on the edge is unbiased
 _MIN_CONTRAST_GREY = 8.0  # a smaller rise is sensor noise
 _MIN_PROFILES = 4  # of an edge: with fewer, the line's direction is uncertain
-_NEXT, _PREVIOUS = [1, 2, 3, 0], [3, 0, 1, 2]
+_NEXT, _PREVIOUS = np.array([1, 2, 3, 0]), np.array([3, 0, 1, 2])
+_POWERS = np.vander(_ALONG, 3, increasing=True)
+_PROBE_CELLS = np.array([0.0, 0.1])[:, None, None, None, None]  # outward from an edge, to find the lens's scale there
 
 
 def refine_corners(image: Image, lens: Lens, corners: Array, cells: Array) -> Array:
@@ -32,46 +35,41 @@ def refine_corners(image: Image, lens: Lens, corners: Array, cells: Array) -> Ar
 
 
 def _refine_once(image: Image, lens: Lens, corners: Array, cells: Array) -> Array:
-    sides = corners[:, _NEXT] - corners
-    outward = sides[..., ::-1] * [1, -1] / np.linalg.norm(sides, axis=-1, keepdims=True)
-    cell = -(outward * sides[:, _NEXT]).sum(-1, keepdims=True) / cells[:, None, None]
-    feet = corners[:, :, None] + _ALONG[:, None] * sides[:, :, None]
-    pixels, beyond = lens.to_pixels(np.stack([feet, feet + (0.1 * cell * outward)[:, :, None]]))
+    """Points and directions in the plane are complex numbers here."""
+    points = np.ascontiguousarray(corners, float).view(complex)[..., 0]
+    sides = points.take(_NEXT, 1) - points
+    outward = -1j * sides / np.abs(sides)
+    cell = -(outward.conj() * sides.take(_NEXT, 1)).real / cells[:, None]
+    feet = points[..., None] + _ALONG * sides[..., None]
+    both = lens.to_pixels((feet[..., None] + _PROBE_CELLS * (cell * outward)[..., None, None]).view(float))
+    pixels, beyond = both.view(complex)
     across = 10 * (beyond - pixels)  # one cell outward, in pixels
-    cell_px = np.linalg.norm(across, axis=-1)
-    reach = np.clip(_REACH_CELLS * cell_px, *_REACH_PX) / cell_px
+    reach = np.minimum(np.maximum(_REACH_CELLS, _REACH_PX[0] / np.abs(across)), _REACH_PX[1] / np.abs(across))
 
-    places = pixels[..., None, :] + (reach[..., None] * _ACROSS)[..., None] * across[..., None, :]
-    rises = np.maximum(np.diff(_sample(image, places), axis=-1), 0)
+    grey = _sample(image, pixels + reach * across * _ACROSS)
+    rises = np.maximum(grey[..., 1:] - grey[..., :-1], 0)
     contrast = rises.sum(-1)
-    offsets = cell * reach * (rises @ _BETWEEN) / np.maximum(contrast, 1)
-    weights = contrast * (contrast > _MIN_CONTRAST_GREY) * lens.contains(pixels, _REACH_PX[0])
+    offsets = cell[..., None] * reach[..., 0] * (rises @ _BETWEEN) / np.maximum(contrast, 1)
+    weights = contrast * ((contrast > _MIN_CONTRAST_GREY) & lens.contains(both[0], _REACH_PX[0]))
 
-    starts, ends = (
-        corners + share * sides + offset[..., None] * outward
-        for share, offset in zip((0, 1), _line_ends(offsets, weights), strict=True)
+    offset, slope = _lines(offsets, weights)
+    starts, directions = points + offset * outward, sides + slope * outward
+    before = directions.take(_PREVIOUS, 1).conj()
+    crossings = starts + directions * (
+        (before * (starts.take(_PREVIOUS, 1) - starts)).imag / (before * directions).imag
     )
-    directions, before = ends - starts, (ends - starts)[:, _PREVIOUS]
-    crossings: Array = starts + directions * (
-        _cross(starts[:, _PREVIOUS] - starts, before) / _cross(directions, before)
-    )
-    return crossings
+    refined: Array = crossings[..., None].view(float)
+    return refined
 
 
-def _sample(image: Image, places: Array) -> Array:
-    grid = np.nan_to_num(places.reshape(-1, len(_ACROSS), 2)).astype(np.float32)
+def _sample(image: Image, places: NDArray[np.complex128]) -> Array:
+    grid = np.fmin(np.fmax(places.view(float), -1e4), 1e4).astype(np.float32).reshape(-1, len(_ACROSS), 2)
     grey = cv2.remap(image, grid[..., 0], grid[..., 1], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
-    return grey.reshape(places.shape[:-1]).astype(float)
+    return grey.reshape(places.shape).astype(float)
 
 
-def _line_ends(offsets: Array, weights: Array) -> tuple[Array, Array]:
-    """At each edge's start and end, the weighted straight line through its offsets."""
-    total = np.where((weights > 0).sum(-1) >= _MIN_PROFILES, weights.sum(-1), np.nan)
-    middle, mean = weights @ _ALONG / total, (weights * offsets).sum(-1) / total
-    spread = _ALONG - middle[..., None]
-    slope = (weights * spread * offsets).sum(-1) / (weights * spread**2).sum(-1)
-    return mean - slope * middle, mean + slope * (1 - middle)
-
-
-def _cross(a: Array, b: Array) -> Array:
-    return a[..., :1] * b[..., 1:] - a[..., 1:] * b[..., :1]
+def _lines(offsets: Array, weights: Array) -> tuple[Array, Array]:
+    """The weighted straight line through each edge's offsets: its value at the start, and its rise to the end."""
+    (total, first, second), (summed, moment, _) = (weights @ _POWERS).T, ((weights * offsets) @ _POWERS).T
+    determinant = np.where((weights > 0).sum(-1).T >= _MIN_PROFILES, total * second - first * first, np.nan)
+    return ((second * summed - first * moment) / determinant).T, ((total * moment - first * summed) / determinant).T

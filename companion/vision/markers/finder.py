@@ -14,8 +14,10 @@ from drivers.samples import Array, Image
 Found = dict[int, Array]  # (4, 2) normalised corners, by the marker's index in the config's list
 
 SMALLEST_CELL_PX = 2.0  # smaller cells cannot be read
-# The adaptive threshold. Ink is darker than paper by a share of the light, and fainter outlines only cost time.
-_THRESHOLD_WINDOW_PX, _DARKER_BY_SHARE, _MIN_DARKER_BY_GREY = 15, 0.1, 4.0
+# The adaptive threshold. Ink is darker than paper by a share of the light. The outlines of the ground's texture take
+# most of a search's time, so most searches pass over all that is not as bold as a print in plain light.
+_THRESHOLD_WINDOW_PX, _MIN_DARKER_BY_GREY = 15, 4.0
+_BOLD_SHARE, _FAINT_SHARE = 0.3, 0.1
 # A region is resampled as if the marker were seen square on, so it costs the same at any range and under any lens.
 _REGION_PX, _REGION_CELL_PX, _REGION_NODES = 96, 6, 12
 _NODES = np.stack(np.meshgrid(*[(np.arange(_REGION_NODES) + 0.5) * _REGION_PX / _REGION_NODES - 0.5] * 2), -1)
@@ -36,12 +38,13 @@ class Finder:
         self._for_images = {name: _detector(name, max(lens.width, lens.height), SMALLEST_CELL_PX) for name in names}
         self._for_regions = {name: _detector(name, _REGION_PX, _REGION_CELL_PX / 2) for name in names}
 
-    def search(self, image: Image) -> Found:
+    def search(self, image: Image, finds_faint: bool = True) -> Found:
         """A marker that is there twice is left out, as either may be the false one."""
-        hits = [(index, self._lens.to_normalised(pixels)) for index, pixels in self._detect_all(image)]
+        share = _FAINT_SHARE if finds_faint else _BOLD_SHARE
+        hits = [(index, self._lens.to_normalised(pixels)) for index, pixels in self._detect_all(image, share)]
         if not hits and self._straightening is not None:
             straight = np.asarray(cv2.remap(image, *self._straightening, cv2.INTER_LINEAR), np.uint8)
-            hits = [(index, _from_straight(pixels)) for index, pixels in self._detect_all(straight)]
+            hits = [(index, _from_straight(pixels)) for index, pixels in self._detect_all(straight, share)]
         indices = [index for index, _ in hits]
         return {index: corners for index, corners in hits if indices.count(index) == 1 and np.isfinite(corners).all()}
 
@@ -51,7 +54,8 @@ class Finder:
         to_normalised = cv2.getPerspectiveTransform(middle.astype(np.float32), expected.astype(np.float32))
         with np.errstate(all="ignore"):
             nodes = self._lens.to_pixels(_mapped(_NODES, to_normalised))
-        grid = cv2.resize(np.nan_to_num(nodes).clip(-1e4, 1e4).astype(np.float32), (_REGION_PX, _REGION_PX))
+        bounded = np.fmin(np.fmax(nodes, -1e4), 1e4).astype(np.float32)  # these replace NaN too
+        grid = cv2.resize(bounded, (_REGION_PX, _REGION_PX))
         region = cv2.remap(image, grid[..., 0], grid[..., 1], cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
         name = self._keys[index][0]
         hits = self._detect(name, self._for_regions[name], np.asarray(region, np.uint8))
@@ -63,13 +67,11 @@ class Finder:
         refined = refine_corners(image, self._lens, np.array(list(rough.values())), self.cells[list(rough)])
         return {index: corners for index, corners in zip(rough, refined, strict=True) if np.isfinite(corners).all()}
 
-    def _detect_all(self, image: Image) -> list[tuple[int, Array]]:
-        hits = []
+    def _detect_all(self, image: Image, darker_by_share: float) -> list[tuple[int, Array]]:
+        hits, darker_by_grey = [], max(darker_by_share * cv2.mean(image[::8, ::8])[0], _MIN_DARKER_BY_GREY)
         for name, detector in self._for_images.items():
             parameters = detector.getDetectorParameters()
-            parameters.adaptiveThreshConstant = max(
-                _DARKER_BY_SHARE * float(image[::8, ::8].mean()), _MIN_DARKER_BY_GREY
-            )
+            parameters.adaptiveThreshConstant = darker_by_grey
             detector.setDetectorParameters(parameters)
             hits += self._detect(name, detector, image)
         return hits

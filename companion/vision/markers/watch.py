@@ -13,15 +13,16 @@ from companion.markers.pads import Pad, corners_of, pads_of
 from companion.vision.markers.finder import SMALLEST_CELL_PX, Finder, Found
 from drivers.samples import NS_PER_S, Array, CameraCalibration, Image, MarkerCorners
 
-# The periods of: looking when a pad may appear or moves fast, following a slow pad, searching with none in view, and
-# searching for more pads. Each is a little under a round number, so that jitter in the frames' stamps skips no frame.
-_URGENT_NS, _LOOK_NS, _SEARCH_NS, _SEARCH_FOR_MORE_NS = (ms * 1_000_000 for ms in (90, 240, 490, 990))
-_TRACK_LASTS_NS = NS_PER_S // 2  # after longer, the predicted region would miss the marker
+# The periods of: looking when a pad may appear or moves fast, following a pad at rest, searching for a pad that has not
+# been seen yet, and searching for any other. Each is a little under a round number, so that jitter skips no frame.
+_URGENT_NS, _LOOK_NS, _SEARCH_NS, _SLOW_SEARCH_NS = (ms * 1_000_000 for ms in (90, 390, 490, 990))
+_TRACK_LASTS_NS = 750_000_000  # after longer, the predicted region would miss the marker
+_FAINT_EVERY = 4  # searches. Once it is found, a faint marker is followed like any other.
 # A pad that has just been found is looked at in every frame: it may be gone soon, and one view proves nothing.
 _CONFIRMING_LOOKS = 3
 _MAX_MARKERS_PER_PAD, _MIN_SHARE_OF_LARGEST = 3, 0.4  # smaller ones add cost and next to nothing else
 _EDGE_PX = 3.0  # the edge fit samples this far outside a marker
-_FAST_RANGES_PER_S = 0.5  # below this speed, views at the urgent rate would repeat each other
+_RANGES_PER_LOOK = 0.15  # views that are closer together repeat each other
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -30,14 +31,12 @@ class _Track:
     rays_from_pad: Array  # a homography, on axes that are stabilised by the gyro
     earlier: tuple[int, Array] | None
     looks: int
+    offset: Array  # of the pad from the camera
+    ranges_per_s: float
 
-    def is_fast(self) -> bool:
-        if self.earlier is None:
-            return True
-        now, before = _offset(self.rays_from_pad), _offset(self.earlier[1])
-        return (
-            math.dist(now, before) > _FAST_RANGES_PER_S * math.hypot(*now) * (self.time_ns - self.earlier[0]) / NS_PER_S
-        )
+    @property
+    def period_ns(self) -> float:
+        return max(_RANGES_PER_LOOK * NS_PER_S / max(self.ranges_per_s, 1e-6), _URGENT_NS)
 
 
 class MarkerWatch:
@@ -47,14 +46,20 @@ class MarkerWatch:
         self._finder = Finder(self._lens, markers)
         self._pads, self._corners = pads_of(markers), corners_of(markers)
         self._tracks: dict[Pad, _Track] = {}
-        self._is_slow = False  # pads are in view, and move slowly
+        self._unseen = set(self._pads)
+        self._searches = 0
         self._looked_ns = self._searched_ns = -(2**62)
         self._stabilised_from_camera: Array = np.eye(3)
 
     def is_due(self, time_ns: int) -> bool:
-        period_ns = _URGENT_NS if self.is_urgent and not self._is_slow else _LOOK_NS if self._tracks else _SEARCH_NS
-        is_new = any(track.looks < _CONFIRMING_LOOKS for track in self._tracks.values())
-        return is_new or time_ns - self._looked_ns >= period_ns
+        tracks, period_ns = self._tracks.values(), float(_SEARCH_NS if self._unseen else _SLOW_SEARCH_NS)
+        if any(track.looks < _CONFIRMING_LOOKS for track in tracks):
+            return True
+        if tracks:
+            period_ns = min(_LOOK_NS, *(track.period_ns for track in tracks))
+        elif self.is_urgent:
+            period_ns = _URGENT_NS
+        return time_ns - self._looked_ns >= period_ns
 
     def look(self, time_ns: int, image: Image, previous_from_current: Array) -> list[MarkerCorners]:
         """`previous_from_current` is the camera's rotation since the last look."""
@@ -67,14 +72,14 @@ class MarkerWatch:
         for pad, track in self._tracks.items():
             for index, expected in self._largest(self._expected(pad, track, time_ns)).items():
                 rough |= self._finder.look_at(image, index, expected)
-        may_be_more = len(self._tracks) < len(self._pads) and time_ns - self._searched_ns >= _SEARCH_FOR_MORE_NS
+        may_be_more = len(self._tracks) < len(self._pads) and time_ns - self._searched_ns >= _SLOW_SEARCH_NS
         if not rough or may_be_more:
-            self._searched_ns = time_ns
-            rough = self._finder.search(image) | rough
+            rough = self._finder.search(image, self._searches % _FAINT_EVERY == 0) | rough
+            self._searched_ns, self._searches = time_ns, self._searches + 1
         by_pad = [{index: rough[index] for index in pad.markers if index in rough} for pad in self._pads]
         found = self._finder.refine(image, {k: v for each in by_pad for k, v in self._largest(each).items()})
         self._tracks = {pad: followed for pad in self._pads if (followed := self._followed(pad, found, time_ns))}
-        self._is_slow = bool(self._tracks) and not any(track.is_fast() for track in self._tracks.values())
+        self._unseen -= self._tracks.keys()
         return [MarkerCorners(index, corners, self._lens.linearise(corners)[1]) for index, corners in found.items()]
 
     def _expected(self, pad: Pad, track: _Track, time_ns: int) -> Found:
@@ -90,10 +95,11 @@ class MarkerWatch:
         return {pad.markers[row]: points[row] for row in np.flatnonzero(is_whole).tolist()}
 
     def _largest(self, candidates: Found) -> Found:
-        sides = {
-            index: np.linalg.norm(each[:2] - each[2:], axis=1).min() / 2**0.5 for index, each in candidates.items()
-        }
-        cells_px = {index: self._lens.focal_px * side / self._finder.cells[index] for index, side in sides.items()}
+        cells_px = {}
+        for index, corners in candidates.items():
+            a, b, c, d = corners.tolist()
+            side = min(math.dist(a, c), math.dist(b, d)) / math.sqrt(2)
+            cells_px[index] = self._lens.focal_px * side / self._finder.cells[index]
         best = sorted(cells_px, key=cells_px.__getitem__, reverse=True)[:_MAX_MARKERS_PER_PAD]
         least_px = max(0.8 * SMALLEST_CELL_PX, _MIN_SHARE_OF_LARGEST * max(cells_px.values(), default=0))
         return {index: candidates[index] for index in best if cells_px[index] > least_px}
@@ -107,10 +113,12 @@ class MarkerWatch:
         if homography is None or not homography.size:
             return None
         forward = np.sign(homography[2] @ np.append(pad_points[0], 1))
-        earlier = (last.time_ns, last.rays_from_pad) if last and last.time_ns < time_ns else None
-        return _Track(
-            time_ns, forward * self._stabilised_from_camera @ homography, earlier, last.looks + 1 if last else 1
-        )
+        rays_from_pad = forward * self._stabilised_from_camera @ homography
+        offset = _offset(rays_from_pad)
+        if last is None or last.time_ns >= time_ns:
+            return _Track(time_ns, rays_from_pad, None, last.looks + 1 if last else 1, offset, math.inf)
+        ranges_per_s = math.dist(offset, last.offset) / math.hypot(*offset) * NS_PER_S / (time_ns - last.time_ns)
+        return _Track(time_ns, rays_from_pad, (last.time_ns, last.rays_from_pad), last.looks + 1, offset, ranges_per_s)
 
 
 def _offset(rays_from_pad: Array) -> Array:
@@ -122,5 +130,5 @@ def _offset(rays_from_pad: Array) -> Array:
 
 
 def _unit(vectors: Array) -> Array:
-    unit: Array = vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+    unit: Array = vectors / np.sqrt(np.vecdot(vectors, vectors))[..., None]
     return unit
