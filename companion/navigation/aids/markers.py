@@ -193,7 +193,8 @@ class Markers:
         offset, axis = landmark.pose.position - state.position, state.world_from_imu @ self._optical_axis
         ahead_m, distance_m = offset @ axis, math.hypot(*offset)
         aside = offset - ahead_m * axis
-        if state.velocity @ aside < -tuning.STANDING_M_S * math.hypot(*aside):  # it is leaving the view
+        # It is leaving the view. A camera that tilts to brake over it only makes it seem so.
+        if state.velocity @ aside < -tuning.STANDING_M_S * math.hypot(*aside) and state.velocity @ offset < 0:
             return False
         jacobian = landmark.jacobian_of(state.position, ekf.size) - ekf.plain_jacobian()[6:]
         margin_m = tuning.SIGNIFICANT * math.sqrt(abs(((jacobian @ ekf.covariance) * jacobian).sum()))
