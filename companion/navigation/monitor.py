@@ -205,10 +205,10 @@ class Window:
         by_scale = start.scale_jacobian(change)
         noise = self._end.dead_reckoning.velocity_variance - start.dead_reckoning.velocity_variance
         young_m_s2, settles_s = tuning.YOUNG_ACCELERATION_M_S2_OVER_S
-        unseen = tuning.UNSEEN_ACCELERATION_M_S2 + young_m_s2 * math.exp(
-            (start_ns - first.time_ns) / NS_PER_S / settles_s
-        )
+        youth = math.exp((start_ns - first.time_ns) / NS_PER_S / settles_s)
+        unseen = tuning.UNSEEN_ACCELERATION_M_S2 + young_m_s2 * youth
         noise += (unseen * duration_s) ** 2 + tuning.LEG_SPEED_ERROR_M_S**2
+        noise += (tuning.YOUNG_JERK_M_S3 * youth * duration_s**2 / 2) ** 2
         covariance = rotation.dot(stated).dot(rotation.T) + noise * identity(3)
         # A tilt and a bias that cancel at the window's start no longer do once the aircraft has turned.
         rotations = np.array([each.odom_from_sensor for each in self._measured]).reshape(-1, 9)

@@ -149,6 +149,7 @@ ODOMETRY_SLACK_M = 0.08, 0.012  # what a sound odometry may be off by in a windo
 ODOMETRY_SLACK_RAD = 0.025, 0.03  # the same in radians, and as a share of the rotation
 UNSEEN_ACCELERATION_M_S2 = 0.05  # of the dead reckoning, from its tilt and bias
 YOUNG_ACCELERATION_M_S2_OVER_S = 0.15, 1.0  # more at a start of `vio`, whose tilt and biases take this long to settle
+YOUNG_JERK_M_S3 = 0.1  # and from its first gyro bias, which a short start cannot tell from the camera's errors
 HOVER_TILT_RAD = radians(1.2)  # by which the tilt of `vio` drifts with its bias while it does not turn
 UNSEEN_JERK_M_S3 = 0.01  # the same from its gyro bias, which tilts it
 LEG_SPEED_ERROR_M_S = 0.04  # of a sound GPS or odometry, in the mean over a second
