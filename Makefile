@@ -4,7 +4,7 @@ PYTHON ?= $(shell for name in python3 python3.11 python3.12 python3.13 python3.1
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: help install demo test lint bench-quick bench wheel tx2-wheels
+.PHONY: help install kernels demo test lint bench-quick bench wheel tx2-wheels
 
 help:
 	@echo "make demo     fly a simulated flight through the daemon, and write its report to out/demo"
@@ -16,9 +16,13 @@ help:
 	@echo "make wheel    build a wheel in dist"
 	@echo "make tx2-wheels  check that all that flies has wheels for a Jetson TX2"
 
-install: .venv/installed
+install: kernels
 
-demo: .venv/installed
+# It returns at once unless their source has changed.
+kernels: .venv/installed
+	$(BIN)/python -m companion.vision.compiled
+
+demo: kernels
 	$(BIN)/companion demo --out out/demo
 
 # Many tests start the command, which must not compile its source anew each time.

@@ -1,6 +1,8 @@
 import gc
 import logging
 import os
+import subprocess
+import sys
 from collections import Counter
 from pathlib import Path
 
@@ -20,6 +22,12 @@ def pytest_xdist_auto_num_workers():
     """One more than there are cores, because the worker with the real-time tests is mostly asleep."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return min(cores + 1, MOST_WORKERS)
+
+
+def pytest_sessionstart(session):
+    """Once, so that no test with a deadline waits for the compiler."""
+    if not is_worker(session.config):
+        subprocess.run([sys.executable, "-m", "companion.vision.compiled"], check=True)
 
 
 def is_worker(config):

@@ -128,6 +128,7 @@ install_extra() {
 install_program() {
     can_keep_venv || make_venv
     install_extra all
+    run "$home/venv/bin/python" -P -m companion.vision.compiled
     run mkdir -p "$root/usr/local/bin"
     run ln -sf "$home/venv/bin/companion" "$root/usr/local/bin/companion"
 }

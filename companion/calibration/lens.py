@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
+from companion.geometry.quick import identity
 from companion.geometry.rotations import exp_so3
 from drivers.samples import Array, CameraCalibration, Image
 
@@ -17,8 +18,6 @@ LENS_TERMS = 6  # that can be refined: fx, fy, cx, cy, and the first two radial 
 _MAX_NEWTON_STEPS = 20  # a pixel that has not converged by then has no ray
 _CONVERGED_PX = 0.1  # a last Newton step of this size leaves an error of some 1e-5 px
 _DIFFERENCE_STEP = 1e-6  # in normalised coordinates, for the numerical Jacobian
-# The table's error grows with the square of its spacing. This keeps it to some hundredths of a pixel at the corners.
-_TABLE_SPACING_RAD, _MIN_TABLE_SPACING_PX = 0.007, 2
 
 
 class Lens:
@@ -42,6 +41,13 @@ class Lens:
         """About the radius on which the radial terms act at the image's side."""
         return float(self.width / 2 / self._focal[0])
 
+    @property
+    def parameters(self) -> Array:
+        """For compiled code: `vision/compiled/lens.py` names them."""
+        limits = self._xi, self._equidistant, self.width, self.height, math.tan(MAX_OFF_AXIS_RAD)
+        tilt = identity(3) if self._tilt is None else self._tilt
+        return np.concatenate([self._focal, self._centre, limits, self._terms[:12], tilt.ravel()])
+
     def changed(self, change: Array) -> "Lens":
         """With this added to its `LENS_TERMS`."""
         other = copy(self)
@@ -61,23 +67,6 @@ class Lens:
         pixels: Array = self._distorted(self._unified(normalised)) * self._focal + self._centre
         return pixels
 
-    def term_jacobian(self, normalised: Array) -> Array:
-        """(..., 2, 6): of the pixels with respect to the `LENS_TERMS`. It neglects any tilt of the sensor."""
-        points = self._unified(normalised)
-        jacobian = np.zeros((*points.shape, LENS_TERMS))
-        distorted = self._distorted(points) * (1 + self._xi)
-        jacobian[..., 0, 0], jacobian[..., 1, 1] = distorted[..., 0], distorted[..., 1]
-        jacobian[..., 0, 2] = jacobian[..., 1, 3] = 1
-        r2 = points[..., :1] ** 2 + points[..., 1:] ** 2
-        if self._equidistant:
-            radius = np.sqrt(np.maximum(r2, 1e-24))
-            points, r2 = points * np.arctan(radius) / radius, np.arctan(radius) ** 2
-        elif (divisor := self._terms[5:8]).any():
-            points = points / (1 + r2 * (divisor[0] + r2 * (divisor[1] + r2 * divisor[2])))
-        jacobian[..., 4] = points * self._focal * r2
-        jacobian[..., 5] = jacobian[..., 4] * r2
-        return jacobian
-
     def linearise(self, normalised: Array) -> tuple[Array, Array]:
         """For (N, 2) points: their pixels, and the (N, 2, 2) Jacobians of those."""
         steps = np.array([[[0.0, 0.0]], [[_DIFFERENCE_STEP, 0.0]], [[0.0, _DIFFERENCE_STEP]]])
@@ -92,7 +81,7 @@ class Lens:
         """`to_normalised`, and the Jacobians of the pixels with respect to the normalised coordinates there."""
         if not len(pixels):
             return np.empty((0, 2)), np.empty((0, 2, 2))
-        normalised = self._first_guess(pixels.astype(float)) if guess is None else guess.copy()
+        normalised = self.first_guess(pixels.astype(float)) if guess is None else guess.copy()
         with np.errstate(all="ignore"):
             for _ in range(_MAX_NEWTON_STEPS):
                 reached, jacobian = self.linearise(normalised)
@@ -108,6 +97,18 @@ class Lens:
             too_wide = np.hypot(normalised[:, 0], normalised[:, 1]) > math.tan(MAX_OFF_AXIS_RAD)
         normalised[unconverged | folded | too_wide] = np.nan
         return normalised, jacobian
+
+    def first_guess(self, pixels: Array) -> Array:
+        """For `unproject`. There must be at least one pixel."""
+        if self._equidistant:
+            distorted = (pixels - self._centre) / self._focal
+            angle = np.maximum(np.hypot(distorted[:, 0], distorted[:, 1]), 1e-9)[:, None]
+            guess: Array = distorted * np.tan(np.minimum(angle, MAX_OFF_AXIS_RAD)) / angle
+            return guess
+        (fx, fy), (cx, cy) = self._focal, self._centre
+        matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]], dtype=float)
+        points = np.asarray(cv2.undistortPoints(pixels[:, None], matrix, self._terms), dtype=float).reshape(-1, 2)
+        return self._off_sphere(points) if self._xi else points
 
     def contains(self, pixels: Array, margin_px: float = 0.0) -> NDArray[np.bool_]:
         """Whether the pixels are this far inside the image, and twice as far from what its mask hides."""
@@ -128,17 +129,6 @@ class Lens:
 
     def _distorted(self, points: Array) -> Array:
         return self._fisheye(points) if self._equidistant else self._radial_tangential(points)
-
-    def _first_guess(self, pixels: Array) -> Array:
-        if self._equidistant:
-            distorted = (pixels - self._centre) / self._focal
-            angle = np.maximum(np.hypot(distorted[:, 0], distorted[:, 1]), 1e-9)[:, None]
-            guess: Array = distorted * np.tan(np.minimum(angle, MAX_OFF_AXIS_RAD)) / angle
-            return guess
-        (fx, fy), (cx, cy) = self._focal, self._centre
-        matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]], dtype=float)
-        points = np.asarray(cv2.undistortPoints(pixels[:, None], matrix, self._terms), dtype=float).reshape(-1, 2)
-        return self._off_sphere(points) if self._xi else points
 
     def _off_sphere(self, points: Array) -> Array:
         r2 = (points * points).sum(1, keepdims=True)
@@ -182,27 +172,6 @@ def _sensor_tilt(about_x: float, about_y: float) -> Array:
     along_axis = np.array([[rotation[2, 2], 0, -rotation[0, 2]], [0, rotation[2, 2], -rotation[1, 2]], [0, 0, 1]])
     homography: Array = along_axis @ rotation
     return homography
-
-
-class LensTable:
-    """A lens's inverse as a table, for the tracker, which needs it several times a frame."""
-
-    def __init__(self, lens: Lens) -> None:
-        self._spacing_px = max(round(_TABLE_SPACING_RAD * lens.focal_px), _MIN_TABLE_SPACING_PX)
-        self._last = np.array([lens.width, lens.height]) // self._spacing_px
-        nodes = self._spacing_px * np.indices(self._last[::-1] + 1)[::-1].reshape(2, -1).T
-        points, jacobians = lens.unproject(nodes.astype(float))
-        self._rows = np.hstack([points, jacobians.reshape(-1, 4)])
-
-    def unproject(self, pixels: Array) -> tuple[Array, Array]:
-        """As `Lens.unproject`, for finite pixels within the image: one linear step from the nearest node."""
-        nodes = np.minimum(np.maximum((pixels / self._spacing_px + 0.5).astype(int), 0), self._last)
-        rows = self._rows.take(nodes[:, 1] * (self._last[0] + 1) + nodes[:, 0], 0)
-        (right, down), (xx, xy, yx, yy) = (pixels - self._spacing_px * nodes).T, rows.T[2:]
-        determinant = xx * yy - xy * yx
-        rows[:, 0] += (yy * right - xy * down) / determinant
-        rows[:, 1] += (xx * down - yx * right) / determinant
-        return rows[:, :2], rows[:, 2:].reshape(-1, 2, 2)
 
 
 def rays(points: Array) -> Array:

@@ -16,6 +16,13 @@ def crossed(first: Array, second: Array) -> Array:
     return first.take(_NEXT, -1) * second.take(_LAST, -1) - first.take(_LAST, -1) * second.take(_NEXT, -1)
 
 
+def largest_sizes(offsets: Array) -> Array:
+    """Of (N, 2) offsets: the larger of each one's two absolute values."""
+    sizes = np.abs(offsets)
+    largest: Array = np.maximum(sizes[:, 0], sizes[:, 1])
+    return largest
+
+
 def are_among(ids: NDArray[np.intp], others: NDArray[np.intp]) -> NDArray[np.bool_]:
     ordered = np.sort(others)
     found: NDArray[np.bool_] = ordered.searchsorted(ids, "right") > ordered.searchsorted(ids)
@@ -24,7 +31,8 @@ def are_among(ids: NDArray[np.intp], others: NDArray[np.intp]) -> NDArray[np.boo
 
 def median(values: Array) -> float:
     """Of a vector. NaN if it is empty or holds one."""
-    ordered, count = np.sort(values), len(values)
+    ordered, count = values.copy(), len(values)
+    ordered.sort()
     if not count or math.isnan(ordered[-1]):
         return math.nan
     return (float(ordered[(count - 1) // 2]) + float(ordered[count // 2])) / 2

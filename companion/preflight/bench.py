@@ -9,6 +9,7 @@ from companion.config.places import log_directory
 from companion.config.schema import Config
 from companion.service.link import configured_autopilot
 from companion.service.local_sockets import read_status
+from companion.vision.compiled import load_kernels
 from drivers.cameras.camera import Camera, CameraFault, ImuClock
 from drivers.errors import InputError
 from drivers.samples import AutopilotSample, Calibration, CameraImuSample, Event, Frame
@@ -29,6 +30,8 @@ def daemon_is_running(config: Config) -> bool:
 
 class Bench:
     def __init__(self, config: Config, source: str | None, of_files: Calibration) -> None:
+        if source:
+            load_kernels()  # or the first frames would wait for them
         self.autopilot = configured_autopilot(config, may_set_origin=False)
         self.camera: Camera | None = rig.open_configured(config, source, of_files) if source else None
         self.camera_fault: str | None = None  # a fault that retrying cannot fix

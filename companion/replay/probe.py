@@ -142,10 +142,8 @@ class _WatchedTracker:
     def __init__(self, tracker: TrackSource, stopwatch: Stopwatch) -> None:
         self._tracker, self._stopwatch = tracker, stopwatch
 
-    def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
-        self._stopwatch.tracks = self._stopwatch.timed(
-            "tracker", self._tracker.track, frame, previous_from_current, warps
-        )
+    def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
+        self._stopwatch.tracks = self._stopwatch.timed("tracker", self._tracker.track, frame, previous_from_current)
         return self._stopwatch.tracks
 
 

@@ -17,6 +17,7 @@ from companion.public_samples import public_pose
 from companion.service.background import BackgroundStderr
 from companion.service.flight_loop import FlightLoop
 from companion.service.health import Health, headline
+from companion.service.kernels import compiled_kernels
 from companion.service.link import configured_autopilot
 from companion.service.local_sockets import KeyframeServer, PoseServer, StatusServer
 from companion.service.map_process import MapProcess, MapSetup
@@ -41,6 +42,9 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
     map_setup = MapSetup.of(config.map, directory) if uses_map(config, bool(source)) else None
     with ExitStack() as stack:
         stack.enter_context(_logging_to_stderr())
+        notifier = stack.enter_context(closing(Notifier()))
+        if source:
+            stack.enter_context(compiled_kernels(should_stop, notifier.extend_start))
         recorder = stack.enter_context(closing(Recorder()))  # closed after vision, which writes to it
         mapper = stack.enter_context(closing(MapProcess(map_setup))) if map_setup else None
         if mapper:
@@ -50,7 +54,6 @@ def run_daemon(config: Config, should_stop: Callable[[], bool]) -> None:
         vision = stack.enter_context(closing(VisionProcess(setup, connect_log=recorder.connect))) if setup else None
         counter = stack.enter_context(closing(ResetCounterStore(directory)))
         status = stack.enter_context(closing(StatusServer(directory)))
-        notifier = stack.enter_context(closing(Notifier()))
         subscribers = stack.enter_context(closing(PoseServer(directory)))
         # The cameras belong to the vision process, so this side of the estimator needs only the IMU's noise.
         wiring = Wiring(

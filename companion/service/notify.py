@@ -5,6 +5,7 @@ import socket
 from contextlib import suppress
 
 _LONGEST_PAUSE_NS = 1_000_000_000
+_START_EXTENSION_US = 60_000_000
 
 
 class Notifier:
@@ -25,6 +26,10 @@ class Notifier:
         self._is_ready = self._is_ready or self._send("READY=1")
         if self._pause_ns is not None and now_ns >= self._due_ns and self._send("WATCHDOG=1"):
             self._due_ns = now_ns + self._pause_ns
+
+    def extend_start(self) -> None:
+        """While it is called, systemd waits for the start beyond its usual limit."""
+        self._send(f"EXTEND_TIMEOUT_USEC={_START_EXTENSION_US}")
 
     def show(self, status: str) -> None:
         if status != self._status and self._send(f"STATUS={' '.join(status.split())}"):

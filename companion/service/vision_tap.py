@@ -37,8 +37,8 @@ class _TappedTracker:
     tracker: TrackSource
     on_tracks: Callable[[Frame, Tracks], None]
 
-    def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
-        tracks = self.tracker.track(frame, previous_from_current, warps)
+    def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
+        tracks = self.tracker.track(frame, previous_from_current)
         self.on_tracks(frame, tracks)
         return tracks
 

@@ -18,6 +18,7 @@ from companion.service.recorder import FrameRecorder
 from companion.service.vision_process import Batch, VisionReport, VisionSetup
 from companion.service.vision_tap import VisionTap
 from companion.vision.camera_imu import CameraImuTier, started_tier
+from companion.vision.compiled import load_kernels
 from companion.vision.tier import VisionTier
 from drivers.cameras.camera import Camera, CameraFault, ImuClock
 from drivers.errors import InputError
@@ -162,6 +163,7 @@ def _await_setup(channel: Channel) -> VisionSetup:
 
 
 def _serve(channel: Channel, to_log: Channel | None) -> None:
+    load_kernels()
     setup = _await_setup(channel)
     with (
         closing(VisionTap(setup.directory, setup.config.markers)) as tap,  # closed last, as the log matters more

@@ -13,6 +13,7 @@ from companion.replay.session import Playback
 from companion.report.measures import summarise, trajectory_of
 from companion.report.page import write_report
 from companion.report.trace import Trace
+from companion.service.kernels import compiled_kernels
 from companion.sim.autopilot.pixhawk import Pixhawk, PixhawkSettings, received_events, received_poses
 from companion.sim.autopilot.rig import DaemonRig, PseudoTerminal
 from companion.sim.export import write_flight
@@ -47,7 +48,7 @@ class Demo:
         """In real time. Raises DaemonError if the daemon fails or sends no pose."""
         start_ns, end_ns = self._flight.start_ns, self._flight.end_ns
         pixhawk = Pixhawk(list(self._flight.autopilot_samples()), PixhawkSettings(origin=self._flight.origin))
-        with closing(PseudoTerminal()) as wire, DaemonRig(wire, self._recording, self._out) as rig:
+        with compiled_kernels(), closing(PseudoTerminal()) as wire, DaemonRig(wire, self._recording, self._out) as rig:
             rig.fly(pixhawk, lambda: progress((pixhawk.flight_ns - start_ns) / (end_ns - start_ns)))
         if not received_poses(pixhawk):
             raise rig.failure("The autopilot received no pose.")

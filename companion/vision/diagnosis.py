@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from companion.geometry.quick import identity
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.quality import HIGH_VIBRATION_M_S2
 from companion.vision.frame_clock import FrameClock
@@ -112,17 +113,18 @@ class Diagnosis:
 
     def review_rig(self, time_ns: int, rig: Rig, covariance: Array, tilt_deviation: float) -> None:
         """For a filter that is healthy."""
-        error, unit = rig.error_from(self._stated), np.eye(rig.size)
+        error, unit = rig.error_from(self._stated), identity(rig.size)
         significant = _SIGNIFICANT if tilt_deviation < _SHOWN_TILT_RAD else _SIGNIFICANT_IN_A_HOVER
         is_shaken = "vibration" in self._since_ns or "imu_rate" in self._since_ns
 
         def size(rows: Array, least: float) -> float:
             """Of these combinations of the errors, with its sign if there is one. Zero unless it is a fault."""
-            values, rows = np.atleast_1d(rows @ error), np.atleast_2d(rows)
-            spread = rows @ covariance @ rows.T + 1e-18 * np.eye(len(rows))
-            is_fault = values @ np.linalg.solve(spread, values) > significant**2 * len(rows)
+            values = np.atleast_1d(rows @ error)
             value = float(values[0]) if len(values) == 1 else math.hypot(*values)
-            return value if is_fault and abs(value) > least * (_SHAKEN_FACTOR if is_shaken else 1) else 0.0
+            if not abs(value) > least * (_SHAKEN_FACTOR if is_shaken else 1):
+                return 0.0
+            spread = np.atleast_2d(rows @ covariance @ rows.T) + 1e-18 * identity(len(values))
+            return value if values @ np.linalg.solve(spread, values) > significant**2 * len(values) else 0.0
 
         def note(code: FindingCode, text: str, value: float) -> None:
             self.observe(time_ns, code, text.format(value) if value else "")

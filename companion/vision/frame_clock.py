@@ -14,6 +14,7 @@ _KEPT_FRAMES = 200  # enough to average the jitter away, and few enough to follo
 _MIN_FRAMES = 4  # fewer cannot show a jitter
 _LEAST_JITTER_S = 0.0005  # less moves no feature by a tenth of a pixel, so such stamps pass as they are
 _RECOUNT_FRAMES = 32  # at first the frames are counted afresh each time, as the period is still unsure
+_STEADY_FIT_FRAMES = 10  # while the stamps lie on the line, it is fitted only this often, which saves time
 _DROP_PENALTY = 2.0  # in log-likelihood, as a late frame is commoner than a lost one
 _MAX_GAP_S = 3.0  # over longer, the count of lost frames is unsure
 # A stamp this far from the line, in jitters or in periods, is a stray: it passes as it is, and stays out of the fit.
@@ -30,6 +31,7 @@ class FrameClock:
         self.jitter_s = 0.0  # RMS
         self._first_ns, self._last_ns = 0, -(2**63)
         self._since_stray = _STRAY_WITHIN_FRAMES
+        self._since_fit = 0
         self._times_s: deque[float] = deque(maxlen=_KEPT_FRAMES)
         self._counts: Array = np.empty(0)
         self._line = 0.0, 0.0  # the period, and the time of count zero
@@ -40,7 +42,7 @@ class FrameClock:
 
     @property
     def lost_share(self) -> float:
-        return float(1 - len(self._counts) / (np.ptp(self._counts) + 1)) if len(self._counts) else 0.0
+        return float(1 - len(self._counts) / (self._counts[-1] - self._counts[0] + 1)) if len(self._counts) else 0.0
 
     def steadied(self, stamp_ns: int) -> Stamp:
         """Stamps must rise, and so do the results."""
@@ -64,6 +66,11 @@ class FrameClock:
             self._since_stray = 0
             return None
         self._times_s.append(time_s)
+        self._since_fit += 1
+        if counts is not None and self._since_fit < _STEADY_FIT_FRAMES and self._is_steady(time_s, counts):
+            self._counts = counts[-len(self._times_s) :]
+            return None
+        self._since_fit = 0
         if len(times_s := np.array(self._times_s)) < _MIN_FRAMES:
             return None
         self._counts = _counted(times_s) if counts is None else counts[-len(times_s) :]
@@ -77,6 +84,10 @@ class FrameClock:
         shift_s = (self._line[0] - before[0]) * self._counts[-1] + self._line[1] - before[1]
         shift_s = min(abs(shift_s), self.jitter_s)
         return Stamp(stamp_ns - round(misfits_s[-1] * NS_PER_S), float(misfits_s[-1]), float(shift_s))
+
+    def _is_steady(self, time_s: float, counts: Array) -> bool:
+        misfit_s = time_s - self._line[0] * counts[-1] - self._line[1]
+        return bool(max(self.jitter_s, abs(misfit_s)) < _LEAST_JITTER_S / 2)
 
     def _is_stray(self, misfit_s: float) -> bool:
         return abs(misfit_s) > min(_STRAY_JITTERS * max(self.jitter_s, _LEAST_JITTER_S), _STRAY_PERIODS * self._line[0])

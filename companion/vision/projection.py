@@ -9,8 +9,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from companion.geometry.poses import Poses
-from companion.geometry.quick import crossed, identity
+from companion.geometry.quick import identity
 from companion.geometry.rotations import apply, skew, transposed
+from companion.vision.compiled import Flags2, Floats2, Floats3, Floats4, helper, kernel
+from companion.vision.compiled.vectors import (
+    Triple,
+    add_row,
+    added,
+    cross,
+    dot,
+    put,
+    ray,
+    rotated,
+    rotated_back,
+    scaled,
+    solved,
+)
 from companion.vision.tracks import Mask
 from drivers.samples import Array
 
@@ -44,17 +58,10 @@ class Reprojection:
 
     residuals: Array  # (F, V, 2), measured minus predicted
     point_jacobian: Array  # (F, V, 2, 3)
-    direction_jacobian: Array  # (F, V, 2, 3): with respect to the direction from the view to the point
-    homogeneous: Array  # (F, 4): the points in the world
+    pose_jacobian: Array  # (F, V, 2, 6), with respect to each view's pose error
     in_front: Mask  # (F,), of every view that saw it
-    predicted: Array  # (F, V, 2), normalised; zero behind the camera
+    predicted: Array  # (F, V, 2), normalised; zero behind the camera, and where it was not seen
     readout_jacobian: Array  # (F, V, 2)
-
-    def pose_jacobian(self) -> Array:
-        """(F, V, 2, 6): with respect to each view's pose error."""
-        world_jacobian = _world_point_jacobian(self.homogeneous)
-        count, views = self.residuals.shape[:2]
-        return (self.direction_jacobian.reshape(count, 2 * views, 3) @ -world_jacobian).reshape(count, views, 2, 6)
 
     def stacked(self) -> tuple[Array, Array]:
         """Residuals (F, 2V) and their Jacobian with respect to the point (F, 2V, 3)."""
@@ -64,54 +71,122 @@ class Reprojection:
 
 def reproject(points: Array, anchors: Poses, views: Poses, observations: Observations) -> Reprojection:
     """For (F, 3) points with F anchors or one, in V views that all features share."""
-    count, view_count = observations.seen.shape
-    homogeneous = _in_world(points, anchors)
-    offsets = homogeneous[:, None, :3] - homogeneous[:, None, 3:] * views.position
-    local = (offsets.transpose(1, 0, 2) @ views.rotation).transpose(1, 0, 2)
-    drift = None
-    if (sweep := observations.sweep) is not None:
-        drift = crossed(local, sweep[..., :3]) - points[:, None, 2:] * sweep[..., 3:]
-        local = local + observations.readout_s * drift
-    ahead = local[..., 2] > _MIN_COSINE * np.abs(local[..., :2]).sum(-1) + 1e-6
-    inverse_z = 1 / np.where(ahead, local[..., 2], 1.0)
-    predicted = local[..., :2] * inverse_z[..., None]
-
-    local_jacobian = np.empty((count, view_count, 2, 3))
-    local_jacobian[..., :2] = observations.whitening * inverse_z[..., None, None]
-    local_jacobian[..., 2] = -_times(local_jacobian[..., :2], predicted)
-    per_view = local_jacobian.transpose(1, 0, 2, 3).reshape(view_count, 2 * count, 3) @ transposed(views.rotation)
-    direction_jacobian = np.ascontiguousarray(per_view.reshape(view_count, count, 2, 3).transpose(1, 0, 2, 3))
-    point_jacobian = (direction_jacobian.reshape(count, 2 * view_count, 3) @ anchors.rotation).reshape(
-        direction_jacobian.shape
-    )
-    point_jacobian[..., 2] = np.einsum("fvij,fvj->fvi", direction_jacobian, _baselines(anchors, views, count))
-    residuals = _times(observations.whitening, observations.points - predicted)
-    return Reprojection(
-        residuals,
-        point_jacobian,
-        direction_jacobian,
-        homogeneous,
-        (ahead | ~observations.seen).all(1),
-        predicted * ahead[..., None],
-        np.zeros_like(residuals) if drift is None else np.vecdot(local_jacobian, drift[..., None, :]),
-    )
+    return Reprojection(*_reproject(points, *_unpacked(anchors, views, observations)))
 
 
 def triangulate(anchors: Poses, views: Poses, observations: Observations) -> Array:
     """Each anchor must look roughly the way that its feature was seen."""
-    count = len(observations.seen)
-    directions = np.concatenate([observations.points, np.ones((*observations.seen.shape, 1))], axis=-1)
-    directions = (directions.transpose(1, 0, 2) @ transposed(views.rotation)).transpose(1, 0, 2) @ anchors.rotation
-    baselines = _baselines(anchors, views, count) @ anchors.rotation
-    # Each ray is parallel to (x, y, 1) + inverse depth * baseline, which is linear in all three unknowns.
-    crossed = skew(directions * (observations.seen / np.linalg.norm(directions, axis=-1))[..., None])
-    constant = crossed[..., 2].reshape(count, -1).copy()
-    crossed[..., 2] = np.einsum("fvij,fvj->fvi", crossed, baselines)
-    points = _least_squares(crossed.reshape(count, -1, 3), -constant, 1e-9)
+    unpacked = _unpacked(anchors, views, observations)
+    points = _intersect(*unpacked[:6])
     for _ in range(_GAUSS_NEWTON_STEPS):
-        residuals, point_jacobian = reproject(points, anchors, views, observations).stacked()
-        points = points + _least_squares(point_jacobian, residuals, 1e-3)
+        points = points + _gauss_newton_steps(*_reproject(points, *unpacked)[:2])
     return points
+
+
+def _unpacked(
+    anchors: Poses, views: Poses, observations: Observations
+) -> tuple[Array, Array, Array, Array, Array, Mask, Array, Array, float]:
+    seen, flat = observations.seen, anchors.flat()
+    if len(views.position) != seen.shape[1] or len(flat.position) not in (1, len(seen)):
+        raise ValueError("the poses do not match the observations")
+    sweep = np.zeros((*seen.shape, 6)) if observations.sweep is None else observations.sweep
+    poses = flat.rotation, flat.position, views.rotation, views.position
+    return *poses, observations.points, seen, observations.whitening, sweep, observations.readout_s
+
+
+@kernel
+def _reproject(
+    points: Floats2,
+    anchor_rotations: Floats3,
+    anchor_positions: Floats2,
+    view_rotations: Floats3,
+    view_positions: Floats2,
+    measured: Floats3,
+    seen: Flags2,
+    whitening: Floats4,
+    sweep: Floats3,
+    readout_s: float,
+) -> tuple[Array, Array, Array, Mask, Array, Array]:
+    count, views = seen.shape
+    residuals, predicted, by_readout = (
+        np.zeros((count, views, 2)),
+        np.zeros((count, views, 2)),
+        np.zeros((count, views, 2)),
+    )
+    by_point, by_pose, in_front = (
+        np.zeros((count, views, 2, 3)),
+        np.zeros((count, views, 2, 6)),
+        np.ones(count, np.bool_),
+    )
+    for row in range(count):
+        anchor, inverse_depth = min(row, len(anchor_positions) - 1), points[row, 2]
+        rotation, position = anchor_rotations[anchor], anchor_positions[anchor]
+        in_world = added(rotated(rotation, (points[row, 0], points[row, 1], 1.0)), position, inverse_depth)
+        for view in range(views):
+            if not seen[row, view]:
+                continue
+            local = rotated_back(view_rotations[view], added(in_world, view_positions[view], -inverse_depth))
+            drift = added(cross(local, sweep[row, view]), sweep[row, view, 3:], -inverse_depth)
+            x, y, inverse_z, is_ahead = _perspective(added(local, drift, readout_s))
+            in_front[row] &= is_ahead
+            if is_ahead:
+                predicted[row, view, 0], predicted[row, view, 1] = x, y
+            for axis in range(2):
+                of_x, of_y = whitening[row, view, axis, 0], whitening[row, view, axis, 1]
+                residuals[row, view, axis] = of_x * (measured[row, view, 0] - x) + of_y * (measured[row, view, 1] - y)
+                by_local = scaled((of_x, of_y, -of_x * x - of_y * y), inverse_z)
+                by_world = rotated(view_rotations[view], by_local)
+                put(by_point[row, view, axis], rotated_back(rotation, by_world))
+                by_point[row, view, axis, 2] = dot(by_world, added(position, view_positions[view], -1.0))
+                put(by_pose[row, view, axis], cross(by_world, in_world))
+                put(by_pose[row, view, axis, 3:], scaled(by_world, -inverse_depth))
+                by_readout[row, view, axis] = dot(by_local, drift)
+    return residuals, by_point, by_pose, in_front, predicted, by_readout
+
+
+@helper
+def _perspective(local: Triple) -> tuple[float, float, float, bool]:
+    is_ahead = local[2] > _MIN_COSINE * (abs(local[0]) + abs(local[1])) + 1e-6
+    inverse_z = 1 / local[2] if is_ahead else 1.0
+    return local[0] * inverse_z, local[1] * inverse_z, inverse_z, is_ahead
+
+
+@kernel
+def _intersect(
+    anchor_rotations: Floats3,
+    anchor_positions: Floats2,
+    view_rotations: Floats3,
+    view_positions: Floats2,
+    measured: Floats3,
+    seen: Flags2,
+) -> Array:
+    """Each ray is parallel to (x, y, 1) + inverse depth * baseline, which is linear in all three unknowns."""
+    points, equations = np.empty((len(seen), 3)), np.zeros((3, 4))
+    for row in range(len(seen)):
+        anchor = min(row, len(anchor_positions) - 1)
+        for view in range(seen.shape[1]):
+            if not seen[row, view]:
+                continue
+            in_world = rotated(view_rotations[view], ray(measured[row, view, 0], measured[row, view, 1]))
+            x, y, z = rotated_back(anchor_rotations[anchor], in_world)
+            baseline = added(anchor_positions[anchor], view_positions[view], -1.0)
+            by_depth = cross((x, y, z), rotated_back(anchor_rotations[anchor], baseline))
+            add_row(equations, (0.0, -z, by_depth[0]), -y)
+            add_row(equations, (z, 0.0, by_depth[1]), x)
+            add_row(equations, (-y, x, by_depth[2]), 0.0)
+        put(points[row], solved(equations, 1e-9))
+    return points
+
+
+@kernel
+def _gauss_newton_steps(residuals: Floats3, by_point: Floats4) -> Array:
+    steps, equations = np.empty((len(residuals), 3)), np.zeros((3, 4))
+    for row in range(len(residuals)):
+        for view in range(residuals.shape[1]):
+            for axis in range(2):
+                add_row(equations, by_point[row, view, axis], residuals[row, view, axis])
+        put(steps[row], solved(equations, 1e-3))
+    return steps
 
 
 def reanchor(points: Array, old: Poses, new: Poses) -> tuple[Array, Array, Array]:
@@ -147,17 +222,3 @@ def _in_world(points: Array, anchors: Poses) -> Array:
 
 def _world_point_jacobian(homogeneous: Array) -> Array:
     return np.concatenate([-skew(homogeneous[:, :3]), homogeneous[:, 3, None, None] * identity(3)], axis=2)
-
-
-def _baselines(anchors: Poses, views: Poses, count: int) -> Array:
-    return np.broadcast_to(anchors.position[..., None, :] - views.position, (count, *views.position.shape))
-
-
-def _times(matrices: Array, vectors: Array) -> Array:
-    """2x2 products, written out because matmul is slow on so many small ones."""
-    return matrices[..., 0] * vectors[..., :1] + matrices[..., 1] * vectors[..., 1:]
-
-
-def _least_squares(matrices: Array, targets: Array, damping: float) -> Array:
-    normal = transposed(matrices) @ matrices + damping * identity(3)
-    return np.linalg.solve(normal, transposed(matrices) @ targets[..., None])[..., 0]

@@ -97,7 +97,9 @@ class Selection:
         self.is_miscalibrated = False  # until then, the stated calibration is better than what a short flight shows
         self._vo_rig: Rig | None = None  # what `vio` had learnt when `vo` last began to run beside it
         self.tracks: Tracks | None = None  # of the last step
+        self.stereo_matches = 0  # on the last step that looked for them
         self._previous_ns: int | None = None  # the last frame's stamp
+        self._tracked_ns: int | None = None  # that of the last frame which the tracker saw
         self._stepped_ns = 0  # the stamp of the last frame on which a step was due
 
         self._active: _Odometry = self._vo if config.odometry.source == "vo" else self.vio
@@ -131,12 +133,17 @@ class Selection:
         return (self.vio.rig if self._active is self.vio else self._vo_rig or self.vio.stated.rig).cameras()
 
     @property
+    def is_borne_out(self) -> bool:
+        """Whether the features of the last step have confirmed what the IMU predicted of them."""
+        return self._active is self.vio and self.vio.is_borne_out
+
+    @property
     def depth_m(self) -> float:
         """The scene's median depth, or NaN if it is unknown."""
         return self._active.depth_m
 
     def on_frame(self, frame: Frame, stamp: Stamp) -> OdometryResult | None:
-        """None for a frame between two steps of `vio`, which is only tracked. Any exception restarts the odometry."""
+        """None for a frame between two steps of `vio`. Any exception restarts the odometry."""
         time_ns = frame.time_ns + round(self.time_offset_s * NS_PER_S)
         try:
             with np.errstate(all="ignore"):
@@ -160,20 +167,31 @@ class Selection:
 
     def _process(self, frame: Frame, stamp: Stamp, time_ns: int) -> OdometryResult | None:
         previous_ns, self._previous_ns = self._previous_ns or frame.time_ns, frame.time_ns
-        span = self._imu.span(time_ns - (frame.time_ns - previous_ns), time_ns)
-        is_in_gap = self._imu.is_in_gap(time_ns - (frame.time_ns - previous_ns), time_ns)
+        since_ns = time_ns - (frame.time_ns - (self._tracked_ns or frame.time_ns))
+        span, is_in_gap = self._imu.span(since_ns, time_ns), self._imu.is_in_gap(since_ns, time_ns)
+        runs_vo = self._active is self._vo or self._standby_runs
+        may_skip = self.vio.may_skip and not (runs_vo or is_in_gap) and _is_clean(span)
+        is_between_steps = not self._step_is_due(previous_ns, frame.time_ns) and may_skip
+        is_calm = may_skip and self.tracks is not None and self.tracks.is_predictable
+        if is_between_steps and is_calm:
+            self.vio.between_steps()
+            return None
+
+        self._tracked_ns = frame.time_ns
         rotation = np.eye(3) if is_in_gap else rotation_over(span, self.gyro_bias)
         # The tracker knows only the stated mounting, so it gets the rotation that gives the camera's under that.
         mounts = self.vio.stated.rig.imu_from_cameras.rotation[0] @ self.vio.imu_from_camera[:3, :3].T
         as_stated = mounts @ rotation @ mounts.T
-        runs_vo = self._active is self._vo or self._standby_runs
-        may_skip = self.vio.may_skip and not (runs_vo or is_in_gap) and _is_clean(span)
-        if not self._step_is_due(previous_ns, frame.time_ns) and may_skip:
-            self._tracker.track(replace(frame, images=frame.images[:1]), as_stated, False)
+        if is_between_steps:
+            self._tracker.track(_left_of(frame), as_stated)
             self.vio.between_steps()
             return None
 
-        self.tracks = self._tracker.track(frame, as_stated, runs_vo)
+        # While all is as predicted, the right image adds no accuracy on more than every second step.
+        omits_right = is_calm and self.is_borne_out and self.tracks is not None and self.tracks.seen[:, 1:].any()
+        self.tracks = self._tracker.track(_left_of(frame) if omits_right else frame, as_stated)
+        if not omits_right:
+            self.stereo_matches = int(np.count_nonzero(self.tracks.seen[:, 1:]))
         step = _Step(stamp, time_ns, self.tracks, rotation, self._vo_rig)
         if self._is_auto and self._active is self.vio and self._imu_is_slow():
             self._hand_over(time_ns)
@@ -284,6 +302,10 @@ class Selection:
 
     def _imu_is_slow(self) -> bool:
         return self._imu.usual_interval_s() > 1 / _MIN_VIO_IMU_HZ
+
+
+def _left_of(frame: Frame) -> Frame:
+    return replace(frame, images=frame.images[:1])
 
 
 def _is_clean(span: ImuSpan) -> bool:

@@ -14,6 +14,7 @@ from companion.calibration.placing import with_baseline_scaled
 from companion.config.schema import Config
 from companion.inertial.buffer import RATE_REACH_S, ImuBuffer
 from companion.inertial.propagation import rotation_over
+from companion.vision.compiled import load_kernels
 from companion.vision.diagnosis import POOR_VIEW_S, Diagnosis
 from companion.vision.extrinsics import WRONG_ROTATION
 from companion.vision.extrinsics.checks import RotationCheck
@@ -51,9 +52,11 @@ _MAX_MARKER_GAP_NS = NS_PER_S // 2  # the marker search forgets older views, so 
 # A repeated image is a frozen camera if the aircraft moves this fast, or if the frames before differed by this much
 # on average, as those of any real sensor do.
 _MOVING_SPEED_M_S, _MOVING_RATE_RAD_S, _SENSOR_NOISE_GREY = 0.1, 0.2, 0.3
+_COMPARED_ROWS_APART = 16  # the other rows are compared only if these repeat
 
 _IMU_SILENT_FRAMES = 6  # once this many have come with no IMU sample, the cameras go on alone
 _WARN_AGAIN_AFTER_S = 30.0  # so that a lasting fault does not flood the link
+_REVIEW_INTERVAL_NS = NS_PER_S // 4  # of the sensors and the rig, most of whose faults must last for seconds
 _OF_GEOMETRY: tuple[FindingCode, ...] = "lens", "camera_rotation", "stereo_extrinsics"
 
 VisionInput = ImuSample | CameraImuSample | Frame | VisionHint
@@ -71,6 +74,7 @@ class VisionTier:
         is_contradicted: bool = False,
     ) -> None:
         """`is_contradicted` says that an earlier tier found the camera's rotation to contradict the gyro."""
+        load_kernels()
         calibration = replace(
             calibration, cameras=with_baseline_scaled(calibration.cameras, config.camera.baseline_scale)
         )
@@ -92,6 +96,7 @@ class VisionTier:
         self._is_moving = False
         self._frames_since_imu = 0
         self._diagnosis = Diagnosis(self._odometry.vio.stated.rig)
+        self._sensor_review_due_ns = self._rig_review_due_ns = 0
         self._size_warned_ns: int | None = None
         self._events: list[Event] = []
         self._takes_snapshots, self._snapshot_due_ns = config.map.enabled, 0
@@ -133,7 +138,7 @@ class VisionTier:
         tracks, reprojection_px = self._odometry.tracks, self._odometry.vio.reprojection_px
         if tracks is None or tracks.seen.shape[1] < 2:
             return TrackingQuality(reprojection_px, math.nan, math.nan)
-        matches = float(tracks.seen[:, 1].sum())
+        matches = float(self._odometry.stereo_matches)
         return TrackingQuality(reprojection_px, tracks.stereo.epipolar_px if matches else math.nan, matches)
 
     def feed(self, item: VisionInput) -> list[VisionResult]:
@@ -197,8 +202,10 @@ class VisionTier:
         """Checks the frame, runs the odometry on it, and looks for markers."""
         self._processed_ns, stamp = frame.time_ns, self._clock.steadied(frame.time_ns)
         frame, time_ns = replace(frame, time_ns=stamp.steady_ns), stamp.steady_ns + round(self.time_offset_s * NS_PER_S)
-        self._diagnosis.review_imu(time_ns, self._imu)
-        self._diagnosis.review_clock(time_ns, self._clock, self._odometry.vio.rig)
+        if time_ns >= self._sensor_review_due_ns:
+            self._sensor_review_due_ns = time_ns + _REVIEW_INTERVAL_NS
+            self._diagnosis.review_imu(time_ns, self._imu)
+            self._diagnosis.review_clock(time_ns, self._clock, self._odometry.vio.rig)
         if not self._fits_calibration(frame):
             self._warn_of_size(time_ns)
             return self._rejected(time_ns, "wrong image size")
@@ -209,7 +216,8 @@ class VisionTier:
         if any(frozen):  # the left camera works alone
             frame = replace(frame, images=frame.images[:1])
         if frame.images and not self._imu.is_in_gap(time_ns):
-            self._rotation_check.add(time_ns, frame.images[0], self.gyro_bias)
+            borne_out = self.imu_from_camera if self._odometry.is_borne_out else None
+            self._rotation_check.add(time_ns, frame.images[0], self.gyro_bias, borne_out)
         if self._rotation_check.is_contradicted:
             self._diagnosis.name(time_ns, "camera_rotation", "The camera's rotation contradicts the gyro")
             return self._rejected(time_ns, WRONG_ROTATION)
@@ -252,7 +260,8 @@ class VisionTier:
 
     def _diagnose(self, time_ns: int, result: OdometryResult) -> None:
         diagnosis, vio, tracks = self._diagnosis, self._odometry.vio, self._odometry.tracks
-        if (covariance := vio.rig_covariance) is not None:
+        if (covariance := vio.rig_covariance) is not None and time_ns >= self._rig_review_due_ns:
+            self._rig_review_due_ns = time_ns + _REVIEW_INTERVAL_NS
             diagnosis.review_rig(time_ns, vio.rig, covariance, vio.tilt_deviation)
             self._odometry.is_miscalibrated = any(map(diagnosis.has_named, _OF_GEOMETRY))
         if tracks is not None:
@@ -277,9 +286,10 @@ class FreezeDetector:
         previous, self._previous = self._previous, image
         if previous is None or previous.shape != image.shape:
             return False
-        difference = cv2.norm(image, previous, cv2.NORM_L1) / image.size
+        rows = image[::_COMPARED_ROWS_APART]
+        difference = cv2.norm(rows, previous[::_COMPARED_ROWS_APART], cv2.NORM_L1) / rows.size
         # A black or white image repeats too, but is no freeze.
-        repeated = not difference and image.min() < image.max()
+        repeated = not difference and not cv2.norm(image, previous, cv2.NORM_L1) and image.min() < image.max()
         self._frozen = bool(repeated and (self._frozen or is_moving or self._difference > _SENSOR_NOISE_GREY))
         self._difference = difference
         return self._frozen

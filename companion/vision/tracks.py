@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from companion.calibration.lens import rays
 from companion.geometry.poses import Poses
+from companion.vision.compiled import Floats3, Floats4, Integers1, kernel
 from drivers.samples import Array, Frame
 
 Mask = NDArray[np.bool_]
@@ -47,6 +48,7 @@ class Tracks:
     stray_share: float = 0.0  # of the features that were followed lately: those that did not move as the scene did
     attached_share: float = 0.0  # of the view, in which features were found to move with the camera
     is_dim: bool = False
+    is_predictable: bool = False  # the features moved so nearly as predicted that the next frames may be left out
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -63,10 +65,7 @@ class Tracks:
 
     def shifts_px(self, earlier: "Tracks") -> Array:
         """How far each feature that both frames hold has moved in the first camera."""
-        present, rows = self.find(earlier.ids)
-        moved = self.jacobians[rows, 0] @ (self.points[rows, 0] - earlier.points[present, 0])[..., None]
-        shifts: Array = np.hypot(moved[:, 0, 0], moved[:, 1, 0])
-        return shifts
+        return _shifts_px(self.ids, self.points, self.jacobians, earlier.ids, earlier.points)
 
     def disparities_px(self, rig: Poses) -> Array:
         """Of the features that both cameras see. `rig` holds the cameras' poses in any common frame."""
@@ -78,9 +77,20 @@ class Tracks:
         return disparities
 
 
-class TrackSource(Protocol):
-    def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
-        """`previous_from_current` is the IMU's rotation since the last frame.
+@kernel
+def _shifts_px(ids: Integers1, points: Floats3, jacobians: Floats4, old_ids: Integers1, old_points: Floats3) -> Array:
+    shifts, count, old = np.empty(len(ids)), 0, 0
+    for row in range(len(ids)):
+        while old < len(old_ids) and old_ids[old] < ids[row]:
+            old += 1
+        if old < len(old_ids) and old_ids[old] == ids[row]:
+            x, y = points[row, 0, 0] - old_points[old, 0, 0], points[row, 0, 1] - old_points[old, 0, 1]
+            by = jacobians[row, 0]
+            shifts[count] = math.sqrt((by[0, 0] * x + by[0, 1] * y) ** 2 + (by[1, 0] * x + by[1, 1] * y) ** 2)
+            count += 1
+    return shifts[:count]
 
-        `warps` asks for the template to be warped to the predicted view, which costs CPU and reduces track drift.
-        """
+
+class TrackSource(Protocol):
+    def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
+        """`previous_from_current` is the IMU's rotation since the last frame that it was given."""

@@ -2,7 +2,8 @@ import cv2
 import numpy as np
 import pytest
 
-from companion.calibration.lens import Lens, LensTable
+from companion.calibration.lens import Lens
+from companion.vision.compiled.lens import unproject_all
 from drivers.samples import CameraCalibration
 
 MATRIX = np.array([[400.0, 0, 322], [0, 405, 238], [0, 0, 1]])
@@ -60,15 +61,16 @@ def test_an_omni_lens_has_no_ray_beyond_its_rim():
     ("model", "terms"),
     [("radtan", TERMS), ("equidistant", (-0.02, 0.03, -0.01, 0.002)), ("omni", (0.8, 0.2, -0.05, 0.005, 0.0004))],
 )
-def test_the_table_inverts_the_lens_out_to_the_corners(model, terms):
+def test_the_trackers_kernel_inverts_the_lens_out_to_the_corners(model, terms):
     ours = lens(model, terms)
     pixels = np.vstack([np.random.default_rng(0).uniform(0, [639, 479], (2000, 2)), [[0, 0], [639, 479]]])
-    points, jacobians = LensTable(ours).unproject(pixels.astype(np.float32))
+    points, jacobians, _ = unproject_all(ours.parameters, pixels, ours.first_guess(pixels))
     np.testing.assert_allclose(ours.to_pixels(points), pixels, atol=0.03)
     np.testing.assert_allclose(jacobians, ours.linearise(points)[1], atol=0.01 * ours.focal_px)
 
 
-def test_the_table_has_no_ray_where_the_lens_has_none():
-    points = LensTable(lens("radtan", (-0.5, 0, 0, 0))).unproject(np.array([[630.0, 470], [322, 238]]))[0]
+def test_the_trackers_kernel_has_no_ray_where_the_lens_has_none():
+    ours, pixels = lens("radtan", (-0.5, 0, 0, 0)), np.array([[630.0, 470], [322, 238]])
+    points = unproject_all(ours.parameters, pixels, ours.first_guess(pixels))[0]
     assert np.isnan(points[0]).all()
     np.testing.assert_allclose(points[1], 0, atol=1e-6)

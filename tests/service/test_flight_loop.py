@@ -23,6 +23,8 @@ from tests.service.poses import a_pose
 class EagerNavigator:
     """Trusts everything. A pose's x is the second that it is for."""
 
+    has_news = property(lambda self: True, lambda self, value: None)
+
     def __init__(self):
         self.changes, self.lag_ns, self.events = {}, 0, []
         self.external, self.seed, self.waiting_for, self.order = [], None, "", []

@@ -30,7 +30,7 @@ KNOWN_TO_237 = """
     StateDirectoryMode WorkingDirectory Environment UMask NoNewPrivileges CapabilityBoundingSet ProtectSystem
     ProtectHome ProtectKernelTunables ProtectKernelModules ProtectControlGroups RestrictNamespaces RestrictRealtime
     LockPersonality RestrictAddressFamilies SystemCallArchitectures SystemCallFilter SystemCallErrorNumber WantedBy
-    ReadWritePaths
+    ReadWritePaths CacheDirectory
 """
 
 

@@ -12,6 +12,7 @@ from companion.geometry.rotations import euler_from_matrix
 from companion.sim.flight import Flight
 from companion.sim.scenario import Scenario, load_scenario
 from companion.sim.scene.terrain import TerrainRenderer
+from companion.vision.tracker.first_patches import FirstPatches
 from companion.vision.tracker.tracker import Tracker
 from drivers.errors import InputError
 from drivers.samples import BaroSample
@@ -100,7 +101,7 @@ def test_parts_that_do_not_go_together_are_named(tmp_path, text, message):
         load_scenario(str(tmp_path / "my.yaml"))
 
 
-def test_a_warped_template_keeps_tracks_from_sliding_in_a_turn():
+def test_tracks_do_not_slide_in_a_turn_as_they_are_held_on_their_first_patches(monkeypatch):
     scene, camera = {"kind": "terrain"}, {"facing": "down", "stereo": False, "width": 320, "height": 240}
     route = {
         "start_in_air": True,
@@ -111,13 +112,15 @@ def test_a_warped_template_keeps_tracks_from_sliding_in_a_turn():
     frames, poses = list(flight.frames()), flight.poses(np.arange(41) / 20)
     first, last = (poses[index] @ Poses.from_matrices(flight.true_cameras[0].imu_from_camera) for index in (0, -1))
     slides_px = []
-    for warps in False, True:
+    for is_held in True, False:
+        if not is_held:
+            monkeypatch.setattr(FirstPatches, "aligned", lambda _, image, pixels, slots: (pixels, True))
         tracker, turns = Tracker(flight.calibration, 60), poses.rotation[np.r_[0, :40]].swapaxes(1, 2) @ poses.rotation
-        start, *_, end = (tracker.track(frame, turn, warps) for frame, turn in zip(frames, turns, strict=True))
+        start, *_, end = (tracker.track(frame, turn) for frame, turn in zip(frames, turns, strict=True))
         present, rows = end.find(start.ids)
         rays = np.column_stack([start.points[present, 0], np.ones(len(rows))]) @ first.rotation.T
         seen = (
             first.position + rays * flight.scene.depths(first.position, rays)[:, None] - last.position
         ) @ last.rotation
         slides_px.append(200 * np.median(np.linalg.norm(end.points[rows, 0] - seen[:, :2] / seen[:, 2:], axis=1)))
-    assert slides_px[1] < 0.2 and slides_px[0] > 3 * slides_px[1], slides_px
+    assert slides_px[0] < 0.1 and slides_px[1] > 3 * slides_px[0], slides_px

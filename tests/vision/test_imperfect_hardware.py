@@ -25,7 +25,7 @@ pytestmark = pytest.mark.skipif(not ALTER.is_file(), reason="needs the real reco
     ],
 )
 def test_a_stereo_camera_corrects_the_fault_and_names_it(fault, codes):
-    run = run_altered(STEREO_CLIP, fault, duration_s=6)
+    run = run_altered(STEREO_CLIP, fault, duration_s=7)
     assert run.codes == codes
     assert run.worst_m < (0.05 if "lens" in codes else 0.1) and run.coverage > 0.8 and not run.restarts
 
@@ -56,8 +56,9 @@ def test_a_cut_of_the_link_costs_no_lasting_error():
     assert compare(estimate, clip.truth()).errors_m.max() < 0.5
 
 
-def test_a_mounting_too_wrong_to_correct_silences_the_poses():
-    run = run_altered(STEREO_CLIP, "imu_rotation=30", duration_s=5)
+@pytest.mark.parametrize("angle_deg", [30, 90])
+def test_a_mounting_too_wrong_to_correct_silences_the_poses(angle_deg):
+    run = run_altered(STEREO_CLIP, f"imu_rotation={angle_deg}", duration_s=5)
     assert "camera_rotation" in run.codes and run.coverage < 0.6 and run.worst_m < 0.25
 
 

@@ -49,6 +49,10 @@ def moved(window, error):
     return other
 
 
+def dense(sparse, size):
+    return (sparse.values[..., None] * np.eye(size)[sparse.columns]).sum(2)
+
+
 def observations(views):
     random = np.random.default_rng(0)
     weights = np.eye(2) + random.normal(0, 0.1, (3, views, 2, 2))
@@ -73,7 +77,7 @@ def test_landmark_residuals(window):
         return updates.linearise_landmarks(each, 7, each.rig.observe(*tracked, each.clone_rates[7, None], 400.0))
 
     numerical = jacobian(lambda error: -linearised(moved(window, error))[0], len(window.covariance))
-    np.testing.assert_allclose(linearised(window)[1], numerical, atol=1e-5)
+    np.testing.assert_allclose(dense(linearised(window)[1], len(window.covariance)), numerical, atol=1e-5)
     assert np.abs(numerical[:, :, window.view_states.start : window.first_clone]).max((0, 1)).min() > 1e-5
 
 
@@ -86,7 +90,9 @@ def test_track_residuals(window):
 
     state_jacobian = jacobian(lambda error: -linearised(moved(window, error)).residuals, len(window.covariance))
     point_jacobian = jacobian(lambda error: -linearised(window, POINTS + error).residuals, 3)
-    np.testing.assert_allclose(linearised(window).pose_jacobian, state_jacobian[:, :, window.view_states], atol=1e-5)
+    np.testing.assert_allclose(
+        dense(linearised(window).pose_jacobian, len(window.covariance)), state_jacobian, atol=1e-5
+    )
     np.testing.assert_allclose(linearised(window).point_jacobian, point_jacobian, atol=1e-5)
 
 
@@ -109,7 +115,8 @@ def test_propagation_by_the_accelerometers_lag():
 
 
 def test_yaw_and_translation_stay_unseen_at_any_estimate(window):
-    state_jacobian = updates.linearise_landmarks(window, 7, observations(window.camera_count))[1]
+    sparse = updates.linearise_landmarks(window, 7, observations(window.camera_count))[1]
+    state_jacobian = dense(sparse, len(window.covariance))
     for axis in range(2, 6):
         direction = np.zeros(len(window.covariance))
         direction[window.clone_columns(np.arange(CLONE_SLOTS))[:, axis]] = 1
@@ -141,7 +148,8 @@ def test_recentring_changes_no_plain_uncertainty(window):
     seen = observations(window.camera_count)
 
     def facts():
-        residuals, state_jacobian, _ = updates.linearise_landmarks(window, 7, seen)
+        residuals, sparse, _ = updates.linearise_landmarks(window, 7, seen)
+        state_jacobian = dense(sparse, len(window.covariance))
         plain = window.state.plain_covariance(window.covariance)
         return (
             residuals,
@@ -203,7 +211,8 @@ def test_start_adjustment(monkeypatch):
     def residuals(error):
         return -problem.fit(guess.corrected(error, guess.points)).residuals
 
-    analytic = problem.fit(guess).state_jacobian
+    fit = problem.fit(guess)
+    analytic = dense(fit.view_jacobian, len(fit.views_by_unknowns)) @ fit.views_by_unknowns
     np.testing.assert_allclose(analytic, jacobian(residuals, analytic.shape[2], 1e-4), atol=0.1, rtol=2e-3)
     assert np.abs(analytic).max() > 50
 

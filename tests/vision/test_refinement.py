@@ -27,7 +27,7 @@ class Misstated(PointTracker):
 
     stated = replace(rig().cameras[0], intrinsics=(420, 420, 325, 236), distortion=(0.1, 0, 0, 0))
 
-    def track(self, frame, rotation, warps):
+    def track(self, frame, rotation):
         tracks = super().track(frame, rotation)
         points, jacobians = Lens(self.stated).unproject(FOCAL * tracks.points.reshape(-1, 2) + [320, 240])
         return Tracks(tracks.ids, points.reshape(-1, 2, 2), jacobians.reshape(-1, 2, 2, 2), tracks.seen)
@@ -51,7 +51,7 @@ class Rolling(PointTracker):
 
     readout_s = 0.025
 
-    def track(self, frame, rotation, warps):
+    def track(self, frame, rotation):
         tracks = super().track(frame, rotation)
         noise = self.random.normal(0, self.noise_px / FOCAL, tracks.points.shape)
         for _ in range(2):
@@ -82,7 +82,7 @@ def test_uneven_stamps_are_believed_only_if_the_images_bear_them_out(is_real, co
     frames = [Frame(START_NS + index * 50_000_000 + offsets_ns[index], (), index) for index in range(1, 120)]
 
     class Timed(PointTracker):
-        def track(self, frame, rotation, warps):
+        def track(self, frame, rotation):
             index = frame.most_features
             return super().track(Frame(START_NS + index * 50_000_000 + is_real * offsets_ns[index], ()), rotation)
 

@@ -94,6 +94,27 @@ def test_tracks_survive(spoil, yaw, survivors):
     assert misses.max() < 3
 
 
+@pytest.mark.parametrize(("jerk_m", "is_predictable"), [(0.0, True), (0.02, False)])
+def test_features_are_predictable_only_while_they_keep_their_flow(jerk_m, is_predictable):
+    tracker = Tracker(rig(1), 150)
+    for index in range(5):
+        image = view(shift=(0.02 * index + jerk_m * (index % 2), 0, 0))[0]
+        tracks = tracker.track(Frame(index * 50_000_000, (image,)), STILL)
+    assert tracks.is_predictable == is_predictable
+
+
+def test_tracks_stay_on_their_corners_while_the_view_grows_and_rolls():
+    tracker, step = Tracker(rig(1), 150), exp_so3(np.array([0, 0, 0.02]))
+    first = None
+    for index in range(30):
+        turn, shift = np.linalg.matrix_power(step, index), np.array([0, 0, 0.025 * index])
+        tracks = tracker.track(Frame(index * 50_000_000, view(turn, shift)[:1]), FORWARD @ step @ FORWARD.T)
+        first = first or tracks
+    misses = misses_px(first, tracks, turn, shift)
+    assert len(misses) > 40
+    assert np.median(misses) < 0.15
+
+
 def test_sensor_noise_in_the_dark_gives_no_tracks():
     tracker, random = Tracker(rig(1), 150), np.random.default_rng(0)
     pattern = random.normal(10, 1, (480, 640))
@@ -130,7 +151,7 @@ def test_ransac_keeps_what_one_translation_explains(shift):
     second[:60] += random.normal(0, 20 / FOCAL, (60, 2))
     inliers = two_point_inliers(rays(points[:, :2] / points[:, 2:]), rays(second), 1 / FOCAL, random)
     assert inliers[60:].mean() > 0.98
-    assert inliers[:60].mean() < 0.15
+    assert inliers[:60].mean() < 0.2  # some lie on their epipolar lines by chance
 
 
 @pytest.mark.parametrize(

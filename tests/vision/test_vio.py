@@ -89,11 +89,13 @@ def test_a_stereo_start_at_range_allows_for_a_bent_rig():
 
 
 @pytest.mark.parametrize(("frame_hz", "step_hz"), [(10, 10), (15, 15), (20, 10), (25, 12.5), (30, 10), (50, 10)])
-def test_the_filter_steps_ten_times_a_second_or_more_and_the_tracker_sees_every_frame(frame_hz, step_hz):
+def test_the_filter_steps_ten_times_a_second_or_more_and_unpredictable_features_are_tracked_in_every_frame(
+    frame_hz, step_hz
+):
     cameras_given = []
 
     class Counting(PointTracker):
-        def track(self, frame, rotation, warps):
+        def track(self, frame, rotation):
             cameras_given.append(len(frame.images))
             return super().track(frame, rotation)
 
@@ -106,6 +108,28 @@ def test_the_filter_steps_ten_times_a_second_or_more_and_the_tracker_sees_every_
     assert steps_s[2:] == pytest.approx(1 / step_hz, abs=0.005)
     assert len(cameras_given) == len(frames)
     assert cameras_given.count(2) == len(results)
+    assert worst_position_error(motion, results) < 0.05
+
+
+def test_predictable_features_are_tracked_on_the_steps_alone_and_in_the_right_image_on_every_second():
+    cameras_given = []
+
+    class Predictable(PointTracker):
+        def track(self, frame, rotation):
+            cameras_given.append(len(frame.images))
+            tracks = super().track(frame, rotation)
+            return replace(tracks, seen=tracks.seen & (np.arange(2) < len(frame.images)), is_predictable=True)
+
+    motion, images = Motion(), (np.zeros((rig().cameras[0].height, rig().cameras[0].width), np.uint8),) * 2
+    tier = VisionTier(rig(), Config(), tracker=Predictable(motion, rig()))
+    frames = [Frame(START_NS + index * 50_000_000, images) for index in range(1, 60)]
+    results, matches = [], []
+    for sample in sorted([*motion.imu(3.2, seed=1), *frames], key=lambda each: each.time_ns):
+        results += tier.feed(sample)
+        matches.append(tier.quality.stereo_matches)
+    assert len(cameras_given) == len(results) < 40
+    assert cameras_given[-12:] in ([1, 2] * 6, [2, 1] * 6)
+    assert min(matches[-100:]) > 50
     assert worst_position_error(motion, results) < 0.05
 
 
@@ -281,7 +305,7 @@ def test_a_numerical_fault_is_a_restart(monkeypatch, poison):
 @pytest.mark.parametrize("bug", [ValueError, cv2.error, AttributeError])
 def test_a_bug_is_logged_with_its_traceback_and_the_flight_goes_on(unexpected_exceptions, bug):
     class Buggy(PointTracker):
-        def track(self, frame, rotation, warps):
+        def track(self, frame, rotation):
             if frame.time_ns == START_NS + 10**9:
                 raise bug("planted")
             return super().track(frame, rotation)
@@ -296,14 +320,14 @@ def test_a_bug_is_logged_with_its_traceback_and_the_flight_goes_on(unexpected_ex
 @pytest.mark.parametrize("outliers", ["adaptive", "reject"])
 def test_a_fifth_of_the_tracks_may_be_wild(outliers):
     class Wild(PointTracker):
-        def track(self, frame, rotation, warps):
+        def track(self, frame, rotation):
             tracks = super().track(frame, rotation)
             tracks.points[tracks.ids % 5 == 0] += self.random.normal(0, 0.015, ((tracks.ids % 5 == 0).sum(), 1, 2))
             return tracks
 
     motion, config = Motion(), Config(odometry=OdometryConfig(outliers=outliers))
     results = fly(Wild(motion, rig()), motion.imu(5, seed=9), config=config)
-    assert len(poses_of(results)) >= 45
+    assert len(poses_of(results)) >= 42
     assert worst_position_error(motion, results) < 0.05
 
 

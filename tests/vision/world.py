@@ -92,7 +92,7 @@ class PointTracker:
         self.random = np.random.default_rng(self.seed + 1000)
         self.next_id = 0
 
-    def track(self, frame, previous_from_current, warps=False):
+    def track(self, frame, previous_from_current):
         t = seconds(frame.time_ns) + self.time_offset_s
         body = np.eye(4)
         body[:3, :3], body[:3, 3] = self.motion.attitude(t).as_matrix(), self.motion.position(t)

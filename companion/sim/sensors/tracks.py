@@ -41,7 +41,7 @@ class SimulatedTracker:
         for stamps, _ in Period(self._flight.start_ns, self._flight.end_ns).ticks(self._flight.scenario.camera.rate_hz):
             yield from (Frame(stamp, ()) for stamp in stamps.tolist())
 
-    def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
+    def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
         flight, random = self._flight, self._random
         time_s = (frame.time_ns - flight.start_ns) / NS_PER_S + flight.true_cameras[0].time_offset_s
         cameras = flight.poses(np.array([max(time_s, 0.0)])) @ self._mounts
@@ -58,7 +58,7 @@ class SimulatedTracker:
         points, seen = self._project(cameras)
         moved_px = self._focal_px * np.linalg.norm(points[:, 0] - self._features[:, 3:5], axis=1, keepdims=True)
         self._features[:, 3:5] = points[:, 0]
-        noise_px, slide_px = _ERRORS_OVER_TERRAIN_PX if self._terrain and warps else _ERRORS_PX
+        noise_px, slide_px = _ERRORS_OVER_TERRAIN_PX if self._terrain else _ERRORS_PX
         self._features[:, 5:] += slide_px * np.sqrt(moved_px) * random.standard_normal((len(points), 2))
         points += (self._features[:, None, 5:] + noise_px * random.standard_normal(points.shape)) / self._focal_px
         return Tracks(self._ids, points * seen[..., None], self._focal_px * np.eye(2) * seen[..., None, None], seen)

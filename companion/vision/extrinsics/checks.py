@@ -10,6 +10,7 @@ from companion.failures import NUMERICAL_ERRORS
 from companion.geometry.rotations import log_so3
 from companion.inertial.buffer import ImuBuffer
 from companion.vision.extrinsics.fit import GyroAngles, Mounting, MountingProblem, PairTracker, ViewPair
+from companion.vision.pausing import Paused, Spread
 from drivers.samples import NS_PER_S, Array, CameraCalibration, Image, ImuSample
 
 # The camera against the gyro.
@@ -23,6 +24,7 @@ _CONFIRMED_BY_RAD = math.radians(8)  # of agreeing rotations about each of two a
 # A poor lens model, a late camera or a moving scene cause errors too. So the mounting is only contradicted by another
 # that fits this many times better, in this share of the pairs, and predicts rotations that differ by this share.
 _BETTER_FACTOR, _BETTER_SHARE, _DIFFERS_SHARE = 2.5, 0.75, 0.3
+_STEPS_PER_FRAME = 2  # of the search for another mounting, which takes up to 30
 _REFINABLE_RAD = math.radians(16)  # `vio` corrects a smaller error, but may go wrong on a larger one
 
 # The camera's IMU against the autopilot's.
@@ -46,31 +48,59 @@ class RotationCheck:
         self._agreed: Array = np.zeros((3, 3))
         self._attempts = self._disagreements = 0
         self._refit_due = _MIN_DISAGREEING_PAIRS  # at this many disagreements
+        self._refit: Spread[bool] = Spread(_STEPS_PER_FRAME)
         self._is_done = False
+        self._is_borne_out = False  # ever since the reference
 
     def contradict(self) -> None:
         """Marks the rotation as wrong for good, on other evidence than the images."""
         self.is_contradicted = self._is_done = True
 
-    def add(self, time_ns: int, image: Image, gyro_bias: Array) -> None:
-        """`time_ns` is on the IMU's clock."""
+    def add(self, time_ns: int, image: Image, gyro_bias: Array, borne_out: Array | None = None) -> None:
+        """`time_ns` is on the IMU's clock. `borne_out` is the mounting with which `vio` explains its features, if any.
+
+        While that is near the configured one, no corners need be tracked here.
+        """
+        likeness = -1.0 if borne_out is None else np.vdot(borne_out[:3, :3], self._configured.imu_from_camera)
+        is_borne_out = bool(likeness > 1 + 2 * math.cos(_REFINABLE_RAD))
+        self._is_borne_out &= is_borne_out
+        if self._refit.work:  # no pair is taken meanwhile, so that no frame pays for both
+            with np.errstate(all="ignore"), suppress(*NUMERICAL_ERRORS):
+                self.is_contradicted |= bool(self._refit.advance())
+            self._reference = time_ns, image
+            return
         if self._is_done:
             return
         if self._reference and 0 < time_ns - self._reference[0] <= _MAX_PAIR_NS:
             first_ns, first = self._reference
+            if self._is_borne_out and time_ns - first_ns < _MAX_PAIR_NS // 2:  # longer stretches cost less
+                return
             span = self._imu.span(first_ns, time_ns)
             angles = np.cumsum(np.vstack([np.zeros(3), (span.readings[:, :3] - gyro_bias) * span.steps_s[:, None]]), 0)
             if (rotated := math.hypot(*angles[-1])) < _ROTATION_RANGE_RAD[0]:
                 return
-            self._tracker.start(first_ns, first)
-            if rotated < _ROTATION_RANGE_RAD[1] and (pair := self._tracker.follow(time_ns, image)):
-                times_ns = first_ns + np.round(np.append(0, span.steps_s.cumsum()) * NS_PER_S).astype(np.int64)
-                times_ns[0] += 1  # apart from the pair before
-                with np.errstate(all="ignore"), suppress(*NUMERICAL_ERRORS):  # a degenerate pair proves nothing
-                    self._add_pair(pair, GyroAngles(times_ns, angles))
+            if self._is_borne_out:
+                self._add_agreement(angles[-1])
+            elif rotated < _ROTATION_RANGE_RAD[1]:
+                self._tracker.start(first_ns, first)
+                if pair := self._tracker.follow(time_ns, image):
+                    times_ns = first_ns + np.round(np.append(0, span.steps_s.cumsum()) * NS_PER_S).astype(np.int64)
+                    times_ns[0] += 1  # apart from the pair before
+                    with np.errstate(all="ignore"), suppress(*NUMERICAL_ERRORS):  # a degenerate pair proves nothing
+                        self._add_pair(pair, GyroAngles(times_ns, angles))
             self._attempts += 1
             self._is_done |= self._attempts >= _MAX_ATTEMPTS and not self.is_contradicted
-        self._reference = time_ns, image
+        self._reference, self._is_borne_out = (time_ns, image), is_borne_out
+
+    def _add_agreement(self, angles: Array) -> None:
+        """It counts as a pair that agrees, and so takes the place of the oldest."""
+        if self._pairs:
+            self._pairs.popleft()
+        self._agreed = self._agreed + np.outer(angles, angles)
+        self._is_done = self._is_confirmed()
+
+    def _is_confirmed(self) -> bool:
+        return all(each[2] for each in self._pairs) and np.linalg.eigvalsh(self._agreed)[1] > _CONFIRMED_BY_RAD**2
 
     def _add_pair(self, pair: ViewPair, gyro: GyroAngles) -> None:
         agrees = bool(MountingProblem([pair], gyro).errors_rad(self._configured)[0] * self._focal_px < _AGREES_PX)
@@ -80,22 +110,23 @@ class RotationCheck:
         self._disagreements += not agrees
         disagreeing = [each for each in self._pairs if not each[2]]
         if len(disagreeing) < _MIN_DISAGREEING_PAIRS:
-            self._is_done = not disagreeing and np.linalg.eigvalsh(self._agreed)[1] > _CONFIRMED_BY_RAD**2
+            self._is_done = self._is_confirmed()
             self.is_contradicted &= not self._is_done
         elif not (agrees or self.is_contradicted) and self._disagreements >= self._refit_due:
             # A fit takes as long as several frames, so after the first few they come ever more rarely.
             is_early = self._disagreements < _KEPT_PAIRS + _MIN_DISAGREEING_PAIRS
             self._refit_due = self._disagreements + 1 if is_early else 2 * self._disagreements
-            self.is_contradicted = self._another_mounting_fits()
+            self._refit.work = self._another_mounting_fits()
 
-    def _another_mounting_fits(self) -> bool:
+    def _another_mounting_fits(self) -> Paused[bool]:
         pairs, gyros, agreeing = zip(*self._pairs, strict=True)
         gyro = GyroAngles(np.concatenate([each.times_ns for each in gyros]), np.vstack([each.angles for each in gyros]))
         problem, disagreeing = MountingProblem(pairs, gyro), ~np.array(agreeing)
-        ours = problem.refined(self._configured, holds_rotation=True, holds_offset=True)
+        ours = yield from problem.refined(self._configured, holds_rotation=True, holds_offset=True)
         if np.median(ours.errors_rad[disagreeing]) * self._focal_px < _AGREES_PX:
             return False
-        alternative = problem.refined(problem.first_guess([0.0]), holds_offset=True)
+        guess = yield from problem.first_guess([0.0])
+        alternative = yield from problem.refined(guess, holds_offset=True)
         our_rotations, its_rotations = (
             log_so3(problem.rotations(each.mounting))[disagreeing] for each in (ours, alternative)
         )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from companion.vision.extrinsics.fit import OFFSET, ROTATION, GyroAngles, MountingProblem, PairTracker, ViewPair
+from companion.vision.pausing import finished
 from drivers.samples import NS_PER_S, Array, CameraCalibration, Frame, ImuSample
 
 LARGEST_OFFSET_S = 0.3  # the range searched, which covers a camera that buffers several frames
@@ -57,8 +58,9 @@ class Survey:
         rates, times_s = np.array([each.gyro for each in self._imu]), (times_ns - times_ns[0]) / NS_PER_S
         gyro = GyroAngles(times_ns, cumulative_trapezoid(rates, times_s, axis=0, initial=0))
         rough = MountingProblem(pairs[:: math.ceil(len(pairs) / 120)], gyro)
-        guess = rough.first_guess(np.arange(-LARGEST_OFFSET_S, LARGEST_OFFSET_S, 0.01).tolist())
-        fit = MountingProblem(pairs[:: math.ceil(len(pairs) / _MAX_PAIRS)], gyro).refined(rough.refined(guess).mounting)
+        guess = finished(rough.first_guess(np.arange(-LARGEST_OFFSET_S, LARGEST_OFFSET_S, 0.01).tolist()))
+        whole = MountingProblem(pairs[:: math.ceil(len(pairs) / _MAX_PAIRS)], gyro)
+        fit = finished(whole.refined(finished(rough.refined(guess)).mounting))
         variances, axes = np.linalg.eigh(fit.covariance[ROTATION, ROTATION])
         return Surveyed(
             fit.mounting.imu_from_camera,

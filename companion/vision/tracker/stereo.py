@@ -10,12 +10,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from companion.calibration.lens import Lens, LensTable, rays
-from companion.geometry.quick import crossed, median
+from companion.calibration.lens import Lens
+from companion.geometry.quick import median
 from companion.geometry.rotations import exp_so3
-from companion.vision.tracker.klt import nearest, track_patches
+from companion.vision.compiled import Floats1, Floats2, Floats3, kernel
+from companion.vision.compiled.lens import project, unproject_all
+from companion.vision.compiled.vectors import added, cross, dot, put, ray, rotated, scaled
+from companion.vision.tracker.klt import Pyramid, nearest, track_patches
 from companion.vision.tracks import Mask, StereoFit
-from drivers.samples import Array, CameraCalibration, Image
+from drivers.samples import Array, CameraCalibration
 
 _PYRAMID_LEVELS = 2  # fewer than from frame to frame, as the search supplies the coarse disparity
 _EDGE_MARGIN_PX = 4  # nearer to the edge, much of the window is outside the image
@@ -58,7 +61,7 @@ class StereoMatcher:
     def __init__(self, left: CameraCalibration, right: CameraCalibration) -> None:
         self.fit = StereoFit()
         self._lens = Lens(right)
-        self._table = LensTable(self._lens)
+        self._parameters = self._lens.parameters
         right_from_left = np.linalg.inv(right.imu_from_camera) @ left.imu_from_camera
         self._rotation, self._translation = right_from_left[:3, :3], right_from_left[:3, 3]
         self._baseline_m = float(np.linalg.norm(self._translation))
@@ -71,8 +74,8 @@ class StereoMatcher:
 
     def match(
         self,
-        left: Image,
-        right: Image,
+        left: Pyramid,
+        right: Pyramid,
         pixels: Array,
         trails: Array,
         ages_s: Array,
@@ -87,38 +90,31 @@ class StereoMatcher:
             expected = known | is_new
         else:
             guesses[~known] = self._search(left, right, pixels, left_rays)
-        points, jacobians, found = self._find(left, right, pixels, left_rays, guesses, expected)
+        points, jacobians, rays, found = self._find(left, right, pixels, left_rays, guesses, expected)
         has_trail = np.isfinite(trails[:, 1, 0])
         found &= has_trail | (self.fit.right_lag_s == 0)
-        errors_px, error_jacobian = self._epipolar_errors(left_rays, points)
+        errors_px, error_jacobian = self._epipolar_errors(left_rays, rays)
         if self._learn(errors_px[found & has_trail], error_jacobian[found & has_trail]):
             left_rays = self._left_rays(trails, ages_s)
         matched = found & _are_small(errors_px - error_jacobian @ self._estimate, found)
-        inverse_ranges = self._inverse_ranges(left_rays, points)
+        inverse_ranges = self._inverse_ranges(left_rays, rays)
         matched &= inverse_ranges * self._baseline_m * self._lens.focal_px > -_EPIPOLAR_RANGE_PX[1]
         if self.fit.right_lag_s:
-            moved = rays(points) + left_rays.now - left_rays.then
+            moved = rays + left_rays.now - left_rays.then
             points = moved[:, :2] / moved[:, 2:]
         return StereoMatches(points, jacobians, matched, np.where(matched, np.maximum(inverse_ranges, 0), np.nan))
 
     def _left_rays(self, trails: Array, ages_s: Array) -> _LeftRays:
-        """Between two frames of its trail a feature moves evenly. A young one is taken to have done so before, too."""
-        lag_s = self.fit.right_lag_s
-        wanted = min(max(int(ages_s.searchsorted(lag_s)), 1), len(ages_s) - 1)
-        older = np.minimum(np.isfinite(trails[:, :, 0]).sum(1) - 1, wanted)
-        newer, rows = np.maximum(older - 1, 0), np.arange(len(trails))
-        now, first, second = (rays(trails[rows, each]) @ self._rotation.T for each in (0, older, newer))
-        rates = (second - first) / np.maximum(ages_s[older] - ages_s[newer], 1e-3)[:, None]
-        return _LeftRays(now, second + rates * (ages_s[newer, None] - lag_s) if lag_s else now, rates)
+        return _LeftRays(*_along_trails(trails, ages_s, self.fit.right_lag_s, self._rotation))
 
-    def _search(self, left: Image, right: Image, pixels: Array, left_rays: _LeftRays) -> float:
+    def _search(self, left: Pyramid, right: Pyramid, pixels: Array, left_rays: _LeftRays) -> float:
         """Tries several disparities on a few features, and returns the inverse range at which most of them match."""
         few = np.arange(0, len(pixels), max(len(pixels) // _SEARCH_FEATURES, 1))
         trials = np.array(_SEARCH_DISPARITY_SHARES) * self._lens.width / (self._lens.focal_px * self._baseline_m)
         rows = np.tile(few, len(trials))
-        points, _, found = self._find(left, right, pixels[rows], left_rays[rows], np.repeat(trials, len(few)))
-        errors_px = self._epipolar_errors(left_rays[rows], points)[0]
-        inverse_ranges = self._inverse_ranges(left_rays[rows], points)
+        _, _, rays, found = self._find(left, right, pixels[rows], left_rays[rows], np.repeat(trials, len(few)))
+        errors_px = self._epipolar_errors(left_rays[rows], rays)[0]
+        inverse_ranges = self._inverse_ranges(left_rays[rows], rays)
         best: Array = np.empty(0)
         for trial in np.arange(len(rows)).reshape(len(trials), -1):
             own = trial[found[trial]]
@@ -128,27 +124,26 @@ class StereoMatcher:
 
     def _find(
         self,
-        left: Image,
-        right: Image,
+        left: Pyramid,
+        right: Pyramid,
         pixels: Array,
         left_rays: _LeftRays,
         guesses: Array,
         expected: Mask | None = None,
-    ) -> tuple[Array, Array, Mask]:
-        """Runs KLT from guessed inverse ranges. Returns the right points, their Jacobians, and which were found."""
+    ) -> tuple[Array, Array, Array, Mask]:
+        """Runs KLT from guessed inverse ranges. Returns the right points, Jacobians and rays, and which were found."""
         in_right = left_rays.then @ exp_so3(self._estimate[:3]).T + guesses[:, None] * self._translation
-        predicted = np.clip(self._lens.to_pixels(in_right[:, :2] / np.maximum(in_right[:, 2:], 0.1)), -1e4, 1e4)
+        predicted = project(self._parameters, in_right)
         ends, found = track_patches(left, right, pixels, predicted, _PYRAMID_LEVELS, expected)
         found &= self._lens.contains(ends, _EDGE_MARGIN_PX)
-        points, jacobians = self._table.unproject(np.where(found[:, None], ends, self._lens.height / 2))
-        return points, jacobians, found & np.isfinite(points[:, 0])
+        pixels = np.where(found[:, None], ends, self._lens.height / 2)
+        points, jacobians, rays = unproject_all(self._parameters, pixels, self._lens.first_guess(pixels))
+        return points, jacobians, rays, found & np.isfinite(points[:, 0])
 
-    def _epipolar_errors(self, left_rays: _LeftRays, points: Array) -> tuple[Array, Array]:
+    def _epipolar_errors(self, left_rays: _LeftRays, rays: Array) -> tuple[Array, Array]:
         """The signed errors that the rig would show with no delay taken out, and their Jacobian by the fit."""
-        normals = crossed(left_rays.then, self._translation[None])
-        normals *= self._lens.focal_px / np.sqrt(np.maximum(np.vecdot(normals, normals), 1e-12))[:, None]
-        jacobian = np.column_stack([crossed(left_rays.then, normals), -np.vecdot(left_rays.rates, normals)])
-        return np.vecdot(rays(points), normals) + jacobian[:, 3] * self.fit.right_lag_s, jacobian
+        lag_s, focal_px = self.fit.right_lag_s, self._lens.focal_px
+        return _epipolar_errors(left_rays.then, left_rays.rates, rays, self._translation, focal_px, lag_s)
 
     def _learn(self, errors_px: Array, jacobian: Array) -> bool:
         """Adds a frame to the fit, with robust weights. Returns whether a delay is to be taken out."""
@@ -171,11 +166,45 @@ class StereoMatcher:
         self.fit = StereoFit(median(np.abs(errors_px)), math.hypot(*self._estimate[:3]), lag_s * is_late)
         return is_late
 
-    def _inverse_ranges(self, left_rays: _LeftRays, points: Array) -> Array:
-        right_rays, rotated = rays(points), left_rays.then @ exp_so3(self._estimate[:3]).T
-        across = self._translation - right_rays * (right_rays @ self._translation)[:, None]
-        inverse_ranges: Array = -np.vecdot(rotated, across) / np.maximum(np.vecdot(across, across), 1e-12)
+    def _inverse_ranges(self, left_rays: _LeftRays, rays: Array) -> Array:
+        turned = left_rays.then @ exp_so3(self._estimate[:3]).T
+        across = self._translation - rays * (rays @ self._translation)[:, None]
+        inverse_ranges: Array = -np.vecdot(turned, across) / np.maximum(np.vecdot(across, across), 1e-12)
         return inverse_ranges
+
+
+@kernel
+def _along_trails(trails: Floats3, ages_s: Floats1, lag_s: float, rotation: Floats2) -> tuple[Array, Array, Array]:
+    """Between two frames of its trail a feature moves evenly. A young one is taken to have done so before, too."""
+    now, then, rates = np.empty((len(trails), 3)), np.empty((len(trails), 3)), np.empty((len(trails), 3))
+    wanted = 1
+    while wanted < len(ages_s) - 1 and ages_s[wanted] < lag_s:
+        wanted += 1
+    for row in range(len(trails)):
+        trail, older = trails[row], wanted
+        while older > 0 and math.isnan(trail[older, 0]):
+            older -= 1
+        newer = max(older - 1, 0)
+        first, second = ray(trail[older, 0], trail[older, 1]), ray(trail[newer, 0], trail[newer, 1])
+        rate = scaled(added(second, first, -1.0), 1 / max(ages_s[older] - ages_s[newer], 1e-3))
+        put(now[row], rotated(rotation, ray(trail[0, 0], trail[0, 1])))
+        put(then[row], rotated(rotation, added(second, rate, ages_s[newer] - lag_s)))
+        put(rates[row], rotated(rotation, rate))
+    return now, then, rates
+
+
+@kernel
+def _epipolar_errors(
+    left: Floats2, rates: Floats2, right: Floats2, translation: Floats1, focal_px: float, lag_s: float
+) -> tuple[Array, Array]:
+    errors_px, jacobian = np.empty(len(left)), np.empty((len(left), 4))
+    for row in range(len(left)):
+        normal = cross(left[row], translation)
+        normal = scaled(normal, focal_px / math.sqrt(max(dot(normal, normal), 1e-12)))
+        put(jacobian[row], cross(left[row], normal))
+        jacobian[row, 3] = -dot(rates[row], normal)
+        errors_px[row] = dot(right[row], normal) + jacobian[row, 3] * lag_s
+    return errors_px, jacobian
 
 
 def _centred(values: Array) -> Array:

@@ -1,10 +1,12 @@
 """The dynamic initialisation: a bundle adjustment over a few frames whose poses follow from one state and the IMU.
 
 The unknowns are that first state, the rig's calibration, the IMU's noise between each two frames, and the points.
+An attempt pauses before each evaluation of the fit.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -16,15 +18,17 @@ from companion.inertial.state import (
     GRAVITY,
     INERTIAL,
     INERTIAL_SIZE,
-    MOTION,
     POSE,
     InertialState,
 )
+from companion.vision.compiled.sparse import SparseJacobian
+from companion.vision.pausing import Paused
 from companion.vision.projection import reproject
 from companion.vision.ranging import MIN_PATCH_FEATURES, Spot
 from companion.vision.tracks import Stamp, Tracks
 from companion.vision.vio.history import TrackHistory
-from companion.vision.vio.rig import ACCEL_LAG, READOUT, STAMP_SHARE, TIME_OFFSET, Rig
+from companion.vision.vio.rig import ACCEL_LAG, STAMP_SHARE, TIME_OFFSET, Rig
+from companion.vision.vio.trajectory import FIRST_NOISE, LAG, Trajectory, integrate
 from drivers.samples import NS_PER_S, Array
 
 # Priors. Those of the biases cover an uncalibrated MEMS IMU. That of the depth only keeps points without parallax from
@@ -37,14 +41,15 @@ _LOST_SIGMAS = 20.0  # the error that is charged for a feature to which the lens
 _MIN_FEATURES, _MAX_FEATURES = 12, 60  # enough to outvote outliers, and few enough to bound the cost
 _MIN_TRACK_FRAMES = 3  # two views say nothing about acceleration
 _MAX_ITERATIONS = 18  # bounds the cost: an attempt that has not converged is repeated on a longer window
+_DAMPING, _FRESH_DAMPING = 1e-4, 0.01  # the first steps from a mere guess would overshoot
 _CONVERGED_CHI_SQUARE = 0.5  # a smaller change of the cost is well within the noise
+_CONTINUED_INLIER_SHARE = 0.9  # a solution with fewer may be a local minimum, so the next attempt begins afresh
 # One camera has a second, depth-reversed solution. If the two differ in gyro bias, one must fit clearly better.
 _DISTINCT_GYRO_BIAS_RAD_S, _DECISIVE_CHI_SQUARE = 0.01, 20.0
+_REVERSAL_WITHIN = 1.2  # times the limit of the scale's deviation: the two solutions know the scale about equally well
 _REVERSAL_STEPS = 2  # with the reversed depths held, so that the optimisation does not fall straight back
 # The depths that a rangefinder gives may raise the cost by this much: the 99.9 % point for a patch's ten features.
 _RANGE_CHI_SQUARE = 30.0
-
-_TINY = 1e-16 * np.eye(9)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -75,8 +80,11 @@ class Fit:
     cost: float
     errors: Array  # (F, V), in standard deviations
     residuals: Array  # (F, M), with the robust weights, as are the Jacobians
-    state_jacobian: Array  # (F, M, unknowns)
     point_jacobian: Array  # (F, M, 3)
+    view_jacobian: SparseJacobian  # by the errors of the rig, of each frame's pose, and of each frame as an anchor
+    views_by_unknowns: Array  # how those errors follow from the unknowns
+    last_state: InertialState
+    last_jacobian: Array  # (9, unknowns)
 
 
 class BundleAdjustment:
@@ -90,8 +98,18 @@ class BundleAdjustment:
         lengths = history.seen[:, :, 0].sum(1)
         rows = np.argsort(-lengths, kind="stable")[: min(_MAX_FEATURES, int((lengths >= _MIN_TRACK_FRAMES).sum()))]
         self._points, self._seen = history.points(rows, np.arange(len(frames)))
+        self._ids = history.ids[rows]
         self._anchors = self._seen[:, :, 0].argmax(1)
+        of_frames = rig.size + 6 * np.arange(len(frames))
+        self._columns = rig.columns(0, of_frames, of_frames[self._anchors] + 6 * len(frames))
+        times_ns = [rig.time_of(stamp) for stamp in self._stamps]
+        # These change little with the estimate of the timing.
+        self._gyros = np.array([imu.gyro_at(time_ns) for time_ns in times_ns])
+        spans = [imu.lagged_span(*ends_ns, rig.accel_lag_s) for ends_ns in pairwise(times_ns)]
+        self._slopes = np.concatenate([span.accel_slopes for span in spans if span.accel_slopes is not None])
+        self._slopes_end_s = np.concatenate([span.steps_s for span in spans]).cumsum()
         self._drop_range()
+        self._fitted: Estimate | None = None  # the solution, if it fits well
         self.has_stereo = bool(self._seen[:, :, 1:].any((1, 2)).sum() >= _MIN_FEATURES)
         self._of_rig = slice(INERTIAL_SIZE, INERTIAL_SIZE + rig_root.shape[1])  # among the unknowns
         # Yaw and position are fixed, as they are unobservable.
@@ -106,24 +124,35 @@ class BundleAdjustment:
         ]
         self._prior = 1 / np.append(np.square(deviations), np.ones(rig_root.shape[1] + 9 * (len(frames) - 1)))
 
-    def solve(self, gyro_bias: Array, max_scale_deviation: float, spots: Sequence[Spot | None] = ()) -> Solution | None:
+    def solve(
+        self,
+        gyro_bias: Array,
+        max_scale_deviation: float,
+        spots: Sequence[Spot | None] = (),
+        last: "BundleAdjustment | None" = None,
+    ) -> Paused[Solution | None]:
         """None if there are too few features, or if no one solution with a known scale stands out.
 
-        `spots` has the rangefinder's for each frame.
+        `spots` has the rangefinder's for each frame. The `last` attempt's solution saves most of the iterations.
         """
         if len(self._points) < _MIN_FEATURES:
             return None
         if not self.has_stereo and self._use_range(spots):
-            estimate, fit, converged = self._optimise(self.first_estimate(gyro_bias))
+            estimate, fit, converged = yield from self._optimise(self.first_estimate(gyro_bias))
             solution = self._solution(estimate, fit)
             # An edge in the patch, or a load in the beam, shows as a much better fit without the range.
             self._drop_range()
-            if fit.cost - self._optimise(estimate)[1].cost < _RANGE_CHI_SQUARE:
+            if fit.cost - (yield from self._optimise(estimate))[1].cost < _RANGE_CHI_SQUARE:
                 return solution if converged and solution.scale_deviation <= max_scale_deviation else None
-        estimate, fit, converged = self._optimise(self.first_estimate(gyro_bias))
+        continued = self._continued(last)
+        begun = (continued, _DAMPING) if continued else (self.first_estimate(gyro_bias), _FRESH_DAMPING)
+        estimate, fit, converged = yield from self._optimise(*begun)
         solution = self._solution(estimate, fit)
-        if not self.has_stereo and solution.scale_deviation <= 2 * max_scale_deviation:
-            mirrored, mirrored_fit, mirrored_converged = self._optimise(self._depth_reversed(estimate))
+        if converged and solution.inlier_share >= _CONTINUED_INLIER_SHARE:
+            self._fitted = estimate
+        if not self.has_stereo and solution.scale_deviation <= _REVERSAL_WITHIN * max_scale_deviation:
+            reversal = yield from self._depth_reversed(estimate)
+            mirrored, mirrored_fit, mirrored_converged = yield from self._optimise(reversal)
             apart = np.linalg.norm(mirrored.state.gyro_bias - estimate.state.gyro_bias) > _DISTINCT_GYRO_BIAS_RAD_S
             if apart and abs(mirrored_fit.cost - fit.cost) < _DECISIVE_CHI_SQUARE:
                 return None
@@ -150,10 +179,12 @@ class BundleAdjustment:
         prior = [[_INVERSE_DEPTH_GUESS_PER_M], [_INVERSE_DEPTH_DEVIATION_PER_M]]
         self._depth_priors = np.repeat(prior, len(self._points), axis=1)
 
-    def _optimise(self, estimate: Estimate) -> tuple[Estimate, Fit, bool]:
+    def _optimise(self, estimate: Estimate, damping: float = _DAMPING) -> Paused[tuple[Estimate, Fit, bool]]:
         """Levenberg-Marquardt. Also returns whether it converged, without which the covariance means nothing."""
-        fit, damping = self.fit(estimate), 1e-4
+        yield
+        fit = self.fit(estimate)
         for _ in range(_MAX_ITERATIONS):
+            yield
             trial = self._step(estimate, fit, damping)
             trial_fit = self.fit(trial)
             gain = fit.cost - trial_fit.cost
@@ -161,19 +192,18 @@ class BundleAdjustment:
                 estimate, fit = trial, trial_fit
             if abs(gain) < _CONVERGED_CHI_SQUARE and damping < 1e-5:
                 return estimate, fit, True
-            damping *= 1 / 30 if gain > 0 else 10
+            damping *= 1 / 30 if gain > 0 else 30
         return estimate, fit, False
 
-    def _depth_reversed(self, estimate: Estimate) -> Estimate:
+    def _depth_reversed(self, estimate: Estimate) -> Paused[Estimate]:
         """To one camera, near and far swapped under the opposite motion look much the same, given another gyro bias."""
         points = estimate.points.copy()
         points[:, 2] = np.maximum(np.percentile(points[:, 2], [10, 90]).sum() - points[:, 2], 0.0)
         estimate = replace(estimate, points=points)
         for _ in range(_REVERSAL_STEPS):
-            fit = self.fit(estimate)
-            rows = fit.state_jacobian.reshape(-1, len(self._prior))
-            gradient = rows.T @ fit.residuals.ravel() - self._prior * self._offsets(estimate)
-            estimate = estimate.corrected(np.linalg.solve(rows.T @ rows + np.diag(self._prior), gradient), points)
+            yield
+            normal, gradient = self._with_prior(estimate, *self._normal_equations(self.fit(estimate)))
+            estimate = estimate.corrected(np.linalg.solve(normal, gradient), points)
         return estimate
 
     def first_estimate(self, gyro_bias: Array) -> Estimate:
@@ -187,15 +217,22 @@ class BundleAdjustment:
         level = replace(state, world_from_imu=level_from_down(-force))
         return Estimate(level, np.zeros(len(self._prior) - INERTIAL_SIZE), points)
 
+    def _continued(self, last: "BundleAdjustment | None") -> Estimate | None:
+        """If that began at the same frame, and fitted. New features begin at the median depth."""
+        if last is None or last._fitted is None or last._stamps[0] != self._stamps[0]:
+            return None
+        fitted = last._fitted
+        known, typical = dict(zip(last._ids, fitted.points[:, 2], strict=True)), np.median(fitted.points[:, 2])
+        first = self.first_estimate(fitted.state.gyro_bias)
+        first.points[:, 2] = [known.get(each, typical) for each in self._ids]
+        return replace(first, state=fitted.state)
+
     def fit(self, estimate: Estimate) -> Fit:
-        rig, root = self._rig_of(estimate), self._rig_root
-        states, jacobian = self._states(estimate, rig)
-        poses = Poses(np.array([s.world_from_imu for s in states]), np.array([s.position for s in states]))
-        frame_jacobians, body_rates = jacobian[:, POSE], np.empty((len(states), 6))
-        for index, (state, stamp) in enumerate(zip(states, self._stamps, strict=True)):
-            gyro, delay = self._imu.gyro_at(state.time_ns), root[TIME_OFFSET] + stamp.jitter_s * root[STAMP_SHARE]
-            frame_jacobians[index, :, self._of_rig] += np.outer(state.pose_rate(gyro), delay)
-            body_rates[index] = state.body_rates(gyro)
+        rig, state = self._rig_of(estimate), estimate.state
+        times_ns = [rig.time_of(stamp) for stamp in self._stamps]
+        path, jacobians = self._trajectory(estimate, rig, times_ns)
+        poses, angular = Poses(path.attitudes, path.positions), self._gyros - state.gyro_bias
+        body_rates = np.concatenate([angular, apply(transposed(path.attitudes), path.velocities)], axis=1)
         views = poses[:, None] @ rig.imu_from_cameras
         observations = rig.observe(self._points, self._seen, body_rates, _NOISE_PX)
         seen = reproject(estimate.points, views[self._anchors, 0], views.flat(), observations)
@@ -204,42 +241,61 @@ class BundleAdjustment:
         errors[self._seen.reshape(errors.shape) & ~observations.seen] = _LOST_SIGMAS
         loss = 1 + (errors / _CAUCHY_SCALE_SIGMAS) ** 2
         weights = np.repeat(loss**-0.5, 2, axis=1)
-        count, frames = len(errors), len(frame_jacobians)
-        pose_jacobian = seen.pose_jacobian().reshape(count, frames, -1, 6)
-        state_jacobian = (pose_jacobian @ (frame_jacobians - frame_jacobians[self._anchors, None])).reshape(
-            count, -1, len(self._prior)
-        )
-        rig_jacobian = rig.jacobian(seen, observations, pose_jacobian @ poses.adjoint())
-        # The anchors move with the first camera.
-        first_camera = slice(rig.first_pose - READOUT, rig.first_pose - READOUT + 6)
-        rig_jacobian[..., first_camera] -= pose_jacobian @ poses.adjoint()[self._anchors, None]
-        state_jacobian[:, :, self._of_rig] += rig_jacobian.reshape(count, -1, rig.size - READOUT) @ root[READOUT:]
         residuals, point_jacobian = seen.stacked()
         cost = _CAUCHY_SCALE_SIGMAS**2 * np.log(loss).sum() + self._prior @ self._offsets(estimate) ** 2
         cost += (((estimate.points[:, 2] - self._depth_priors[0]) / self._depth_priors[1]) ** 2).sum()
         errors[~seen.in_front] = np.inf
         return Fit(
-            cost, errors, residuals * weights, state_jacobian * weights[..., None], point_jacobian * weights[..., None]
+            cost,
+            errors,
+            residuals * weights,
+            point_jacobian * weights[..., None],
+            SparseJacobian(rig.jacobian(seen, observations, poses) * weights[..., None], self._columns),
+            self._views_by_unknowns(poses, body_rates, jacobians[:, POSE]),
+            InertialState(
+                times_ns[-1],
+                path.attitudes[-1],
+                path.velocities[-1],
+                path.positions[-1],
+                state.gyro_bias,
+                state.accel_bias,
+            ),
+            jacobians[-1],
         )
 
     def _rig_of(self, estimate: Estimate) -> Rig:
         return self._rig.corrected(self._rig_root @ estimate.errors[: self._rig_root.shape[1]])
 
-    def _states(self, estimate: Estimate, rig: Rig) -> tuple[list[InertialState], Array]:
-        """The state at each frame, and the Jacobian of its error with respect to the unknowns."""
-        state, jacobian = estimate.state, np.eye(INERTIAL_SIZE, len(self._prior))
-        states, jacobians = [], []
-        for index, stamp in enumerate(self._stamps):
-            step = propagate(state, self._imu.lagged_span(state.time_ns, rig.time_of(stamp), rig.accel_lag_s))
-            state, jacobian = step.state, step.transition @ jacobian
-            jacobian[:, self._of_rig] += np.outer(step.by_accel_lag, self._rig_root[ACCEL_LAG])
-            if index:
-                own = self._of_rig.stop + np.arange(9 * index - 9, 9 * index)
-                jacobian[MOTION, own] = np.linalg.cholesky(step.noise[MOTION, MOTION] + _TINY)
-                state = state.corrected(jacobian[:, own] @ estimate.errors[own - INERTIAL_SIZE])
-            states.append(state)
-            jacobians.append(jacobian)
-        return states, np.array(jacobians)
+    def _trajectory(self, estimate: Estimate, rig: Rig, times_ns: list[int]) -> tuple[Trajectory, Array]:
+        """Also the Jacobians of its errors with respect to the unknowns."""
+        first_ns, rig_errors = estimate.state.time_ns, self._rig_root.shape[1]
+        span = self._imu.lagged_span(min(first_ns, times_ns[0]), times_ns[-1], rig.accel_lag_s)
+        middles_s = span.steps_s.cumsum() - span.steps_s / 2 + min(times_ns[0] - first_ns, 0) / NS_PER_S
+        span = replace(span, accel_slopes=self._slopes[self._slopes_end_s[:-1].searchsorted(middles_s)])
+        intervals_s = np.diff([first_ns, *times_ns]) / NS_PER_S
+        path = integrate(estimate.state, span, intervals_s, estimate.errors[rig_errors:].reshape(-1, 9))
+        own = path.jacobians
+        by_rig = own[..., LAG, None] * self._rig_root[ACCEL_LAG]
+        return path, np.concatenate([own[..., INERTIAL], by_rig, own[..., FIRST_NOISE:]], axis=2)
+
+    def _views_by_unknowns(self, poses: Poses, body_rates: Array, pose_jacobians: Array) -> Array:
+        rig, root, adjoints = self._rig, self._rig_root, poses.adjoint()
+        delays = root[TIME_OFFSET] + np.array([[stamp.jitter_s] for stamp in self._stamps]) * root[STAMP_SHARE]
+        pose_jacobians[..., self._of_rig] += (adjoints @ body_rates[..., None]) * delays[:, None]
+        by_unknowns = np.zeros((rig.size + 12 * len(adjoints), len(self._prior)))
+        by_unknowns[: rig.size, self._of_rig] = root
+        of_frames, of_anchors = by_unknowns[rig.size :].reshape(2, *pose_jacobians.shape)
+        of_frames[:] = of_anchors[:] = pose_jacobians
+        of_anchors[..., self._of_rig] += adjoints @ root[rig.first_pose :][:6]  # they move with the first camera
+        return by_unknowns
+
+    def _normal_equations(self, fit: Fit) -> tuple[Array, Array]:
+        """Of the images, with the points held."""
+        both = fit.view_jacobian.normal_equations(fit.residuals, len(chain := fit.views_by_unknowns))
+        return chain.T @ both[:-1, :-1] @ chain, both[-1, :-1] @ chain
+
+    def _with_prior(self, estimate: Estimate, normal: Array, gradient: Array) -> tuple[Array, Array]:
+        return normal + np.diag(self._prior), gradient - self._prior * self._offsets(estimate)
 
     def _offsets(self, estimate: Estimate) -> Array:
         """The unknowns' distances from their prior means."""
@@ -255,15 +311,14 @@ class BundleAdjustment:
         point_gradient = apply(transposed(fit.point_jacobian), fit.residuals)
         point_gradient[:, 2] -= (estimate.points[:, 2] - guesses) / deviations**2
         point_covariance = np.linalg.inv(point_normal * (1 + damping * np.eye(3)) + 1e-9 * np.eye(3))
-        shared = transposed(fit.point_jacobian) @ fit.state_jacobian
-        dependence, point_step = point_covariance @ shared, apply(point_covariance, point_gradient)
-
-        unknowns = len(self._prior)
-        rows, shared_rows = fit.state_jacobian.reshape(-1, unknowns), shared.reshape(-1, unknowns)
-        normal = (rows.T @ rows + np.diag(self._prior)) * (1 + damping * np.eye(unknowns))
-        normal -= shared_rows.T @ dependence.reshape(-1, unknowns)
-        gradient = rows.T @ fit.residuals.ravel() - self._prior * self._offsets(estimate)
-        return normal, gradient - shared_rows.T @ point_step.ravel(), point_covariance, point_step, dependence
+        chain = fit.views_by_unknowns
+        shared_rows = fit.view_jacobian.combined(fit.point_jacobian, len(chain)).reshape(-1, len(chain)) @ chain
+        dependence = point_covariance @ shared_rows.reshape(len(point_normal), 3, -1)
+        point_step = apply(point_covariance, point_gradient)
+        normal, gradient = self._with_prior(estimate, *self._normal_equations(fit))
+        normal.flat[:: len(normal) + 1] *= 1 + damping
+        normal -= shared_rows.T @ dependence.reshape(shared_rows.shape)
+        return normal, gradient - point_step.ravel() @ shared_rows, point_covariance, point_step, dependence
 
     def _step(self, estimate: Estimate, fit: Fit, damping: float) -> Estimate:
         normal, gradient, point_covariance, point_step, dependence = self._schur_complement(estimate, fit, damping)
@@ -284,12 +339,12 @@ class BundleAdjustment:
         state_jacobian = weights @ dependence[:, 2]
         total = max(float(weights @ estimate.points[:, 2]), 1e-9)
         scale_deviation = np.sqrt(state_jacobian @ covariance @ state_jacobian + weights.sum()) / total
-        rig = self._rig_of(estimate)
-        states, jacobian = self._states(estimate, rig)
-        last_jacobian = np.vstack([jacobian[-1], self._rig_root @ np.eye(len(normal))[self._of_rig]])
+        unknowns = np.eye(len(normal))
+        last_jacobian = np.vstack(
+            [fit.last_jacobian, unknowns[9:INERTIAL_SIZE], self._rig_root @ unknowns[self._of_rig]]
+        )
         # The worst frame counts, as a window that the IMU does not explain goes wrong at one end.
         inliers = (self._seen & (fit.errors < _CAUCHY_SCALE_SIGMAS).reshape(self._seen.shape)).sum((0, 2))
         inlier_share = (inliers / np.maximum(self._seen.sum((0, 2)), _MIN_FEATURES / 2)).min()
-        return Solution(
-            states[-1], rig, last_jacobian @ covariance @ last_jacobian.T, float(scale_deviation), float(inlier_share)
-        )
+        carried = last_jacobian @ covariance @ last_jacobian.T
+        return Solution(fit.last_state, self._rig_of(estimate), carried, float(scale_deviation), float(inlier_share))

@@ -6,6 +6,7 @@ The error state holds, in this order: the inertial state (15), the errors of the
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,17 @@ from companion.geometry.rotations import skew
 from companion.inertial.buffer import ImuSpan
 from companion.inertial.covariance import redefine_states
 from companion.inertial.propagation import propagate
-from companion.inertial.state import INERTIAL, INERTIAL_SIZE, POSE, POSITION, VELOCITY, InertialState
+from companion.inertial.state import (
+    ACCEL_BIAS,
+    GYRO_BIAS,
+    INERTIAL,
+    INERTIAL_SIZE,
+    POSE,
+    POSITION,
+    VELOCITY,
+    InertialState,
+)
+from companion.vision.compiled.rotations import corrected_motion, corrected_poses
 from companion.vision.projection import reanchor
 from companion.vision.tracks import Indices, Mask
 from companion.vision.vio import tuning
@@ -28,6 +39,8 @@ _TIME_OFFSET, _STAMP_SHARE, _ACCEL_LAG = (INERTIAL_SIZE + each for each in (TIME
 _FOCAL_LENGTH = INERTIAL_SIZE + FIRST_LENS
 _PROPAGATED_FROM = np.append(np.arange(INERTIAL_SIZE), _ACCEL_LAG)
 _CLONED_FROM = np.append(POSE, [_TIME_OFFSET, _STAMP_SHARE])
+
+_Change = tuple[Array, Array]  # what the states gain for each unit of some error, and that error's weight on each state
 
 
 @dataclass(slots=True, eq=False)
@@ -160,8 +173,10 @@ class WindowFilter:
         redefine_states(self.covariance, targets, jacobian, sources)
         self.landmarks.points[rows], self.landmarks.anchors[rows] = points, new_slot
 
-    def update(self, jacobian: Array, cross_covariance: Array, innovation_covariance: Array, residuals: Array) -> None:
-        """The Kalman update, given H, H P, S = H P H' + R and r. The caller forms the products, as its H is sparse."""
+    def update(
+        self, predict: Callable[[Array], Array], cross_covariance: Array, innovation_covariance: Array, residuals: Array
+    ) -> None:
+        """The Kalman update, given x -> H x, H P, S = H P H' + R and r. The caller forms them, as H is sparse."""
         root, failed = lapack.dpotrf(innovation_covariance, lower=True)
         if failed:
             raise np.linalg.LinAlgError("the innovation covariance is not positive definite")
@@ -173,17 +188,24 @@ class WindowFilter:
         direction_before = self.scale_direction()
         whitened = inverse_root @ residuals
         self.correct(error := gain_root @ whitened)
-        self._keep_focal_length_unobservable(error)
-        self._keep_scale_unobservable(direction_before, whitened @ inverse_root @ jacobian)
+        changes = [self._focal_length_change(error)]
+        if len(self.landmarks.ids) >= tuning.MIN_LANDMARKS_FOR_SCALE:
+            weights = whitened @ inverse_root
+            changes.append(self._scale_change(direction_before, lambda change: weights @ predict(change)))
+        self._carry(changes)
 
     def correct(self, error: Array) -> None:
         if not np.isfinite(error).all():  # it must not reach the time offset, by which frames are scheduled
             raise FloatingPointError("the correction is not finite")
         error = error.copy()
         error[self._held_states()] = 0
-        self.state = self.state.corrected(error[INERTIAL])
+        old = self.state
+        motion = corrected_motion(old.world_from_imu, old.velocity, old.position, error)
+        biases = old.gyro_bias + error[GYRO_BIAS], old.accel_bias + error[ACCEL_BIAS]
+        self.state = InertialState(old.time_ns, *motion, *biases)
         self.rig = self.rig.corrected(error[self.rig_states])
-        self.clones = self.clones.corrected(error[self.first_clone : self.first_landmark].reshape(-1, 6))
+        of_clones = error[self.first_clone : self.first_landmark].reshape(-1, 6)
+        self.clones = Poses(*corrected_poses(self.clones.rotation, self.clones.position, of_clones))
         self.landmarks.points += error[self.first_landmark :].reshape(-1, 3)
 
     def _held_states(self) -> slice:
@@ -198,7 +220,7 @@ class WindowFilter:
         direction[self.first_landmark + 2 :: 3] = -self.landmarks.points[:, 2]
         return direction
 
-    def _keep_focal_length_unobservable(self, correction: Array) -> None:
+    def _focal_length_change(self, correction: Array) -> _Change:
         """A longer focal length with smaller bearings gives the same image, so the covariance must follow the bearings.
 
         Otherwise each correction of a landmark would seem to show the focal length, which would creep upward.
@@ -207,45 +229,48 @@ class WindowFilter:
         for axis in 0, 1:
             bearings = slice(self.first_landmark + axis, None, 3)
             change[bearings] = -correction[bearings] / self.rig.stated[0].focal_px
-        self._carry(change, self.covariance[_FOCAL_LENGTH].copy(), self.covariance[_FOCAL_LENGTH, _FOCAL_LENGTH])
+        weights = np.zeros(len(correction))
+        weights[_FOCAL_LENGTH] = 1
+        return change, weights
 
     def scale_deviation(self) -> float:
         """As a share. It is infinite with too few landmarks to tell."""
         if len(self.landmarks.ids) < tuning.MIN_LANDMARKS_FOR_SCALE:
             return math.inf
-        return math.sqrt(abs(self._scale_covariance(self.scale_direction())[1]))
+        weights = self._scale_weights(self.scale_direction())
+        return math.sqrt(abs(weights @ self.covariance @ weights))
 
-    def _scale_covariance(self, direction: Array) -> tuple[Array, float]:
-        """With every state, and its own variance. It is read as a weighted mean of the inverse depths' errors."""
-        depths = np.arange(self.first_landmark + 2, len(self.covariance), 3)
-        weights = direction[depths] / self.covariance[depths, depths]
-        weights /= weights @ direction[depths]
-        covariance = weights @ self.covariance[depths]
-        return covariance, float(covariance[depths] @ weights)
+    def _scale_weights(self, direction: Array) -> Array:
+        """The scale's error is read as a weighted mean of the inverse depths' errors."""
+        weights, depths = np.zeros(len(direction)), slice(self.first_landmark + 2, None, 3)
+        weights[depths] = direction[depths] / self.covariance.diagonal()[depths]
+        weights /= weights @ direction
+        return weights
 
-    def _keep_scale_unobservable(self, direction_before: Array, gradient: Array) -> None:
-        """Carries the scale's uncertainty to the corrected estimate. `gradient` is the update's r' inv(S) H.
+    def _scale_change(self, direction_before: Array, gradient_along: Callable[[Array], float]) -> _Change:
+        """Carries the scale's uncertainty to the corrected estimate. The gradient is the update's r' inv(S) H.
 
         One camera cannot observe scale, but the scale's direction in the error state, unlike yaw's, depends on the
         estimate. Uncertainty left along the old direction would look observable to the next image, and the scale would
         creep with every update. This does for scale what an observability-constrained EKF does for yaw.
         """
-        if len(self.landmarks.ids) < tuning.MIN_LANDMARKS_FOR_SCALE:
-            return
-        scale_covariance, variance = self._scale_covariance(direction_before)
+        weights = self._scale_weights(direction_before)
+        scale_covariance = weights @ self.covariance
+        variance = float(scale_covariance @ weights)
         change, limit = self.scale_direction() - direction_before, tuning.SECOND_ORDER_MAX_CHI_SQUARE
-        scale_gradient = min(max(float(change @ gradient), -limit), limit)
+        scale_gradient = min(max(float(gradient_along(change)), -limit), limit)
         scale_gradient *= min(tuning.SECOND_ORDER_MAX_SCALE_DEVIATION**2 / variance, 1.0)
         if abs(scale_gradient) * variance > tuning.NEGLIGIBLE_SCALE_SHARE:
             # The Jacobian took the IMU's noise for motion, which biases the scale upward. This second-order term is
             # what linearising at the corrected estimate would have added.
             self.correct(-scale_covariance * scale_gradient)
             change = self.scale_direction() - direction_before
-        self._carry(change, scale_covariance, variance)
+        return change, weights
 
-    def _carry(self, change: Array, covariance: Array, variance: float) -> None:
-        """Adds `change` times some scalar error to the states, given that error's covariance with them and variance."""
-        covariance = covariance + change * variance / 2
-        # A symmetric update of rank two, in place.
-        left, right = np.array([change, covariance]).T, np.array([covariance, change]).T
+    def _carry(self, changes: list[_Change]) -> None:
+        """Transforms the covariance by 1 + C' W, as one symmetric update in place."""
+        added, weights = np.array(changes).transpose(1, 0, 2)
+        covariances = weights @ self.covariance
+        covariances += (covariances @ weights.T / 2) @ added
+        left, right = np.concatenate([added, covariances]).T, np.concatenate([covariances, added]).T
         self.covariance = blas.dgemm(1.0, left, right, 1.0, self.covariance.T, trans_b=True, overwrite_c=True).T

@@ -83,6 +83,7 @@ class Health:
         self.proof = proof  # None once it has passed
         self._time_ns = self._supported_ns = self._consistent_ns = time_ns
         self._inliers = self._outliers = 0.0  # fading sums
+        self.is_borne_out = False  # by nearly all of the last step's features
         self._is_obstructed = False
         self._needs_support = False  # features must update the filter again before it gives a pose
 
@@ -90,6 +91,7 @@ class Health:
         self, state: InertialState, plain_covariance: Array, counts: FeatureCounts, scale_deviation: Callable[[], float]
     ) -> Fault | None:
         fault = self._check_running(state, plain_covariance, counts)
+        self.is_borne_out = counts.inliers >= tuning.BORNE_OUT_INLIERS + tuning.BORNE_OUT_PER_OUTLIER * counts.outliers
         if self.proof and not (fault and fault.is_fatal):
             verdict = self.proof.judge(state.time_ns, counts, scale_deviation())
             if verdict is None and fault is None:

@@ -1,5 +1,6 @@
 """Initialises `vio`: from gravity at rest, by a bundle adjustment in motion, or from the navigation tier's state."""
 
+import math
 from collections import deque
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -7,10 +8,12 @@ from typing import Literal
 import numpy as np
 from scipy.linalg import block_diag
 
+from companion.calibration.placing import angle_between
 from companion.geometry.rotations import level_from_down, skew
 from companion.inertial.buffer import ImuBuffer
 from companion.inertial.propagation import propagate
 from companion.inertial.state import ACCEL_BIAS, ATTITUDE, GRAVITY, INERTIAL, POSITION, VELOCITY, InertialState
+from companion.vision.pausing import Paused, Spread
 from companion.vision.ranging import Rangefinder
 from companion.vision.tracks import Stamp, Tracks
 from companion.vision.vio.adjustment import ACCEL_BIAS_DEVIATION_M_S2, BundleAdjustment
@@ -36,6 +39,7 @@ _REST_TILT_DEVIATION_RAD, _REST_SPEED_DEVIATION_M_S, _REST_GYRO_BIAS_DEVIATION_R
 
 # Dynamic initialisation.
 _RETRY_SHARE = 0.25  # an attempt costs several frames' time, so the next waits until this share of the window is new
+_FITS_PER_FRAME = 4  # an attempt takes 10 to 40, and is spread over the frames that follow it
 _FRAMES_ADJUSTED = 8  # spread over the window, which bounds the cost
 _MIN_INLIER_SHARE = 0.65  # in the worst frame: with fewer, the IMU does not explain the images
 # From a state less certain than this, the EKF's linearisation would not hold. The scale's share adds to the speed's.
@@ -43,6 +47,7 @@ _MAX_SPEED_DEVIATION_M_S, _MAX_SCALE_DEVIATION, _MAX_TILT_DEVIATION_RAD = 0.1, 0
 # A noisy IMU shows the scale only over more time than a window holds. So a long window may start a filter on a rough
 # scale, which that must then improve before its first pose. A short one would take the IMU's noise for motion.
 _ROUGH_AFTER_S, _ROUGH_SCALE_DEVIATION = 1.5, 0.3
+_MAX_REMOUNTING_RAD = math.radians(25)  # beyond this, the stated mounting is wrong or the fit is false
 _INFLATION_FACTOR = 1.2  # of the deviations, as the filter uses the last frame's observations again
 # For the drift of tracks, which the adjustment does not model: attitude, velocity, position and the biases, in SI.
 _MODEL_DEVIATIONS = (0.0, 0.02, 0.0, 0.003, 0.02)
@@ -59,6 +64,8 @@ class InitialState:
     covariance: Array  # of the state and the rig
     scale_deviation: float = 0.0  # as a share; zero where the scale does not come from this start
     kind: Literal["static", "stereo", "monocular"] = "monocular"
+    # If the state is of an earlier frame: that one, and one between it and now, for the filter to catch up on.
+    earlier: tuple[tuple[Stamp, Tracks], ...] = ()
 
 
 class VioInitialiser:
@@ -74,6 +81,8 @@ class VioInitialiser:
         self._frames: deque[tuple[Stamp, Tracks]] = deque()
         self.stillness = StillnessDetector()
         self._tried_ns: int | None = None
+        self._last_adjustment: BundleAdjustment | None = None
+        self._attempt: Spread[InitialState | None] = Spread(_FITS_PER_FRAME)
 
     def offer(self, stamp: Stamp, tracks: Tracks) -> InitialState | None:
         """Adds a frame to the window, and tries the static, the dynamic and the seeded initialisation in turn."""
@@ -84,6 +93,8 @@ class VioInitialiser:
         self._frames.append((stamp, tracks))
         while self._frames and not self._can_begin_at(*self._frames[0], stamp_ns):
             self._frames.popleft()
+        if not self._frames or self._frames[0][0].steady_ns > (self._tried_ns or stamp_ns):
+            self._attempt.work = None
         if not self._frames:
             return None
         length_s = (stamp_ns - self._frames[0][0].steady_ns) / NS_PER_S
@@ -115,10 +126,9 @@ class VioInitialiser:
 
     def _dynamic_if_due(self, stamp_ns: int, length_s: float) -> InitialState | None:
         waited = self._tried_ns is None or stamp_ns - self._tried_ns >= _RETRY_SHARE * length_s * NS_PER_S
-        if length_s < _MIN_WINDOW_S[self._rig.camera_count] or not waited:
-            return None
-        self._tried_ns = stamp_ns
-        return self._dynamic()
+        if not self._attempt.work and waited and length_s >= _MIN_WINDOW_S[self._rig.camera_count]:
+            self._tried_ns, self._attempt.work = stamp_ns, self._dynamic()
+        return self._attempt.advance()
 
     def _can_begin_at(self, stamp: Stamp, first: Tracks, now_ns: int) -> bool:
         first_ns = stamp.steady_ns
@@ -163,7 +173,7 @@ class VioInitialiser:
         covariance = coupling @ np.diag(np.square(deviations)) @ coupling.T
         return InitialState(state, self._rig, self._with_rig(covariance), kind="static")
 
-    def _dynamic(self) -> InitialState | None:
+    def _dynamic(self) -> Paused[InitialState | None]:
         frames = list(self._frames)
         picks = np.unique(np.linspace(0, len(frames) - 1, _FRAMES_ADJUSTED).round().astype(int))
         adjustment = BundleAdjustment(self._imu, self._rig, self._rig_root, [frames[pick] for pick in picks])
@@ -171,16 +181,26 @@ class VioInitialiser:
         limit = _ROUGH_SCALE_DEVIATION if length_s > _ROUGH_AFTER_S else _MAX_SCALE_DEVIATION
         camera = self._rig.imu_from_cameras[0]
         spots = [self._rangefinder.spot(self._rig.time_of(frames[pick][0]), camera) for pick in picks]
-        solution = adjustment.solve(self._gyro_bias, limit, spots)
+        solution = yield from adjustment.solve(self._gyro_bias, limit, spots, self._last_adjustment)
+        self._last_adjustment = adjustment
         if solution and solution.inlier_share < _MIN_INLIER_SHARE:
             # Something in the window does not fit. Waiting would keep it there, so the older half is dropped.
-            self._frames = deque(frames[len(frames) // 2 :])
+            self._frames = deque(self._frames_since(frames[len(frames) // 2][0]))
             return None
         if solution is None or not _is_certain_enough(solution.state, solution.covariance, limit):
             return None
+        if angle_between(solution.rig.imu_from_cameras[0].rotation, camera.rotation) > _MAX_REMOUNTING_RAD:
+            return None
         state, covariance = _in_new_frame(solution.state, solution.covariance)
         kind: Literal["stereo", "monocular"] = "stereo" if adjustment.has_stereo else "monocular"
-        return InitialState(state, solution.rig, covariance, solution.scale_deviation, kind)
+        missed = self._frames_since(frames[-1][0])[:-1]
+        earlier = tuple(missed[:: max((len(missed) + 1) // 2, 1)])
+        if earlier:  # it must see the frames in their order
+            self.stillness = StillnessDetector()
+        return InitialState(state, solution.rig, covariance, solution.scale_deviation, kind, earlier)
+
+    def _frames_since(self, stamp: Stamp) -> list[tuple[Stamp, Tracks]]:
+        return [frame for frame in self._frames if frame[0].steady_ns >= stamp.steady_ns]
 
     def _with_rig(self, covariance: Array) -> Array:
         joined: Array = block_diag(covariance, self._rig_root @ self._rig_root.T)

@@ -186,9 +186,9 @@ class Msckf:
         promoted &= promoted.cumsum() <= tuning.MAX_LANDMARKS - len(window.landmarks.ids)
         used = promoted | (passed & due)
         if promoted.any():
-            updates.initialise_landmarks(window, tracks, promoted, history.ids[rows], anchor)
+            updates.initialise_landmarks(window, tracks[promoted], history.ids[rows[promoted]], anchor)
         if used.any():
-            updates.update_msckf(window, tracks, used)
+            updates.update_msckf(window, tracks[used])
         history.consume(rows[used | (tested & ~passed)])
         self._inliers += int(used.sum())
         self._outliers += int((tested & ~passed).sum())

@@ -93,6 +93,10 @@ class VisualInertialOdometry:
         return self._msckf is not None and self._health.proof is None
 
     @property
+    def is_borne_out(self) -> bool:
+        return self._msckf is not None and self._health.is_borne_out
+
+    @property
     def may_skip(self) -> bool:
         """A filter takes every frame until features have first updated it, so that its proof is soon over."""
         return self._msckf is not None and (self._health.proof is None or self._health.proof.has_features)
@@ -124,12 +128,16 @@ class VisualInertialOdometry:
             self._msckf = Msckf(window, self._imu, self._focal_px, self._adaptive, stillness, self._rangefinder)
             proof = Proof.of(time_ns, initial, self._failures)
             self._health, self._baro = Health(time_ns, proof), updates.BaroHeight()
+            for its_stamp, its_tracks in initial.earlier:
+                self._result(window, its_tracks, self._msckf.step(its_stamp, its_tracks))
+                if not self.is_running:
+                    return OdometryLost(self.rig.time_of(stamp), self.epoch, "starting")
         else:
             return OdometryLost(time_ns, self.epoch, "starting")
         return self._result(self._msckf.window, tracks, self._msckf.step(stamp, tracks))
 
     def between_steps(self) -> None:
-        """For a frame that is only tracked."""
+        """For a frame that has no step."""
         if self._msckf:
             self._msckf.between_steps()
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from companion.geometry.rotations import transposed
+from companion.vision.compiled.sparse import SparseJacobian
 from companion.vision.projection import Observations
 from companion.vision.ranging import GATE_CHI_SQUARE, MIN_PATCH_FEATURES, Rangefinder, Spot
 from companion.vision.tracks import Indices, Tracks
@@ -50,14 +51,13 @@ class RangeUpdate:
         if (patch := spot.patch(tracks.points, variances)) is None or patch.deviation > tuning.RANGE_MAX_DEVIATION:
             return
         # The triangulated points follow the clones as a new landmark does.
-        by_views = -(tracks.point_covariance @ transposed(tracks.point_jacobian) @ tracks.pose_jacobian)[:, 2]
         jacobian = np.zeros((1, len(window.covariance)))
-        jacobian[0, window.view_states] = patch.weights @ by_views
+        jacobian[0, window.view_states] = patch.weights @ tracks.point_dependence(window)[:, 2]
         cross, residual = jacobian @ window.covariance, np.array([math.log(patch.ratio)])
         innovation = cross @ jacobian.T + patch.deviation**2
         now_ns = window.state.time_ns
         if residual[0] ** 2 < GATE_CHI_SQUARE * innovation[0, 0]:
-            window.update(jacobian, cross, innovation, residual)
+            window.update(jacobian.dot, cross, innovation, residual)
             self._fused_ns, self._refuted_ns = now_ns, None
         elif self._refuted_ns is None:
             self._refuted_ns = now_ns
@@ -82,11 +82,12 @@ class RangeUpdate:
         row = np.zeros((len(points), 1, 3))
         row[:, 0, 2] = lacks_depth / deviations
         point_jacobian = np.concatenate([tracks.point_jacobian, row], axis=1)
+        of_poses, one_more = tracks.pose_jacobian, ((0, 0), (0, 1), (0, 0))
         return replace(
             tracks,
             residuals=np.pad(tracks.residuals, ((0, 0), (0, 1))),
             point_jacobian=point_jacobian,
-            pose_jacobian=np.pad(tracks.pose_jacobian, ((0, 0), (0, 1), (0, 0))),
+            pose_jacobian=SparseJacobian(np.pad(of_poses.values, one_more), np.pad(of_poses.columns, one_more)),
             point_covariance=np.linalg.inv(transposed(point_jacobian) @ point_jacobian + 1e-6 * np.eye(3)),
             freedom=tracks.freedom + lacks_depth,
         )

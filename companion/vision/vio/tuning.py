@@ -22,7 +22,6 @@ MIN_DEPTH_M = 0.05  # a point triangulated nearer than this is a false match
 # A depth must be known to this share, or the point known to be far. Otherwise the linearisation would not hold.
 USABLE_DEPTH_SHARE, USABLE_INVERSE_DEPTH_PER_M = 0.3, 0.03
 LANDMARK_DEPTH_SHARE, LANDMARK_INVERSE_DEPTH_PER_M = 0.15, 0.015  # stricter, as a landmark's error stays in the state
-JOINT_GATE_SIGMAS = 3.0  # beyond this, the tracks' combined residual points to an error that they share
 
 # Outliers.
 GATE_FALSE_ALARM_SHARE = 0.05  # the usual 95 % chi-square gate
@@ -68,6 +67,9 @@ RANGE_MAX_DEVIATION = 0.05  # as a share: with less parallax, the clones' noise 
 RANGE_TIMEOUT_S = 0.5  # of rejections, after which one camera's scale is reset
 RANGE_MAX_RESET_SHARE = 0.12  # as far off as a proven scale may be
 RANGE_LASTS_S = 5.0  # for this long after an update, the scale is still the rangefinder's
+
+# A step bears the IMU out if so many features pass the gate, and so many more for each that fails.
+BORNE_OUT_INLIERS, BORNE_OUT_PER_OUTLIER = 10, 2
 
 # The proof of a start.
 PROOF_S = {"static": 0.01, "stereo": 0.09, "monocular": 0.3}  # a pair shows the velocity in three frames

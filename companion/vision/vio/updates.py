@@ -9,9 +9,11 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import chdtri
 
+from companion.geometry.quick import identity
 from companion.geometry.rotations import apply, log_so3, skew, transposed
 from companion.inertial.state import MOTION, POSITION, VELOCITY
-from companion.vision.projection import Observations, reproject, triangulate
+from companion.vision.compiled.sparse import SparseJacobian
+from companion.vision.projection import Observations, Reprojection, reproject, triangulate
 from companion.vision.tracks import Indices, Mask
 from companion.vision.vio import tuning
 from companion.vision.vio.filter import WindowFilter
@@ -30,53 +32,51 @@ def update_landmarks(
     """
     known = window.landmarks
     residuals, jacobian, in_front = linearise_landmarks(window, slot, observations)
-    count, height, size = jacobian.shape
-    # H P is formed from two blocks, the poses' columns and each landmark's own, as the rest of H is zero.
-    own_columns, poses = window.landmark_columns(np.arange(count)), window.view_states
-    point_jacobian = transposed(jacobian[np.arange(count)[:, None], :, own_columns])
-    pose_jacobian = jacobian[:, :, poses]
-    cross = (pose_jacobian.reshape(count * height, -1) @ window.covariance[poses]).reshape(count, height, size)
-    cross += point_jacobian @ window.covariance[window.first_landmark :].reshape(count, 3, size)
-
-    predicted = cross @ transposed(jacobian)
-    noise = np.tile(np.eye(height), (count, 1, 1))
-    chi_square = (residuals * np.linalg.solve(predicted + noise, residuals[..., None])[..., 0]).sum(1)
+    (count, height), each = residuals.shape, np.arange(len(residuals))
+    cross = jacobian.times(window.covariance)
+    innovation = jacobian.times(np.ascontiguousarray(cross.T))
+    predicted = innovation.reshape(count, height, count, height)[each, :, each]
+    noisy = predicted + identity(height)
+    chi_square = np.vecdot(residuals, np.linalg.solve(noisy, residuals[..., None])[..., 0])
     freedom = np.maximum(2 * observations.seen.sum(1), 1)
     passed: Mask = in_front & (chi_square < _CHI_SQUARE_GATE[freedom])
     known.failures = np.where(passed, 0, known.failures + 1)
     adapted = in_front & (known.failures >= tuning.ADAPT_FROM_FAILURES) & adaptive
     if adapted.any():
-        noise[adapted] = adapted_noise(residuals[adapted], predicted[adapted])
+        noisy[adapted] = predicted[adapted] + adapted_noise(residuals[adapted], predicted[adapted])
+    innovation.reshape(count, height, count, height)[each, :, each] = noisy
 
-    used = np.flatnonzero(passed | adapted)
-    if len(used):
-        stacked = cross[used].reshape(-1, size)
-        innovation = pose_jacobian[used].reshape(len(stacked), -1) @ stacked[:, poses].T
-        innovation += (point_jacobian[used] @ stacked.T[own_columns[used]]).reshape(len(stacked), -1)
-        blocks = np.arange(len(used))
-        innovation.reshape(len(used), height, len(used), height)[blocks, :, blocks] += noise[used]
-        window.update(jacobian[used].reshape(-1, size), stacked, innovation, residuals[used].ravel())
+    if len(used := np.flatnonzero(((passed | adapted)[:, None] & observations.seen).repeat(2))):
+        innovation = innovation.take(used, 0).take(used, 1)
+        window.update(
+            lambda error: jacobian.times(error[:, None])[used, 0], cross[used], innovation, residuals.take(used)
+        )
     window.marginalise_landmarks(~in_front | (known.failures >= tuning.DROP_AT_FAILURES))
     return passed, chi_square / freedom, np.sqrt(2 * np.vecdot(residuals, residuals) / freedom)
 
 
-def linearise_landmarks(window: WindowFilter, slot: int, observations: Observations) -> tuple[Array, Array, Mask]:
-    """The landmarks' residuals (L, 2C) at one clone, their Jacobian (L, 2C, states), and which are in front."""
-    known, cameras = window.landmarks, window.camera_count
-    count, views = len(known.ids), window.view_poses(np.array([slot]))
-    reprojection = reproject(known.points, window.anchor_poses(known.anchors), views, observations)
+def linearise_landmarks(
+    window: WindowFilter, slot: int, observations: Observations
+) -> tuple[Array, SparseJacobian, Mask]:
+    """The landmarks' residuals (L, 2C) at one clone, their Jacobian by the states, and which are in front."""
+    known, slots = window.landmarks, np.array([slot])
+    reprojection = reproject(known.points, window.anchor_poses(known.anchors), window.view_poses(slots), observations)
     residuals, point_jacobian = reprojection.stacked()
-    clone_jacobian = reprojection.pose_jacobian().reshape(count, 2 * cameras, 6)
-    by_imu_pose = (clone_jacobian @ window.clones[slot].adjoint())[:, None]
+    by_views = _by_views(window, reprojection, observations, slots, known.anchors)
+    own = window.landmark_columns(np.arange(len(residuals)))[:, None].repeat(residuals.shape[1], 1)
+    values, columns = np.concatenate([by_views.values, point_jacobian], 2), np.concatenate([by_views.columns, own], 2)
+    return residuals, SparseJacobian(values, columns), reprojection.in_front
 
-    jacobian = np.zeros((count, 2 * cameras, len(window.covariance)))
-    rows = np.arange(count)
-    rig_jacobian = window.rig.jacobian(reprojection, observations, by_imu_pose)
-    jacobian[:, :, window.view_states.start : window.first_clone] = rig_jacobian[:, 0]
-    jacobian[:, :, window.clone_columns(slot)] = clone_jacobian
-    jacobian[rows[:, None], :, window.clone_columns(known.anchors)] -= transposed(clone_jacobian)
-    jacobian[rows[:, None], :, window.landmark_columns(rows)] = transposed(point_jacobian)
-    return residuals, jacobian, reprojection.in_front
+
+def _by_views(
+    window: WindowFilter, reprojection: Reprojection, observations: Observations, slots: Indices, anchors: Indices
+) -> SparseJacobian:
+    """Of the residuals at these clones, for one anchor or each feature's."""
+    values = window.rig.jacobian(reprojection, observations, window.clones[slots])
+    of_clones = window.first_clone + 6 * slots, window.first_clone + 6 * anchors
+    return SparseJacobian(
+        values, np.broadcast_to(window.rig.columns(window.rig_states.start, *of_clones), values.shape)
+    )
 
 
 def adapted_noise(residuals: Array, predicted: Array) -> Array:
@@ -101,13 +101,18 @@ class LinearisedTracks:
     points: Array  # (F, 3), anchored inverse depth
     residuals: Array  # (F, M)
     point_jacobian: Array  # (F, M, 3), H_f
-    pose_jacobian: Array  # (F, M, view states), H_x
+    pose_jacobian: SparseJacobian  # H_x
     point_covariance: Array  # (F, 3, 3), if the poses were exact
     in_front: Mask
     freedom: Indices  # degrees of freedom once the point is eliminated
 
     def __getitem__(self, rows: Mask) -> "LinearisedTracks":
         return LinearisedTracks(*[getattr(self, name)[rows] for name in self.__slots__])
+
+    def point_dependence(self, window: WindowFilter) -> Array:
+        """(F, 3, view states): how the triangulated points follow the errors of those."""
+        sums = self.pose_jacobian.combined(-self.point_jacobian @ self.point_covariance, window.first_landmark)
+        return sums[..., window.view_states]
 
     def are_usable(self) -> Mask:
         return self._have_depth(tuning.USABLE_DEPTH_SHARE, tuning.USABLE_INVERSE_DEPTH_PER_M) & (self.freedom > 0)
@@ -132,21 +137,14 @@ def triangulate_tracks(window: WindowFilter, slots: Indices, anchor: int, observ
 def linearise_tracks(
     window: WindowFilter, slots: Indices, anchor: int, observations: Observations, points: Array
 ) -> LinearisedTracks:
-    count, cameras = len(points), window.camera_count
     reprojection = reproject(points, window.anchor_poses(anchor), window.view_poses(slots), observations)
     residuals, point_jacobian = reprojection.stacked()
-    clone_jacobian = reprojection.pose_jacobian().reshape(count, len(slots), 2 * cameras, 6)
-    rig_jacobian = window.rig.jacobian(reprojection, observations, clone_jacobian @ window.clones[slots].adjoint())
-
-    by_clones = np.zeros((count, len(slots), 2 * cameras, tuning.CLONE_SLOTS, 6))
-    by_clones[:, np.arange(len(slots)), :, slots] = clone_jacobian.transpose(1, 0, 2, 3)
-    by_clones[:, :, :, anchor] -= clone_jacobian
     return LinearisedTracks(
         points,
         residuals,
         point_jacobian,
-        np.dstack([rig_jacobian.reshape(*residuals.shape, -1), by_clones.reshape(*residuals.shape, -1)]),
-        np.linalg.inv(transposed(point_jacobian) @ point_jacobian + 1e-6 * np.eye(3)),
+        _by_views(window, reprojection, observations, slots, np.array([anchor])),
+        np.linalg.inv(transposed(point_jacobian) @ point_jacobian + 1e-6 * identity(3)),
         reprojection.in_front,
         2 * observations.seen.sum(1) - 3,
     )
@@ -162,59 +160,40 @@ def gate_tracks(window: WindowFilter, tracks: LinearisedTracks, candidates: Mask
     chi_square = (tracks.residuals**2).sum(1)
     suspect = plausible & (chi_square >= threshold)
     if suspect.any():
-        jacobian = tracks.pose_jacobian[suspect]
-        innovation = jacobian @ window.covariance[window.view_states, window.view_states] @ transposed(jacobian)
-        innovation += np.eye(jacobian.shape[1])
         both = np.concatenate([tracks.point_jacobian[suspect], tracks.residuals[suspect, :, None]], axis=2)
-        form = transposed(both) @ np.linalg.solve(innovation, both)
-        explained = form[:, 3:, :3] @ np.linalg.solve(form[:, :3, :3] + 1e-6 * np.eye(3), form[:, :3, 3:])
+        whitened = tracks.pose_jacobian[suspect].whitened(window.covariance, both)
+        form = transposed(whitened) @ whitened
+        explained = form[:, 3:, :3] @ np.linalg.solve(form[:, :3, :3] + 1e-6 * identity(3), form[:, :3, 3:])
         chi_square[suspect] = form[:, 3, 3] - explained[:, 0, 0]
     passed: Mask = plausible & (chi_square < threshold)
     return passed
 
 
-def initialise_landmarks(
-    window: WindowFilter, tracks: LinearisedTracks, chosen: Mask, ids: Indices, anchor: int
-) -> None:
+def initialise_landmarks(window: WindowFilter, tracks: LinearisedTracks, ids: Indices, anchor: int) -> None:
     """Delayed initialisation: adds points to the state from the three rows that the null-space projection discards."""
-    pseudo_inverse = tracks.point_covariance[chosen] @ transposed(tracks.point_jacobian[chosen])
-    points = tracks.points[chosen] + apply(pseudo_inverse, tracks.residuals[chosen])
-    pose_jacobian = -pseudo_inverse @ tracks.pose_jacobian[chosen]
-    window.add_landmarks(ids[chosen], points, anchor, pose_jacobian, tracks.point_covariance[chosen])
+    points = tracks.points + apply(tracks.point_covariance @ transposed(tracks.point_jacobian), tracks.residuals)
+    window.add_landmarks(ids, points, anchor, tracks.point_dependence(window), tracks.point_covariance)
 
 
-def update_msckf(window: WindowFilter, tracks: LinearisedTracks, used: Mask) -> None:
+def update_msckf(window: WindowFilter, tracks: LinearisedTracks) -> None:
     """The multi-state constraint update: each track constrains the clones that saw it, with its point eliminated."""
-    both = np.concatenate([tracks.pose_jacobian[used], tracks.residuals[used, :, None]], axis=2)
-    point_jacobian = tracks.point_jacobian[used]
-    # The null-space projection: [H_x r] is projected onto the left null space of H_f.
-    both -= point_jacobian @ (tracks.point_covariance[used] @ (transposed(point_jacobian) @ both))
-    rows = both.reshape(-1, both.shape[2])
+    # The null-space projection, on the normal equations of [H_x r]: what the points can explain is taken out.
+    size, first = window.first_landmark, window.view_states.start
+    shared = tracks.pose_jacobian.combined(tracks.point_jacobian, size + 1)[..., first:]
+    shared[..., -1] = apply(transposed(tracks.point_jacobian), tracks.residuals)
+    information = tracks.pose_jacobian.normal_equations(tracks.residuals, size)[first:, first:]
+    explained = (tracks.point_covariance @ shared).reshape(-1, len(information))
+    information -= shared.reshape(explained.shape).T @ explained
     # Measurement compression: a pivoted Cholesky factor reduces any number of rows to the rank of their information.
-    information = rows.T @ rows
     factor, order, rank, _ = lapack.dpstrf(information, tol=1e-11 * max(information.diagonal().max(), 1.0))
     if not rank:
         return
     compressed = np.empty((rank, len(information)))
     compressed[:, order - 1] = np.triu(factor[:rank])
     pose_jacobian, residuals = compressed[:, :-1], compressed[:, -1]
-    jacobian = np.zeros((rank, len(window.covariance)))
-    jacobian[:, window.view_states] = pose_jacobian
     cross = pose_jacobian @ window.covariance[window.view_states]
     innovation = cross[:, window.view_states] @ pose_jacobian.T + np.eye(rank)
-    window.update(jacobian, cross, _inflated_to_fit(innovation, residuals), residuals)
-
-
-def _inflated_to_fit(innovation: Array, residuals: Array) -> Array:
-    """Inflates the innovation covariance along each eigenvector in which the residual is implausibly large.
-
-    The tracks' errors are modelled as white, but are partly a smooth drift that they share. Each track then passes its
-    own gate, and their sum would be mistaken for a tilt or an accelerometer bias.
-    """
-    variances, directions = np.linalg.eigh(innovation)
-    excess = np.maximum((residuals @ directions / tuning.JOINT_GATE_SIGMAS) ** 2 - variances, 0)
-    inflated: Array = innovation + (directions * excess) @ directions.T
-    return inflated
+    window.update(lambda error: pose_jacobian @ error[window.view_states], cross, innovation, residuals)
 
 
 def update_zero_velocity(
@@ -231,7 +210,7 @@ def update_zero_velocity(
     innovation = cross @ jacobian.T + np.diag(noise)
     if residual @ np.linalg.solve(innovation, residual) > _CHI_SQUARE_GATE[len(residual)]:
         return False
-    window.update(jacobian, cross, innovation, residual)
+    window.update(jacobian.dot, cross, innovation, residual)
     return True
 
 
@@ -267,6 +246,6 @@ class BaroHeight:
         cross, residual = jacobian @ window.covariance, np.array([self._offset_m - altitude_m - down_m])
         innovation = cross @ jacobian.T + tuning.BARO_DEVIATION_M**2
         if residual[0] ** 2 < tuning.BARO_GATE_CHI_SQUARE * innovation[0, 0]:
-            window.update(jacobian, cross, innovation, residual)
+            window.update(jacobian.dot, cross, innovation, residual)
         else:
             self._offset_m = None

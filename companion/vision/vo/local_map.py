@@ -217,7 +217,7 @@ class LocalMap:
         roots = np.sqrt(weights)[..., None]
         residuals = reprojection.residuals * roots
         point_jacobian = reprojection.point_jacobian * roots[..., None]
-        pose_jacobian = reprojection.pose_jacobian() * roots[..., None]
+        pose_jacobian = reprojection.pose_jacobian * roots[..., None]
         flat = len(points.ids), -1
         stacked = residuals.reshape(flat), point_jacobian.reshape(*flat, 3)
         points.covariances, gradients = _point_equations(points, *stacked)
@@ -296,7 +296,7 @@ def optimise_motion(points: Points, observations: Observations, rig: Poses, came
             cross = points.covariances @ transposed(point_jacobian)
             whitening = np.linalg.inv(np.linalg.cholesky(point_jacobian @ cross + identity(residuals.shape[1])))
         errors = apply(whitening, residuals)
-        pose_jacobian = whitening @ reprojection.pose_jacobian().reshape(*residuals.shape, 6)
+        pose_jacobian = whitening @ reprojection.pose_jacobian.reshape(*residuals.shape, 6)
         sizes = np.linalg.norm(errors, axis=1)
         deviation = max(median(sizes) / _MEDIAN_RESIDUAL_SIGMAS, 1.0)
         weights = tukey_weights(sizes, deviation) * reprojection.in_front
