@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from companion.service.kernels import compiled_kernels
 from tools.bench.benchmark import Benchmark, Figure, Job, Variant, figure_name
 from tools.bench.catalogue import BENCHMARKS
 from tools.bench.comparison import Verdict
@@ -30,10 +31,11 @@ def main(arguments: Sequence[str] | None = None, benchmarks: Sequence[Benchmark]
     chosen = _choose(benchmarks, options, variant, verdict)
     runner = Runner(options.out / "cases" / source_digest(), options.jobs, options.fresh)
     longest_first = sorted(chosen, key=lambda each: not each.is_long)
-    runner.run(
-        [job for each in longest_first if not each.runs_alone for job in _jobs(each, variant)],
-        [job for each in chosen if each.runs_alone for job in _jobs(each, variant)],
-    )
+    with compiled_kernels():
+        runner.run(
+            [job for each in longest_first if not each.runs_alone for job in _jobs(each, variant)],
+            [job for each in chosen if each.runs_alone for job in _jobs(each, variant)],
+        )
     results: Results = {}
     for benchmark in chosen:
         outcomes = {label: runner.outcomes[label] for label in map(label_of, _jobs(benchmark, variant))}

@@ -48,7 +48,7 @@ def _group(
     return Group(title, data, seeded(_measure, seeds, scenario, odometry, data == "simulated"), measures, quick)
 
 
-_WING, _OFF = {"priors": "fixed_wing"}, {"priors": "off"}
+_WING = {"priors": "fixed_wing"}
 BENCHMARKS = (
     Benchmark(
         "wing-hour",
@@ -67,7 +67,6 @@ BENCHMARKS = (
         "A fixed wing through eight turns without GPS, on simulated tracks",
         [
             _group("Priors on", "wing-turns", _WING, "simulated", 4, 0.23, quick=1),
-            _group("Priors off", "wing-turns", _OFF, "simulated", 2),
             _group("No vision", "wing-turns", None, "simulated", 2),
         ],
         is_long=True,

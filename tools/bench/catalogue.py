@@ -1,6 +1,7 @@
 """All the benchmarks, in the order in which they are shown."""
 
 from tools.bench import (
+    ablation,
     accuracy,
     altitude,
     boards,
@@ -33,6 +34,7 @@ from tools.bench import (
 BENCHMARKS = (
     *accuracy.BENCHMARKS,
     integrity.BENCHMARK,
+    *ablation.BENCHMARKS,
     outliers.BENCHMARK,
     calibration.BENCHMARK,
     boards.BENCHMARK,

@@ -1,17 +1,16 @@
-"""CPU time per frame of vision and navigation, in yardsticks. Decoding and drawing the images is not counted."""
+"""CPU time per frame of vision and navigation, beside an earlier commit's. Decoding and drawing are not counted."""
 
 import math
-import runpy
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 from itertools import islice
 
 import numpy as np
 
-from companion.config.schema import Config, MapConfig
 from companion.estimator import Estimator, Wiring
 from drivers.samples import AutopilotSample, Calibration, Frame
+from tools.bench import reference
 from tools.bench.accuracy import first_seconds
 from tools.bench.benchmark import (
     Benchmark,
@@ -19,48 +18,45 @@ from tools.bench.benchmark import (
     Measure,
     Values,
 )
-from tools.bench.data import MONO_CLIP, SHARED, STEREO_CLIP, VICON_FLIGHTS, needs, real, rendered
+from tools.bench.data import MONO_CLIP, SHARED, STEREO_CLIP, VICON_FLIGHTS, WITHOUT_MAP, needs, real, rendered
 from tools.bench.pad_flights import estimator_over_pad, with_wrong_baseline
 
-_YARDSTICK = SHARED / "tools" / "yardstick.py"
-_WITHOUT_MAP = Config(map=MapConfig(enabled=False))  # which has a benchmark of its own
 _MADE_AHEAD = 4400  # samples: 20 s, so that drawing does not clear the caches between frames
+_TURN = 220  # samples: a second, within which the machine's speed hardly changes
 
 
 def _on_real(name: str) -> Values:
     clip = real(name)
-    return _cost(clip.calibration, clip.samples())
+    return _cost(clip.calibration, clip.samples(), name)
 
 
 def _on_rendered(duration_s: float) -> Values:
     flight = rendered(VICON_FLIGHTS[1])
-    return _cost(flight.calibration, first_seconds(flight, duration_s))
+    return _cost(flight.calibration, first_seconds(flight, duration_s), STEREO_CLIP)
 
 
-def _cost(calibration: Calibration, samples: Iterable[AutopilotSample | Frame]) -> Values:
-    yardstick_ms = runpy.run_path(str(_YARDSTICK))["yardstick_ms"]
-    estimator, stream, costs, yardsticks_ms = Estimator(_WITHOUT_MAP, Wiring(calibration)), iter(samples), [], []
-    while stretch := list(islice(stream, _MADE_AHEAD)):
-        before_ms, frames_ms = yardstick_ms(), list(_frame_times_ms(estimator, stretch))
-        yardsticks_ms.append((before_ms + yardstick_ms()) / 2)
-        costs += [each / yardsticks_ms[-1] for each in frames_ms]
+def _cost(calibration: Calibration, samples: Iterable[AutopilotSample | Frame], calibrated_clip: str) -> Values:
+    """A frame's cost is all the work since the frame before."""
+    estimator, stream = Estimator(WITHOUT_MAP, Wiring(calibration)), iter(samples)
+    frames_s, earlier_s = [0.0], 0.0
+    with reference.earlier_estimator(calibrated_clip, SHARED) as feed_earlier:
+        while stretch := list(islice(stream, _MADE_AHEAD)):
+            for turn in (stretch[first : first + _TURN] for first in range(0, len(stretch), _TURN)):
+                earlier_s += feed_earlier(turn)
+                before_s = time.process_time()
+                for sample in turn:
+                    estimator.step(sample)
+                    if isinstance(sample, Frame):
+                        frames_s[-1] += (now_s := time.process_time()) - before_s
+                        frames_s.append(0.0)
+                        before_s = now_s
+                frames_s[-1] += time.process_time() - before_s
     return {
-        "yardsticks": float(np.mean(costs)),
-        "tail": np.percentile(costs, 99) / np.median(costs),
-        "yardstick_ms": yardsticks_ms,
+        "over_earlier": sum(frames_s) / earlier_s,
+        "frame_ms": 1000 * float(np.mean(frames_s)),
+        "tail": np.percentile(frames_s, 99) / np.median(frames_s),
+        "worst": max(frames_s) / float(np.median(frames_s)),
     }
-
-
-def _frame_times_ms(estimator: Estimator, samples: list[AutopilotSample | Frame]) -> Iterator[float]:
-    """All the work from one frame to the next."""
-    last_s = None
-    for sample in samples:
-        if isinstance(sample, Frame):
-            now_s = time.process_time()
-            if last_s is not None:
-                yield 1000 * (now_s - last_s)
-            last_s = now_s
-        estimator.step(sample)
 
 
 def _added_by_markers(lone_marker: bool, duration_s: float = math.inf) -> Values:
@@ -79,15 +75,14 @@ def _added_by_markers(lone_marker: bool, duration_s: float = math.inf) -> Values
 
 
 def _reason_to_skip() -> str | None:
-    missing = needs(STEREO_CLIP, MONO_CLIP, "euroc_no_images")()
-    return missing or (None if _YARDSTICK.is_file() else f"{_YARDSTICK}: not found.")
+    return needs(STEREO_CLIP, MONO_CLIP, "euroc_no_images")() or reference.reason_to_skip()
 
 
-# One commit has read from 0.9 to 1.4 yardsticks on one machine.
 _MEASURES = (
-    Measure("Yardsticks for a frame", "yardsticks", most=1.2, floor_share=0.5),
+    Measure(f"CPU over that of {reference.COMMIT}", "over_earlier", most=0.55),
+    Measure("For a frame", "frame_ms", "ms", better="neither"),
     Measure("99th percentile over the median", "tail", most=2.5, floor_share=0.4),
-    Measure("A yardstick took", "yardstick_ms", "ms", better="neither"),
+    Measure("Worst over the median", "worst", floor_share=1),
 )
 _ADDED = Measure("CPU added", "added_percent", "%", most=10, floor=3)
 BENCHMARKS = (

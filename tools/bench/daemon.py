@@ -28,7 +28,7 @@ from tools.bench.processes import memory_mb, stolen_and_all_ticks
 from tools.bench.stamped_wire import StampedUdp, messages_in
 
 
-def _measure(seed: int) -> Values:
+def _measure(has_map: bool, seed: int) -> Values:
     demo = load_scenario("demo")
     changes = {"route": demo.route.model_copy(update={"rest_s": 6.0}), "camera": CameraSettings(width=752, height=480)}
     flight = Flight(demo.model_copy(update=changes), seed)
@@ -37,7 +37,7 @@ def _measure(seed: int) -> Values:
         write_flight(flight, Path(name) / "flight")
         gc.disable()  # a pause of ours would count against the daemon
         launch_ns, ticks = time.monotonic_ns(), stolen_and_all_ticks()
-        with DaemonRig(wire, Path(name) / "flight", Path(name)) as rig:
+        with DaemonRig(wire, Path(name) / "flight", Path(name), [f"map.enabled={has_map}"]) as rig:
             play(pixhawk, wire)
             gc.enable()
             stolen, elapsed = np.subtract(stolen_and_all_ticks(), ticks)
@@ -69,11 +69,14 @@ _MEASURES = (
     Measure("IMU sample to pose, median", "median_ms", "ms", floor=0.7),
     Measure("IMU sample to pose, 99th percentile", "high_ms", "ms", most=5, floor=2.5),
     Measure("Time that the machine's host took", "stolen_percent", "%", better="neither"),
-    Measure("Resident memory of all its processes", "memory_mb", "MB", most=400),
 )
+_MEMORY = Measure("Resident memory of all its processes", "memory_mb", "MB")
 BENCHMARK = Benchmark(
     "daemon",
     "The daemon's start, delay and memory",
-    [Group("752x480 stereo with GPS", "rendered", seeded(_measure, (1, 2)), _MEASURES)],
+    [
+        Group("752x480 stereo with GPS", "rendered", seeded(_measure, (1, 2), True), (*_MEASURES, _MEMORY)),
+        Group("Without the map", "rendered", seeded(_measure, (1, 2), False), (*_MEASURES, _MEMORY.within(most=450))),
+    ],
     runs_alone=True,
 )

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from companion.config.schema import Config, MapConfig
 from companion.estimator import Estimator
 from companion.report.measures import ate, coverage, trajectory_of
 from companion.sim.recorded import RecordedFlight
@@ -15,6 +16,7 @@ from drivers.samples import AutopilotSample, Frame, NavigationPose, Trajectory
 
 SHARED = Path(os.environ.get("COMPANION_SHARED", Path(__file__).resolve().parents[3] / "shared"))
 STEREO_CLIP, MONO_CLIP = "euroc_mh01_stereo", "euroc_mh05_mono"
+WITHOUT_MAP = Config(map=MapConfig(enabled=False))
 VICON_FLIGHTS = ("V1_01_easy", "V1_02_medium", "V2_02_medium")
 
 
@@ -51,9 +53,9 @@ def real(name: str) -> AslRecording:
     return AslRecording(shared_folder(name))
 
 
-def rendered(name: str, scenario: Scenario | None = None) -> RecordedFlight:
+def rendered(name: str, scenario: Scenario | None = None, seed: int = 1) -> RecordedFlight:
     """Images drawn along a Vicon-room flight, with its real IMU and the cameras of the stereo clip."""
-    return RecordedFlight(real(f"euroc_no_images/{name}"), 1, real(STEREO_CLIP).calibration, scenario)
+    return RecordedFlight(real(f"euroc_no_images/{name}"), seed, real(STEREO_CLIP).calibration, scenario)
 
 
 def score(estimator: Estimator, samples: Iterable[AutopilotSample | Frame], truth: Trajectory | None) -> Score:

@@ -97,7 +97,7 @@ def _growth(kind: str) -> Values:
     return {"keyframes": keyframes, "edges": edges}
 
 
-_ADDED = Measure("CPU added", "added_percent", "%", most=100 / 3, floor=4)
+_ADDED = Measure("CPU added", "added_percent", "%", most=33.3, floor=4)
 BENCHMARKS = (
     Benchmark(
         "map-cost",

@@ -1,4 +1,4 @@
-"""The adaptive update against plain rejection, on the same spoilt tracks."""
+"""The adaptive update against plain rejection, on the real clips' tracks, clean and spoilt."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -8,24 +8,19 @@ import numpy as np
 
 from companion.config.schema import Config, OdometryConfig
 from companion.estimator import Estimator, Wiring
-from companion.sim.faults import Blur
-from companion.sim.scenario import Scenario
 from companion.vision.tracker.tracker import Tracker
 from companion.vision.tracks import Tracks
 from drivers.samples import Array, AutopilotSample, Calibration, Frame, Trajectory
-from tools.bench.accuracy import first_seconds
 from tools.bench.benchmark import (
     Benchmark,
     Group,
     Measure,
     Values,
 )
-from tools.bench.data import MONO_CLIP, STEREO_CLIP, needs, real, rendered, score
+from tools.bench.data import MONO_CLIP, STEREO_CLIP, needs, real, score
 
 _SPOILT_SHARE = 0.2
 _SEEDS = 3
-_BLURRED_S = 30
-_BLUR = Blur(start_s=0, exposure_s=0.02, defocus_px=1.0)
 # In pixels: a slide at each frame, one jump to a neighbouring corner, and jitter.
 _SLIDE_PX, _JUMP_PX, _JITTER_PX = 0.5, 6.0, 3.0
 _METHODS = ("adaptive", "reject")
@@ -36,7 +31,7 @@ class _TrackRecorder:
         self._tracker = Tracker(calibration, Config().odometry.features)
         self.tracks: dict[int, Tracks] = {}
 
-    def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
+    def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
         self.tracks[frame.time_ns] = self._tracker.track(frame, previous_from_current)
         return self.tracks[frame.time_ns]
 
@@ -55,7 +50,7 @@ class _SpoiltTracks:
         self._jump_ages = random.integers(2, 20, (count, 1))
         self._ages = np.zeros((count, 1))
 
-    def track(self, frame: Frame, previous_from_current: Array, warps: bool = False) -> Tracks:
+    def track(self, frame: Frame, previous_from_current: Array) -> Tracks:
         tracks = self._tracks[frame.time_ns]
         ids = tracks.ids
         self._ages[ids] += 1
@@ -67,11 +62,6 @@ class _SpoiltTracks:
 def _on_real(name: str) -> Values:
     clip = real(name)
     return _compare(clip.calibration, clip.samples(), clip.truth())
-
-
-def _on_blurred(duration_s: float) -> Values:
-    flight = rendered("V1_02_medium", Scenario(faults=(_BLUR,)))
-    return _compare(flight.calibration, first_seconds(flight, duration_s), flight.truth())
 
 
 def _compare(calibration: Calibration, samples: Iterable[AutopilotSample | Frame], truth: Trajectory | None) -> Values:
@@ -102,10 +92,9 @@ BENCHMARK = Benchmark(
     "outliers",
     "The adaptive update against plain rejection",
     [
-        Group("V1_02 with blur", "rendered", [partial(_on_blurred, _BLURRED_S)], _measures(0.25)),
         Group("MH01, stereo", "real", [partial(_on_real, STEREO_CLIP)], _measures(0.15)),
         Group("MH05, one camera", "real", [partial(_on_real, MONO_CLIP)], _measures(0.5), quick=1),
     ],
-    needs(STEREO_CLIP, MONO_CLIP, "euroc_no_images"),
+    needs(STEREO_CLIP, MONO_CLIP),
     is_long=True,
 )
