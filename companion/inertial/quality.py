@@ -19,7 +19,7 @@ _FOLDED_SHARE = 0.2  # of its power, as most of a folded tone still integrates t
 # Rotor tones integrate to nearly nothing, but a decimated stream folds some of them down to zero frequency.
 _TONE_SHARE = 0.02
 # Bounds and pace of the share of the vibration's power that counts as noise; see `learn`.
-_LEAST_SHARE, _MOST_SHARES = 0.03, (30.0, 1.0)
+_LEAST_SHARE, _MOST_SHARES = 0.5, (30.0, 1.0)
 _SHARE_GAIN = 0.15
 _WANTED_SURPRISE = 0.5
 _SURPRISE_LIMIT = 4.0

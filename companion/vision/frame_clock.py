@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import xlogy
@@ -49,7 +48,7 @@ class FrameClock:
         self._since_stray += 1
         stamp = self._on_line(stamp_ns) or Stamp(stamp_ns)
         self._last_ns = max(stamp.steady_ns, self._last_ns + 1)
-        return replace(stamp, steady_ns=self._last_ns)
+        return Stamp(self._last_ns, stamp.jitter_s, stamp.shift_s)
 
     def _on_line(self, stamp_ns: int) -> Stamp | None:
         if not self._times_s or (stamp_ns - self._first_ns) / NS_PER_S - self._times_s[-1] > _MAX_GAP_S:

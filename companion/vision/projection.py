@@ -11,7 +11,7 @@ import numpy as np
 from companion.geometry.poses import Poses
 from companion.geometry.quick import identity
 from companion.geometry.rotations import apply, skew, transposed
-from companion.vision.compiled import Flags2, Floats2, Floats3, Floats4, helper, kernel
+from companion.vision.compiled import Flags2, Floats1, Floats2, Floats3, Floats4, helper, kernel
 from companion.vision.compiled.vectors import (
     Triple,
     add_row,
@@ -207,9 +207,18 @@ def reanchor(points: Array, old: Poses, new: Poses) -> tuple[Array, Array, Array
 
 
 def inverse_depths_from(camera: Poses, points: Array, anchors: Poses) -> Array:
-    homogeneous = _in_world(points, anchors)
-    ahead = (homogeneous[:, :3] - points[:, 2:] * camera.position) @ camera.rotation[:, 2]
-    inverse_depths: Array = points[:, 2] / np.maximum(ahead, 1e-3)
+    if len(anchors.position) != len(points):
+        raise ValueError("each point needs an anchor")
+    return _inverse_depths(camera.rotation[:, 2], camera.position, points, anchors.rotation, anchors.position)
+
+
+@kernel
+def _inverse_depths(axis: Floats1, centre: Floats1, points: Floats2, rotations: Floats3, positions: Floats2) -> Array:
+    inverse_depths = np.empty(len(points))
+    for row in range(len(points)):
+        bearing, baseline = (points[row, 0], points[row, 1], 1.0), added(positions[row], centre, -1.0)
+        ahead = dot(added(rotated(rotations[row], bearing), baseline, points[row, 2]), axis)
+        inverse_depths[row] = points[row, 2] / max(ahead, 1e-3)
     return inverse_depths
 
 

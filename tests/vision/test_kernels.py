@@ -26,6 +26,7 @@ from companion.vision.extrinsics.survey import Survey
 from companion.vision.tier import VisionTier
 from companion.vision.tracker.klt import Pyramid, normalise, track_patches
 from companion.vision.tracks import Tracks
+from companion.vision.vio import updates
 from companion.vision.vio.trajectory import FIRST_NOISE, integrate
 from drivers.samples import CameraCalibration, Frame, ImuNoise, ImuSample
 from tests.vision.test_tracker import view
@@ -51,6 +52,7 @@ def calls():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Kernel, "__call__", keep)
+        patch.setattr(updates, "_CHI_SQUARE_GATE", updates._CHI_SQUARE_GATE / 20)  # so that some tracks are suspect
         tier, survey = VisionTier(flight.calibration, Config()), Survey(flight.calibration.cameras[0])
         for sample in samples:
             if isinstance(sample, Frame | ImuSample):
@@ -109,7 +111,7 @@ def test_the_lens_kernels_agree_with_the_lens(model, terms):
 
 def test_the_sparse_products_agree_with_dense_ones():
     random = RANDOM(0)
-    sparse = SparseJacobian(random.normal(size=(5, 4, 6)), random.integers(0, 12, (5, 4, 6)))
+    sparse = SparseJacobian(random.normal(size=(5, 4, 6)), random.integers(0, 12, (5, 2, 6)).repeat(2, 1))
     dense = (sparse.values[..., None] * np.eye(12)[sparse.columns]).sum(2)
     root, weights, residuals = random.normal(size=(12, 12)), random.normal(size=(5, 4, 3)), random.normal(size=(5, 4))
     both = np.c_[dense.reshape(20, 12), residuals.ravel()]

@@ -122,6 +122,13 @@ def test_sensor_noise_in_the_dark_gives_no_tracks():
     assert max(len(tracker.track(frame, STILL)) for frame in frames) < 8
 
 
+def test_sensor_noise_on_smooth_slopes_gives_few_tracks():
+    tracker, random = Tracker(rig(1), 150), np.random.default_rng(0)
+    waves = np.tile(120 + 25 * np.sin(np.arange(640) / 20), (480, 1))
+    frames = [Frame(index, ((waves + random.normal(0, 1.5, waves.shape)).astype(np.uint8),)) for index in range(4)]
+    assert max(len(tracker.track(frame, STILL)) for frame in frames) < 15
+
+
 def test_a_defocused_scene_still_has_corners():
     assert len(Tracker(rig(1), 150).track(Frame(0, (cv2.GaussianBlur(view()[0], (0, 0), 6),)), STILL)) > 60
 

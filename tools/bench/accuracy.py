@@ -57,11 +57,11 @@ _REST_S, BLURRED_S = 120.0, 40.0
 PERTURBATIONS = "none", "resampled IMU", "scaled IMU", "later frames"
 # The flight, the photograph on the walls and its width there, and OpenVINS's ATE on the same images.
 BLURRED_ROOMS = {
-    "V1_02, drawn texture": (VICON_FLIGHTS[1], None, None, 0.0356),
-    "V2_02, village": (VICON_FLIGHTS[2], "village_buildings", None, 0.0439),
-    "V1_02, bare fields": (VICON_FLIGHTS[1], "farm_bare_nir", None, 0.0516),
-    "V2_02, dirt tracks": (VICON_FLIGHTS[2], "dirt_tracks", None, 0.0493),
-    "V1_02, sparse texture": (VICON_FLIGHTS[1], "farm_bare_nir", 30.0, 0.05),
+    "V1_02, drawn texture": (VICON_FLIGHTS[1], None, None, 0.0355),
+    "V2_02, village": (VICON_FLIGHTS[2], "village_buildings", None, 0.0411),
+    "V1_02, bare fields": (VICON_FLIGHTS[1], "farm_bare_nir", None, 0.0591),
+    "V2_02, dirt tracks": (VICON_FLIGHTS[2], "dirt_tracks", None, 0.0490),
+    "V1_02, sparse texture": (VICON_FLIGHTS[1], "village_buildings", 80.0, 0.1312),
 }
 _SHARE_OF_OPENVINS = 0.6
 

@@ -62,7 +62,7 @@ def _cost(calibration: Calibration, samples: Iterable[AutopilotSample | Frame], 
 def _added_by_markers(lone_marker: bool, duration_s: float = math.inf) -> Values:
     """With markers and without take turns on the same images, so that both meet the same load."""
     flight = with_wrong_baseline(0, lone_marker)
-    order = [(has_markers, estimator_over_pad(flight, has_markers)) for has_markers in (True, False)]
+    order = [(has_markers, estimator_over_pad(flight, has_markers, has_map=False)) for has_markers in (True, False)]
     spent_s = {True: 0.0, False: 0.0}
     for sample in first_seconds(flight, duration_s):
         if isinstance(sample, Frame):

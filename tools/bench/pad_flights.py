@@ -36,11 +36,13 @@ def with_wrong_baseline(seed: int, lone_marker: bool = False) -> Flight:
     return _flight(scenario, seed, rig_errors=errors, pads=(_LONE_MARKER,) if lone_marker else scenario.pads)
 
 
-def estimator_over_pad(flight: Flight, has_markers: bool, scale: float | None = None) -> Estimator:
+def estimator_over_pad(
+    flight: Flight, has_markers: bool, scale: float | None = None, has_map: bool = True
+) -> Estimator:
     is_external = bool(flight.scenario.odometry.rate_hz)
     odometry = {"source": "external" if is_external else "auto", "scale": scale}
     markers = configured_markers(flight.scenario) if has_markers else ()
-    config = Config.model_validate({"odometry": odometry, "markers": markers})
+    config = Config.model_validate({"odometry": odometry, "markers": markers, "map": {"enabled": has_map}})
     return Estimator(config, Wiring(flight.calibration, flight.imu_from_sensor if is_external else None))
 
 

@@ -12,7 +12,7 @@ from drivers.samples import Array
 
 @dataclass(frozen=True, slots=True, eq=False)
 class SparseJacobian:
-    """Of F features with M residuals each. Entries that share a column add up."""
+    """Of F features with M residuals each, two for each view. Those two have the same columns, which may repeat."""
 
     values: Array  # (F, M, K)
     columns: Indices  # (F, M, K)
@@ -79,20 +79,22 @@ def _combinations(values: Floats3, columns: Integers3, weights: Floats3, size: i
 
 @kernel
 def _half_gram(values: Floats3, columns: Integers3, residuals: Floats2, size: int) -> Array:
-    """With its transpose added, it is whole."""
+    """With its transpose added, it is whole. The two rows of a view are taken together."""
     count, height, width = values.shape
-    half, kept, places = np.zeros((size + 1, size + 1)), np.empty(width + 1), np.empty(width + 1, np.uintp)
+    half, places = np.zeros((size + 1, size + 1)), np.empty(width + 1, np.uintp)
+    across, down = np.empty(width + 1), np.empty(width + 1)
     for feature in range(count):
-        for row in range(height):
-            kept[0], places[0], used = residuals[feature, row], size, 1
+        for row in range(0, height - 1, 2):
+            across[0], down[0], places[0], used = residuals[feature, row], residuals[feature, row + 1], size, 1
             for entry in range(width):
-                kept[used], places[used] = values[feature, row, entry], columns[feature, row, entry]
-                used += int(kept[used] != 0)
+                across[used], down[used] = values[feature, row, entry], values[feature, row + 1, entry]
+                places[used] = columns[feature, row, entry]
+                used += int(across[used] != 0 or down[used] != 0)
             for first in range(used):
-                out, factor = half[places[first]], kept[first]
-                out[places[first]] += factor * factor / 2
+                out, of_across, of_down = half[places[first]], across[first], down[first]
+                out[places[first]] += (of_across * of_across + of_down * of_down) / 2
                 for second in range(first):
-                    out[places[second]] += factor * kept[second]
+                    out[places[second]] += of_across * across[second] + of_down * down[second]
     return half
 
 

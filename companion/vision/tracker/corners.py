@@ -18,8 +18,9 @@ _MIN_EIGENVALUE_RATIO = 0.15  # of the structure tensor: FAST also fires on edge
 # that weak parts of the image have some, and few enough to be cheap.
 _FAST_THRESHOLD_RANGE_GREY = (14, 120)
 _CANDIDATES_PER_FEATURE = (5, 12)
-# Before normalisation. Fainter corners are sensor noise, whose fixed pattern would look like a camera at rest.
-_NOISE_FLOOR_GREY = 5.0
+# Before normalisation. Fainter corners are sensor noise. Its fixed pattern would look like a camera at rest, and on a
+# smooth slope it gives features that pass every test while they slide.
+_NOISE_FLOOR_GREY = 7.0
 _HIDDEN_NS = 20 * NS_PER_S  # after which a cell is tried again, as a load may have been dropped
 
 _FAST_RADIUS_PX = 3
