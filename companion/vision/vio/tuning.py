@@ -38,7 +38,9 @@ FIRST_TRACK_NOISE_PX = 0.7  # near the floor, where a sharp camera ends up
 WANTED_MEDIAN_CHI_SQUARE = 0.4  # per degree of freedom: half a true chi-square's, as real tracks have heavier tails
 TRACK_NOISE_GAIN = 0.05  # per step, which gives a time constant of about a second
 MIN_LANDMARKS_TO_LEARN = 10  # fewer residuals say too little about the noise of the tracks or of the IMU
-TRACK_WALK_PX_PER_ROOT_PX = 0.08  # a track drifts off its corner as the view changes, so with the image's motion
+# A track drifts off its corner as the view changes, so with the image's motion. Half of this suits a sound rig a little
+# better, but doubles the error with a wrong baseline.
+TRACK_WALK_PX_PER_ROOT_PX = 0.16
 MAX_WALK_SHIFT_PX = 10.0  # per step: faster motion is mostly rotation, which changes a patch little
 
 # The scale's second-order correction is a Taylor term. It holds only while the scale is well known and the update
