@@ -61,6 +61,8 @@ class RotationCheck:
 
         While that is near the configured one, no corners need be tracked here.
         """
+        if self._is_done and not self._refit.work:
+            return
         likeness = -1.0 if borne_out is None else np.vdot(borne_out[:3, :3], self._configured.imu_from_camera)
         is_borne_out = bool(likeness > 1 + 2 * math.cos(_REFINABLE_RAD))
         self._is_borne_out &= is_borne_out
@@ -68,8 +70,6 @@ class RotationCheck:
             with np.errstate(all="ignore"), suppress(*NUMERICAL_ERRORS):
                 self.is_contradicted |= bool(self._refit.advance())
             self._reference = time_ns, image
-            return
-        if self._is_done:
             return
         if self._reference and 0 < time_ns - self._reference[0] <= _MAX_PAIR_NS:
             first_ns, first = self._reference

@@ -136,11 +136,12 @@ class Tracker:
         rotated = unit_rays(features.points[:, 0]) @ previous_from_current
         derotated_pixels = project(self._parameters, rotated)
         predicted = derotated_pixels + features.flow_px_s * interval_s
-        template, starts = self._template, features.template_pixels
 
         expected = np.ones(len(predicted), bool) if self._prediction_error_px < _GOOD_PREDICTION_PX else None
         previous = features.pixels
-        features.pixels, found = track_patches(template, image, starts, predicted, _PYRAMID_LEVELS, expected)
+        features.pixels, found = track_patches(
+            self._template, image, features.template_pixels, predicted, _PYRAMID_LEVELS, expected
+        )
         self._prediction_error_px = median(largest_sizes(features.pixels - predicted)[found])
         features.flow_px_s = (features.pixels - derotated_pixels) / max(interval_s, 1e-3)
         due = np.flatnonzero(found & ((features.ids + self._frames) % _ALIGN_EVERY_FRAMES == 0))
